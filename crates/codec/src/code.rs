@@ -1,0 +1,232 @@
+//! A verified code, and the choice of plan for each request.
+
+use std::fmt;
+use std::sync::{Arc, OnceLock};
+
+use crate::construction::{self, Alignment, Blueprint, Equations, format};
+use crate::field::Gf256;
+use crate::plan::circuit::Circuit;
+use crate::plan::{decode, repair};
+use crate::{CodeSpec, Error, Plan, Projection, Source, UpdatePlan};
+
+/// A code with its coefficients, proven MDS when it was built or loaded. Cloning is cheap.
+///
+/// Keep [`to_bytes`](Self::to_bytes) beside the data that a code has written, and read that data
+/// with [`from_bytes`](Self::from_bytes): the name alone does not promise the same coefficients in
+/// every release.
+#[derive(Clone)]
+pub struct Code(Arc<Verified>);
+
+struct Verified {
+    blueprint: Blueprint,
+    equations: Equations<Gf256>,
+    encode_plan: OnceLock<Plan>,
+}
+
+impl Code {
+    /// Builds the code named by `spec`. The coefficients are the same on every machine.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::InvalidCode`] if the result fails verification, which no accepted shape does.
+    pub fn new(spec: CodeSpec) -> Result<Code, Error> {
+        Code::verified(construction::search(spec))
+    }
+
+    /// Loads what [`to_bytes`](Self::to_bytes) wrote, and verifies it again. The bytes may be
+    /// untrusted. They have no checksum: damage can turn them into another valid code.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::UnknownVersion`] or [`Error::InvalidCode`].
+    pub fn from_bytes(bytes: &[u8]) -> Result<Code, Error> {
+        Code::verified(format::read(bytes)?)
+    }
+
+    fn verified(blueprint: Blueprint) -> Result<Code, Error> {
+        Ok(Code(Arc::new(Verified {
+            equations: construction::verify(&blueprint)?,
+            blueprint,
+            encode_plan: OnceLock::new(),
+        })))
+    }
+
+    /// The code's form, slots and coefficients in a versioned format of under 256 bytes.
+    pub fn to_bytes(&self) -> Vec<u8> {
+        format::write(&self.0.blueprint)
+    }
+
+    /// The family and shape.
+    pub fn spec(&self) -> CodeSpec {
+        self.0.blueprint.spec
+    }
+
+    /// The number of data columns.
+    pub fn k(&self) -> usize {
+        self.spec().k()
+    }
+
+    /// The number of parity columns.
+    pub fn r(&self) -> usize {
+        self.spec().r()
+    }
+
+    /// The number of columns.
+    pub fn n(&self) -> usize {
+        self.spec().n()
+    }
+
+    /// The number of sub-chunks in a column.
+    pub fn l(&self) -> usize {
+        self.spec().l()
+    }
+
+    /// The plan from the data columns `0..k` to the parities `k..n`. It is compiled once.
+    pub fn encode_plan(&self) -> Plan {
+        let compile = || {
+            let columns: Vec<usize> = (0..self.n()).collect();
+            let (data, parities) = columns.split_at(self.k());
+            self.whole_column_plan(data, parities)
+        };
+        self.0.encode_plan.get_or_init(compile).clone()
+    }
+
+    /// The plan with the least network traffic that rebuilds `lost` from `available`.
+    ///
+    /// | columns not available | traffic, in columns |
+    /// |---|---|
+    /// | one that the family repairs optimally | (n − 1)/r |
+    /// | two on one digit, in an all-node family with r ≥ 3 and k ≥ 3 | 2(n − 2)/r |
+    /// | any others | k, as [`decode_plan`](Self::decode_plan) |
+    ///
+    /// Sources keep the order of `available`. A lost column is never read, even if it is listed
+    /// there, and if nothing is lost nothing is read.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::TooFewColumns`], or if a list repeats a column or names one that does not exist.
+    pub fn repair_plan(&self, lost: &[usize], available: &[usize]) -> Result<Plan, Error> {
+        self.check_columns(lost)?;
+        self.check_columns(available)?;
+        if lost.is_empty() {
+            return Ok(Plan::new(self.l(), Vec::new(), lost, Circuit::new()));
+        }
+        let mut survivors = available.to_vec();
+        survivors.retain(|column| !lost.contains(column));
+        let mut missing = lost.to_vec();
+        missing.extend((0..self.n()).filter(|c| !lost.contains(c) && !survivors.contains(c)));
+
+        // On a tie, decoding wins: it has fewer helpers and reads no more from their disks.
+        let equations = &self.0.equations;
+        let saves_traffic = missing.len() * survivors.len() < self.k() * self.r();
+        let Some(alignment) = Alignment::promised(equations, &missing).filter(|_| saves_traffic)
+        else {
+            return self.decode_plan(lost, &survivors);
+        };
+        let stride = self.spec().stride(alignment.digit);
+        let (mut sources, mut helpers) = (Vec::new(), Vec::new());
+        for column in survivors {
+            let helper = alignment.helper(equations, column);
+            let rows = helper.projection.entries();
+            let projection = Some(Projection::new(self.l(), self.r(), stride, rows)?);
+            sources.push(Source { column, projection });
+            helpers.push((column, helper));
+        }
+        let circuit = repair::circuit(equations, &alignment, &helpers, &missing, lost.len());
+        Ok(Plan::new(self.l(), sources, lost, circuit))
+    }
+
+    /// The plan that computes `wanted` from the first k columns of `available`, read whole. A
+    /// wanted column that is among those k is copied.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::TooFewColumns`], or if a list repeats a column or names one that does not exist.
+    pub fn decode_plan(&self, wanted: &[usize], available: &[usize]) -> Result<Plan, Error> {
+        self.check_columns(wanted)?;
+        self.check_columns(available)?;
+        let sources = available
+            .get(..self.k())
+            .ok_or(Error::TooFewColumns { needed: self.k(), available: available.len() })?;
+        Ok(self.whole_column_plan(sources, wanted))
+    }
+
+    /// The plan from a change in `sub_chunks` of the data column `column` to the changes in the
+    /// parities.
+    ///
+    /// # Errors
+    ///
+    /// If `column` is not a data column, or a sub-chunk is repeated or does not exist.
+    pub fn update_plan(&self, column: usize, sub_chunks: &[usize]) -> Result<UpdatePlan, Error> {
+        check_column(column, self.k())?;
+        let limit = self.l();
+        for (index, &sub_chunk) in sub_chunks.iter().enumerate() {
+            if sub_chunk >= limit {
+                return Err(Error::SubChunkOutOfRange { sub_chunk, limit });
+            }
+            if sub_chunks[..index].contains(&sub_chunk) {
+                return Err(Error::DuplicateSubChunk { sub_chunk });
+            }
+        }
+        Ok(UpdatePlan::new(&self.0.equations, column, sub_chunks))
+    }
+
+    /// The block Hⱼ of `column` in the parity-check matrix, as r·l rows of l entries. A stripe is
+    /// valid exactly when Σⱼ Hⱼ·Cⱼ = 0. This is for study: no plan uses a dense matrix.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::ColumnOutOfRange`].
+    pub fn parity_check_matrix(&self, column: usize) -> Result<Vec<Vec<u8>>, Error> {
+        check_column(column, self.n())?;
+        Ok(self.0.equations.dense_block(column))
+    }
+
+    /// The paper's S_{i,j}, as l/r rows of l entries: `helper` sends S_{i,j}·Cⱼ when only `lost` is
+    /// lost. `None` if the two are the same column, or `lost` has no optimal repair.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::ColumnOutOfRange`].
+    pub fn repair_matrix(&self, lost: usize, helper: usize) -> Result<Option<Vec<Vec<u8>>>, Error> {
+        check_column(lost, self.n())?;
+        check_column(helper, self.n())?;
+        let equations = &self.0.equations;
+        let alignment = Alignment::promised(equations, &[lost]).filter(|_| lost != helper);
+        Ok(alignment.map(|alignment| {
+            let block = alignment.helper(equations, helper).projection;
+            let stride = self.spec().stride(alignment.digit);
+            construction::expand(block.entries(), self.r(), stride, self.l())
+        }))
+    }
+
+    fn whole_column_plan(&self, columns: &[usize], targets: &[usize]) -> Plan {
+        let whole = |&column| Source { column, projection: None };
+        let sources = columns.iter().map(whole).collect();
+        let circuit = decode::circuit(&self.0.equations, columns, targets);
+        Plan::new(self.l(), sources, targets, circuit)
+    }
+
+    fn check_columns(&self, columns: &[usize]) -> Result<(), Error> {
+        for (index, &column) in columns.iter().enumerate() {
+            check_column(column, self.n())?;
+            if columns[..index].contains(&column) {
+                return Err(Error::DuplicateColumn { column });
+            }
+        }
+        Ok(())
+    }
+}
+
+fn check_column(column: usize, limit: usize) -> Result<(), Error> {
+    if column >= limit {
+        return Err(Error::ColumnOutOfRange { column, limit });
+    }
+    Ok(())
+}
+
+impl fmt::Debug for Code {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Code({})", self.spec())
+    }
+}

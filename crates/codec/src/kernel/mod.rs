@@ -1,0 +1,60 @@
+//! The data path: dot products over GF(2⁸), on the best instructions that the CPU has.
+//!
+//! A [`Program`] is a list of [`Step`]s. It checks the caller's buffers, and hands each step to a
+//! back end as a [`Task`] of raw pointers. All of the crate's `unsafe` is in these modules.
+
+#![allow(unsafe_code)]
+
+mod portable;
+mod program;
+#[cfg(target_arch = "x86_64")]
+mod simd;
+mod step;
+#[cfg(target_arch = "x86_64")]
+mod x86;
+
+use std::sync::LazyLock;
+
+pub use program::Scratch;
+pub(crate) use program::{Program, sub_chunk_bytes};
+pub(crate) use step::{MAX_STEP_OUTPUTS, Place, Step};
+
+/// One step on one block of bytes.
+///
+/// A task is *valid* if it has a pointer for each of the step's places, every input is readable and
+/// every output writable for `bytes` bytes, and no output overlaps an input or another output.
+struct Task<'a> {
+    step: &'a Step,
+    inputs: &'a [*const u8],
+    outputs: &'a [*mut u8],
+    bytes: usize,
+}
+
+/// Made only after checking that the CPU has its instructions, so `run` needs just a valid task.
+#[derive(Clone, Copy)]
+struct Backend {
+    name: &'static str,
+    run: unsafe fn(&Task),
+}
+
+impl Backend {
+    /// The back ends that this CPU can run, fastest first. The portable one is always last.
+    fn available() -> Vec<Backend> {
+        let portable = Backend { name: "portable", run: portable::run };
+        #[cfg(target_arch = "x86_64")]
+        let vectorised = x86::available();
+        #[cfg(not(target_arch = "x86_64"))]
+        let vectorised = std::iter::empty();
+        vectorised.chain([portable]).collect()
+    }
+
+    fn best() -> Backend {
+        static BEST: LazyLock<Backend> = LazyLock::new(|| Backend::available()[0]);
+        *BEST
+    }
+}
+
+/// The back end chosen for this CPU: `avx512-gfni`, `avx2-gfni`, `avx512`, `avx2` or `portable`.
+pub fn kernel_name() -> &'static str {
+    Backend::best().name
+}

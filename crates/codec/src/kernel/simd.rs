@@ -1,0 +1,159 @@
+//! The vector kernel, written once for any register width and any way to multiply.
+//!
+//! Everything here is inlined into a back end's entry point, which enables the instructions.
+
+use super::step::Kind;
+use super::{Task, portable};
+
+/// A register of bytes. Every method needs the CPU to have the type's instructions.
+pub(super) trait Vector: Copy {
+    const BYTES: usize;
+    unsafe fn zero() -> Self;
+    /// `from` must be readable for `BYTES` bytes. It need not be aligned.
+    unsafe fn load(from: *const u8) -> Self;
+    /// `to` must be writable for `BYTES` bytes. It need not be aligned.
+    unsafe fn store(self, to: *mut u8);
+    unsafe fn xor(self, other: Self) -> Self;
+}
+
+/// A way to multiply every byte of a `V` by one element of GF(2⁸).
+pub(super) trait Multiply<V> {
+    /// Needs the CPU to have the instructions. The compiler shares whatever depends on only one
+    /// argument among the calls of an unrolled loop.
+    unsafe fn multiply(vector: V, coefficient: u8) -> V;
+}
+
+/// Runs a task `WIDE` vectors at a time, or `NARROW` where many outputs leave few registers.
+///
+/// # Safety
+///
+/// The task is valid, and the CPU has the instructions of `V` and `M`.
+#[inline(always)]
+pub(super) unsafe fn run<V: Vector, M: Multiply<V>, const WIDE: usize, const NARROW: usize>(
+    task: &Task,
+) {
+    // SAFETY: the caller's promises are passed on, with the task's true number of outputs, and at
+    // least a vector of bytes for `sweep`.
+    unsafe {
+        match task.outputs.len() {
+            _ if task.bytes < V::BYTES => portable::run(task),
+            1 => sweep::<V, M, 1, WIDE>(task),
+            2 => sweep::<V, M, 2, WIDE>(task),
+            3 => sweep::<V, M, 3, WIDE>(task),
+            4 => sweep::<V, M, 4, WIDE>(task),
+            5 => sweep::<V, M, 5, NARROW>(task),
+            6 => sweep::<V, M, 6, NARROW>(task),
+            _ => unreachable!("a step has one to six outputs"),
+        }
+    }
+}
+
+/// # Safety
+///
+/// As [`run`]; and the task has `OUTPUTS` outputs and at least one vector of bytes.
+#[inline(always)]
+unsafe fn sweep<V: Vector, M: Multiply<V>, const OUTPUTS: usize, const UNROLL: usize>(task: &Task) {
+    let (columns, _) = task.step.coefficients.as_chunks::<OUTPUTS>();
+    let terms = |kind: Kind| {
+        let starts = &task.step.kind_starts[kind as usize..];
+        let range = usize::from(starts[0])..usize::from(starts[1]);
+        (&task.inputs[range.clone()], &columns[range])
+    };
+    let pass = Pass {
+        general: terms(Kind::General),
+        first_is_one: terms(Kind::FirstIsOne),
+        first_is_zero: terms(Kind::FirstIsZero),
+        binary: terms(Kind::Binary),
+        outputs: std::array::from_fn(|row| task.outputs[row]),
+    };
+
+    let mut offset = 0;
+    while task.bytes - offset >= UNROLL * V::BYTES {
+        // SAFETY: the loop's condition keeps these vectors within the task.
+        unsafe { pass.run::<V, M, UNROLL>(offset) };
+        offset += UNROLL * V::BYTES;
+    }
+    while offset < task.bytes {
+        // The last vector backs up to end with the task. Outputs depend on the inputs alone, so
+        // computing some bytes twice is harmless.
+        // SAFETY: the task has at least one vector of bytes, and this one ends within it.
+        unsafe { pass.run::<V, M, 1>(offset.min(task.bytes - V::BYTES)) };
+        offset += V::BYTES;
+    }
+}
+
+/// Inputs, and the coefficients of each.
+type Terms<'a, const OUTPUTS: usize> = (&'a [*const u8], &'a [[u8; OUTPUTS]]);
+
+/// A task with its inputs split by [`Kind`].
+struct Pass<'a, const OUTPUTS: usize> {
+    general: Terms<'a, OUTPUTS>,
+    first_is_one: Terms<'a, OUTPUTS>,
+    first_is_zero: Terms<'a, OUTPUTS>,
+    binary: Terms<'a, OUTPUTS>,
+    outputs: [*mut u8; OUTPUTS],
+}
+
+impl<const OUTPUTS: usize> Pass<'_, OUTPUTS> {
+    /// Reads each input once and writes each output once, with the sums in registers between.
+    ///
+    /// # Safety
+    ///
+    /// As [`run`]; and `UNROLL` vectors from `offset` are within the task.
+    #[inline(always)]
+    unsafe fn run<V: Vector, M: Multiply<V>, const UNROLL: usize>(&self, offset: usize) {
+        // SAFETY: the caller vouches for the instructions, and for the bytes of every input and
+        // output from `offset` to the end of the last vector.
+        unsafe {
+            let mut sums = [[V::zero(); UNROLL]; OUTPUTS];
+            add::<V, M, OUTPUTS, UNROLL>(&mut sums, Kind::General, self.general, offset);
+            add::<V, M, OUTPUTS, UNROLL>(&mut sums, Kind::FirstIsOne, self.first_is_one, offset);
+            add::<V, M, OUTPUTS, UNROLL>(&mut sums, Kind::FirstIsZero, self.first_is_zero, offset);
+            add::<V, M, OUTPUTS, UNROLL>(&mut sums, Kind::Binary, self.binary, offset);
+            for (sum, output) in sums.iter().zip(self.outputs) {
+                for (index, vector) in sum.iter().enumerate() {
+                    vector.store(output.add(offset + index * V::BYTES));
+                }
+            }
+        }
+    }
+}
+
+/// `kind` is a constant at every call, so only the binary loop keeps a branch.
+///
+/// # Safety
+///
+/// As [`Pass::run`].
+#[inline(always)]
+unsafe fn add<V: Vector, M: Multiply<V>, const OUTPUTS: usize, const UNROLL: usize>(
+    sums: &mut [[V; UNROLL]; OUTPUTS],
+    kind: Kind,
+    (inputs, columns): Terms<OUTPUTS>,
+    offset: usize,
+) {
+    for (input, coefficients) in inputs.iter().zip(columns) {
+        // SAFETY: the caller vouches for the instructions, and for the input's bytes from `offset`
+        // to the end of the last vector.
+        unsafe {
+            let mut vectors = [V::zero(); UNROLL];
+            for (index, vector) in vectors.iter_mut().enumerate() {
+                *vector = V::load(input.add(offset + index * V::BYTES));
+            }
+            for row in 0..OUTPUTS {
+                let coefficient = coefficients[row];
+                let is_one = match (kind, row) {
+                    (Kind::FirstIsZero, 0) => continue,
+                    (Kind::Binary, _) if coefficient == 0 => continue,
+                    (Kind::FirstIsOne, 0) | (Kind::Binary, _) => true,
+                    _ => false,
+                };
+                for (sum, &vector) in sums[row].iter_mut().zip(&vectors) {
+                    *sum = sum.xor(match is_one {
+                        true => vector,
+                        false => M::multiply(vector, coefficient),
+                    });
+                }
+            }
+        }
+    }
+}

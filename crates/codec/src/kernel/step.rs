@@ -1,0 +1,109 @@
+//! One dot product with several outputs, arranged so that 0 and 1 cost no multiplication.
+
+/// Each output needs its own accumulators, and more would not fit the registers.
+pub(crate) const MAX_STEP_OUTPUTS: usize = 6;
+
+/// The widest steps solve nine coupled rows of six checks, or read a row of 32 columns with 15
+/// neighbouring sub-chunks.
+pub(super) const MAX_STEP_INPUTS: usize = 64;
+
+/// Where a sub-chunk is while a program runs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Place {
+    Input { buffer: u8, sub_chunk: u16 },
+    Output { buffer: u8, sub_chunk: u16 },
+    Temporary(u16),
+}
+
+// The casts cannot truncate: a code has at most 32 columns of 1024 sub-chunks, and a circuit has
+// at most two temporaries for each of its r·l unknowns.
+impl Place {
+    pub fn input(buffer: usize, sub_chunk: usize) -> Place {
+        let (buffer, sub_chunk) = (buffer as u8, sub_chunk as u16);
+        Place::Input { buffer, sub_chunk }
+    }
+
+    pub fn output(buffer: usize, sub_chunk: usize) -> Place {
+        let (buffer, sub_chunk) = (buffer as u8, sub_chunk as u16);
+        Place::Output { buffer, sub_chunk }
+    }
+
+    pub fn temporary(index: usize) -> Place {
+        Place::Temporary(index as u16)
+    }
+
+    pub fn as_temporary(&self) -> Option<usize> {
+        match *self {
+            Place::Temporary(index) => Some(index.into()),
+            _ => None,
+        }
+    }
+}
+
+/// What an input's coefficients allow the kernel to skip. The first check of every code is a plain
+/// sum, so most steps have one output that needs no products; that output is put first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Kind {
+    /// Multiplied into every output.
+    General,
+    /// Added to the first output, and multiplied into the others.
+    FirstIsOne,
+    /// Multiplied into all outputs but the first.
+    FirstIsZero,
+    /// Every coefficient is 0 or 1.
+    Binary,
+}
+
+impl Kind {
+    fn of(mut coefficients: impl Iterator<Item = u8>) -> Kind {
+        match (coefficients.next(), coefficients.all(|x| x <= 1)) {
+            (Some(2..), _) => Kind::General,
+            (_, true) => Kind::Binary,
+            (Some(1), false) => Kind::FirstIsOne,
+            (_, false) => Kind::FirstIsZero,
+        }
+    }
+}
+
+/// Overwrites each output with a linear combination of the inputs.
+#[derive(Debug)]
+pub(crate) struct Step {
+    /// Sorted by kind, so that the kernel has one loop for each and no decision inside it.
+    pub(super) inputs: Box<[Place]>,
+    /// Distinct, and none of them an input or in an input buffer.
+    pub(super) outputs: Box<[Place]>,
+    /// Input after input, one for each output.
+    pub(super) coefficients: Box<[u8]>,
+    /// Where the inputs of each kind start, and where the last end.
+    #[cfg_attr(not(target_arch = "x86_64"), allow(dead_code))]
+    pub(super) kind_starts: [u8; 5],
+}
+
+impl Step {
+    /// `matrix` has a row for each output, with an entry for each input.
+    pub fn new(outputs: &[Place], matrix: &[u8], inputs: &[Place]) -> Step {
+        // The kernel's memory safety rests on these.
+        assert!((1..=MAX_STEP_OUTPUTS).contains(&outputs.len()));
+        assert!(inputs.len() <= MAX_STEP_INPUTS);
+        for (index, output) in outputs.iter().enumerate() {
+            assert!(!matches!(output, Place::Input { .. }));
+            assert!(!inputs.contains(output) && !outputs[..index].contains(output));
+        }
+
+        let entry = |row: usize, term: usize| matrix[row * inputs.len() + term];
+        let mut rows: Vec<usize> = (0..outputs.len()).collect();
+        rows.sort_by_cached_key(|&row| (0..inputs.len()).filter(|&t| entry(row, t) > 1).count());
+        let column = |term: usize| rows.iter().map(move |&row| entry(row, term));
+        let mut terms: Vec<(Kind, usize)> =
+            (0..inputs.len()).map(|term| (Kind::of(column(term)), term)).collect();
+        terms.sort_unstable();
+        Step {
+            inputs: terms.iter().map(|&(_, term)| inputs[term]).collect(),
+            outputs: rows.iter().map(|&row| outputs[row]).collect(),
+            coefficients: terms.iter().flat_map(|&(_, term)| column(term)).collect(),
+            kind_starts: std::array::from_fn(|start| {
+                terms.partition_point(|&(kind, _)| (kind as usize) < start) as u8
+            }),
+        }
+    }
+}

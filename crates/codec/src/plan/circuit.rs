@@ -1,0 +1,119 @@
+//! A computation as a list of small matrix products, and its lowering to a kernel program.
+
+use crate::field::{Field, Gf256};
+use crate::kernel::{MAX_STEP_OUTPUTS, Place, Program, Step};
+use crate::matrix::Matrix;
+
+/// outputs = matrix · inputs.
+#[derive(Debug)]
+pub(crate) struct Gate<F> {
+    pub inputs: Vec<Place>,
+    pub outputs: Vec<Place>,
+    pub matrix: Matrix<F>,
+}
+
+/// Every place is written by one gate, before any gate reads it. A gate may read outputs as well as
+/// temporaries, so any partial result can be shared by the gates that follow.
+#[derive(Debug)]
+pub(crate) struct Circuit<F> {
+    pub gates: Vec<Gate<F>>,
+    temporaries: usize,
+}
+
+impl<F: Field> Circuit<F> {
+    pub fn new() -> Self {
+        Circuit { gates: Vec::new(), temporaries: 0 }
+    }
+
+    pub fn temporaries(&mut self, count: usize) -> Vec<Place> {
+        let first = self.temporaries;
+        self.temporaries += count;
+        (first..self.temporaries).map(Place::temporary).collect()
+    }
+
+    pub fn push(&mut self, outputs: Vec<Place>, matrix: Matrix<F>, inputs: Vec<Place>) {
+        self.gates.push(Gate { inputs, outputs, matrix });
+    }
+
+    /// Drops all work that no output depends on, and cuts gates down to the kernel's height.
+    fn pruned(self) -> Vec<Gate<F>> {
+        let mut is_read = vec![false; self.temporaries];
+        let mut kept = Vec::new();
+        for gate in self.gates.iter().rev() {
+            let rows: Vec<usize> = (0..gate.outputs.len())
+                .filter(|&row| gate.outputs[row].as_temporary().is_none_or(|t| is_read[t]))
+                .collect();
+            if rows.is_empty() {
+                continue;
+            }
+            let parts = rows.len().div_ceil(MAX_STEP_OUTPUTS);
+            for rows in rows.chunks(rows.len().div_ceil(parts)) {
+                let part = gate.restricted_to(rows);
+                for temporary in part.inputs.iter().filter_map(Place::as_temporary) {
+                    is_read[temporary] = true;
+                }
+                kept.push(part);
+            }
+        }
+        kept.reverse();
+        kept
+    }
+}
+
+impl<F: Field> Gate<F> {
+    fn restricted_to(&self, rows: &[usize]) -> Self {
+        let used: Vec<usize> = (0..self.inputs.len())
+            .filter(|&input| rows.iter().any(|&row| self.matrix[(row, input)] != 0))
+            .collect();
+        Gate {
+            inputs: used.iter().map(|&input| self.inputs[input]).collect(),
+            outputs: rows.iter().map(|&row| self.outputs[row]).collect(),
+            matrix: Matrix::from_fn(rows.len(), used.len(), |i, j| self.matrix[(rows[i], used[j])]),
+        }
+    }
+}
+
+impl Circuit<Gf256> {
+    /// `inputs` and `outputs` give the number of sub-chunks in each buffer.
+    pub fn lower(self, inputs: Vec<usize>, outputs: Vec<usize>) -> Program {
+        let temporaries = self.temporaries;
+        let mut gates = self.pruned();
+        reuse_temporaries(&mut gates, temporaries);
+        let step =
+            |gate: Gate<Gf256>| Step::new(&gate.outputs, gate.matrix.entries(), &gate.inputs);
+        Program::new(inputs, outputs, gates.into_iter().map(step).collect())
+    }
+}
+
+/// Renumbers temporaries so that one takes the place of another that has had its last reader. That
+/// keeps scratch small enough to stay in cache.
+fn reuse_temporaries<F>(gates: &mut [Gate<F>], temporaries: usize) {
+    let mut last_reader = vec![0; temporaries];
+    for (index, gate) in gates.iter().enumerate() {
+        for temporary in gate.inputs.iter().filter_map(Place::as_temporary) {
+            last_reader[temporary] = index;
+        }
+    }
+    let mut renumbered = vec![0; temporaries];
+    let mut free = Vec::new();
+    let mut in_use = 0;
+    for (index, gate) in gates.iter_mut().enumerate() {
+        // Outputs go first, because a step must not write over its own inputs.
+        for place in &mut gate.outputs {
+            if let Some(temporary) = place.as_temporary() {
+                renumbered[temporary] = free.pop().unwrap_or(in_use);
+                in_use += 1;
+                *place = Place::temporary(renumbered[temporary]);
+            }
+        }
+        for place in &mut gate.inputs {
+            if let Some(temporary) = place.as_temporary() {
+                *place = Place::temporary(renumbered[temporary]);
+                if last_reader[temporary] == index {
+                    free.push(renumbered[temporary]);
+                    in_use -= 1;
+                }
+            }
+        }
+    }
+}

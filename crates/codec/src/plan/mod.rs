@@ -1,0 +1,109 @@
+//! Plans: what to read, and the program that turns it into the columns wanted.
+//!
+//! [`decode`] and [`repair`] state the checks symbol by symbol, [`solve`] turns each small group of
+//! them into gates of a [`Circuit`], and the circuit is lowered to a program for the kernel.
+
+pub(crate) mod circuit;
+pub(crate) mod decode;
+pub(crate) mod repair;
+mod solve;
+
+use std::fmt;
+use std::sync::Arc;
+
+use self::circuit::Circuit;
+use crate::field::Gf256;
+use crate::kernel::Program;
+use crate::{Error, Projection, Scratch};
+
+/// A compiled encode, repair or decode. Cloning is cheap, and threads can share one.
+#[derive(Clone)]
+pub struct Plan(Arc<Compiled>);
+
+struct Compiled {
+    sources: Vec<Source>,
+    targets: Vec<usize>,
+    program: Program,
+}
+
+/// A column that a plan reads: whole, or as a fragment.
+#[derive(Clone, Debug)]
+pub struct Source {
+    pub(crate) column: usize,
+    pub(crate) projection: Option<Projection>,
+}
+
+impl Source {
+    /// The column's number.
+    pub fn column(&self) -> usize {
+        self.column
+    }
+
+    /// How the column's holder makes the fragment, or `None` if the plan needs the whole column.
+    pub fn projection(&self) -> Option<&Projection> {
+        self.projection.as_ref()
+    }
+}
+
+impl Plan {
+    pub(crate) fn new(
+        l: usize,
+        sources: Vec<Source>,
+        targets: &[usize],
+        circuit: Circuit<Gf256>,
+    ) -> Plan {
+        let sub_chunks =
+            |source: &Source| source.projection().map_or(l, |p| p.fragment_sub_chunks());
+        let inputs = sources.iter().map(sub_chunks).collect();
+        Plan(Arc::new(Compiled {
+            program: circuit.lower(inputs, vec![l; targets.len()]),
+            sources,
+            targets: targets.to_vec(),
+        }))
+    }
+
+    /// What to read. Either all sources are whole columns or all are fragments.
+    pub fn sources(&self) -> &[Source] {
+        &self.0.sources
+    }
+
+    /// The columns that the plan computes, in the order asked for.
+    pub fn targets(&self) -> &[usize] {
+        &self.0.targets
+    }
+
+    /// Allocates working memory for [`run`](Self::run): at most about 1 MiB, often none, whatever
+    /// the sub-chunk length.
+    pub fn scratch(&self) -> Scratch {
+        self.0.program.scratch()
+    }
+
+    /// Computes the targets of one stripe, without allocating.
+    ///
+    /// `inputs[i]` is the column or fragment of `sources()[i]`, and `outputs[i]` is overwritten
+    /// with the column `targets()[i]`. Sub-chunks may have any length, 0 included, and need no
+    /// alignment.
+    ///
+    /// # Errors
+    ///
+    /// If the number or the lengths of the buffers do not fit the plan, or `scratch` is too small
+    /// for it. Nothing is written then.
+    pub fn run(
+        &self,
+        inputs: &[&[u8]],
+        outputs: &mut [&mut [u8]],
+        scratch: &mut Scratch,
+    ) -> Result<(), Error> {
+        self.0.program.run(inputs, outputs, scratch)
+    }
+}
+
+impl fmt::Debug for Plan {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Plan")
+            .field("sources", &self.0.sources)
+            .field("targets", &self.0.targets)
+            .field("program", &self.0.program)
+            .finish()
+    }
+}
