@@ -1,7 +1,7 @@
 //! Small dense matrices, for building and checking codes. They never touch data.
 
 use std::marker::PhantomData;
-use std::ops::{Index, IndexMut, Mul};
+use std::ops::{Index, IndexMut, Mul, Neg};
 
 use crate::field::Field;
 
@@ -41,6 +41,20 @@ impl<F: Field> Matrix<F> {
         Self::from_fn(down * height, across * width, |i, j| {
             blocks[i / height * across + j / width][(i % height, j % width)]
         })
+    }
+
+    /// Matrices of one width, each below the last. There is at least one.
+    pub fn stacked(parts: &[Self]) -> Self {
+        Matrix {
+            height: parts.iter().map(|part| part.height).sum(),
+            width: parts[0].width,
+            entries: parts.iter().flat_map(|part| &part.entries).copied().collect(),
+            field: PhantomData,
+        }
+    }
+
+    pub fn transposed(&self) -> Self {
+        Self::from_fn(self.width, self.height, |i, j| self[(j, i)])
     }
 
     pub fn height(&self) -> usize {
@@ -87,9 +101,8 @@ impl<F: Field> Matrix<F> {
         (self, pivots)
     }
 
-    pub fn is_invertible(self) -> bool {
-        let size = self.height;
-        size == self.width && self.echelon().1.len() == size
+    pub fn is_invertible(&self) -> bool {
+        self.height == self.width && self.clone().echelon().1.len() == self.height
     }
 
     pub fn inverse(&self) -> Option<Self> {
@@ -126,6 +139,15 @@ impl<F: Field> Mul for &Matrix<F> {
             }
         }
         product
+    }
+}
+
+impl<F: Field> Neg for Matrix<F> {
+    type Output = Self;
+
+    fn neg(mut self) -> Self {
+        self.entries.iter_mut().for_each(|x| *x = F::neg(*x));
+        self
     }
 }
 

@@ -60,8 +60,9 @@ pub(crate) fn circuit<F: Field>(
     order.sort_by_cached_key(|&a| missing_strides.iter().fold(a, clear_digit));
     for cycle in cycles(&dependencies, &order) {
         let cycle_rows: Vec<&Row> = cycle.iter().map(|&a| &rows[a]).collect();
-        let cycle_unknowns = cycle.iter().flat_map(|&a| &unknowns[a]).copied().collect();
-        solve(&mut circuit, &cycle_rows, cycle_unknowns);
+        let cycle_unknowns: Vec<Place> =
+            cycle.iter().flat_map(|&a| &unknowns[a]).copied().collect();
+        solve(&mut circuit, &cycle_rows, &cycle_unknowns);
     }
 
     for (output, &target) in targets.iter().enumerate() {

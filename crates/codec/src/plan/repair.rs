@@ -59,7 +59,7 @@ pub(crate) fn circuit<F: Field>(
                 }
             }
         }
-        solve(&mut circuit, &rows.iter().collect::<Vec<_>>(), unknowns);
+        solve(&mut circuit, &rows.iter().collect::<Vec<_>>(), &unknowns);
     }
     circuit
 }

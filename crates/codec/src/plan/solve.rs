@@ -1,5 +1,7 @@
 //! Solves a few rows of the checks for as many unknown symbols.
 
+use std::ops::Range;
+
 use super::circuit::Circuit;
 use crate::field::Field;
 use crate::kernel::Place;
@@ -32,38 +34,132 @@ impl Row {
         }
         involved
     }
+
+    fn involves(&self, place: &Place) -> bool {
+        self.terms.iter().any(|term| term.0 == *place)
+    }
+
+    fn system<F: Field>(&self, r: usize) -> System<F> {
+        System {
+            places: self.terms.iter().map(|term| term.0).collect(),
+            matrix: Matrix::from_fn(r, self.terms.len(), |check, term| self.terms[term].1[check]),
+        }
+    }
 }
 
 /// Appends gates that compute `unknowns`, r for each of `rows`, from the rows' other symbols.
-pub(super) fn solve<F: Field>(circuit: &mut Circuit<F>, rows: &[&Row], unknowns: Vec<Place>) {
+///
+/// Most unknowns are *local* to one row, and only the *shared* ones need the rows together. So each
+/// row first sums its known symbols and eliminates its local unknowns, in one pass. What is left is
+/// a small dense system in the shared unknowns, and then each row finishes alone.
+pub(super) fn solve<F: Field>(circuit: &mut Circuit<F>, rows: &[&Row], unknowns: &[Place]) {
     let r = unknowns.len() / rows.len();
-    let mut system = Matrix::<F>::zero(unknowns.len(), unknowns.len());
-    let mut syndromes = Vec::new();
-    for (index, row) in rows.iter().enumerate() {
-        let mut known = Vec::with_capacity(row.terms.len());
-        for (place, coefficients) in &row.terms {
-            match unknowns.iter().position(|unknown| unknown == place) {
-                Some(j) => {
-                    (0..r).for_each(|t| system[(index * r + t, j)] = F::neg(coefficients[t]))
-                }
-                None => known.push((*place, coefficients)),
+    if let [row] = rows {
+        return row.system(r).solve(circuit, unknowns);
+    }
+    let is_shared = |place: &Place| rows.iter().filter(|row| row.involves(place)).count() > 1;
+    let (shared, local): (Vec<Place>, Vec<Place>) = unknowns.iter().copied().partition(is_shared);
+
+    let (mut couplings, mut finishes) = (Vec::new(), Vec::new());
+    for row in rows {
+        let local: Vec<Place> = local.iter().copied().filter(|p| row.involves(p)).collect();
+        let system = row.system(r).eliminate(&local).sum_known(circuit, unknowns);
+        couplings.push(system.equations(local.len()..r));
+        finishes.push((system.equations(0..local.len()), local));
+    }
+    System::join(&couplings).solve(circuit, &shared);
+    for (system, local) in finishes {
+        system.solve(circuit, &local);
+    }
+}
+
+/// matrix · places = 0.
+struct System<F> {
+    places: Vec<Place>,
+    matrix: Matrix<F>,
+}
+
+impl<F: Field> System<F> {
+    fn coefficients_of(&self, places: &[Place]) -> Matrix<F> {
+        let position = |place| self.places.iter().position(|own| own == place);
+        let columns: Vec<Option<usize>> = places.iter().map(position).collect();
+        Matrix::from_fn(self.matrix.height(), places.len(), |i, j| {
+            columns[j].map_or(0, |column| self.matrix[(i, column)])
+        })
+    }
+
+    /// The places that are not in `unknowns`, with their coefficients.
+    fn known(&self, unknowns: &[Place]) -> (Vec<Place>, Matrix<F>) {
+        let columns: Vec<usize> = (0..self.places.len())
+            .filter(|&column| !unknowns.contains(&self.places[column]))
+            .collect();
+        let places = columns.iter().map(|&column| self.places[column]).collect();
+        (places, self.matrix.select_columns(&columns))
+    }
+
+    /// One gate: the inverse folds into the coefficients of the known places.
+    fn solve(&self, circuit: &mut Circuit<F>, unknowns: &[Place]) {
+        let inverse = self.coefficients_of(unknowns).inverse();
+        let inverse = inverse.expect("a verified code has no singular system");
+        let (inputs, coefficients) = self.known(unknowns);
+        circuit.push(unknowns.to_vec(), &-inverse * &coefficients, inputs);
+    }
+
+    /// An equivalent system in which only the first `local.len()` equations involve `local`. Those
+    /// are original equations, so a check that is a plain sum stays one.
+    fn eliminate(self, local: &[Place]) -> Self {
+        let size = self.matrix.height();
+        let (reduced, kept) = self.coefficients_of(local).transposed().echelon();
+        let others = (0..size).filter(|equation| !kept.contains(equation));
+        let mut combinations = Matrix::zero(size, size);
+        for (row, equation) in kept.iter().copied().chain(others).enumerate() {
+            combinations[(row, equation)] = 1;
+            for (index, &pivot) in kept.iter().enumerate().filter(|_| row >= kept.len()) {
+                combinations[(row, pivot)] = F::neg(reduced[(index, equation)]);
             }
         }
-        let matrix = Matrix::from_fn(r, known.len(), |check, term| known[term].1[check]);
-        syndromes.push((matrix, known.iter().map(|term| term.0).collect()));
+        System { matrix: &combinations * &self.matrix, places: self.places }
     }
-    let inverse = (system.inverse()).expect("a verified code has no singular system");
 
-    if rows.len() == 1 {
-        // The inverse folds into the coefficients: one pass, and no scratch.
-        let (matrix, inputs) = syndromes.remove(0);
-        circuit.push(unknowns, &inverse * &matrix, inputs);
-        return;
+    /// Appends a gate that sums the known terms of each equation, and puts the sums in their place.
+    fn sum_known(self, circuit: &mut Circuit<F>, unknowns: &[Place]) -> Self {
+        let size = self.matrix.height();
+        let sums = circuit.temporaries(size);
+        let (inputs, coefficients) = self.known(unknowns);
+        circuit.push(sums.clone(), coefficients, inputs);
+        let rest = self.coefficients_of(unknowns);
+        System {
+            places: [&sums, unknowns].concat(),
+            matrix: Matrix::from_fn(size, size + unknowns.len(), |i, j| {
+                match j.checked_sub(size) {
+                    None => u8::from(i == j),
+                    Some(j) => rest[(i, j)],
+                }
+            }),
+        }
     }
-    // Folding would multiply every row's symbols into every row's unknowns.
-    let temporaries = circuit.temporaries(unknowns.len());
-    for ((matrix, inputs), outputs) in syndromes.into_iter().zip(temporaries.chunks(r)) {
-        circuit.push(outputs.to_vec(), matrix, inputs);
+
+    /// Some of the equations, with only the places that they involve.
+    fn equations(&self, range: Range<usize>) -> Self {
+        let columns: Vec<usize> = (0..self.places.len())
+            .filter(|&column| range.clone().any(|row| self.matrix[(row, column)] != 0))
+            .collect();
+        System {
+            places: columns.iter().map(|&column| self.places[column]).collect(),
+            matrix: Matrix::from_fn(range.len(), columns.len(), |i, j| {
+                self.matrix[(range.start + i, columns[j])]
+            }),
+        }
     }
-    circuit.push(unknowns, inverse, temporaries);
+
+    fn join(systems: &[Self]) -> Self {
+        let mut places = Vec::new();
+        for &place in systems.iter().flat_map(|system| &system.places) {
+            if !places.contains(&place) {
+                places.push(place);
+            }
+        }
+        let parts: Vec<Matrix<F>> = systems.iter().map(|s| s.coefficients_of(&places)).collect();
+        System { matrix: Matrix::stacked(&parts), places }
+    }
 }
