@@ -61,6 +61,8 @@ mod family;
 mod field;
 mod kernel;
 mod matrix;
+#[cfg(test)]
+mod paper;
 mod plan;
 mod projection;
 mod spec;

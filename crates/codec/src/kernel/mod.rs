@@ -10,6 +10,8 @@ mod program;
 #[cfg(target_arch = "x86_64")]
 mod simd;
 mod step;
+#[cfg(test)]
+mod tests;
 #[cfg(target_arch = "x86_64")]
 mod x86;
 

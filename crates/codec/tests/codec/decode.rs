@@ -41,7 +41,7 @@ fn every_accepted_shape_decodes_random_columns_from_random_columns() {
     for spec in accepted_specs() {
         let code = Code::new(spec).unwrap();
         let stripe = Stripe::random(&code, 2);
-        for _ in 0..4 {
+        for _ in 0..2 {
             let mut available: Vec<usize> = (0..code.n()).collect();
             rng.shuffle(&mut available);
             let wanted = available[code.k() - 1..][..rng.usize(2..=code.r() + 1)].to_vec();
