@@ -17,6 +17,7 @@ mod x86;
 
 use std::sync::LazyLock;
 
+use crate::field::Gf256;
 pub use program::Scratch;
 pub(crate) use program::{Program, sub_chunk_bytes};
 pub(crate) use step::{MAX_STEP_OUTPUTS, Place, Step};
@@ -40,19 +41,42 @@ struct Backend {
 }
 
 impl Backend {
+    const PORTABLE: Backend = Backend { name: "portable", run: portable::run };
+
     /// The back ends that this CPU can run, fastest first. The portable one is always last.
     fn available() -> Vec<Backend> {
-        let portable = Backend { name: "portable", run: portable::run };
         #[cfg(target_arch = "x86_64")]
         let vectorised = x86::available();
         #[cfg(not(target_arch = "x86_64"))]
         let vectorised = std::iter::empty();
-        vectorised.chain([portable]).collect()
+        vectorised.chain([Backend::PORTABLE]).collect()
     }
 
     fn best() -> Backend {
-        static BEST: LazyLock<Backend> = LazyLock::new(|| Backend::available()[0]);
+        static BEST: LazyLock<Backend> = LazyLock::new(|| Backend::choose(Backend::available()));
         *BEST
+    }
+
+    /// The first that multiplies correctly. A virtual CPU can announce an instruction and get it
+    /// wrong, as Bochs 2.7 does GFNI, and wrong parity would go unnoticed until it was needed.
+    fn choose(candidates: Vec<Backend>) -> Backend {
+        let mut sound = candidates.into_iter().filter(Backend::multiplies_correctly);
+        sound.next().unwrap_or(Backend::PORTABLE)
+    }
+
+    fn multiplies_correctly(&self) -> bool {
+        const COEFFICIENT: u8 = 0xb7;
+        let input: [u8; 256] = std::array::from_fn(|byte| byte as u8);
+        let mut output = [0; 256];
+        let task = Task {
+            step: &Step::new(&[Place::output(0, 0)], &[COEFFICIENT], &[Place::input(0, 0)]),
+            inputs: &[input.as_ptr()],
+            outputs: &[output.as_mut_ptr()],
+            bytes: input.len(),
+        };
+        // SAFETY: the input and the output are separate arrays of the task's length.
+        unsafe { (self.run)(&task) };
+        output == *Gf256::multiples(COEFFICIENT)
     }
 }
 

@@ -71,6 +71,15 @@ fn every_back_end_handles_any_step_at_any_length_and_alignment() {
 }
 
 #[test]
+fn dispatch_takes_the_fastest_back_end_that_multiplies_correctly() {
+    let idle = Backend { name: "idle", run: |_| {} };
+    let available = Backend::available();
+    let chosen = Backend::choose([vec![idle], available.clone()].concat());
+    assert_eq!(chosen.name, available[0].name);
+    assert_eq!(super::kernel_name(), chosen.name);
+}
+
+#[test]
 fn the_field_is_that_of_the_polynomial_0x11d() {
     assert_eq!(Gf256::mul(0x80, 2), 0x1d);
     for a in 1..=255 {
