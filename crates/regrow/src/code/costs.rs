@@ -1,0 +1,89 @@
+//! The costs of a code, counted from the plans that the cluster runs.
+
+use regrow_codec::{Code, Error};
+use serde::Serialize;
+
+#[derive(Serialize)]
+pub struct Costs {
+    pub code: String,
+    pub family: String,
+    pub n: usize,
+    pub k: usize,
+    pub r: usize,
+    pub l: usize,
+    /// Bytes stored for each byte of data.
+    pub storage_overhead: f64,
+    /// The share of the survivors that a repair reads, as a mean over the data columns.
+    pub access_ratio: f64,
+    pub columns: Vec<ColumnCosts>,
+}
+
+#[derive(Serialize)]
+pub struct ColumnCosts {
+    pub index: usize,
+    pub repair_helpers: usize,
+    /// In columns, when only this one is lost.
+    pub repair_traffic: f64,
+    /// In columns, when only this one is lost.
+    pub repair_disk_reads: f64,
+    /// Stored symbols that change with one of this column's, on average. `None` for a parity.
+    pub update_writes: Option<f64>,
+}
+
+impl Costs {
+    pub fn count(code: &Code) -> Result<Costs, Error> {
+        let (n, k) = (code.n(), code.k());
+        let columns: Vec<ColumnCosts> =
+            (0..n).map(|index| ColumnCosts::count(code, index)).collect::<Result<_, _>>()?;
+        let data_reads: f64 = columns[..k].iter().map(|c| c.repair_disk_reads).sum();
+        Ok(Costs {
+            code: code.spec().to_string(),
+            family: code.spec().family().to_string(),
+            n,
+            k,
+            r: code.r(),
+            l: code.l(),
+            storage_overhead: n as f64 / k as f64,
+            access_ratio: data_reads / (k * (n - 1)) as f64,
+            columns,
+        })
+    }
+
+    pub fn mean_traffic(&self) -> f64 {
+        self.columns.iter().map(|c| c.repair_traffic).sum::<f64>() / self.n as f64
+    }
+
+    pub fn mean_disk_reads(&self) -> f64 {
+        self.columns.iter().map(|c| c.repair_disk_reads).sum::<f64>() / self.n as f64
+    }
+
+    pub fn mean_update_writes(&self) -> f64 {
+        self.columns.iter().filter_map(|c| c.update_writes).sum::<f64>() / self.k as f64
+    }
+}
+
+impl ColumnCosts {
+    fn count(code: &Code, index: usize) -> Result<ColumnCosts, Error> {
+        let l = code.l();
+        let survivors: Vec<usize> = (0..code.n()).filter(|&column| column != index).collect();
+        let plan = code.repair_plan(&[index], &survivors)?;
+        let (mut sent, mut read) = (0, 0);
+        for source in plan.sources() {
+            sent += source.projection().map_or(l, |p| p.fragment_sub_chunks());
+            read += source.projection().map_or(l, |p| p.reads().len());
+        }
+        let update = (index < code.k()).then(|| code.update_plan(index, &Vec::from_iter(0..l)));
+        Ok(ColumnCosts {
+            index,
+            repair_helpers: plan.sources().len(),
+            repair_traffic: sent as f64 / l as f64,
+            repair_disk_reads: read as f64 / l as f64,
+            update_writes: update.transpose()?.map(|plan| plan.mean_writes()),
+        })
+    }
+}
+
+/// The least traffic, in columns, with which any MDS code can rebuild one column.
+pub fn traffic_bound(k: usize, r: usize) -> f64 {
+    (k + r - 1) as f64 / r as f64
+}
