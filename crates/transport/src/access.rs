@@ -1,0 +1,179 @@
+//! Tokens, roles, and which role may make which call.
+
+use std::path::Path;
+use std::{fmt, fs};
+
+use subtle::ConstantTimeEq;
+use tonic::Status;
+use tonic::metadata::AsciiMetadataValue;
+
+use crate::SetupError;
+
+/// What the holder of a token may do.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    /// Everything on a coordinator, but heartbeats.
+    Admin,
+    /// Put and delete objects, and all that `Read` may.
+    Write,
+    /// Get, list and describe objects.
+    Read,
+    /// See status, reports, metrics and the page, and change nothing.
+    Monitor,
+    /// Heartbeats, and every call to a node.
+    Node,
+}
+
+impl Role {
+    pub(crate) const ALL: [Self; 5] =
+        [Self::Admin, Self::Write, Self::Read, Self::Monitor, Self::Node];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Admin => "admin",
+            Self::Write => "write",
+            Self::Read => "read",
+            Self::Monitor => "monitor",
+            Self::Node => "node",
+        }
+    }
+
+    pub(crate) fn file_name(self) -> String {
+        format!("{}.token", self.name())
+    }
+
+    /// The roles that may call `path`, or `None` if it needs no token. A method that is not named
+    /// here gets the strictest rule of its service.
+    pub(crate) fn allowed(path: &str) -> Option<&'static [Self]> {
+        let (service, method) = path.trim_start_matches('/').split_once('/').unwrap_or_default();
+        Some(match (service, method) {
+            ("grpc.health.v1.Health", _) => return None,
+            (
+                "grpc.reflection.v1.ServerReflection" | "grpc.reflection.v1alpha.ServerReflection",
+                _,
+            ) => &Self::ALL,
+            ("regrow.v1.Objects", "Get" | "List" | "Stat") => {
+                &[Self::Read, Self::Write, Self::Admin]
+            }
+            ("regrow.v1.Objects", _) => &[Self::Write, Self::Admin],
+            (
+                "regrow.v1.Admin",
+                "GetStatus" | "GetRepair" | "WatchRepair" | "ListRepairs" | "ListPools",
+            ) => &[Self::Monitor, Self::Admin],
+            ("regrow.v1.StorageNode" | "regrow.v1.Membership", _) => &[Self::Node],
+            _ => &[Self::Admin],
+        })
+    }
+}
+
+/// A bearer token. It cannot be printed.
+#[derive(Clone)]
+pub struct Token(String);
+
+impl fmt::Debug for Token {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Token(..)")
+    }
+}
+
+impl Token {
+    const LENGTHS: std::ops::RangeInclusive<usize> = 16..=512;
+
+    /// Takes a token as people paste it, with space around it.
+    pub fn new(text: &str) -> Result<Self, SetupError> {
+        let token = text.trim_start_matches('\u{feff}').trim();
+        if Self::LENGTHS.contains(&token.len()) && token.bytes().all(|byte| byte.is_ascii_graphic())
+        {
+            return Ok(Self(token.to_owned()));
+        }
+        Err(SetupError("a token is one word of 16 to 512 ASCII characters".to_owned()))
+    }
+
+    pub fn from_file(path: &Path) -> Result<Self, SetupError> {
+        let problem = |cause: &dyn fmt::Display| {
+            SetupError(format!("cannot use the token file {}: {cause}", path.display()))
+        };
+        let bytes = fs::read(path).map_err(|error| problem(&error))?;
+        // Windows PowerShell saves UTF-16, which for ASCII is a mark and a zero beside each byte.
+        let text: Vec<u8> = match bytes.as_slice() {
+            [0xff, 0xfe, rest @ ..] | [0xfe, 0xff, rest @ ..] => {
+                rest.iter().copied().filter(|&byte| byte != 0).collect()
+            }
+            _ => bytes,
+        };
+        Self::new(&String::from_utf8_lossy(&text)).map_err(|error| problem(&error))
+    }
+
+    pub(crate) fn matches(&self, offered: &[u8]) -> bool {
+        self.0.as_bytes().ct_eq(offered).into()
+    }
+
+    pub(crate) fn same_as(&self, other: &Self) -> bool {
+        self.matches(other.0.as_bytes())
+    }
+
+    pub(crate) fn header(&self) -> AsciiMetadataValue {
+        let mut value: AsciiMetadataValue =
+            format!("Bearer {}", self.0).parse().expect("tokens are ASCII");
+        value.set_sensitive(true);
+        value
+    }
+}
+
+/// Decides a call that `allowed` roles may make. A daemon without tokens lets everyone in.
+pub(crate) fn authorize(
+    tokens: &[(Role, Token)],
+    offered: Option<&[u8]>,
+    allowed: &[Role],
+) -> Result<(), Status> {
+    if tokens.is_empty() {
+        return Ok(());
+    }
+    let offered = offered.ok_or_else(|| Status::unauthenticated("this call needs a token"))?;
+    match tokens.iter().find(|(_, token)| token.matches(offered)) {
+        None => Err(Status::unauthenticated("the token is not one of this cluster's")),
+        Some((role, _)) if allowed.contains(role) => Ok(()),
+        Some((role, _)) => {
+            let names: Vec<_> = allowed.iter().map(|role| role.name()).collect();
+            Err(Status::permission_denied(format!(
+                "this call needs the {} token, and got the {} token",
+                names.join(" or "),
+                role.name()
+            )))
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn token_files_are_read_as_editors_save_them() {
+        let token = "0123456789abcdef";
+        let utf16: Vec<u8> =
+            format!("\u{feff}{token}\r\n").encode_utf16().flat_map(u16::to_le_bytes).collect();
+        let file = tempfile::NamedTempFile::new().unwrap();
+        for saved in [
+            format!("\u{feff}{token}\r\n").into_bytes(),
+            format!(" {token}\n\n").into_bytes(),
+            utf16,
+        ] {
+            fs::write(&file, saved).unwrap();
+            assert!(Token::from_file(file.path()).unwrap().matches(token.as_bytes()));
+        }
+    }
+
+    #[test]
+    fn a_bad_token_is_not_repeated_in_the_error() {
+        let error = Token::new("two words, long enough").unwrap_err().to_string();
+        assert!(!error.contains("long enough"));
+    }
+
+    #[test]
+    fn an_unknown_call_needs_the_admin_token() {
+        for path in ["/regrow.v1.Admin/New", "/other/Get", "nonsense"] {
+            assert_eq!(Role::allowed(path), Some(&[Role::Admin][..]));
+        }
+    }
+}

@@ -1,0 +1,33 @@
+//! gRPC channels and listeners: TLS, tokens, flow control and byte counting.
+//!
+//! Internal to Regrow: this crate's API may change in any release.
+
+mod access;
+mod count;
+mod dial;
+mod issue;
+mod listen;
+mod secrets;
+
+use std::time::Duration;
+
+pub use access::{Role, Token};
+pub use count::ByteCounter;
+pub use dial::{Channel, Dialer, Url, cause, check_health, is_unreachable};
+pub use issue::create_secrets;
+pub use listen::{Listener, Security};
+pub use secrets::{Daemon, Secrets, TlsFiles};
+
+/// What a receiver buffers for one stream that nobody reads.
+const STREAM_WINDOW_BYTES: u32 = 1 << 20;
+const STREAMS_PER_CONNECTION: u32 = 1024;
+/// Above what all streams can buffer together, or a few unread ones would block the rest.
+const CONNECTION_WINDOW_BYTES: u32 = (STREAMS_PER_CONNECTION + 64) * STREAM_WINDOW_BYTES;
+const FRAME_BYTES: u32 = 256 << 10;
+const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(10);
+const KEEPALIVE_TIMEOUT: Duration = Duration::from_secs(20);
+
+/// A set-up that cannot work. The text gives the cause and the next step, and never a secret.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct SetupError(String);

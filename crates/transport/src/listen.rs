@@ -1,0 +1,189 @@
+//! Incoming connections, and the services that every daemon offers.
+
+use std::io::ErrorKind;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use futures::future::{Either, Ready, ready};
+use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
+use tonic::Status;
+use tonic::body::Body;
+use tonic::codegen::http::{Request, Response};
+use tonic::service::Routes;
+use tonic::transport::server::{TcpConnectInfo, TlsConnectInfo};
+use tonic::transport::{Certificate, Identity, Server, ServerTlsConfig};
+use tonic_health::ServingStatus;
+use tower::Service;
+
+use crate::dial::root_cause;
+use crate::{Role, Secrets, SetupError};
+
+/// How long running calls get to finish at shutdown.
+const SHUTDOWN_GRACE: Duration = Duration::from_secs(5);
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// Who may connect to a daemon.
+#[derive(Debug, Clone, Default)]
+pub struct Security {
+    pub secrets: Secrets,
+    /// Listen beyond loopback even without tokens.
+    pub insecure: bool,
+}
+
+impl Security {
+    /// Opens a port, if that is safe. `flag` is the option that chose the address.
+    pub async fn bind(&self, address: SocketAddr, flag: &str) -> Result<TcpListener, SetupError> {
+        if !address.ip().is_loopback() && self.secrets.tokens.is_empty() && !self.insecure {
+            return Err(SetupError(format!(
+                "refusing to listen on {address} without tokens, since anyone who can reach it could read and delete data. \
+                 Make them with `regrow secrets DIR` and pass --secrets, or pass --insecure"
+            )));
+        }
+        TcpListener::bind(address).await.map_err(|error| {
+            SetupError(match error.kind() {
+                ErrorKind::AddrInUse => format!("cannot listen on {address}: the port is already in use. Stop what uses it, or choose another with {flag}"),
+                _ => format!("cannot listen on {address}: {error}. Choose another address with {flag}"),
+            })
+        })
+    }
+}
+
+/// A daemon's gRPC port.
+pub struct Listener {
+    socket: TcpListener,
+    address: SocketAddr,
+    server: Server,
+    secrets: Arc<Secrets>,
+}
+
+impl Listener {
+    pub async fn bind(address: SocketAddr, security: &Security) -> Result<Self, SetupError> {
+        let mut server = Server::builder()
+            .initial_stream_window_size(crate::STREAM_WINDOW_BYTES)
+            .initial_connection_window_size(crate::CONNECTION_WINDOW_BYTES)
+            .max_concurrent_streams(crate::STREAMS_PER_CONNECTION)
+            .max_frame_size(crate::FRAME_BYTES)
+            .http2_keepalive_interval(Some(crate::KEEPALIVE_INTERVAL))
+            .http2_keepalive_timeout(Some(crate::KEEPALIVE_TIMEOUT));
+        if let Some(files) = &security.secrets.tls {
+            // Clients have no certificate. The gate demands one for the calls between daemons.
+            let tls = ServerTlsConfig::new()
+                .identity(Identity::from_pem(&files.certificate, &files.key))
+                .client_ca_root(Certificate::from_pem(&files.ca))
+                .client_auth_optional(true)
+                .timeout(HANDSHAKE_TIMEOUT);
+            server = server.tls_config(tls).map_err(|error| {
+                SetupError(format!(
+                    "cannot use the certificate and key in --secrets: {}",
+                    root_cause(&error)
+                ))
+            })?;
+        }
+        let socket = security.bind(address, "--listen").await?;
+        let address = socket.local_addr().map_err(|error| SetupError(error.to_string()))?;
+        Ok(Self { socket, address, server, secrets: Arc::new(security.secrets.clone()) })
+    }
+
+    /// The address, with the port that the system chose if it was 0.
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// Serves `routes`, which hold the services `names`, with health and reflection, until `stop`.
+    pub async fn serve(
+        self,
+        routes: Routes,
+        names: &[&str],
+        stop: CancellationToken,
+    ) -> Result<(), SetupError> {
+        let (reporter, health) = tonic_health::server::health_reporter();
+        for name in names {
+            reporter.set_service_status(name, ServingStatus::Serving).await;
+        }
+        let reflection = || {
+            let builder = tonic_reflection::server::Builder::configure()
+                .register_encoded_file_descriptor_set(regrow_proto::DESCRIPTORS)
+                .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+                .with_service_name("grpc.health.v1.Health");
+            names.iter().fold(builder, |builder, name| builder.with_service_name(*name))
+        };
+        let routes = routes
+            .add_service(health)
+            .add_service(reflection().build_v1().expect("the descriptors are compiled in"))
+            .add_service(reflection().build_v1alpha().expect("the descriptors are compiled in"));
+
+        let connections = futures::stream::unfold(self.socket, |socket| async {
+            loop {
+                match socket
+                    .accept()
+                    .await
+                    .and_then(|(stream, _)| stream.set_nodelay(true).map(|()| stream))
+                {
+                    Ok(stream) => return Some((Ok::<_, std::io::Error>(stream), socket)),
+                    Err(error) => {
+                        tracing::warn!(%error, "cannot accept a connection");
+                        tokio::time::sleep(Duration::from_millis(100)).await;
+                    }
+                }
+            }
+        });
+        let gate = Gate { inner: routes.prepare(), secrets: self.secrets };
+        tokio::select! {
+            outcome = self.server.serve_with_incoming_shutdown(gate, connections, stop.cancelled()) => {
+                outcome.map_err(|error| SetupError(format!("the server failed: {}", root_cause(&error))))
+            }
+            () = async { stop.cancelled().await; tokio::time::sleep(SHUTDOWN_GRACE).await } => Ok(()),
+        }
+    }
+}
+
+/// Checks each call's token before any service sees it.
+#[derive(Clone)]
+struct Gate {
+    inner: Routes,
+    secrets: Arc<Secrets>,
+}
+
+impl Gate {
+    fn admit(&self, request: &Request<Body>) -> Result<(), Status> {
+        let Some(allowed) = Role::allowed(request.uri().path()) else { return Ok(()) };
+        let header = request.headers().get("authorization").map(|value| value.as_bytes());
+        let offered = header
+            .and_then(|value| value.split_at_checked(7))
+            .filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"Bearer "));
+        self.secrets.authorize(offered.map(|(_, token)| token), allowed)?;
+        let certified = || {
+            let connection = request.extensions().get::<TlsConnectInfo<TcpConnectInfo>>();
+            connection.and_then(TlsConnectInfo::peer_certs).is_some_and(|chain| !chain.is_empty())
+        };
+        if allowed == [Role::Node] && self.secrets.tls.is_some() && !certified() {
+            return Err(Status::unauthenticated(
+                "calls between daemons need a certificate of this cluster",
+            ));
+        }
+        Ok(())
+    }
+}
+
+impl Service<Request<Body>> for Gate {
+    type Response = Response<Body>;
+    type Error = <Routes as Service<Request<Body>>>::Error;
+    type Future = Either<
+        <Routes as Service<Request<Body>>>::Future,
+        Ready<Result<Self::Response, Self::Error>>,
+    >;
+
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Self::Error>> {
+        Service::<Request<Body>>::poll_ready(&mut self.inner, cx)
+    }
+
+    fn call(&mut self, request: Request<Body>) -> Self::Future {
+        match self.admit(&request) {
+            Ok(()) => Either::Left(self.inner.call(request)),
+            Err(refusal) => Either::Right(ready(Ok(refusal.into_http()))),
+        }
+    }
+}
