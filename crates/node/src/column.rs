@@ -1,0 +1,331 @@
+//! The column file: its stripes, its checksum table, and a footer that describes it.
+
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+
+use regrow_codec::Projection;
+use regrow_types::checksum::ChecksumTable;
+use regrow_types::{ClusterId, ColumnId, Fence, Geometry, SegmentDescription, limits};
+
+use crate::disk::{Disk, Draft};
+use crate::error::{DiskError, Result};
+use crate::files::FileId;
+use crate::format::{self, ColumnFooter, TAIL_BYTES};
+
+fn table_bytes(geometry: Geometry) -> usize {
+    geometry.stripes() * geometry.sub_chunks() * ChecksumTable::ENTRY_BYTES
+}
+
+/// A column that is being received.
+pub struct ColumnWriter {
+    draft: Draft,
+    id: ColumnId,
+    cluster: ClusterId,
+    sub_chunks: usize,
+    repair: bool,
+    table: ChecksumTable,
+    stripe_lengths: Vec<usize>,
+}
+
+impl ColumnWriter {
+    pub fn create(
+        disk: &Arc<Disk>,
+        id: ColumnId,
+        fence: Fence,
+        sub_chunks: usize,
+        expected_bytes: u64,
+        repair: bool,
+    ) -> Result<Self> {
+        disk.space.check(expected_bytes, repair)?;
+        let draft = disk.draft(FileId::Column(id), fence)?;
+        Ok(Self {
+            draft,
+            id,
+            cluster: fence.cluster,
+            sub_chunks,
+            repair,
+            table: ChecksumTable::default(),
+            stripe_lengths: Vec::new(),
+        })
+    }
+
+    pub fn write(&mut self, stripe: &[u8]) -> Result<()> {
+        if stripe.is_empty()
+            || !stripe.len().is_multiple_of(self.sub_chunks)
+            || self.table.as_bytes().len() > limits::PAYLOAD_BYTES
+        {
+            return Err(DiskError::Invalid("the stripe fits no column".to_owned()));
+        }
+        self.draft.disk().space.check(stripe.len() as u64, self.repair)?;
+        self.table.push_stripe(stripe, self.sub_chunks);
+        self.stripe_lengths.push(stripe.len());
+        self.draft.append(stripe)
+    }
+
+    /// Stores the column, if it is the one that `segment` describes.
+    pub fn seal(mut self, segment: SegmentDescription) -> Result<()> {
+        let geometry = segment.geometry;
+        let lengths = (0..geometry.stripes()).map(|stripe| geometry.column_stripe_bytes(stripe));
+        if geometry.sub_chunks() != self.sub_chunks || !lengths.eq(self.stripe_lengths) {
+            return Err(DiskError::Invalid(
+                "the stripes that arrived do not fit the segment's layout".to_owned(),
+            ));
+        }
+        if segment.checksums.get(usize::from(self.id.index)) != Some(&self.table.column_checksum())
+        {
+            return Err(DiskError::Invalid(
+                "the bytes that arrived do not match the column's write-time checksum".to_owned(),
+            ));
+        }
+        let footer = format::seal(&ColumnFooter { cluster: self.cluster, id: self.id, segment });
+        self.draft.append(&[self.table.as_bytes(), &footer].concat())?;
+        self.draft.commit()
+    }
+}
+
+/// A stored column whose footer and checksum table have been verified.
+pub struct ColumnFile {
+    file: File,
+    footer: ColumnFooter,
+    table: ChecksumTable,
+    metadata_bytes: u64,
+}
+
+impl ColumnFile {
+    pub(crate) fn open(disk: &Disk, id: ColumnId) -> Result<Self> {
+        let column =
+            disk.open_file(FileId::Column(id)).and_then(Self::from_file).and_then(|column| {
+                let right = (column.footer.id, column.footer.cluster) == (id, disk.cluster());
+                if right { Ok(column) } else { Err(DiskError::damaged("it holds another column")) }
+            });
+        disk.noting(FileId::Column(id), column)
+    }
+
+    /// Whatever the file holds, this allocates no more than the file's length.
+    pub fn from_file(file: File) -> Result<Self> {
+        // Readahead would fetch the very sub-chunks that a projection skips.
+        advise(&file, Advice::Random, 0, 0);
+        let length = file.metadata().map_err(DiskError::reading)?.len();
+        let read_before = |end: u64, count: usize| {
+            let start = end
+                .checked_sub(count as u64)
+                .ok_or_else(|| DiskError::damaged("it is too short"))?;
+            let mut bytes = vec![0; count];
+            file.read_exact_at(&mut bytes, start).map_err(DiskError::reading)?;
+            Ok::<_, DiskError>(bytes)
+        };
+        let tail = read_before(length, TAIL_BYTES)?;
+        let envelope_bytes =
+            format::envelope_bytes(tail.last_chunk().expect("the tail was read whole"))?;
+        let body = read_before(length - TAIL_BYTES as u64, envelope_bytes - TAIL_BYTES)?;
+        let footer: ColumnFooter = format::unseal(&[body, tail].concat())?;
+
+        let geometry = footer.segment.geometry;
+        let metadata_bytes = (table_bytes(geometry) + envelope_bytes) as u64;
+        if geometry.column_bytes() + metadata_bytes != length {
+            return Err(DiskError::damaged("its length is wrong"));
+        }
+        let table = ChecksumTable::from_bytes(read_before(
+            length - envelope_bytes as u64,
+            table_bytes(geometry),
+        )?);
+        if footer.segment.checksums.get(usize::from(footer.id.index))
+            != Some(&table.column_checksum())
+        {
+            return Err(DiskError::damaged("its checksum table fails its checksum"));
+        }
+        Ok(Self { file, footer, table, metadata_bytes })
+    }
+
+    pub fn description(&self) -> &SegmentDescription {
+        &self.footer.segment
+    }
+
+    pub(crate) fn table(&self) -> &ChecksumTable {
+        &self.table
+    }
+
+    /// What opening it read.
+    pub(crate) fn metadata_bytes(&self) -> u64 {
+        self.metadata_bytes
+    }
+
+    /// All of `stripe`, verified.
+    pub fn read(&self, stripe: usize) -> Result<Vec<u8>> {
+        self.read_runs(stripe, &self.runs(None))
+    }
+
+    /// The fragment of `stripe`, and how many bytes were read for it.
+    pub(crate) fn project(
+        &self,
+        stripe: usize,
+        projection: &Projection,
+    ) -> Result<(Vec<u8>, usize)> {
+        let read = self.read_runs(stripe, &self.runs(Some(projection)))?;
+        let read_bytes = read.len();
+        if projection.is_selection() {
+            return Ok((read, read_bytes));
+        }
+        let mut fragment =
+            vec![0; projection.fragment_sub_chunks() * self.geometry().sub_chunk_bytes(stripe)];
+        projection
+            .apply(&read, &mut fragment)
+            .map_err(|error| DiskError::Invalid(error.to_string()))?;
+        Ok((fragment, read_bytes))
+    }
+
+    /// Has the system start on exactly what a read or projection of `stripe` will need.
+    pub(crate) fn prefetch(&self, stripe: usize, projection: Option<&Projection>) {
+        let (start, size) =
+            (self.geometry().column_offset(stripe), self.geometry().sub_chunk_bytes(stripe));
+        for run in self.runs(projection) {
+            advise(
+                &self.file,
+                Advice::WillNeed,
+                start + (run.start * size) as u64,
+                (run.len() * size) as u64,
+            );
+        }
+    }
+
+    /// Drops the file from the system's cache, so that the next read comes from the device.
+    pub(crate) fn evict(&self) {
+        advise(&self.file, Advice::DontNeed, 0, 0);
+    }
+
+    fn geometry(&self) -> Geometry {
+        self.footer.segment.geometry
+    }
+
+    /// The sub-chunks to read, as runs of neighbours.
+    fn runs(&self, projection: Option<&Projection>) -> Vec<std::ops::Range<usize>> {
+        match projection {
+            None => std::iter::once(0..self.geometry().sub_chunks()).collect(),
+            Some(projection) => projection
+                .reads()
+                .chunk_by(|a, b| a + 1 == *b)
+                .map(|run| run[0]..run[0] + run.len())
+                .collect(),
+        }
+    }
+
+    fn read_runs(&self, stripe: usize, runs: &[std::ops::Range<usize>]) -> Result<Vec<u8>> {
+        let geometry = self.geometry();
+        if stripe >= geometry.stripes() {
+            return Err(DiskError::Invalid(format!("the column has no stripe {stripe}")));
+        }
+        let size = geometry.sub_chunk_bytes(stripe);
+        let mut bytes = vec![0; runs.iter().map(|run| run.len() * size).sum()];
+        let mut rest = &mut bytes[..];
+        for run in runs {
+            let part;
+            (part, rest) = rest.split_at_mut(run.len() * size);
+            self.file
+                .read_exact_at(part, geometry.column_offset(stripe) + (run.start * size) as u64)
+                .map_err(DiskError::reading)?;
+            for (sub_chunk, number) in part.chunks(size).zip(run.clone()) {
+                if !self.table.matches(stripe * geometry.sub_chunks() + number, sub_chunk) {
+                    return Err(DiskError::Damaged(format!(
+                        "sub-chunk {number} of stripe {stripe} of {} fails its checksum",
+                        self.footer.id
+                    )));
+                }
+            }
+        }
+        Ok(bytes)
+    }
+}
+
+enum Advice {
+    Random,
+    WillNeed,
+    DontNeed,
+}
+
+/// A length of 0 means the whole file. Advice changes only speed, so failures are ignored.
+#[cfg(target_os = "linux")]
+fn advise(file: &File, advice: Advice, offset: u64, length: u64) {
+    let advice = match advice {
+        Advice::Random => rustix::fs::Advice::Random,
+        Advice::WillNeed => rustix::fs::Advice::WillNeed,
+        Advice::DontNeed => rustix::fs::Advice::DontNeed,
+    };
+    rustix::fs::fadvise(file, offset, std::num::NonZeroU64::new(length), advice).ok();
+}
+
+#[cfg(not(target_os = "linux"))]
+fn advise(_: &File, _: Advice, _: u64, _: u64) {}
+
+#[cfg(test)]
+mod tests {
+    use regrow_types::SegmentId;
+
+    use super::*;
+
+    const ID: ColumnId = ColumnId { segment: SegmentId([3; 16]), index: 0, generation: 1 };
+
+    /// A column of one short stripe of four sub-chunks, ready to be sealed.
+    fn written(root: &std::path::Path) -> (Arc<Disk>, ColumnWriter, SegmentDescription) {
+        let disk = Disk::open(root, "a".parse().unwrap(), None).unwrap();
+        let mut writer = ColumnWriter::create(&disk, ID, Fence::default(), 4, 0, false).unwrap();
+        writer.write(b"aabbccdd").unwrap();
+        let geometry = Geometry::full(4, 2, 4, 0).shortened_to(16);
+        let description = SegmentDescription {
+            code: vec![9],
+            geometry,
+            checksums: vec![writer.table.column_checksum(), 0, 0, 0],
+        };
+        (disk, writer, description)
+    }
+
+    #[test]
+    fn a_column_that_differs_from_its_write_time_checksum_is_not_stored() {
+        let root = tempfile::tempdir().unwrap();
+        let (disk, writer, mut description) = written(root.path());
+        description.checksums[0] ^= 1;
+        assert!(matches!(writer.seal(description), Err(DiskError::Invalid(_))));
+        assert!(matches!(ColumnFile::open(&disk, ID), Err(DiskError::Missing)));
+    }
+
+    #[test]
+    fn every_flipped_bit_and_every_truncation_is_noticed() {
+        let root = tempfile::tempdir().unwrap();
+        let (disk, writer, description) = written(root.path());
+        writer.seal(description).unwrap();
+        let read = || ColumnFile::open(&disk, ID)?.read(0);
+        assert_eq!(read().unwrap(), b"aabbccdd");
+        let path = FileId::Column(ID).path(root.path());
+        let good = std::fs::read(&path).unwrap();
+        let flips = (0..good.len() * 8).map(|bit| {
+            let mut bad = good.clone();
+            bad[bit / 8] ^= 1 << (bit % 8);
+            bad
+        });
+        for bad in flips.chain((0..good.len()).map(|length| good[..length].to_vec())) {
+            File::options()
+                .write(true)
+                .open(&path)
+                .and_then(|file| file.write_all_at(&bad, 0).and(file.set_len(bad.len() as u64)))
+                .unwrap();
+            assert!(matches!(read(), Err(DiskError::Damaged(_))), "{bad:?}");
+        }
+    }
+
+    #[test]
+    fn a_projection_reads_and_verifies_only_what_it_needs() {
+        let root = tempfile::tempdir().unwrap();
+        let (disk, writer, description) = written(root.path());
+        writer.seal(description).unwrap();
+        File::options()
+            .write(true)
+            .open(FileId::Column(ID).path(root.path()))
+            .unwrap()
+            .write_all_at(b"X", 0)
+            .unwrap();
+        let column = ColumnFile::open(&disk, ID).unwrap();
+        let project = |row: [u8; 2]| column.project(0, &Projection::new(4, 2, 1, &row).unwrap());
+        assert_eq!(project([0, 1]).unwrap(), (b"bbdd".to_vec(), 4));
+        assert!(matches!(project([1, 1]), Err(DiskError::Damaged(_))));
+    }
+}

@@ -1,0 +1,115 @@
+//! Where files live in a data directory.
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::{fmt, io};
+
+use regrow_types::{ColumnId, RecordId};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Kind {
+    Column = b'c' as isize,
+    Record = b'r' as isize,
+}
+
+impl Kind {
+    pub const ALL: [Self; 2] = [Self::Column, Self::Record];
+
+    fn directory(self, root: &Path) -> PathBuf {
+        root.join(match self {
+            Self::Column => "columns",
+            Self::Record => "records",
+        })
+    }
+
+    /// Files are spread over 256 directories by the first byte of their id.
+    pub fn shelf(self, root: &Path, first_byte: u8) -> PathBuf {
+        self.directory(root).join(format!("{first_byte:02x}"))
+    }
+
+    /// The files on one shelf. Whatever else lies there is left alone.
+    pub fn read_shelf(self, root: &Path, first_byte: u8) -> io::Result<Vec<FileId>> {
+        let entries = match fs::read_dir(self.shelf(root, first_byte)) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
+            entries => entries?,
+        };
+        let mut ids = Vec::new();
+        for entry in entries {
+            let path = entry?.path();
+            let name = path.file_name().and_then(|name| name.to_str()).unwrap_or_default();
+            let id = match self {
+                Self::Column => name.parse().map(FileId::Column),
+                Self::Record => name.parse().map(FileId::Record),
+            };
+            ids.extend(id.ok().filter(|id| id.path(root) == path));
+        }
+        Ok(ids)
+    }
+
+    /// Makes any shelf that is missing, for good.
+    pub fn create_shelves(self, root: &Path) -> io::Result<()> {
+        (0..=u8::MAX)
+            .try_for_each(|first_byte| fs::create_dir_all(self.shelf(root, first_byte)))?;
+        sync_directory(&self.directory(root))?;
+        sync_directory(root)
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum FileId {
+    Column(ColumnId),
+    Record(RecordId),
+}
+
+impl FileId {
+    pub fn kind(&self) -> Kind {
+        match self {
+            Self::Column(_) => Kind::Column,
+            Self::Record(_) => Kind::Record,
+        }
+    }
+
+    /// Its key in the index: the kind, then the id.
+    pub fn key(&self) -> Vec<u8> {
+        let id = match self {
+            Self::Column(id) => id.to_key(),
+            Self::Record(id) => id.0.to_vec(),
+        };
+        [vec![self.kind() as u8], id].concat()
+    }
+
+    pub fn from_key(key: &[u8]) -> Option<Self> {
+        match key.split_first()? {
+            (b'c', id) => ColumnId::from_key(id).map(Self::Column),
+            (b'r', id) => RecordId::from_slice(id).ok().map(Self::Record),
+            _ => None,
+        }
+    }
+
+    pub fn shelf(&self, root: &Path) -> PathBuf {
+        self.kind().shelf(root, self.key()[1])
+    }
+
+    pub fn path(&self, root: &Path) -> PathBuf {
+        self.shelf(root).join(self.to_string())
+    }
+}
+
+impl fmt::Display for FileId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Column(id) => id.fmt(f),
+            Self::Record(id) => id.fmt(f),
+        }
+    }
+}
+
+pub fn sync_directory(path: &Path) -> io::Result<()> {
+    File::open(path)?.sync_all()
+}
+
+/// Turns "it was not there" into success.
+pub fn ignore_absence(outcome: io::Result<()>) -> io::Result<()> {
+    outcome
+        .or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) })
+}

@@ -1,0 +1,140 @@
+//! Tells a coordinator that this node lives, and learns its epoch.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use regrow_proto::HeartbeatRequest;
+use regrow_proto::membership_client::MembershipClient;
+use regrow_transport::{ByteCounter, Dialer, Url, cause};
+use regrow_types::{Fence, SessionId, Zone};
+use tokio::time::{Instant, sleep_until, timeout};
+use tokio_util::sync::CancellationToken;
+use tonic::{Code, Status};
+
+use crate::Error;
+use crate::disk::{Disk, blocking};
+use crate::files::Kind;
+
+const FIRST_INTERVAL: Duration = Duration::from_millis(200);
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(4);
+const FAREWELL_TIMEOUT: Duration = Duration::from_secs(1);
+
+pub struct Heart {
+    pub disk: Arc<Disk>,
+    pub session: SessionId,
+    pub url: Url,
+    pub zone: Zone,
+    pub dialer: Dialer,
+}
+
+impl Heart {
+    /// Beats until `stop`. A refusal ends it only before the node was first admitted: a node that
+    /// has served must outlast a coordinator that comes back confused.
+    pub async fn beat(&self, coordinator: &Url, stop: &CancellationToken) -> Result<(), Error> {
+        // A connection of its own, so that heartbeats never queue behind columns.
+        let connect =
+            || self.dialer.channel(coordinator, ByteCounter::default()).map(MembershipClient::new);
+        let mut client = connect()?;
+        let (mut interval, mut admitted, mut last_report) = (FIRST_INTERVAL, false, String::new());
+        let mut saving: Option<tokio::task::JoinHandle<()>> = None;
+        loop {
+            let started = Instant::now();
+            let Some(answer) = stop
+                .run_until_cancelled(timeout(ANSWER_TIMEOUT, client.heartbeat(self.request(false))))
+                .await
+            else {
+                break;
+            };
+            if answer.is_err() {
+                client = connect()?;
+            }
+            let report = match answer.unwrap_or_else(|_| Err(Status::unavailable("no answer"))) {
+                Ok(response) => {
+                    let response = response.into_inner();
+                    interval = Duration::from_millis(response.interval_ms.clamp(10, 10_000).into());
+                    match response.fence.and_then(|fence| Fence::try_from(fence).ok()) {
+                        Some(fence) => {
+                            admitted = true;
+                            // Not awaited: a busy disk must not make the node look dead.
+                            if saving.as_ref().is_none_or(|task| task.is_finished()) {
+                                saving = Some(tokio::spawn(adopt(self.disk.clone(), fence)));
+                            }
+                            Ok(())
+                        }
+                        None => Err("the coordinator waits for `regrow recover`".to_owned()),
+                    }
+                }
+                Err(status)
+                    if !admitted
+                        && matches!(
+                            status.code(),
+                            Code::FailedPrecondition
+                                | Code::Unauthenticated
+                                | Code::PermissionDenied
+                        ) =>
+                {
+                    return Err(Error::Refused {
+                        coordinator: coordinator.clone(),
+                        cause: cause(&status),
+                    });
+                }
+                Err(status) => Err(format!(
+                    "{}; check --coordinator and --secrets if this lasts",
+                    cause(&status)
+                )),
+            };
+            let text = format!("{report:?}");
+            if std::mem::replace(&mut last_report, text) != last_report {
+                match report {
+                    Ok(()) => tracing::info!(%coordinator, "in touch with the coordinator"),
+                    Err(cause) => {
+                        tracing::warn!(%coordinator, %cause, "not admitted by the coordinator; trying again")
+                    }
+                }
+            }
+            stop.run_until_cancelled(sleep_until(started + interval)).await;
+        }
+        if admitted {
+            // If this is lost, the coordinator notices the silence a few seconds later.
+            timeout(FAREWELL_TIMEOUT, client.heartbeat(self.request(true))).await.ok();
+        }
+        Ok(())
+    }
+
+    fn request(&self, leaving: bool) -> HeartbeatRequest {
+        let identity = &self.disk.identity;
+        let usage = self.disk.space.usage().unwrap_or_default();
+        HeartbeatRequest {
+            name: identity.name().into(),
+            disk: identity.disk().0.to_vec(),
+            session: self.session.0.to_vec(),
+            url: self.url.to_string(),
+            zone: (&self.zone).into(),
+            seen: identity.seen().map(Into::into),
+            used_bytes: usage.used_bytes,
+            free_bytes: usage.free_bytes,
+            reserved_bytes: usage.reserved_bytes,
+            capacity_bytes: usage.capacity_bytes,
+            findings: self.disk.findings(),
+            leaving,
+        }
+    }
+}
+
+async fn adopt(disk: Arc<Disk>, fence: Fence) {
+    let save = move || {
+        // A blank node may join a coordinator that has lost its catalog, and then gets the old
+        // cluster's id after the recovery. A node that holds columns never changes its cluster.
+        if fence.cluster != disk.cluster()
+            && disk.index.page(Some(Kind::Column), None, 1)?.is_empty()
+        {
+            disk.identity.join(fence);
+        }
+        // An answer can be older than a write that overtook it.
+        disk.identity.admit(fence).ok();
+        disk.identity.save_seen()
+    };
+    if let Err(error) = blocking(save).await {
+        tracing::warn!(%error, "cannot save the coordinator's epoch");
+    }
+}

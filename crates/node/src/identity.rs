@@ -1,0 +1,196 @@
+//! Who this data directory is, and the highest authority that it has seen.
+//!
+//! There are two copies. `identity` is replaced whole, and only when the cluster or the epoch
+//! changes. `identity.latest` follows every revision and is overwritten in place, which takes one
+//! sync and not two. Either can stand in for the other.
+
+use std::fs::{self, File, OpenOptions};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use parking_lot::Mutex;
+use regrow_types::{DiskId, Fence, NodeName};
+
+use crate::error::{DiskError, Result};
+use crate::files::sync_directory;
+use crate::format::{IdentityFile, seal, unseal};
+
+const STABLE: &str = "identity";
+const LATEST: &str = "identity.latest";
+
+pub struct Identity {
+    root: PathBuf,
+    name: NodeName,
+    disk: DiskId,
+    seen: Mutex<Option<Fence>>,
+    /// Held while writing, so that reading `seen` never waits for the disk.
+    saved: Mutex<Option<Fence>>,
+}
+
+impl Identity {
+    /// `has_files` tells a new directory from one that has lost its identity.
+    pub fn open(root: &Path, name: NodeName, has_files: bool) -> Result<Self> {
+        let read = |file: &str| {
+            unseal::<IdentityFile>(&fs::read(root.join(file)).map_err(DiskError::reading)?)
+        };
+        let file = match (read(LATEST), read(STABLE)) {
+            (Ok(file), _) | (_, Ok(file)) => file,
+            (Err(DiskError::Missing), Err(DiskError::Missing)) if !has_files => {
+                IdentityFile { name: name.clone(), disk: DiskId::random(), seen: None }
+            }
+            (_, Err(error @ (DiskError::Newer(_) | DiskError::Io(_)))) => return Err(error),
+            (_, Err(_)) => {
+                return Err(DiskError::Refused(format!(
+                    "both `{STABLE}` and `{LATEST}` are missing or damaged. Move the directory aside and start the node on an empty one: it will be refilled"
+                )));
+            }
+        };
+        if file.name != name {
+            return Err(DiskError::Refused(format!(
+                "it belongs to node {}. Pass that as --name, or use an empty directory",
+                file.name
+            )));
+        }
+        let identity = Self {
+            root: root.to_owned(),
+            name,
+            disk: file.disk,
+            seen: Mutex::new(file.seen),
+            saved: Mutex::new(file.seen),
+        };
+        identity.save(file.seen, true)?;
+        Ok(identity)
+    }
+
+    pub fn name(&self) -> &NodeName {
+        &self.name
+    }
+
+    pub fn disk(&self) -> DiskId {
+        self.disk
+    }
+
+    pub fn seen(&self) -> Option<Fence> {
+        *self.seen.lock()
+    }
+
+    /// Refuses a call that is meant for another data directory.
+    pub fn check_disk(&self, disk: &[u8]) -> Result<()> {
+        if disk == self.disk.0 {
+            return Ok(());
+        }
+        Err(DiskError::Refused(format!(
+            "another data directory, of node {}, answers at its address",
+            self.name
+        )))
+    }
+
+    /// Refuses a change on the authority of `fence` if that is foreign or stale, and else takes
+    /// note of it. `save_seen` makes the note last.
+    pub fn admit(&self, fence: Fence) -> Result<()> {
+        let mut guard = self.seen.lock();
+        // A coordinator can write to a node before the node has read its first heartbeat's answer.
+        let seen = guard.get_or_insert(fence);
+        if fence.cluster != seen.cluster {
+            return Err(DiskError::Refused(format!(
+                "it belongs to cluster {}, not {}",
+                seen.cluster, fence.cluster
+            )));
+        }
+        if fence.epoch < seen.epoch {
+            return Err(DiskError::Refused(format!(
+                "epoch {} is stale: it has seen epoch {}",
+                fence.epoch, seen.epoch
+            )));
+        }
+        *seen = Fence { revision: seen.revision.max(fence.revision), ..fence };
+        Ok(())
+    }
+
+    /// Joins the cluster of `fence`, whichever it belonged to before.
+    pub fn join(&self, fence: Fence) {
+        *self.seen.lock() = Some(fence);
+    }
+
+    /// Syncs what has been seen so far. Callers that arrive during one sync share the next.
+    pub fn save_seen(&self) -> Result<()> {
+        let needed = self.seen();
+        let term = |fence: Option<Fence>| fence.map(|fence| (fence.cluster, fence.epoch));
+        let revision = |fence: Option<Fence>| fence.map(|fence| fence.revision);
+        let mut saved = self.saved.lock();
+        if term(*saved) != term(needed) || revision(*saved) < revision(needed) {
+            let seen = self.seen();
+            self.save(seen, term(*saved) != term(seen))?;
+            *saved = seen;
+        }
+        Ok(())
+    }
+
+    fn save(&self, seen: Option<Fence>, both: bool) -> Result<()> {
+        let bytes = seal(&IdentityFile { name: self.name.clone(), disk: self.disk, seen });
+        let overwrite = |name: &str| -> io::Result<()> {
+            let mut file: File = OpenOptions::new()
+                .write(true)
+                .create(true)
+                .truncate(false)
+                .open(self.root.join(name))?;
+            file.write_all(&bytes)?;
+            file.set_len(bytes.len() as u64)?;
+            file.sync_data()
+        };
+        if both
+            && let Err(error) = overwrite("identity.new")
+                .and_then(|()| fs::rename(self.root.join("identity.new"), self.root.join(STABLE)))
+        {
+            // A full disk must still start, to serve reads and deletes. The other copy carries on.
+            if error.kind() != io::ErrorKind::StorageFull || !self.root.join(STABLE).exists() {
+                return Err(error.into());
+            }
+        }
+        overwrite(LATEST)?;
+        if both {
+            sync_directory(&self.root)?;
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use regrow_types::ClusterId;
+
+    use super::*;
+
+    fn open(root: &Path) -> Result<Identity> {
+        Identity::open(root, "a".parse().unwrap(), false)
+    }
+
+    #[test]
+    fn stale_and_foreign_fences_are_refused_after_a_restart() {
+        let root = tempfile::tempdir().unwrap();
+        let fence = Fence { cluster: ClusterId::random(), epoch: 5, revision: 9 };
+        let identity = open(root.path()).unwrap();
+        identity.admit(fence).unwrap();
+        identity.save_seen().unwrap();
+
+        let identity = open(root.path()).unwrap();
+        assert!(identity.admit(Fence { epoch: 4, ..fence }).is_err());
+        assert!(identity.admit(Fence { cluster: ClusterId::random(), ..fence }).is_err());
+        identity.admit(Fence { epoch: 6, revision: 1, ..fence }).unwrap();
+        assert_eq!(identity.seen(), Some(Fence { epoch: 6, ..fence }));
+    }
+
+    #[test]
+    fn either_copy_stands_in_for_the_other() {
+        let root = tempfile::tempdir().unwrap();
+        let disk = open(root.path()).unwrap().disk();
+        for copy in [STABLE, LATEST] {
+            fs::write(root.path().join(copy), "noise").unwrap();
+            assert_eq!(open(root.path()).unwrap().disk(), disk);
+        }
+        [STABLE, LATEST]
+            .iter()
+            .for_each(|copy| fs::write(root.path().join(copy), "noise").unwrap());
+        assert!(matches!(open(root.path()), Err(DiskError::Refused(_))));
+    }
+}

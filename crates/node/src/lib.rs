@@ -1,0 +1,123 @@
+//! The storage node: column files and records on one disk, and the `StorageNode` service.
+//!
+//! Internal to Regrow: this crate's API may change in any release.
+
+mod column;
+mod disk;
+mod error;
+mod files;
+mod format;
+mod heartbeat;
+mod identity;
+mod index;
+mod scrub;
+mod service;
+mod space;
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use regrow_transport::{Daemon, Dialer, Listener, Security, SetupError, Url};
+use regrow_types::{NodeName, SessionId, Zone};
+use tokio_util::sync::CancellationToken;
+
+pub use column::ColumnFile;
+use disk::Disk;
+pub use error::DiskError;
+
+#[derive(Debug, Clone)]
+pub struct Config {
+    pub data: PathBuf,
+    pub name: NodeName,
+    pub zone: Zone,
+    pub listen: SocketAddr,
+    /// Where other daemons reach the node, if not at `listen`.
+    pub advertise: Option<Url>,
+    pub coordinators: Vec<Url>,
+    /// The most bytes to store, if less than the file system has.
+    pub capacity_bytes: Option<u64>,
+    /// How fast the background scrub reads. 0 turns it off.
+    pub scrub_bytes_per_second: u64,
+    /// The time from the end of one background scrub to the start of the next.
+    pub scrub_interval: Duration,
+    pub security: Security,
+}
+
+/// Why a node cannot start or go on.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error(transparent)]
+    Setup(#[from] SetupError),
+    #[error("cannot use the data directory {path}: {cause}")]
+    Directory { path: PathBuf, cause: DiskError },
+    #[error("the coordinator at {coordinator} refuses this node: {cause}")]
+    Refused { coordinator: Url, cause: String },
+}
+
+/// A node that has its port and its directory.
+pub struct Node {
+    config: Config,
+    listener: Listener,
+    disk: Arc<Disk>,
+}
+
+impl Node {
+    pub async fn open(config: Config) -> Result<Self, Error> {
+        let listener = Listener::bind(config.listen, &config.security).await?;
+        let (path, name, capacity) =
+            (config.data.clone(), config.name.clone(), config.capacity_bytes);
+        let disk = disk::blocking(move || Disk::open(&path, name, capacity)).await;
+        let disk = disk.map_err(|cause| Error::Directory { path: config.data.clone(), cause })?;
+        Ok(Self { config, listener, disk })
+    }
+
+    pub fn address(&self) -> SocketAddr {
+        self.listener.address()
+    }
+
+    /// Serves until `stop`, or until a coordinator refuses the node.
+    pub async fn run(self, stop: CancellationToken) -> Result<(), Error> {
+        let Self { config, listener, disk } = self;
+        let session = SessionId::random();
+        let listening =
+            || listener.address().to_string().parse().expect("a socket address is a URL");
+        let url = config.advertise.clone().unwrap_or_else(listening);
+        tracing::info!(name = %config.name, disk = %disk.identity.disk(), %url, kernel = regrow_codec::kernel_name(), "node started");
+
+        let secrets = &config.security.secrets;
+        let heart = heartbeat::Heart {
+            disk: disk.clone(),
+            session,
+            url,
+            zone: config.zone.clone(),
+            dialer: Dialer::daemon(secrets, Daemon::Coordinator),
+        };
+        let routes = service::routes(
+            disk.clone(),
+            session,
+            Dialer::daemon(secrets, Daemon::Node),
+            config.zone.clone(),
+        );
+        // The coordinators hear that the node is leaving before its port closes.
+        let left = CancellationToken::new();
+        let beat = async {
+            let _then_close = left.clone().drop_guard();
+            futures::future::try_join_all(
+                config.coordinators.iter().map(|coordinator| heart.beat(coordinator, &stop)),
+            )
+            .await
+        };
+        let serve = async { Ok(listener.serve(routes, &[service::NAME], left.clone()).await?) };
+        let scrub = scrub::in_background(
+            disk.clone(),
+            config.scrub_bytes_per_second,
+            config.scrub_interval,
+        );
+        tokio::select! {
+            outcome = futures::future::try_join(beat, serve) => outcome.map(drop),
+            never = scrub => match never {},
+        }
+    }
+}

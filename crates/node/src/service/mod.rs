@@ -1,0 +1,228 @@
+//! The `StorageNode` service: checks each request and hands it to the disk.
+
+mod rebuild;
+mod receive;
+mod send;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use futures::stream::{self, BoxStream};
+use futures::{StreamExt, TryStreamExt};
+use regrow_proto::storage_node_server::{self, StorageNode, StorageNodeServer};
+use regrow_proto::{self as wire, invalid, required};
+use regrow_transport::Dialer;
+use regrow_types::{RecordId, SessionId, Zone, limits};
+use tonic::service::Routes;
+use tonic::{Request, Response, Status, Streaming};
+
+use crate::column::ColumnFile;
+use crate::disk::{Disk, blocking};
+use crate::error::DiskError;
+use crate::files::{FileId, Kind};
+use crate::scrub::Pass;
+
+pub const NAME: &str = storage_node_server::SERVICE_NAME;
+
+const PAGE_FILES: usize = 1000;
+/// For pages that carry descriptions or bodies, which may be a few KiB each.
+const SMALL_PAGE_FILES: usize = 128;
+const PROGRESS_INTERVAL: Duration = Duration::from_millis(250);
+/// Longer than a coordinator waits for a client, so that the coordinator decides.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(15 * 60);
+
+type Answer<T> = Result<Response<T>, Status>;
+type Answers<T> = BoxStream<'static, Result<T, Status>>;
+
+struct Service {
+    disk: Arc<Disk>,
+    session: SessionId,
+    rebuilder: Arc<rebuild::Rebuilder>,
+}
+
+pub fn routes(disk: Arc<Disk>, session: SessionId, dialer: Dialer, zone: Zone) -> Routes {
+    let rebuilder = Arc::new(rebuild::Rebuilder::new(disk.clone(), dialer, zone));
+    Routes::new(
+        StorageNodeServer::new(Service { disk, session, rebuilder })
+            .max_decoding_message_size(limits::MESSAGE_BYTES),
+    )
+}
+
+impl Service {
+    fn disk(&self, meant: &[u8]) -> Result<Arc<Disk>, Status> {
+        self.disk.identity.check_disk(meant)?;
+        Ok(self.disk.clone())
+    }
+}
+
+/// The next message of a stream that must go on.
+async fn next<T>(stream: &mut Streaming<T>) -> Result<T, Status> {
+    let message = tokio::time::timeout(IDLE_TIMEOUT, stream.message()).await;
+    message
+        .map_err(|_| Status::deadline_exceeded("the caller sent nothing for too long"))??
+        .ok_or_else(|| Status::aborted("the stream ended early"))
+}
+
+/// Splits the outcome of reading a listed file into its contents and whether it is lost.
+fn or_damaged<T>(outcome: Result<T, DiskError>) -> Result<Option<T>, DiskError> {
+    match outcome {
+        Err(DiskError::Missing | DiskError::Damaged(_)) => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+#[tonic::async_trait]
+impl StorageNode for Service {
+    type PutColumnStream = Answers<wire::PutColumnResponse>;
+    type ReadColumnStream = Answers<wire::Stripe>;
+    type ProjectStream = Answers<wire::Stripe>;
+    type ScrubStream = Answers<wire::ScrubProgress>;
+    type RebuildStream = Answers<wire::RebuildProgress>;
+
+    async fn identify(&self, _: Request<wire::IdentifyRequest>) -> Answer<wire::IdentifyResponse> {
+        let identity = &self.disk.identity;
+        Ok(Response::new(wire::IdentifyResponse {
+            name: identity.name().into(),
+            disk: identity.disk().0.to_vec(),
+            session: self.session.0.to_vec(),
+        }))
+    }
+
+    async fn put_column(
+        &self,
+        request: Request<Streaming<wire::PutColumnRequest>>,
+    ) -> Answer<Self::PutColumnStream> {
+        receive::put_column(self.disk.clone(), request.into_inner()).await.map(Response::new)
+    }
+
+    async fn read_column(
+        &self,
+        request: Request<wire::ReadColumnRequest>,
+    ) -> Answer<Self::ReadColumnStream> {
+        let request = request.into_inner();
+        send::read(self.disk(&request.disk)?, request).await.map(Response::new)
+    }
+
+    async fn project(&self, request: Request<wire::ProjectRequest>) -> Answer<Self::ProjectStream> {
+        let request = request.into_inner();
+        send::project(self.disk(&request.disk)?, request).await.map(Response::new)
+    }
+
+    async fn list_columns(
+        &self,
+        request: Request<wire::ListColumnsRequest>,
+    ) -> Answer<wire::ListColumnsResponse> {
+        let wire::ListColumnsRequest { disk, start_after, describe } = request.into_inner();
+        let disk = self.disk(&disk)?;
+        let after =
+            start_after.map(TryInto::try_into).transpose().map_err(invalid)?.map(FileId::Column);
+        let list = move || {
+            let mut columns = Vec::new();
+            for (id, mut damaged) in disk.list(
+                Kind::Column,
+                after,
+                if describe { SMALL_PAGE_FILES } else { PAGE_FILES },
+            )? {
+                let FileId::Column(id) = id else { continue };
+                let mut description = None;
+                if describe {
+                    description = or_damaged(ColumnFile::open(&disk, id))?
+                        .map(|file| file.description().clone().into());
+                    damaged |= description.is_none();
+                }
+                columns.push(wire::list_columns_response::Column {
+                    id: Some(id.into()),
+                    damaged,
+                    description,
+                });
+            }
+            Ok(wire::ListColumnsResponse { columns })
+        };
+        Ok(Response::new(blocking(list).await?))
+    }
+
+    async fn put_record(
+        &self,
+        request: Request<wire::PutRecordRequest>,
+    ) -> Answer<wire::PutRecordResponse> {
+        let wire::PutRecordRequest { disk, fence, id, body } = request.into_inner();
+        let (disk, fence, id) = (
+            self.disk(&disk)?,
+            required(fence, "fence")?,
+            RecordId::from_slice(&id).map_err(invalid)?,
+        );
+        blocking(move || disk.put_record(id, fence, body)).await?;
+        Ok(Response::new(wire::PutRecordResponse {}))
+    }
+
+    async fn list_records(
+        &self,
+        request: Request<wire::ListRecordsRequest>,
+    ) -> Answer<wire::ListRecordsResponse> {
+        let wire::ListRecordsRequest { disk, start_after, bodies } = request.into_inner();
+        let disk = self.disk(&disk)?;
+        let after = (!start_after.is_empty())
+            .then(|| RecordId::from_slice(&start_after))
+            .transpose()
+            .map_err(invalid)?
+            .map(FileId::Record);
+        let list = move || {
+            let mut records = Vec::new();
+            for (id, mut damaged) in
+                disk.list(Kind::Record, after, if bodies { SMALL_PAGE_FILES } else { PAGE_FILES })?
+            {
+                let FileId::Record(id) = id else { continue };
+                let mut body = None;
+                if bodies {
+                    body = or_damaged(disk.read_record(id))?;
+                    damaged |= body.is_none();
+                }
+                records.push(wire::list_records_response::Record {
+                    id: id.0.to_vec(),
+                    damaged,
+                    body: body.unwrap_or_default(),
+                });
+            }
+            Ok(wire::ListRecordsResponse { records })
+        };
+        Ok(Response::new(blocking(list).await?))
+    }
+
+    async fn delete_files(
+        &self,
+        request: Request<wire::DeleteFilesRequest>,
+    ) -> Answer<wire::DeleteFilesResponse> {
+        let wire::DeleteFilesRequest { disk, fence, columns, records } = request.into_inner();
+        let (disk, fence) = (self.disk(&disk)?, required(fence, "fence")?);
+        let columns = columns.into_iter().map(|id| id.try_into().map(FileId::Column));
+        let records = records.iter().map(|id| RecordId::from_slice(id).map(FileId::Record));
+        let ids: Vec<FileId> = columns.chain(records).collect::<Result<_, _>>().map_err(invalid)?;
+        blocking(move || disk.delete(&ids, fence)).await?;
+        Ok(Response::new(wire::DeleteFilesResponse {}))
+    }
+
+    async fn scrub(&self, request: Request<wire::ScrubRequest>) -> Answer<Self::ScrubStream> {
+        let pass = Pass::new(self.disk(&request.get_ref().disk)?, None);
+        let progress = stream::try_unfold(Some(pass), |pass| async {
+            let Some(mut pass) = pass else { return Ok::<_, DiskError>(None) };
+            let (started, mut progress) = (Instant::now(), wire::ScrubProgress::default());
+            while let Some((step, rest)) = pass.step().await? {
+                progress.bytes += step.bytes;
+                progress.damaged_files += step.damaged_files;
+                if started.elapsed() >= PROGRESS_INTERVAL {
+                    return Ok(Some((progress, Some(rest))));
+                }
+                pass = rest;
+            }
+            Ok(Some((progress, None)))
+        });
+        Ok(Response::new(progress.err_into().boxed()))
+    }
+
+    async fn rebuild(
+        &self,
+        request: Request<Streaming<wire::RebuildRequest>>,
+    ) -> Answer<Self::RebuildStream> {
+        self.rebuilder.clone().start(request.into_inner()).await.map(Response::new)
+    }
+}

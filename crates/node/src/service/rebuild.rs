@@ -1,0 +1,121 @@
+//! Rebuilds columns on this node, at a coordinator's order and at its pace.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use futures::{FutureExt, StreamExt, stream};
+use parking_lot::Mutex;
+use regrow_proto::rebuild_request::Part;
+use regrow_proto::{RebuildProgress, RebuildRequest, invalid};
+use regrow_segment::{Codecs, Links, Pace, Stopped, decode_order, encode_outcome, encode_traffic};
+use regrow_transport::Dialer;
+use regrow_types::Zone;
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::{Status, Streaming};
+
+use super::receive::LocalSink;
+use super::{Answers, next};
+use crate::column::ColumnWriter;
+use crate::disk::{Disk, blocking};
+
+/// One of each kind of job can run at a time.
+const JOBS: usize = 4;
+
+pub struct Rebuilder {
+    disk: Arc<Disk>,
+    dialer: Dialer,
+    zone: Zone,
+    codecs: Codecs,
+    /// The connections of the latest jobs.
+    jobs: Mutex<VecDeque<(u64, Arc<Links>)>>,
+}
+
+impl Rebuilder {
+    pub fn new(disk: Arc<Disk>, dialer: Dialer, zone: Zone) -> Self {
+        Self { disk, dialer, zone, codecs: Codecs::default(), jobs: Mutex::default() }
+    }
+
+    fn links(&self, job: u64) -> Arc<Links> {
+        let mut jobs = self.jobs.lock();
+        let known =
+            jobs.iter().position(|(id, _)| *id == job).and_then(|position| jobs.remove(position));
+        let links = known
+            .map_or_else(|| Links::new(self.dialer.clone(), self.zone.clone()), |(_, links)| links);
+        jobs.truncate(JOBS - 1);
+        jobs.push_front((job, links.clone()));
+        links
+    }
+
+    /// The work happens as the returned stream is read, so it ends when the caller goes away.
+    pub async fn start(
+        self: Arc<Self>,
+        mut requests: Streaming<RebuildRequest>,
+    ) -> Result<Answers<RebuildProgress>, Status> {
+        let Some(Part::Order(order)) = next(&mut requests).await?.part else {
+            return Err(invalid("the first message must be `order`"));
+        };
+        let links = self.links(order.job);
+        let order = decode_order(order, &self.codecs)?;
+        let (disk, target, fence, geometry) =
+            (self.disk.clone(), order.targets[0].clone(), order.fence, order.layout.geometry());
+        disk.identity.check_disk(&target.peer.disk.0)?;
+        let create = move || {
+            ColumnWriter::create(
+                &disk,
+                target.column,
+                fence,
+                geometry.sub_chunks(),
+                geometry.column_bytes(),
+                true,
+            )
+        };
+        let sink = LocalSink::new(blocking(create).await?);
+
+        let (progress, receiver) = mpsc::channel(1);
+        let work = async move {
+            let coordinator = Coordinator { links, progress, requests: requests.into() };
+            let outcome = regrow_segment::rebuild(
+                &coordinator.links,
+                &order,
+                Some(Box::new(sink)),
+                &coordinator,
+            )
+            .await;
+            coordinator
+                .report(RebuildProgress {
+                    outcome: Some(encode_outcome(outcome)),
+                    ..Default::default()
+                })
+                .await
+                .ok();
+            // Reading the end of the stream spares the connection a reset.
+            next(&mut *coordinator.requests.lock().await).await.ok();
+        };
+        let work = work.into_stream().filter_map(|()| std::future::ready(None));
+        Ok(stream::select(ReceiverStream::new(receiver).map(Ok), work).boxed())
+    }
+}
+
+/// The other end of a `Rebuild` call.
+struct Coordinator {
+    links: Arc<Links>,
+    progress: mpsc::Sender<RebuildProgress>,
+    requests: tokio::sync::Mutex<Streaming<RebuildRequest>>,
+}
+
+impl Coordinator {
+    async fn report(&self, progress: RebuildProgress) -> Result<(), Stopped> {
+        let traffic = self.links.take_traffic().into_iter().map(encode_traffic).collect();
+        self.progress.send(RebuildProgress { traffic, ..progress }).await.map_err(|_| Stopped)
+    }
+}
+
+#[async_trait]
+impl Pace for Coordinator {
+    async fn admit(&self, bytes: u64) -> Result<(), Stopped> {
+        self.report(RebuildProgress { wants_bytes: bytes, ..Default::default() }).await?;
+        next(&mut *self.requests.lock().await).await.map(drop).map_err(|_| Stopped)
+    }
+}

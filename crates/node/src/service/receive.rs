@@ -1,0 +1,88 @@
+//! Receives a column.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use futures::{StreamExt, stream};
+use regrow_proto::put_column_request::Part;
+use regrow_proto::{PutColumnRequest, PutColumnResponse, invalid, required};
+use regrow_segment::{Failure, Sink};
+use regrow_types::SegmentDescription;
+use tonic::{Status, Streaming};
+
+use super::{Answers, next};
+use crate::column::ColumnWriter;
+use crate::disk::{Disk, blocking};
+
+pub async fn put_column(
+    disk: Arc<Disk>,
+    mut requests: Streaming<PutColumnRequest>,
+) -> Result<Answers<PutColumnResponse>, Status> {
+    let Some(Part::Open(open)) = next(&mut requests).await?.part else {
+        return Err(invalid("the first message must be `open`"));
+    };
+    disk.identity.check_disk(&open.disk)?;
+    let (id, fence) = (required(open.column, "column")?, required(open.fence, "fence")?);
+    let create = move || {
+        ColumnWriter::create(
+            &disk,
+            id,
+            fence,
+            open.sub_chunks as usize,
+            open.expected_bytes,
+            open.repair,
+        )
+    };
+    let mut sink = LocalSink::new(blocking(create).await?);
+    let receive = async move {
+        loop {
+            match next(&mut requests).await?.part {
+                Some(Part::Stripe(stripe)) => sink.append(stripe).await?,
+                Some(Part::Seal(description)) => {
+                    break sink.finish(description.try_into().map_err(invalid)?).await?;
+                }
+                _ => return Err(invalid("after `open` come stripes and a seal")),
+            }
+        }
+        // Reading the end of the stream spares the connection a reset.
+        next(&mut requests).await.ok();
+        Ok(PutColumnResponse {})
+    };
+    Ok(stream::once(receive).boxed())
+}
+
+/// A column that is being written to this node's disk, from async code.
+pub struct LocalSink(Option<ColumnWriter>);
+
+impl LocalSink {
+    pub fn new(writer: ColumnWriter) -> Self {
+        Self(Some(writer))
+    }
+
+    fn take(&mut self) -> Result<ColumnWriter, Status> {
+        self.0.take().ok_or_else(|| Status::aborted("the write has ended"))
+    }
+
+    async fn append(&mut self, stripe: Bytes) -> Result<(), Status> {
+        let mut writer = self.take()?;
+        self.0 = Some(blocking(move || writer.write(&stripe).map(|()| writer)).await?);
+        Ok(())
+    }
+
+    async fn finish(&mut self, description: SegmentDescription) -> Result<(), Status> {
+        let writer = self.take()?;
+        Ok(blocking(move || writer.seal(description)).await?)
+    }
+}
+
+#[async_trait]
+impl Sink for LocalSink {
+    async fn write(&mut self, stripe: Bytes) -> Result<(), Failure> {
+        Ok(self.append(stripe).await?)
+    }
+
+    async fn seal(&mut self, description: &SegmentDescription) -> Result<(), Failure> {
+        Ok(self.finish(description.clone()).await?)
+    }
+}

@@ -1,0 +1,97 @@
+//! Streams a column, or its projection.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use futures::{StreamExt, TryStreamExt, stream};
+use regrow_codec::Projection;
+use regrow_proto::{ProjectRequest, ReadColumnRequest, Stripe, required};
+use regrow_types::{ColumnId, Geometry};
+use tonic::Status;
+
+use super::Answers;
+use crate::column::ColumnFile;
+use crate::disk::{Disk, blocking};
+use crate::error::{DiskError, Result};
+use crate::files::FileId;
+
+pub async fn read(
+    disk: Arc<Disk>,
+    request: ReadColumnRequest,
+) -> std::result::Result<Answers<Stripe>, Status> {
+    let (first, count) = (request.first_stripe as usize, request.stripes as usize);
+    let choose = move |geometry: Geometry| {
+        Ok((first..if count == 0 { geometry.stripes() } else { first + count }, None))
+    };
+    Ok(start(disk, required(request.column, "column")?, choose).await?)
+}
+
+pub async fn project(
+    disk: Arc<Disk>,
+    request: ProjectRequest,
+) -> std::result::Result<Answers<Stripe>, Status> {
+    let ProjectRequest { column, radix, stride, rows, .. } = request;
+    let choose = move |geometry: Geometry| {
+        let projection =
+            Projection::new(geometry.sub_chunks(), radix as usize, stride as usize, &rows);
+        Ok((
+            0..geometry.stripes(),
+            Some(projection.map_err(|error| DiskError::Invalid(error.to_string()))?),
+        ))
+    };
+    Ok(start(disk, required(column, "column")?, choose).await?)
+}
+
+/// Opens the file and reads the first stripe in one step, which is all that a small column needs.
+async fn start(
+    disk: Arc<Disk>,
+    id: ColumnId,
+    choose: impl FnOnce(Geometry) -> Result<(Range<usize>, Option<Projection>)> + Send + 'static,
+) -> Result<Answers<Stripe>> {
+    let (first, sender) = blocking(move || {
+        let file = ColumnFile::open(&disk, id)?;
+        let (stripes, projection) = choose(file.description().geometry)?;
+        let mut sender = Sender { disk, id, file, stripes, projection };
+        let mut first = sender.next()?;
+        first.metadata_bytes = sender.file.metadata_bytes();
+        if sender.projection.is_none() {
+            first.checksum_table = sender.file.table().as_bytes().to_vec();
+        }
+        Ok((first, sender))
+    })
+    .await?;
+    let rest = stream::try_unfold(sender, |mut sender| async {
+        if sender.stripes.is_empty() {
+            return Ok(None);
+        }
+        blocking(move || Ok(Some((sender.next()?, sender)))).await
+    });
+    Ok(stream::iter([Ok(first)]).chain(rest).err_into().boxed())
+}
+
+struct Sender {
+    disk: Arc<Disk>,
+    id: ColumnId,
+    file: ColumnFile,
+    stripes: Range<usize>,
+    projection: Option<Projection>,
+}
+
+impl Sender {
+    fn next(&mut self) -> Result<Stripe> {
+        let stripe = self.stripes.start;
+        self.stripes.start += 1;
+        let read = match &self.projection {
+            Some(projection) => self.file.project(stripe, projection),
+            None => self.file.read(stripe).map(|data| {
+                let length = data.len();
+                (data, length)
+            }),
+        };
+        let (data, disk_bytes) = self.disk.noting(FileId::Column(self.id), read)?;
+        if !self.stripes.is_empty() {
+            self.file.prefetch(self.stripes.start, self.projection.as_ref());
+        }
+        Ok(Stripe { data: data.into(), disk_bytes: disk_bytes as u64, ..Stripe::default() })
+    }
+}

@@ -1,0 +1,147 @@
+//! Codes and their compiled plans, kept for reuse, and the running of plans off the async threads.
+
+use std::collections::HashMap;
+use std::hash::Hash;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use regrow_codec::{Code, Error, Plan};
+use regrow_types::{ColumnIndex, Geometry, Invalid, SegmentDescription};
+
+/// Below this, handing work to another thread costs more than doing it.
+const INLINE_BYTES: usize = 256 << 10;
+
+/// A map that starts afresh when it is full. What is in use is soon made again.
+#[derive(Debug)]
+struct Cache<K, V>(Mutex<HashMap<K, V>>);
+
+impl<K, V> Default for Cache<K, V> {
+    fn default() -> Self {
+        Self(Mutex::default())
+    }
+}
+
+impl<K: Eq + Hash, V: Clone> Cache<K, V> {
+    const ENTRIES: usize = 64;
+
+    fn get_or_make(&self, key: K, make: impl FnOnce() -> Result<V, Error>) -> Result<V, Error> {
+        if let Some(value) = self.0.lock().get(&key) {
+            return Ok(value.clone());
+        }
+        let value = make()?;
+        let mut entries = self.0.lock();
+        if entries.len() >= Self::ENTRIES {
+            entries.clear();
+        }
+        entries.insert(key, value.clone());
+        Ok(value)
+    }
+}
+
+/// The codes that a daemon has met, by their stored form.
+#[derive(Debug, Default)]
+pub struct Codecs(Cache<Vec<u8>, Arc<Codec>>);
+
+impl Codecs {
+    pub fn get(&self, stored: &[u8]) -> Result<Arc<Codec>, Invalid> {
+        let make = || {
+            let code = Code::from_bytes(stored)?;
+            Ok(Arc::new(Codec {
+                encode: code.encode_plan(),
+                code,
+                stored: stored.to_vec(),
+                plans: Cache::default(),
+            }))
+        };
+        self.0.get_or_make(stored.to_vec(), make).map_err(|error| Invalid(error.to_string()))
+    }
+
+    pub fn layout(&self, description: SegmentDescription) -> Result<Layout, Invalid> {
+        let codec = self.get(&description.code)?;
+        let (code, geometry) = (&codec.code, description.geometry);
+        if (code.n(), code.k(), code.l())
+            != (description.checksums.len(), geometry.data_columns(), geometry.sub_chunks())
+        {
+            return Err(Invalid(format!(
+                "the segment's layout does not fit its code {}",
+                code.spec()
+            )));
+        }
+        Ok(Layout { codec, description: Arc::new(description) })
+    }
+}
+
+/// A code with its plans.
+#[derive(Debug)]
+pub struct Codec {
+    pub code: Code,
+    pub(crate) stored: Vec<u8>,
+    pub(crate) encode: Plan,
+    plans: Cache<(bool, Vec<ColumnIndex>, Vec<ColumnIndex>), Plan>,
+}
+
+impl Codec {
+    /// The layout of a full segment of about `segment_bytes`.
+    pub fn full_geometry(&self, segment_bytes: u64) -> Geometry {
+        Geometry::full(self.code.n(), self.code.k(), self.code.l(), segment_bytes)
+    }
+
+    /// The bytes of all columns of the first, and so the largest, stripe.
+    pub fn stripe_bytes(&self, geometry: Geometry) -> usize {
+        self.code.n() * geometry.column_stripe_bytes(0)
+    }
+
+    pub(crate) fn plan(
+        &self,
+        wanted: &[ColumnIndex],
+        available: &[ColumnIndex],
+        decode: bool,
+    ) -> Result<Plan, Error> {
+        self.plans.get_or_make((decode, wanted.to_vec(), available.to_vec()), || {
+            if decode {
+                self.code.decode_plan(wanted, available)
+            } else {
+                self.code.repair_plan(wanted, available)
+            }
+        })
+    }
+}
+
+/// A written segment, with a code that fits it.
+#[derive(Debug, Clone)]
+pub struct Layout {
+    pub codec: Arc<Codec>,
+    pub description: Arc<SegmentDescription>,
+}
+
+impl Layout {
+    pub fn geometry(&self) -> Geometry {
+        self.description.geometry
+    }
+}
+
+/// Runs `plan` on one stripe. The inputs must have the lengths that the plan asks for.
+pub(crate) fn run(plan: &Plan, inputs: &[Bytes], column_bytes: usize) -> Vec<Bytes> {
+    let mut outputs = vec![vec![0; column_bytes]; plan.targets().len()];
+    let inputs: Vec<&[u8]> = inputs.iter().map(AsRef::as_ref).collect();
+    let mut slices: Vec<&mut [u8]> = outputs.iter_mut().map(AsMut::as_mut).collect();
+    plan.run(&inputs, &mut slices, &mut plan.scratch()).expect("lengths are checked on arrival");
+    outputs.into_iter().map(Bytes::from).collect()
+}
+
+/// Does `work`, which touches about `bytes`, where it cannot hold up other requests.
+pub(crate) async fn compute<T: Send + 'static>(
+    bytes: usize,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> T {
+    if bytes <= INLINE_BYTES {
+        return work();
+    }
+    match tokio::task::spawn_blocking(work).await {
+        Ok(value) => value,
+        Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
+        // The runtime is shutting down, and will drop this task.
+        Err(_) => std::future::pending().await,
+    }
+}

@@ -1,0 +1,110 @@
+//! Connections to nodes, and the count of what passes over them.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use regrow_proto::storage_node_client::StorageNodeClient;
+use regrow_transport::{ByteCounter, Channel, Dialer, Url};
+use regrow_types::{DiskId, NodeName, Zone, limits};
+use tonic::Status;
+
+use crate::Peer;
+
+pub(crate) type Client = StorageNodeClient<Channel>;
+
+/// Bytes between this daemon and one node.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct PeerTraffic {
+    pub node: NodeName,
+    pub same_zone: bool,
+    pub payload_bytes: u64,
+    pub wire_bytes: u64,
+    pub disk_bytes: u64,
+    pub metadata_bytes: u64,
+    pub delivery_wire_bytes: u64,
+}
+
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Counters {
+    pub payload: ByteCounter,
+    pub wire: ByteCounter,
+    pub disk: ByteCounter,
+    pub metadata: ByteCounter,
+    pub delivery_wire: ByteCounter,
+}
+
+/// Reads and writes have a connection each, so that their socket bytes can be told apart.
+pub(crate) struct Link {
+    name: NodeName,
+    same_zone: bool,
+    pub counters: Counters,
+    pub reads: Client,
+    pub writes: Client,
+}
+
+/// A set of connections. A job has its own, so that every byte on them is the job's.
+pub struct Links {
+    dialer: Dialer,
+    zone: Zone,
+    links: Mutex<HashMap<(DiskId, Url), Arc<Link>>>,
+}
+
+impl Links {
+    /// `zone` is the zone of this daemon.
+    pub fn new(dialer: Dialer, zone: Zone) -> Arc<Self> {
+        Arc::new(Self { dialer, zone, links: Mutex::default() })
+    }
+
+    pub(crate) fn link(&self, peer: &Peer) -> Result<Arc<Link>, Status> {
+        let key = (peer.disk, peer.url.clone());
+        let mut links = self.links.lock();
+        if let Some(link) = links.get(&key) {
+            return Ok(link.clone());
+        }
+        let counters = Counters::default();
+        let connect = |counter: &ByteCounter| match self.dialer.channel(&peer.url, counter.clone())
+        {
+            Ok(channel) => {
+                Ok(Client::new(channel).max_decoding_message_size(limits::MESSAGE_BYTES))
+            }
+            Err(error) => Err(Status::failed_precondition(error.to_string())),
+        };
+        let (reads, writes) = (connect(&counters.wire)?, connect(&counters.delivery_wire)?);
+        let link = Arc::new(Link {
+            name: peer.name.clone(),
+            same_zone: peer.zone == self.zone,
+            counters,
+            reads,
+            writes,
+        });
+        links.insert(key, link.clone());
+        Ok(link)
+    }
+
+    /// A client for the calls that move no columns.
+    pub fn client(&self, peer: &Peer) -> Result<StorageNodeClient<Channel>, Status> {
+        Ok(self.link(peer)?.writes.clone())
+    }
+
+    /// What has passed since the last call, for each node with any traffic.
+    pub fn take_traffic(&self) -> Vec<PeerTraffic> {
+        let links = self.links.lock();
+        let taken = links.values().filter_map(|link| {
+            let Counters { payload, wire, disk, metadata, delivery_wire } = &link.counters;
+            let counts = [payload, wire, disk, metadata, delivery_wire].map(ByteCounter::take);
+            let [payload_bytes, wire_bytes, disk_bytes, metadata_bytes, delivery_wire_bytes] =
+                counts;
+            (counts != [0; 5]).then(|| PeerTraffic {
+                node: link.name.clone(),
+                same_zone: link.same_zone,
+                payload_bytes,
+                wire_bytes,
+                disk_bytes,
+                metadata_bytes,
+                delivery_wire_bytes,
+            })
+        });
+        taken.collect()
+    }
+}

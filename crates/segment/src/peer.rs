@@ -1,0 +1,148 @@
+//! Nodes as the data path sees them, and the ways in which they fail.
+
+use std::fmt;
+use std::future::Future;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use regrow_transport::Url;
+use regrow_types::{ColumnId, ColumnIndex, DiskId, NodeName, Zone};
+use tokio_util::sync::CancellationToken;
+use tonic::{Code, Status};
+
+/// How long a node that was slow is used only where no other will do.
+const SHUN_TIME: Duration = Duration::from_secs(30);
+
+/// A node that was up when it was looked up.
+#[derive(Debug)]
+pub struct Peer {
+    pub name: NodeName,
+    pub disk: DiskId,
+    pub url: Url,
+    pub zone: Zone,
+    gone: CancellationToken,
+    slow_at: Mutex<Option<Instant>>,
+}
+
+impl Peer {
+    pub fn new(name: NodeName, disk: DiskId, url: Url, zone: Zone) -> Arc<Self> {
+        Arc::new(Self {
+            name,
+            disk,
+            url,
+            zone,
+            gone: CancellationToken::new(),
+            slow_at: Mutex::new(None),
+        })
+    }
+
+    /// Ends every wait for this node, now and later. A node that returns is a new `Peer`.
+    pub fn set_gone(&self) {
+        self.gone.cancel();
+    }
+
+    /// Whether it was too slow a moment ago, so that others should be preferred.
+    pub fn is_shunned(&self) -> bool {
+        self.slow_at.lock().is_some_and(|at| at.elapsed() < SHUN_TIME)
+    }
+
+    pub(crate) fn shun(&self) {
+        *self.slow_at.lock() = Some(Instant::now());
+    }
+
+    /// Waits for `call` to this node, but no longer than `limit` or than the node is up.
+    pub async fn wait<T>(
+        &self,
+        limit: Duration,
+        call: impl Future<Output = Result<T, Status>>,
+    ) -> Result<T, Failure> {
+        tokio::select! {
+            biased;
+            answer = call => answer.map_err(Failure::from),
+            () = self.gone.cancelled() => Err(Failure::new(FaultKind::Unreachable, "it stopped sending heartbeats")),
+            () = tokio::time::sleep(limit) => {
+                self.shun();
+                Err(Failure::new(FaultKind::Slow, format!("no answer within {limit:?}")))
+            }
+        }
+    }
+}
+
+/// A column and the node that holds it, or is to.
+#[derive(Debug, Clone)]
+pub struct Holder {
+    pub peer: Arc<Peer>,
+    pub column: ColumnId,
+}
+
+impl Holder {
+    pub fn index(&self) -> ColumnIndex {
+        self.column.index.into()
+    }
+
+    pub(crate) fn fault(&self, failure: Failure) -> Fault {
+        Fault { holder: self.clone(), kind: failure.kind, detail: failure.detail }
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum FaultKind {
+    Unreachable,
+    Slow,
+    /// The node says that it does not have the column.
+    Missing,
+    /// The column fails a checksum, or the node sent wrong bytes for it.
+    Damaged,
+    Full,
+    Refused,
+}
+
+/// What went wrong with a call. `detail` is safe to show.
+#[derive(Debug, Clone, thiserror::Error)]
+#[error("{detail}")]
+pub struct Failure {
+    pub kind: FaultKind,
+    pub detail: String,
+}
+
+impl Failure {
+    pub fn new(kind: FaultKind, detail: impl Into<String>) -> Self {
+        Self { kind, detail: detail.into() }
+    }
+}
+
+impl From<Status> for Failure {
+    fn from(status: Status) -> Self {
+        let kind = match status.code() {
+            _ if regrow_transport::is_unreachable(&status) => FaultKind::Unreachable,
+            Code::Unavailable => FaultKind::Unreachable,
+            Code::NotFound => FaultKind::Missing,
+            Code::DataLoss => FaultKind::Damaged,
+            Code::ResourceExhausted => FaultKind::Full,
+            _ => FaultKind::Refused,
+        };
+        Self::new(kind, regrow_transport::cause(&status))
+    }
+}
+
+/// A failure, and whose it was.
+#[derive(Debug, Clone)]
+pub struct Fault {
+    pub holder: Holder,
+    pub kind: FaultKind,
+    pub detail: String,
+}
+
+impl Fault {
+    /// Whether the column itself is bad, so that trying again cannot help.
+    pub fn is_loss(&self) -> bool {
+        matches!(self.kind, FaultKind::Missing | FaultKind::Damaged)
+    }
+}
+
+impl fmt::Display for Fault {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "node {}: {}", self.holder.peer.name, self.detail)
+    }
+}

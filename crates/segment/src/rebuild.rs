@@ -1,0 +1,231 @@
+//! One attempt to rebuild or copy columns of a segment. The coordinator and the nodes both run it.
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use futures::future::try_join_all;
+use regrow_codec::Plan;
+use regrow_types::checksum::{ChecksumTable, Crc64};
+use regrow_types::{ColumnIndex, Fence};
+
+use crate::codec::{compute, run};
+use crate::gather::{Feed, Gather};
+use crate::{Failure, Fault, FaultKind, Holder, Layout, Links, Purpose, RemoteSink, Sink};
+
+/// What to rebuild, from what, and where to put it.
+#[derive(Debug, Clone)]
+pub struct Order {
+    pub fence: Fence,
+    pub layout: Layout,
+    /// The columns that may be read, best first. If the only target is among them, it is copied.
+    pub sources: Vec<Holder>,
+    pub targets: Vec<Holder>,
+    /// Read k whole columns even if fragments would do.
+    pub decode: bool,
+    /// Wait for slow sources, since there are no others.
+    pub patient: bool,
+}
+
+/// How an attempt ended.
+#[derive(Debug)]
+pub enum Outcome {
+    /// Every target matches its write-time checksum and is synced.
+    Done {
+        decoded: bool,
+    },
+    /// These sources failed, or sent wrong bytes.
+    BadSources(Vec<Fault>),
+    BadTarget(Fault),
+    Stopped,
+    /// No node is to blame.
+    Failed(String),
+}
+
+/// The attempt is not to go on.
+#[derive(Debug)]
+pub struct Stopped;
+
+/// Decides when an attempt may read more.
+#[async_trait]
+pub trait Pace: Sync {
+    async fn admit(&self, bytes: u64) -> Result<(), Stopped>;
+}
+
+/// Carries out `order`. `local`, if given, takes the first target's column in place of a connection.
+pub async fn rebuild(
+    links: &Links,
+    order: &Order,
+    local: Option<Box<dyn Sink>>,
+    pace: &dyn Pace,
+) -> Outcome {
+    let attempt = Attempt { links, order, pace };
+    attempt.run(local).await.map_or_else(|outcome| outcome, |decoded| Outcome::Done { decoded })
+}
+
+struct Attempt<'a> {
+    links: &'a Links,
+    order: &'a Order,
+    pace: &'a dyn Pace,
+}
+
+impl Attempt<'_> {
+    /// Returns whether k whole columns were read.
+    async fn run(&self, local: Option<Box<dyn Sink>>) -> Result<bool, Outcome> {
+        let Order { layout, targets, patient, .. } = self.order;
+        let geometry = layout.geometry();
+        let (plan, feeds) = self.plan()?;
+        let mut sinks = self.open_sinks(local).await?;
+        let mut gather = Gather::new(feeds, 0..geometry.stripes(), *patient);
+        let mut tables = vec![ChecksumTable::default(); targets.len()];
+        // Kept so that a helper that sent wrong fragments can be told from the others afterwards.
+        let mut received = vec![Crc64::default(); gather.feeds.len()];
+        let projected = plan.as_ref().is_some_and(|plan| plan.sources()[0].projection().is_some());
+
+        for stripe in 0..geometry.stripes() {
+            let parts = self.next(&mut gather, stripe).await?;
+            let plan = plan.clone();
+            let columns;
+            (columns, tables, received) = compute(parts.iter().map(Bytes::len).sum(), move || {
+                if projected {
+                    received
+                        .iter_mut()
+                        .zip(&parts)
+                        .for_each(|(checksum, part)| checksum.update(part));
+                }
+                let columns = match plan {
+                    Some(plan) => run(&plan, &parts, geometry.column_stripe_bytes(stripe)),
+                    None => parts,
+                };
+                tables
+                    .iter_mut()
+                    .zip(&columns)
+                    .for_each(|(table, column)| table.push_stripe(column, geometry.sub_chunks()));
+                (columns, tables, received)
+            })
+            .await;
+            let writes = sinks.iter_mut().zip(targets).zip(columns);
+            try_join_all(writes.map(|((sink, target), column)| blame(target, sink.write(column))))
+                .await?;
+        }
+
+        let checksums = &layout.description.checksums;
+        if targets
+            .iter()
+            .zip(&tables)
+            .any(|(target, table)| table.column_checksum() != checksums[target.index()])
+        {
+            drop(sinks);
+            return Err(self.audit(plan.as_ref(), &gather, &received).await?);
+        }
+        try_join_all(
+            sinks
+                .iter_mut()
+                .zip(targets)
+                .map(|(sink, target)| blame(target, sink.seal(&layout.description))),
+        )
+        .await?;
+        Ok(plan.is_some() && !projected)
+    }
+
+    /// The plan, or none for a copy, and the feeds in the order of its inputs.
+    fn plan(&self) -> Result<(Option<Plan>, Vec<Feed>), Outcome> {
+        let Order { layout, sources, targets, decode, .. } = self.order;
+        let source =
+            |index: ColumnIndex| sources.iter().find(|source| source.index() == index).cloned();
+        if let [target] = &targets[..]
+            && let Some(original) = source(target.index())
+        {
+            return Ok((None, vec![Feed::new(original, None)]));
+        }
+        let indices = |holders: &[Holder]| holders.iter().map(Holder::index).collect::<Vec<_>>();
+        let plan = layout.codec.plan(&indices(targets), &indices(sources), *decode);
+        let plan = plan.map_err(|error| Outcome::Failed(error.to_string()))?;
+        let feeds = plan.sources().iter().filter_map(|input| {
+            Some(Feed::new(source(input.column())?, input.projection().cloned()))
+        });
+        Ok((Some(plan.clone()), feeds.collect()))
+    }
+
+    async fn open_sinks(
+        &self,
+        local: Option<Box<dyn Sink>>,
+    ) -> Result<Vec<Box<dyn Sink>>, Outcome> {
+        let Order { fence, layout, targets, .. } = self.order;
+        let remote = targets.iter().skip(usize::from(local.is_some()));
+        let opens = remote.map(|target| {
+            RemoteSink::open(self.links, target.clone(), *fence, layout.geometry(), Purpose::Repair)
+        });
+        let remote = try_join_all(opens).await.map_err(Outcome::BadTarget)?;
+        Ok(local
+            .into_iter()
+            .chain(remote.into_iter().map(|sink| Box::new(sink) as Box<dyn Sink>))
+            .collect())
+    }
+
+    async fn next(&self, gather: &mut Gather, stripe: usize) -> Result<Vec<Bytes>, Outcome> {
+        let layout = &self.order.layout;
+        let sub_chunks: usize = gather.feeds.iter().map(|feed| feed.sub_chunks(layout)).sum();
+        let bytes = sub_chunks * layout.geometry().sub_chunk_bytes(stripe);
+        self.pace.admit(bytes as u64).await.map_err(|Stopped| Outcome::Stopped)?;
+        gather.next(self.links, layout).await.map_err(|fault| Outcome::BadSources(vec![fault]))
+    }
+
+    /// Finds the helpers behind a wrong result. A whole column can be verified, so each helper's
+    /// is read and projected here, and compared with the fragments that the helper sent.
+    async fn audit(
+        &self,
+        plan: Option<&Plan>,
+        gather: &Gather,
+        received: &[Crc64],
+    ) -> Result<Outcome, Outcome> {
+        let geometry = self.order.layout.geometry();
+        let projections =
+            plan.iter().flat_map(|plan| plan.sources()).filter_map(|source| source.projection());
+        let mut faults = Vec::new();
+        'helpers: for ((feed, projection), received) in
+            gather.feeds.iter().zip(projections).zip(received)
+        {
+            let mut whole = Gather::new(
+                vec![Feed::new(feed.holder.clone(), None)],
+                0..geometry.stripes(),
+                true,
+            );
+            let mut expected = Crc64::default();
+            for stripe in 0..geometry.stripes() {
+                let column = match self.next(&mut whole, stripe).await {
+                    Ok(mut parts) => parts.remove(0),
+                    Err(Outcome::BadSources(found)) => {
+                        faults.extend(found);
+                        continue 'helpers;
+                    }
+                    Err(other) => return Err(other),
+                };
+                let size = geometry.sub_chunk_bytes(stripe);
+                let reads: Vec<&[u8]> =
+                    projection.reads().iter().map(|&read| &column[read * size..][..size]).collect();
+                let mut fragment = vec![0; projection.fragment_sub_chunks() * size];
+                projection
+                    .apply(&reads.concat(), &mut fragment)
+                    .map_err(|error| Outcome::Failed(error.to_string()))?;
+                expected.update(&fragment);
+            }
+            if expected.value() != received.value() {
+                let detail = format!("it sent wrong fragments of column {}", feed.holder.column);
+                faults.push(feed.holder.fault(Failure::new(FaultKind::Damaged, detail)));
+            }
+        }
+        if faults.is_empty() {
+            return Ok(Outcome::Failed(
+                "the rebuilt column fails its checksum, though every helper's bytes are right"
+                    .to_owned(),
+            ));
+        }
+        Ok(Outcome::BadSources(faults))
+    }
+}
+
+async fn blame(
+    target: &Holder,
+    step: impl Future<Output = Result<(), Failure>>,
+) -> Result<(), Outcome> {
+    step.await.map_err(|failure| Outcome::BadTarget(target.fault(failure)))
+}

@@ -1,0 +1,96 @@
+//! Encodes a segment as it arrives, and streams its columns to their nodes.
+
+use std::sync::Arc;
+
+use bytes::{Bytes, BytesMut};
+use futures::future::join_all;
+use regrow_types::checksum::ChecksumTable;
+use regrow_types::{Geometry, SegmentDescription};
+
+use crate::codec::{compute, run};
+use crate::{Codec, Failure, Fault, RemoteSink, Sink};
+
+/// Writes one segment. A column that fails is dropped and the others go on: the caller decides how
+/// many are enough.
+pub struct Writer {
+    codec: Arc<Codec>,
+    full: Geometry,
+    data_bytes: u64,
+    sinks: Vec<RemoteSink>,
+    /// For all n columns, written or not, so that a missing one can be checked when it is rebuilt.
+    tables: Vec<ChecksumTable>,
+    faults: Vec<Fault>,
+}
+
+impl Writer {
+    pub fn new(codec: Arc<Codec>, full: Geometry, sinks: Vec<RemoteSink>) -> Self {
+        let tables = vec![ChecksumTable::default(); codec.code.n()];
+        Self { codec, full, data_bytes: 0, sinks, tables, faults: Vec::new() }
+    }
+
+    /// The columns that have not failed.
+    pub fn sinks(&self) -> &[RemoteSink] {
+        &self.sinks
+    }
+
+    pub fn faults(&self) -> &[Fault] {
+        &self.faults
+    }
+
+    /// Whether the segment has ended: it is full, or its last stripe was short.
+    pub fn is_complete(&self) -> bool {
+        self.data_bytes == self.full.data_bytes()
+            || !self.data_bytes.is_multiple_of(self.full.full_stripe_data_bytes() as u64)
+    }
+
+    /// Adds one stripe of data. Only the last may be short, and none may be empty.
+    pub async fn write_stripe(&mut self, mut data: BytesMut) {
+        assert!(
+            !self.is_complete() && (1..=self.full.full_stripe_data_bytes()).contains(&data.len())
+        );
+        self.data_bytes += data.len() as u64;
+        let geometry = self.full.shortened_to(self.data_bytes);
+        let column_bytes = geometry.column_stripe_bytes(geometry.stripes() - 1);
+        data.resize(column_bytes * geometry.data_columns(), 0);
+
+        let (plan, mut tables) = (self.codec.encode.clone(), std::mem::take(&mut self.tables));
+        let columns: Vec<Bytes>;
+        (columns, self.tables) = compute(data.len(), move || {
+            let mut columns: Vec<Bytes> = (0..geometry.data_columns())
+                .map(|_| data.split_to(column_bytes).freeze())
+                .collect();
+            columns.extend(run(&plan, &columns, column_bytes));
+            for (table, column) in tables.iter_mut().zip(&columns) {
+                table.push_stripe(column, geometry.sub_chunks());
+            }
+            (columns, tables)
+        })
+        .await;
+
+        let writes =
+            self.sinks.iter_mut().map(|sink| sink.write(columns[sink.holder.index()].clone()));
+        let outcomes = join_all(writes).await;
+        self.drop_failed(outcomes);
+    }
+
+    /// Ends the segment. The sinks that are left afterwards are synced.
+    pub async fn seal(&mut self) -> SegmentDescription {
+        let description = SegmentDescription {
+            code: self.codec.stored.clone(),
+            geometry: self.full.shortened_to(self.data_bytes),
+            checksums: self.tables.iter().map(ChecksumTable::column_checksum).collect(),
+        };
+        let outcomes = join_all(self.sinks.iter_mut().map(|sink| sink.seal(&description))).await;
+        self.drop_failed(outcomes);
+        description
+    }
+
+    fn drop_failed(&mut self, outcomes: Vec<Result<(), Failure>>) {
+        for (sink, outcome) in std::mem::take(&mut self.sinks).into_iter().zip(outcomes) {
+            match outcome {
+                Ok(()) => self.sinks.push(sink),
+                Err(failure) => self.faults.push(sink.holder.fault(failure)),
+            }
+        }
+    }
+}
