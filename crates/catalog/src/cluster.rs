@@ -1,0 +1,183 @@
+//! The cluster as a whole: its id, its coordinators, and which of them leads.
+
+use std::collections::HashSet;
+
+use regrow_types::{ClusterId, RecordId, SessionId};
+
+use crate::rows::{self, Baseline, Cluster, Leader, Record, RecordEntry, Steering};
+use crate::store::{Guard, Transaction};
+use crate::{Catalog, Result, Revision, keys};
+
+/// One coordinator's time as the leader.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Term {
+    pub session: SessionId,
+    pub epoch: u64,
+    pub(crate) revision: Revision,
+}
+
+impl Catalog {
+    pub async fn cluster(&self) -> Result<Option<Cluster>> {
+        Ok(self.get(keys::CLUSTER).await?.map(|stored| stored.row))
+    }
+
+    /// Founds a cluster with `first_pool`, unless the catalog has one.
+    pub async fn found(&self, id: ClusterId, first_pool: &Record) -> Result<()> {
+        let build = || async {
+            let mut transaction = Transaction::default();
+            if self.watch::<Cluster>(&mut transaction, keys::CLUSTER).await?.is_none() {
+                transaction
+                    .put(keys::CLUSTER, &Cluster { id, former_id: None, needs_recovery: None });
+                transaction.install(&RecordEntry::new(first_pool.clone(), &[]));
+            }
+            Ok((transaction, ()))
+        };
+        self.transact(build).await.map(drop)
+    }
+
+    /// Stops all use of the catalog until it has been recovered.
+    pub async fn demand_recovery(&self, reason: &str) -> Result<()> {
+        let build = || async {
+            let mut transaction = Transaction::default();
+            let cluster = self.watch::<Cluster>(&mut transaction, keys::CLUSTER).await?;
+            if let Some(cluster) = cluster.filter(|cluster| cluster.row.needs_recovery.is_none()) {
+                transaction.put(
+                    keys::CLUSTER,
+                    &Cluster { needs_recovery: Some(reason.to_owned()), ..cluster.row },
+                );
+            }
+            Ok((transaction, ()))
+        };
+        self.transact(build).await.map(drop)
+    }
+
+    /// How far the catalog has come by now.
+    pub async fn progress(&self) -> Result<Baseline> {
+        Ok(Baseline {
+            epoch: self.current_term().await?.map_or(0, |term| term.epoch),
+            revision: self.revision().await?,
+        })
+    }
+
+    /// Fixes the baseline at the start of a lone coordinator, unless it is still fixed from an earlier
+    /// start. So restarts that no node sees cannot make an old copy look current.
+    pub async fn fix_baseline(&self) -> Result<Baseline> {
+        if let Some(fixed) = self.get(keys::BASELINE).await? {
+            return Ok(fixed.row);
+        }
+        let (mut transaction, baseline) = (Transaction::default(), self.progress().await?);
+        transaction.put(keys::BASELINE, &baseline);
+        self.write(transaction).await.map(|_| baseline)
+    }
+
+    /// Must be called before any node hears of a later revision.
+    pub async fn release_baseline(&self) -> Result<()> {
+        let mut transaction = Transaction::default();
+        if self.store.get(keys::BASELINE).await?.is_some() {
+            transaction.delete(keys::BASELINE);
+        }
+        self.write(transaction).await.map(drop)
+    }
+
+    /// Whether nothing is stored but the first pool.
+    pub async fn is_blank(&self) -> Result<bool> {
+        Ok(self.store.count(keys::RECORDS).await? <= 1
+            && self.store.count(keys::SEGMENTS).await? == 0)
+    }
+
+    pub async fn open_session(&self, session: SessionId) -> Result<()> {
+        self.store.put_ephemeral(&keys::join(keys::SESSIONS, session.0), &rows::encode(&())).await
+    }
+
+    /// A session that is not open never opens again.
+    pub async fn is_open(&self, session: SessionId) -> Result<bool> {
+        Ok(self.store.get(&keys::join(keys::SESSIONS, session.0)).await?.is_some())
+    }
+
+    /// Lets another coordinator take over at once.
+    pub async fn close_session(&self, session: SessionId) -> Result<()> {
+        let mut transaction = Transaction::default();
+        transaction.delete(keys::join(keys::SESSIONS, session.0));
+        transaction.delete(keys::join(keys::PINS, session.0));
+        self.write(transaction).await.map(drop)
+    }
+
+    pub async fn current_term(&self) -> Result<Option<Term>> {
+        let leader = self.get::<Leader>(keys::LEADER).await?;
+        Ok(leader.map(|stored| Term {
+            session: stored.row.session,
+            epoch: stored.row.epoch,
+            revision: stored.revision,
+        }))
+    }
+
+    /// Takes the lead if the leader's session has ended. Returns the current term, whoever's it is.
+    pub async fn contend(&self, session: SessionId) -> Result<Term> {
+        let build = || async {
+            let mut transaction = Transaction::default();
+            let mut epoch = 1;
+            if let Some(leader) = self.watch::<Leader>(&mut transaction, keys::LEADER).await? {
+                if self.is_open(leader.row.session).await? {
+                    return Ok((transaction, (leader.row, leader.revision)));
+                }
+                transaction
+                    .guards
+                    .push(Guard::Absent(keys::join(keys::SESSIONS, leader.row.session.0)));
+                epoch = leader.row.epoch + 1;
+            }
+            transaction.put(keys::LEADER, &Leader { session, epoch });
+            Ok((transaction, (Leader { session, epoch }, 0)))
+        };
+        let done = self.transact(build).await?;
+        let (Leader { session, epoch }, read_at) = done.row;
+        Ok(Term { session, epoch, revision: read_at.max(done.revision) })
+    }
+
+    /// Tells the leader which versions this session is still reading.
+    pub async fn set_pins(&self, session: SessionId, versions: &[RecordId]) -> Result<()> {
+        let mut transaction = Transaction::default();
+        transaction.put(keys::join(keys::PINS, session.0), &versions);
+        self.write(transaction).await.map(drop)
+    }
+
+    /// The versions that any open session is reading. Drops the lists of ended sessions.
+    pub async fn pins(&self) -> Result<HashSet<RecordId>> {
+        let mut pins = HashSet::new();
+        for (rest, versions) in self.scan_all::<Vec<RecordId>>(keys::PINS).await? {
+            let session = SessionId(keys::id(&rest)?);
+            if self.is_open(session).await? {
+                pins.extend(versions.row);
+            } else {
+                self.close_session(session).await?;
+            }
+        }
+        Ok(pins)
+    }
+
+    pub async fn steering(&self) -> Result<Steering> {
+        Ok(self.get(keys::STEERING).await?.map(|stored| stored.row).unwrap_or_default())
+    }
+
+    pub async fn steer(
+        &self,
+        paused: Option<bool>,
+        limit_bytes_per_second: Option<u64>,
+    ) -> Result<Steering> {
+        let build = || async {
+            let mut transaction = Transaction::default();
+            let old: Steering = self
+                .watch(&mut transaction, keys::STEERING)
+                .await?
+                .map(|stored| stored.row)
+                .unwrap_or_default();
+            let new = Steering {
+                paused: paused.unwrap_or(old.paused),
+                limit_bytes_per_second: limit_bytes_per_second
+                    .unwrap_or(old.limit_bytes_per_second),
+            };
+            transaction.put(keys::STEERING, &new);
+            Ok((transaction, new))
+        };
+        Ok(self.transact(build).await?.row)
+    }
+}

@@ -1,0 +1,175 @@
+//! The way from "no longer needed" to "deleted". A file goes only on a row in its disk's trash.
+
+use regrow_types::{ColumnId, DiskId, RecordId};
+
+use crate::rows::{Placement, RecordEntry, Retired, Segment, Subject, Trash};
+use crate::store::{Guard, TRANSACTION_OPERATIONS, Transaction};
+use crate::{Catalog, PAGE, Result, Stored, keys};
+
+/// A file on a node.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum File {
+    Column(ColumnId),
+    Record(RecordId),
+}
+
+impl File {
+    fn rest(self) -> Vec<u8> {
+        match self {
+            Self::Column(id) => keys::join(b"c", id.to_key()),
+            Self::Record(id) => keys::join(b"r", id.0),
+        }
+    }
+
+    /// Its key in the trash of `disk`.
+    pub(crate) fn key(self, disk: DiskId) -> Vec<u8> {
+        keys::join(&keys::trash(disk), self.rest())
+    }
+}
+
+#[derive(Debug, Clone)]
+pub struct TrashEntry {
+    pub file: File,
+    pub trash: Stored<Trash>,
+}
+
+impl Catalog {
+    /// A page of the retired versions and records.
+    pub async fn retired(
+        &self,
+        after: Option<RecordId>,
+    ) -> Result<Vec<(RecordId, Stored<Retired>)>> {
+        let page = self.scan(keys::RETIRED, after.as_ref().map(|id| &id.0[..]), PAGE).await?;
+        page.into_iter().map(|(rest, retired)| Ok((RecordId(keys::id(&rest)?), retired))).collect()
+    }
+
+    pub async fn is_retired(&self, version: RecordId) -> Result<bool> {
+        Ok(self.store.get(&keys::join(keys::RETIRED, version.0)).await?.is_some())
+    }
+
+    /// Moves all files of a retired version to the trash. Does nothing while the record that
+    /// supersedes it lacks copies, since a recovery could then find only this one.
+    pub async fn collect(&self, id: RecordId, retired: &Retired) -> Result<bool> {
+        if let Some(subject) = &retired.subject
+            && !self.current_record(subject).await?.is_some_and(|current| current.durable)
+        {
+            return Ok(false);
+        }
+        let build = || async {
+            let mut transaction = Transaction::default();
+            // One segment at a time, which always fits a transaction.
+            let segments = self.scan::<Segment>(&keys::join(keys::SEGMENTS, id.0), None, 2).await?;
+            if let Some((_, segment)) = segments.first() {
+                transaction.guards.push(Guard::Unchanged(
+                    keys::join(keys::SEGMENTS, segment.row.id.0),
+                    segment.revision,
+                ));
+                transaction.change_segment(Some(&segment.row), None);
+            }
+            if segments.len() > 1 || transaction.writes.len() > TRANSACTION_OPERATIONS / 3 {
+                return Ok((transaction, false));
+            }
+            let entry = self
+                .watch::<RecordEntry>(&mut transaction, &keys::join(keys::RECORDS, id.0))
+                .await?;
+            transaction.change_record(entry.as_ref().map(|entry| &entry.row), None);
+            transaction.delete(keys::join(keys::RETIRED, id.0));
+            retired
+                .subject
+                .iter()
+                .for_each(|subject| transaction.delete(keys::shadow(subject, id, None)));
+            Ok((transaction, true))
+        };
+        while !self.transact(build).await?.row {}
+        Ok(true)
+    }
+
+    /// A page of the subjects that have a tombstone.
+    pub async fn tombstones(&self, after: Option<&Subject>) -> Result<Vec<Subject>> {
+        let after = after.map(|subject| keys::tombstone(subject).split_off(keys::TOMBSTONES.len()));
+        self.scan::<RecordId>(keys::TOMBSTONES, after.as_deref(), PAGE)
+            .await?
+            .iter()
+            .map(|(rest, _)| keys::subject(rest))
+            .collect()
+    }
+
+    /// Moves a tombstone to the trash, if no node can still hold an older record of its subject.
+    pub async fn collect_tombstone(&self, subject: &Subject) -> Result<()> {
+        let build = || async {
+            let mut transaction = Transaction::default();
+            if self.store.scan(&keys::shadows(subject), None, 1).await?.is_empty()
+                && let Some(id) =
+                    self.watch::<RecordId>(&mut transaction, &keys::tombstone(subject)).await?
+            {
+                transaction.guards.push(Guard::Empty(keys::shadows(subject)));
+                let entry = self
+                    .watch::<RecordEntry>(&mut transaction, &keys::join(keys::RECORDS, id.row.0))
+                    .await?;
+                transaction.change_record(entry.as_ref().map(|entry| &entry.row), None);
+                transaction.delete(keys::tombstone(subject));
+            }
+            Ok((transaction, ()))
+        };
+        self.transact(build).await.map(drop)
+    }
+
+    /// A page of the trash of `disk`.
+    pub async fn trash(&self, disk: DiskId, after: Option<File>) -> Result<Vec<TrashEntry>> {
+        let page = self.scan(&keys::trash(disk), after.map(File::rest).as_deref(), PAGE).await?;
+        let file = |rest: &[u8]| match rest.split_first()? {
+            (b'c', id) => ColumnId::from_key(id).map(File::Column),
+            (_, id) => RecordId::from_slice(id).ok().map(File::Record),
+        };
+        page.into_iter()
+            .map(|(rest, trash)| {
+                Ok(TrashEntry { file: file(&rest).ok_or_else(keys::nonsense)?, trash })
+            })
+            .collect()
+    }
+
+    /// Notes that the files are gone from `disk`.
+    pub async fn clear_trash(&self, disk: DiskId, entries: &[TrashEntry]) -> Result<()> {
+        for entries in entries.chunks(TRANSACTION_OPERATIONS / 2) {
+            let mut transaction = Transaction::default();
+            for TrashEntry { file, trash } in entries {
+                transaction.delete(file.key(disk));
+                if let (File::Record(id), Trash::Record(subject)) = (file, &trash.row) {
+                    transaction.delete(keys::shadow(subject, *id, Some(disk)));
+                }
+            }
+            self.write(transaction).await?;
+        }
+        Ok(())
+    }
+
+    /// Deals with an intact column that `disk` has and the catalog does not place there, as after a
+    /// recovery that the disk missed. It fills a gap that the recovery left, or goes in the trash if
+    /// the column is recorded elsewhere. One of an unknown segment is left alone.
+    pub async fn account_for(&self, column: ColumnId, disk: DiskId) -> Result<()> {
+        let build = || async {
+            let (mut transaction, key) = (Transaction::default(), File::Column(column).key(disk));
+            let (index, found) = (
+                usize::from(column.index),
+                Placement { disk, generation: column.generation, lost: false },
+            );
+            if let Some(old) = self.watch_sealed(&mut transaction, column.segment).await?
+                && self.watch::<Trash>(&mut transaction, &key).await?.is_none()
+                && let Some(&placed) = old.columns.get(index)
+            {
+                let mut new =
+                    Segment { generation: old.generation.max(column.generation), ..old.clone() };
+                if placed.disk == DiskId::default()
+                    && old.columns.iter().all(|other| other.disk != disk)
+                {
+                    new.columns[index] = found;
+                } else if !placed.lost && placed != found {
+                    transaction.put(key, &Trash::Column);
+                }
+                transaction.change_segment(Some(&old), Some(&new));
+            }
+            Ok((transaction, ()))
+        };
+        self.transact(build).await.map(drop)
+    }
+}

@@ -1,0 +1,102 @@
+//! The catalog's keys: a space, a slash, and the rest. Part of the stored format.
+
+use regrow_types::{DiskId, NodeName, PoolId, RecordId};
+
+use crate::rows::Subject;
+use crate::{Error, Result};
+
+pub const CLUSTER: &[u8] = b"meta/cluster";
+pub const LEADER: &[u8] = b"meta/leader";
+pub const BASELINE: &[u8] = b"meta/baseline";
+pub const STEERING: &[u8] = b"meta/steering";
+pub const LAST_JOB: &[u8] = b"meta/last-job";
+
+/// Running coordinators, by session. These keys end with their process.
+pub const SESSIONS: &[u8] = b"sessions/";
+/// What each session's long gets are reading.
+pub const PINS: &[u8] = b"pins/";
+pub const NODES: &[u8] = b"nodes/";
+/// The current disk of each name.
+pub const NAMES: &[u8] = b"names/";
+/// Disks that must get no new data.
+pub const CLOSED: &[u8] = b"closed/";
+pub const POOLS: &[u8] = b"pools/";
+pub const TOMBSTONES: &[u8] = b"tombstones/";
+pub const RECORDS: &[u8] = b"records/";
+/// Records with too few copies.
+pub const UNSETTLED: &[u8] = b"unsettled/";
+pub const UPLOADS: &[u8] = b"uploads/";
+pub const RETIRED: &[u8] = b"retired/";
+/// By subject: older records that some node may still hold, which a tombstone must outlast.
+pub const SHADOWS: &[u8] = b"shadows/";
+pub const SEGMENTS: &[u8] = b"segments/";
+pub const LOST: &[u8] = b"lost/";
+pub const CROWDED: &[u8] = b"crowded/";
+pub const JOBS: &[u8] = b"jobs/";
+pub const JOB_DETAILS: &[u8] = b"job-details/";
+/// Unfinished jobs, and whether each is to be cancelled.
+pub const QUEUE: &[u8] = b"queue/";
+
+pub fn join(prefix: &[u8], rest: impl AsRef<[u8]>) -> Vec<u8> {
+    [prefix, rest.as_ref()].concat()
+}
+
+/// Reads back the rest of a key that is an id.
+pub fn id<const BYTES: usize>(rest: &[u8]) -> Result<[u8; BYTES]> {
+    rest.first_chunk().copied().ok_or_else(nonsense)
+}
+
+pub fn nonsense() -> Error {
+    Error::Damaged("a key makes no sense".to_owned())
+}
+
+pub fn objects(pool: PoolId) -> Vec<u8> {
+    format!("objects.{pool}/").into()
+}
+
+/// The columns that are placed on a disk, by segment.
+pub fn held(disk: DiskId) -> Vec<u8> {
+    format!("held.{disk}/").into()
+}
+
+/// The records that are placed on a disk.
+pub fn copies(disk: DiskId) -> Vec<u8> {
+    format!("copies.{disk}/").into()
+}
+
+pub fn trash(disk: DiskId) -> Vec<u8> {
+    format!("trash.{disk}/").into()
+}
+
+pub fn name(name: &NodeName) -> Vec<u8> {
+    join(NAMES, name.as_str())
+}
+
+pub fn head(subject: &Subject) -> Vec<u8> {
+    match subject {
+        Subject::Object(pool, key) => join(&objects(*pool), key.as_str()),
+        Subject::Pool(name) => join(POOLS, name.as_str()),
+    }
+}
+
+/// Carries its length, so that no subject's form is a prefix of another's.
+fn subject_form(subject: &Subject) -> Vec<u8> {
+    postcard::to_stdvec(subject).expect("plain data serialises")
+}
+
+pub fn subject(form: &[u8]) -> Result<Subject> {
+    postcard::from_bytes(form).map_err(|_| nonsense())
+}
+
+pub fn tombstone(subject: &Subject) -> Vec<u8> {
+    join(TOMBSTONES, subject_form(subject))
+}
+
+pub fn shadows(subject: &Subject) -> Vec<u8> {
+    join(SHADOWS, subject_form(subject))
+}
+
+/// `disk` is `None` while the record is retired and its holders are not yet listed one by one.
+pub fn shadow(subject: &Subject, record: RecordId, disk: Option<DiskId>) -> Vec<u8> {
+    [&shadows(subject)[..], &record.0, disk.as_ref().map_or(&[], |disk| &disk.0)].concat()
+}

@@ -1,0 +1,267 @@
+//! Records: how one supersedes another, and which nodes hold each.
+
+use std::collections::BTreeMap;
+
+use regrow_types::{DiskId, RecordId};
+
+use crate::garbage::File;
+use crate::rows::{self, Change, Head, Pool, Record, RecordEntry, Retired, Subject, Trash};
+use crate::store::{Guard, Transaction};
+use crate::{Catalog, PAGE, Result, Revision, Stored, keys};
+
+/// A change, and the nodes that are to be sent its record.
+#[derive(Debug, Clone)]
+pub struct Commit {
+    pub record: Record,
+    pub holders: Vec<DiskId>,
+}
+
+impl RecordEntry {
+    pub(crate) fn new(record: Record, holders: &[DiskId]) -> Self {
+        Self {
+            record,
+            holders: holders.iter().map(|&disk| (disk, false)).collect(),
+            durable: false,
+        }
+    }
+
+    fn is_settled(&self) -> bool {
+        self.holders.len() >= self.record.copies.into()
+            && self.holders.values().all(|&synced| synced)
+    }
+
+    /// The row itself and its index entries.
+    fn rows(&self) -> BTreeMap<Vec<u8>, Vec<u8>> {
+        let id = self.record.id.0;
+        let copies = self
+            .holders
+            .iter()
+            .map(|(&disk, synced)| (keys::join(&keys::copies(disk), id), rows::encode(synced)));
+        let unsettled =
+            (!self.is_settled()).then(|| (keys::join(keys::UNSETTLED, id), rows::encode(&())));
+        copies
+            .chain(unsettled)
+            .chain([(keys::join(keys::RECORDS, id), rows::encode(self))])
+            .collect()
+    }
+}
+
+impl Stored<RecordEntry> {
+    /// Fills in the revision of a record that has not been rewritten since its commit.
+    pub(crate) fn dated(mut self) -> Self {
+        if self.row.record.revision == 0 {
+            self.row.record.revision = self.revision;
+        }
+        self
+    }
+}
+
+impl Transaction {
+    /// Writes a change of a record's holders. One that is dropped is told to delete its copy.
+    pub(crate) fn change_record(&mut self, old: Option<&RecordEntry>, new: Option<&RecordEntry>) {
+        self.replace(
+            old.map(RecordEntry::rows).unwrap_or_default(),
+            new.map(RecordEntry::rows).unwrap_or_default(),
+        );
+        if let Some(old) = old {
+            for &disk in old
+                .holders
+                .keys()
+                .filter(|disk| !new.is_some_and(|new| new.holders.contains_key(disk)))
+            {
+                self.trash_record(disk, &old.record);
+            }
+        }
+    }
+
+    pub(crate) fn trash_record(&mut self, disk: DiskId, record: &Record) {
+        self.put(File::Record(record.id).key(disk), &Trash::Record(record.subject.clone()));
+        self.put(keys::shadow(&record.subject, record.id, Some(disk)), &());
+    }
+
+    /// Makes a new record the current one of its subject.
+    pub(crate) fn install(&mut self, entry: &RecordEntry) {
+        let Record { id: record, subject, change, .. } = &entry.record;
+        match (subject, change) {
+            (Subject::Pool(name), Change::Pool { id, code }) => {
+                self.put(
+                    keys::head(subject),
+                    &Pool { record: *record, id: *id, name: name.clone(), code: code.clone() },
+                );
+            }
+            (Subject::Object(..), Change::Manifest(manifest)) => {
+                self.put(keys::head(subject), &Head { record: *record, summary: manifest.summary })
+            }
+            _ => self.put(keys::tombstone(subject), record),
+        }
+        self.change_record(None, Some(entry));
+    }
+
+    pub(crate) fn retire(&mut self, subject: &Subject, record: RecordId) {
+        self.put(keys::join(keys::RETIRED, record.0), &Retired { subject: Some(subject.clone()) });
+        self.put(keys::shadow(subject, record, None), &());
+    }
+}
+
+impl Catalog {
+    pub async fn record(&self, id: RecordId) -> Result<Option<Stored<RecordEntry>>> {
+        Ok(self.get(&keys::join(keys::RECORDS, id.0)).await?.map(Stored::dated))
+    }
+
+    /// The record that holds for `subject`, which may be a tombstone.
+    pub async fn current_record(&self, subject: &Subject) -> Result<Option<RecordEntry>> {
+        for key in [keys::head(subject), keys::tombstone(subject)] {
+            if let Some(id) = self.get::<RecordId>(&key).await? {
+                return Ok(self.record(id.row).await?.map(|entry| entry.row));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Retires what holds for the subject of `entry`, and installs `entry`. Returns whether that
+    /// was an object or a pool, and not a tombstone or nothing.
+    pub(crate) async fn supersede(
+        &self,
+        transaction: &mut Transaction,
+        entry: &RecordEntry,
+    ) -> Result<bool> {
+        let subject = &entry.record.subject;
+        let mut existed = false;
+        for (key, live) in [(keys::head(subject), true), (keys::tombstone(subject), false)] {
+            if let Some(old) = self.watch::<RecordId>(transaction, &key).await? {
+                transaction.retire(subject, old.row);
+                transaction.delete(key);
+                existed |= live;
+            }
+        }
+        transaction.install(entry);
+        Ok(existed)
+    }
+
+    /// The entry that `commit` starts with. Holders that were closed meanwhile are left out.
+    pub(crate) async fn first_entry(
+        &self,
+        transaction: &mut Transaction,
+        commit: &Commit,
+    ) -> Result<RecordEntry> {
+        let mut holders = Vec::new();
+        for &disk in &commit.holders {
+            if self.watch::<()>(transaction, &keys::join(keys::CLOSED, disk.0)).await?.is_none() {
+                holders.push(disk);
+            }
+        }
+        Ok(RecordEntry::new(commit.record.clone(), &holders))
+    }
+
+    /// Lists the first `count` of `candidates` that can take the record as its holders, before they
+    /// are sent it. `None` if the record is no longer needed.
+    pub async fn add_holders(
+        &self,
+        id: RecordId,
+        candidates: &[DiskId],
+        count: usize,
+    ) -> Result<Option<Stored<RecordEntry>>> {
+        let build = || async {
+            let mut transaction = Transaction::default();
+            let Some(old) = self
+                .watch(&mut transaction, &keys::join(keys::RECORDS, id.0))
+                .await?
+                .map(Stored::dated)
+            else {
+                return Ok((transaction, None));
+            };
+            let (mut new, mut added) = (old.clone(), 0);
+            for &disk in candidates {
+                if added == count {
+                    break;
+                }
+                // A delete of an earlier copy that is still due would take the new one.
+                let (trash, closed) =
+                    (File::Record(id).key(disk), keys::join(keys::CLOSED, disk.0));
+                if self.store.get(&trash).await?.is_none()
+                    && self.store.get(&closed).await?.is_none()
+                {
+                    transaction.guards.extend([Guard::Absent(trash), Guard::Absent(closed)]);
+                    new.row.holders.entry(disk).or_insert(false);
+                    added += 1;
+                }
+            }
+            transaction.change_record(Some(&old.row), Some(&new.row));
+            Ok((transaction, Some(new)))
+        };
+        let done = self.transact(build).await?;
+        Ok(done.row.map(|entry| Stored { revision: entry.revision.max(done.revision), ..entry }))
+    }
+
+    /// Notes that the disks `synced` have the record. Once enough holders that `count` have it,
+    /// the others are dropped. Returns whether nothing more is needed.
+    pub async fn confirm_holders(
+        &self,
+        id: RecordId,
+        synced: &[DiskId],
+        counts: impl Fn(DiskId) -> bool,
+    ) -> Result<bool> {
+        self.change_holders(id, |entry| {
+            entry.holders.iter_mut().for_each(|(disk, state)| *state |= synced.contains(disk));
+            let enough =
+                entry.holders.iter().filter(|&(&disk, &synced)| synced && counts(disk)).count()
+                    >= entry.record.copies.into();
+            if enough {
+                entry.holders.retain(|&disk, &mut synced| synced && counts(disk));
+                entry.durable = true;
+            }
+            enough
+        })
+        .await
+    }
+
+    /// Notes that a disk's copy is gone or damaged.
+    pub async fn mark_copy_lost(&self, id: RecordId, disk: DiskId) -> Result<()> {
+        self.change_holders(id, |entry| {
+            entry.holders.get_mut(&disk).map(|synced| *synced = false).is_some()
+        })
+        .await
+        .map(drop)
+    }
+
+    async fn change_holders(
+        &self,
+        id: RecordId,
+        change: impl Fn(&mut RecordEntry) -> bool,
+    ) -> Result<bool> {
+        let build = || async {
+            let mut transaction = Transaction::default();
+            let Some(old) = self
+                .watch(&mut transaction, &keys::join(keys::RECORDS, id.0))
+                .await?
+                .map(Stored::dated)
+            else {
+                return Ok((transaction, true));
+            };
+            let mut new = old.row.clone();
+            let answer = change(&mut new);
+            transaction.change_record(Some(&old.row), Some(&new));
+            Ok((transaction, answer))
+        };
+        Ok(self.transact(build).await?.row)
+    }
+
+    /// A page of the records that lack copies, each with the revision since which it does.
+    pub async fn unsettled(&self, after: Option<RecordId>) -> Result<Vec<(RecordId, Revision)>> {
+        let page =
+            self.scan::<()>(keys::UNSETTLED, after.as_ref().map(|id| &id.0[..]), PAGE).await?;
+        page.into_iter()
+            .map(|(rest, stored)| Ok((RecordId(keys::id(&rest)?), stored.revision)))
+            .collect()
+    }
+
+    /// A page of the records that are placed on `disk`, and whether each is known to be there.
+    pub async fn copies(
+        &self,
+        disk: DiskId,
+        after: Option<RecordId>,
+    ) -> Result<Vec<(RecordId, Stored<bool>)>> {
+        let page = self.scan(&keys::copies(disk), after.as_ref().map(|id| &id.0[..]), PAGE).await?;
+        page.into_iter().map(|(rest, synced)| Ok((RecordId(keys::id(&rest)?), synced))).collect()
+    }
+}

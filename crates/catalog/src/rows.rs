@@ -1,0 +1,283 @@
+//! Version 1 of what the catalog stores. Frozen: a change needs a new version beside this one.
+//!
+//! A value is one byte of version and then postcard, which has no field names: the order of the
+//! fields and variants here is the format. A [`Record`] is stored the same way on the nodes.
+
+use std::collections::BTreeMap;
+
+use regrow_types::{
+    ClusterId, DiskId, Geometry, NodeName, ObjectKey, PoolId, PoolName, RecordId, SegmentId,
+    SessionId, Zone,
+};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::{Error, Result, Revision};
+
+const VERSION: u8 = 1;
+
+pub fn encode(row: &impl Serialize) -> Vec<u8> {
+    postcard::to_extend(row, vec![VERSION]).expect("plain data serialises")
+}
+
+pub fn decode<T: DeserializeOwned>(value: &[u8]) -> Result<T> {
+    match value.split_first() {
+        Some((&VERSION, body)) => postcard::from_bytes(body)
+            .map_err(|error| Error::Damaged(format!("a row makes no sense: {error}"))),
+        Some((&version, _)) if version > VERSION => Err(Error::Newer(version)),
+        _ => Err(Error::Damaged("a row has no version".to_owned())),
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Cluster {
+    pub id: ClusterId,
+    /// The id that this catalog had before a recovery adopted the nodes'.
+    pub former_id: Option<ClusterId>,
+    /// Why the catalog cannot be trusted until it has been recovered.
+    pub needs_recovery: Option<String>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Leader {
+    pub session: SessionId,
+    pub epoch: u64,
+}
+
+/// How far the catalog had come when a node last heard from it. A node that has seen more proves
+/// the catalog to be an old copy.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Baseline {
+    pub epoch: u64,
+    pub revision: Revision,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Steering {
+    pub paused: bool,
+    /// 0: none.
+    pub limit_bytes_per_second: u64,
+}
+
+/// A data directory, and the node that serves or served it.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Node {
+    pub disk: DiskId,
+    pub name: NodeName,
+    pub url: String,
+    pub zone: Zone,
+    /// Kept so that a new coordinator need not wait out the grace time again.
+    pub dead: bool,
+    /// Another disk has taken its name.
+    pub replaced: bool,
+    pub duty: Duty,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Duty {
+    Active,
+    /// Closed to new data. It is drained once it holds nothing.
+    Draining,
+    /// Replaced, and nothing on it is needed. If it returns, it is emptied and used again.
+    Released,
+    /// Removed by an operator. If it returns, it is refused.
+    Forgotten,
+}
+
+/// What a change is about.
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Subject {
+    Object(PoolId, ObjectKey),
+    Pool(PoolName),
+}
+
+/// One committed change. Of the records of one subject, the highest revision holds.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Record {
+    pub id: RecordId,
+    /// That of the commit. It is not known before, so the catalog first stores 0, which stands for
+    /// the revision of the row itself.
+    pub revision: Revision,
+    /// How many nodes must hold it: r + 1.
+    pub copies: u8,
+    pub subject: Subject,
+    pub change: Change,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Change {
+    Manifest(Manifest),
+    Pool { id: PoolId, code: Vec<u8> },
+    Tombstone,
+}
+
+/// A version of an object. Its segments' ids follow from the record's.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Manifest {
+    pub summary: Summary,
+    /// Object bytes in each segment but the last.
+    pub segment_bytes: u64,
+    pub attributes: BTreeMap<String, String>,
+}
+
+/// What a listing shows.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Summary {
+    pub size: u64,
+    pub checksum: u64,
+    pub stored_unix_ms: u64,
+}
+
+/// The current version of an object.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Head {
+    pub record: RecordId,
+    pub summary: Summary,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Pool {
+    /// First, as in [`Head`], so that the start of either row can be read as a bare id.
+    pub record: RecordId,
+    pub id: PoolId,
+    pub name: PoolName,
+    pub code: Vec<u8>,
+}
+
+/// A record and the nodes that hold it.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RecordEntry {
+    pub record: Record,
+    /// Each disk that may have it, and whether it is known to. A disk is listed before it is asked.
+    pub holders: BTreeMap<DiskId, bool>,
+    /// Whether it has ever had all its copies. Until then, what it supersedes must stay.
+    pub durable: bool,
+}
+
+/// A version that is being written.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Upload {
+    pub session: SessionId,
+}
+
+/// A record that was superseded, or an upload that was abandoned.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Retired {
+    /// `None` for an upload.
+    pub subject: Option<Subject>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Segment {
+    pub id: SegmentId,
+    pub pool: PoolId,
+    pub geometry: Geometry,
+    /// Empty while the segment is being written.
+    pub checksums: Vec<u64>,
+    pub columns: Vec<Placement>,
+    /// The highest that has been given out.
+    pub generation: u32,
+    /// Some zone holds more than r of its columns.
+    pub crowded: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Placement {
+    /// All zeros if a recovery found no trace of the column.
+    pub disk: DiskId,
+    pub generation: u32,
+    /// Never written there, gone, or damaged.
+    pub lost: bool,
+}
+
+/// A column in the indexes by disk and of lost columns: enough to rank and size repairs.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Held {
+    pub index: u8,
+    pub placement: Placement,
+    pub data_columns: u8,
+    pub parity_columns: u8,
+    pub bytes: u32,
+    pub sealed: bool,
+}
+
+/// The positive record on which a file is deleted.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Trash {
+    Column,
+    /// A rebuilt column that is on its way. It is trash only once its epoch has ended, after which
+    /// it can no longer be committed.
+    Pending {
+        epoch: u64,
+    },
+    Record(Subject),
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Job {
+    pub id: u64,
+    pub task: Task,
+    pub automatic: bool,
+    pub state: JobState,
+    pub created_unix_ms: u64,
+    pub running_ms: u64,
+    pub tally: Tally,
+    pub columns_failed: u64,
+    pub scrubbed_bytes: u64,
+    pub traffic: Traffic,
+    pub delivery_wire_bytes: u64,
+    pub same_zone_bytes: u64,
+    pub cross_zone_bytes: u64,
+    pub remaining_bytes: u64,
+    /// The helper payload that the rest is expected to take. Only for estimating the time left.
+    pub remaining_payload_bytes: u64,
+    /// Over the last few seconds.
+    pub payload_bytes_per_second: u64,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Task {
+    Repair { node: Option<NodeName>, pool: Option<PoolId>, decode: bool },
+    Scrub,
+    Drain(NodeName),
+    Rebalance,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum JobState {
+    Queued,
+    Running,
+    Done,
+    Failed,
+    Cancelled,
+}
+
+/// Work that was committed.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Tally {
+    pub columns_rebuilt: u64,
+    pub columns_decoded: u64,
+    pub rebuilt_bytes: u64,
+    pub rs_baseline_bytes: u64,
+    /// The least that any MDS code could have read.
+    pub bound_bytes: u64,
+    pub columns_moved: u64,
+    pub moved_bytes: u64,
+}
+
+/// What was read from one helper, or from all.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Traffic {
+    pub payload_bytes: u64,
+    pub wire_bytes: u64,
+    pub disk_bytes: u64,
+    pub metadata_bytes: u64,
+}
+
+/// The parts of a report that can be long.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct JobDetails {
+    pub helpers: BTreeMap<NodeName, Traffic>,
+    pub problems: Vec<String>,
+    pub lost_objects: Vec<(PoolName, ObjectKey)>,
+}

@@ -1,0 +1,99 @@
+//! The ordered, transactional key-value store under the catalog.
+
+mod sled;
+
+use std::collections::BTreeMap;
+
+use async_trait::async_trait;
+use serde::Serialize;
+
+pub use self::sled::SledStore;
+use crate::{Result, rows};
+
+/// Rises with each commit.
+pub type Revision = u64;
+
+/// The most guards, and the most writes, in one transaction. It is etcd's limit, and every store
+/// enforces it so that the tests on any of them hold for all.
+pub const TRANSACTION_OPERATIONS: usize = 128;
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Entry {
+    pub key: Vec<u8>,
+    pub value: Vec<u8>,
+    /// That of the commit that last wrote it.
+    pub revision: Revision,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Guard {
+    /// The key was last written at this revision.
+    Unchanged(Vec<u8>, Revision),
+    Absent(Vec<u8>),
+    /// No key has this prefix.
+    Empty(Vec<u8>),
+}
+
+/// Writes that happen together, and only if every guard holds.
+#[derive(Debug, Clone, Default)]
+pub struct Transaction {
+    pub guards: Vec<Guard>,
+    /// `None` deletes.
+    pub writes: BTreeMap<Vec<u8>, Option<Vec<u8>>>,
+}
+
+impl Transaction {
+    pub(crate) fn put(&mut self, key: impl Into<Vec<u8>>, row: &impl Serialize) {
+        self.writes.insert(key.into(), Some(rows::encode(row)));
+    }
+
+    pub(crate) fn delete(&mut self, key: impl Into<Vec<u8>>) {
+        self.writes.insert(key.into(), None);
+    }
+
+    /// Writes what turns the rows `old` into the rows `new`.
+    pub(crate) fn replace(
+        &mut self,
+        mut old: BTreeMap<Vec<u8>, Vec<u8>>,
+        new: BTreeMap<Vec<u8>, Vec<u8>>,
+    ) {
+        for (key, value) in new {
+            if old.remove(&key).as_ref() != Some(&value) {
+                self.writes.insert(key, Some(value));
+            }
+        }
+        self.writes.extend(old.into_keys().map(|key| (key, None)));
+    }
+
+    pub(crate) fn fits(&self) -> bool {
+        self.guards.len().max(self.writes.len()) <= TRANSACTION_OPERATIONS
+    }
+}
+
+/// Reads see every commit that has returned. A key is a space, a slash, and the rest.
+#[async_trait]
+pub trait Store: Send + Sync {
+    async fn get(&self, key: &[u8]) -> Result<Option<Entry>>;
+
+    /// Up to `limit` entries whose keys start with `prefix` and come after `after`, in order.
+    async fn scan(&self, prefix: &[u8], after: Option<&[u8]>, limit: usize) -> Result<Vec<Entry>>;
+
+    /// How many keys a space has, without reading them. `space` ends with its slash.
+    async fn count(&self, space: &[u8]) -> Result<u64>;
+
+    /// Returns once the writes are on disk. `None` if a guard failed.
+    async fn commit(&self, transaction: Transaction) -> Result<Option<Revision>>;
+
+    /// The latest revision that a power cut cannot undo.
+    async fn revision(&self) -> Result<Revision>;
+
+    /// Makes all later revisions higher than `revision`. For recovery and import only: revisions
+    /// read before it may no longer match.
+    async fn advance_past(&self, revision: Revision) -> Result<()>;
+
+    /// Writes a key in the space `sessions` that disappears when this handle is gone or cut off.
+    async fn put_ephemeral(&self, key: &[u8], value: &[u8]) -> Result<()>;
+
+    /// Whether other processes may be using the same data.
+    fn is_shared(&self) -> bool;
+}

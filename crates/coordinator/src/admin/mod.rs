@@ -1,0 +1,218 @@
+//! The `Admin` service. Jobs go through the catalog, so any coordinator can take these calls.
+
+mod nodes;
+mod pools;
+mod report;
+mod status;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::stream::{self, BoxStream};
+use futures::{StreamExt, TryStreamExt};
+pub use pools::pool_record;
+use regrow_catalog::rows::Task;
+use regrow_proto::admin_server::Admin;
+use regrow_proto::{self as wire, JobState, RepairMethod};
+use regrow_types::Invalid;
+pub use status::unused_code_flag;
+use tonic::{Request, Response, Status};
+
+use crate::context::{Context, unix_ms};
+use crate::error::{Error, Result};
+use crate::objects::to_completion;
+use crate::recover;
+
+const WATCH_INTERVAL: Duration = Duration::from_millis(200);
+/// The first looks come sooner, so that a short job is not reported late.
+const FIRST_WATCH_INTERVAL: Duration = Duration::from_millis(10);
+/// How long a cancel waits for the job to end, before it answers with the job still running.
+const CANCEL_WAIT: Duration = Duration::from_secs(10);
+
+type Answer<T> = std::result::Result<Response<T>, Status>;
+
+fn answer<T>(outcome: Result<T>) -> Answer<T> {
+    Ok(Response::new(outcome?))
+}
+
+pub struct Service {
+    context: Arc<Context>,
+    recovering: Arc<tokio::sync::Mutex<()>>,
+}
+
+impl Service {
+    pub fn new(context: Arc<Context>) -> Self {
+        Self { context, recovering: Arc::default() }
+    }
+
+    async fn start(&self, task: Task) -> Result<wire::Report> {
+        self.context.ready().await?;
+        let job = self.context.catalog.queue_job(&task, false, unix_ms()).await?;
+        self.context.queue_changed.notify_one();
+        report::read(&self.context, job.id).await
+    }
+
+    async fn start_repair_job(&self, request: wire::StartRepairRequest) -> Result<wire::Report> {
+        let method = RepairMethod::try_from(request.method)
+            .map_err(|_| Invalid(format!("there is no repair method {}", request.method)))?;
+        let (mut node, mut pool) = (None, None);
+        if !request.node.is_empty() {
+            node = Some(nodes::known(&self.context, &request.node).await?);
+        }
+        if !request.pool.is_empty() {
+            pool = Some(crate::objects::pool(&self.context, &request.pool).await?.id);
+        }
+        self.start(Task::Repair { node, pool, decode: method == RepairMethod::Decode }).await
+    }
+
+    async fn cancel(&self, id: u64) -> Result<wire::Report> {
+        self.context.ready().await?;
+        let mut last = report::read(&self.context, id).await?;
+        self.context.catalog.request_cancel(id).await?;
+        self.context.queue_changed.notify_one();
+        let mut reports =
+            watch(self.context.clone(), id).take_until(Box::pin(tokio::time::sleep(CANCEL_WAIT)));
+        while let Some(report) = reports.try_next().await? {
+            last = report;
+        }
+        Ok(last)
+    }
+
+    async fn steer(&self, request: wire::SteerRepairsRequest) -> Result<wire::Steering> {
+        self.context.ready().await?;
+        let steering =
+            self.context.catalog.steer(request.paused, request.limit_bytes_per_second).await?;
+        self.context.refresh().await?;
+        Ok(report::steering(steering))
+    }
+}
+
+fn watch(context: Arc<Context>, id: u64) -> BoxStream<'static, Result<wire::Report>> {
+    let next = move |pause: Option<Duration>| {
+        let context = context.clone();
+        async move {
+            let Some(pause) = pause else { return Ok::<_, Error>(None) };
+            tokio::time::sleep(pause).await;
+            let report = report::read(&context, id).await?;
+            let running =
+                matches!(report.state(), JobState::Queued | JobState::Running | JobState::Paused);
+            Ok(Some((
+                report,
+                running.then(|| (pause * 2).clamp(FIRST_WATCH_INTERVAL, WATCH_INTERVAL)),
+            )))
+        }
+    };
+    stream::try_unfold(Some(Duration::ZERO), next).boxed()
+}
+
+#[tonic::async_trait]
+impl Admin for Service {
+    type WatchRepairStream = BoxStream<'static, std::result::Result<wire::Report, Status>>;
+
+    async fn get_status(&self, _: Request<wire::GetStatusRequest>) -> Answer<wire::ClusterStatus> {
+        answer(status::status(&self.context).await)
+    }
+
+    async fn start_repair(
+        &self,
+        request: Request<wire::StartRepairRequest>,
+    ) -> Answer<wire::Report> {
+        answer(self.start_repair_job(request.into_inner()).await)
+    }
+
+    async fn start_scrub(&self, _: Request<wire::StartScrubRequest>) -> Answer<wire::Report> {
+        answer(self.start(Task::Scrub).await)
+    }
+
+    async fn start_drain(&self, request: Request<wire::StartDrainRequest>) -> Answer<wire::Report> {
+        let context = self.context.clone();
+        to_completion(async move {
+            report::read(&context, nodes::drain(&context, &request.get_ref().node).await?).await
+        })
+        .await
+    }
+
+    async fn start_rebalance(
+        &self,
+        _: Request<wire::StartRebalanceRequest>,
+    ) -> Answer<wire::Report> {
+        answer(self.start(Task::Rebalance).await)
+    }
+
+    async fn get_repair(&self, request: Request<wire::GetRepairRequest>) -> Answer<wire::Report> {
+        answer(report::read(&self.context, request.get_ref().id).await)
+    }
+
+    async fn watch_repair(
+        &self,
+        request: Request<wire::WatchRepairRequest>,
+    ) -> Answer<Self::WatchRepairStream> {
+        Ok(Response::new(watch(self.context.clone(), request.get_ref().id).err_into().boxed()))
+    }
+
+    async fn list_repairs(
+        &self,
+        _: Request<wire::ListRepairsRequest>,
+    ) -> Answer<wire::ListRepairsResponse> {
+        answer(
+            report::list(&self.context).await.map(|repairs| wire::ListRepairsResponse { repairs }),
+        )
+    }
+
+    async fn cancel_repair(
+        &self,
+        request: Request<wire::CancelRepairRequest>,
+    ) -> Answer<wire::Report> {
+        answer(self.cancel(request.get_ref().id).await)
+    }
+
+    async fn steer_repairs(
+        &self,
+        request: Request<wire::SteerRepairsRequest>,
+    ) -> Answer<wire::Steering> {
+        answer(self.steer(request.into_inner()).await)
+    }
+
+    async fn forget_node(
+        &self,
+        request: Request<wire::ForgetNodeRequest>,
+    ) -> Answer<wire::ForgetNodeResponse> {
+        answer(
+            nodes::forget(&self.context, &request.get_ref().node)
+                .await
+                .map(|()| wire::ForgetNodeResponse {}),
+        )
+    }
+
+    async fn recover(&self, _: Request<wire::RecoverRequest>) -> Answer<wire::RecoverResponse> {
+        let turn = self
+            .recovering
+            .clone()
+            .try_lock_owned()
+            .map_err(|_| Status::aborted("a recovery is running already"))?;
+        let context = self.context.clone();
+        to_completion(async move {
+            let _turn = turn;
+            recover::recover(&context).await
+        })
+        .await
+    }
+
+    async fn create_pool(&self, request: Request<wire::CreatePoolRequest>) -> Answer<wire::Pool> {
+        to_completion(pools::create(self.context.clone(), request.into_inner())).await
+    }
+
+    async fn list_pools(
+        &self,
+        _: Request<wire::ListPoolsRequest>,
+    ) -> Answer<wire::ListPoolsResponse> {
+        answer(pools::list(&self.context).await)
+    }
+
+    async fn remove_pool(
+        &self,
+        request: Request<wire::RemovePoolRequest>,
+    ) -> Answer<wire::RemovePoolResponse> {
+        to_completion(pools::remove(self.context.clone(), request.into_inner())).await
+    }
+}

@@ -1,0 +1,198 @@
+//! What every part of a coordinator shares, and how it is kept in step with the catalog.
+
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use parking_lot::Mutex;
+use regrow_catalog::rows::{Baseline, Cluster, Pool, Segment, Steering};
+use regrow_catalog::{Catalog, Term};
+use regrow_segment::{Codec, Codecs, Fault, Layout, Links};
+use regrow_transport::{Daemon, Dialer};
+use regrow_types::{Fence, PoolId, SegmentDescription, SessionId};
+use tokio::sync::Notify;
+
+use crate::Config;
+use crate::decide::liveness::Timing;
+use crate::error::{Error, Result};
+use crate::members::Members;
+use crate::objects::{Memory, Pins};
+use crate::survey::Surveyor;
+
+/// The small, slowly changing part of the catalog, as of the last refresh.
+#[derive(Debug)]
+pub struct Standing {
+    pub cluster: Cluster,
+    pub session: SessionId,
+    pub term: Term,
+    pub fence: Fence,
+    pub steering: Steering,
+    pub pools: Vec<(Pool, Arc<Codec>)>,
+}
+
+impl Standing {
+    /// This coordinator's term, if it leads and may act.
+    pub fn leading(&self) -> Option<Term> {
+        (self.term.session == self.session && self.cluster.needs_recovery.is_none())
+            .then_some(self.term)
+    }
+
+    /// The most columns that a segment of any pool has.
+    pub fn widest(&self) -> usize {
+        self.pools.iter().map(|(_, codec)| codec.code.n()).max().unwrap_or(0)
+    }
+
+    async fn read(catalog: &Catalog, codecs: &Codecs, session: Option<SessionId>) -> Result<Self> {
+        let session = match session {
+            Some(session) if catalog.is_open(session).await? => session,
+            _ => {
+                let session = SessionId::random();
+                catalog.open_session(session).await?;
+                session
+            }
+        };
+        let term = catalog.contend(session).await?;
+        let cluster = catalog
+            .cluster()
+            .await?
+            .ok_or_else(|| regrow_catalog::Error::Failed("it has been emptied".to_owned()))?;
+        let fence =
+            Fence { cluster: cluster.id, epoch: term.epoch, revision: catalog.revision().await? };
+        let pools = catalog
+            .pools()
+            .await?
+            .into_iter()
+            .map(|pool| codecs.get(&pool.code).map(|codec| (pool, codec)));
+        let pools = pools.collect::<std::result::Result<_, _>>()?;
+        Ok(Self { cluster, session, term, fence, steering: catalog.steering().await?, pools })
+    }
+}
+
+pub struct Context {
+    pub config: Config,
+    pub catalog: Catalog,
+    pub members: Members,
+    pub dialer: Dialer,
+    /// For everything but jobs, which have connections of their own.
+    pub links: Arc<Links>,
+    pub codecs: Codecs,
+    pub memory: Memory,
+    pub pins: Pins,
+    pub surveyor: Surveyor,
+    /// Tells the scheduler, if it runs here, that the queue has changed.
+    pub queue_changed: Notify,
+    /// What nodes are compared with on first contact. A shared catalog has none, since others may
+    /// have told the nodes of later revisions.
+    pub baseline: Mutex<Option<Baseline>>,
+    standing: Mutex<Arc<Standing>>,
+    /// Keeps an older reading from replacing a newer.
+    refreshing: tokio::sync::Mutex<()>,
+}
+
+impl Context {
+    pub async fn new(
+        config: Config,
+        catalog: Catalog,
+        baseline: Option<Baseline>,
+    ) -> Result<Arc<Self>> {
+        let (dialer, codecs) =
+            (Dialer::daemon(&config.security.secrets, Daemon::Node), Codecs::default());
+        let context = Arc::new(Self {
+            standing: Mutex::new(Arc::new(Standing::read(&catalog, &codecs, None).await?)),
+            members: Members::new(Timing { dead_after: config.dead_after }),
+            links: Links::new(dialer.clone(), config.zone.clone()),
+            memory: Memory::new(config.memory_bytes),
+            pins: Pins::default(),
+            surveyor: Surveyor::default(),
+            queue_changed: Notify::new(),
+            baseline: Mutex::new(baseline),
+            refreshing: tokio::sync::Mutex::default(),
+            config,
+            catalog,
+            dialer,
+            codecs,
+        });
+        context.refresh().await?;
+        Ok(context)
+    }
+
+    pub fn standing(&self) -> Arc<Standing> {
+        self.standing.lock().clone()
+    }
+
+    /// Reads the standing and the nodes again, and takes the lead if it is free.
+    pub async fn refresh(&self) -> Result<()> {
+        let _turn = self.refreshing.lock().await;
+        let standing =
+            Standing::read(&self.catalog, &self.codecs, Some(self.standing().session)).await?;
+        let rows = self.catalog.nodes().await?.into_iter().map(|stored| stored.row).collect();
+        self.members.set_rows(
+            rows,
+            standing.pools.iter().map(|(_, codec)| codec.code.r()).max().unwrap_or(0),
+        );
+        *self.standing.lock() = Arc::new(standing);
+        Ok(())
+    }
+
+    /// The authority for a write that starts now.
+    pub async fn fence(&self) -> Result<Fence> {
+        let Baseline { epoch, revision } = self.catalog.progress().await?;
+        Ok(Fence { cluster: self.standing().cluster.id, epoch, revision })
+    }
+
+    /// Why the catalog must not be used, if so.
+    pub fn recovery_reason(&self) -> Option<String> {
+        let reason = self.standing().cluster.needs_recovery.clone().or_else(|| {
+            let visitors = self.members.visitors();
+            let seen = visitors.iter().find(|visitor| visitor.refusal.is_none())?.heartbeat.seen?;
+            Some(format!(
+                "it is empty, and nodes of the existing cluster {} have appeared",
+                seen.cluster
+            ))
+        });
+        reason.map(|reason| format!("the catalog cannot be trusted: {reason}. Nothing is changed or deleted until you run `regrow recover`"))
+    }
+
+    pub async fn warm_up(&self) {
+        while !self.members.is_warm() {
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+    }
+
+    /// Every request that relies on the catalog starts here.
+    pub async fn ready(&self) -> Result<()> {
+        self.warm_up().await;
+        self.recovery_reason().map_or(Ok(()), |reason| Err(Error::Precondition(reason)))
+    }
+
+    pub async fn pool_by_id(&self, id: PoolId) -> Result<Option<Pool>> {
+        if let Some((pool, _)) = self.standing().pools.iter().find(|(pool, _)| pool.id == id) {
+            return Ok(Some(pool.clone()));
+        }
+        Ok(self.catalog.pools().await?.into_iter().find(|pool| pool.id == id))
+    }
+
+    pub fn layout(&self, pool: &Pool, segment: &Segment) -> Result<Layout> {
+        let description = SegmentDescription {
+            code: pool.code.clone(),
+            geometry: segment.geometry,
+            checksums: segment.checksums.clone(),
+        };
+        self.codecs.layout(description).map_err(|error| Error::Corrupt(error.to_string()))
+    }
+
+    /// Logs what a read has found, and queues the column for repair if it is lost.
+    pub async fn note_fault(&self, fault: &Fault) -> Result<()> {
+        let (peer, column) = (&fault.holder.peer, fault.holder.column);
+        if !fault.is_loss() {
+            tracing::warn!(node = %peer.name, %column, cause = %fault.detail, "going around a node");
+        } else if self.catalog.set_lost(column, peer.disk, true).await? {
+            tracing::error!(node = %peer.name, %column, cause = %fault.detail, "a column is lost");
+        }
+        Ok(())
+    }
+}
+
+/// For display only: nothing is decided by the time of day.
+pub fn unix_ms() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64
+}

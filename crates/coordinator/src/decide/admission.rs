@@ -1,0 +1,34 @@
+//! Decides what a node's first heartbeat says about the catalog.
+
+use regrow_catalog::rows::{Baseline, Cluster};
+use regrow_types::Fence;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Admission {
+    Welcome,
+    /// It has seen changes that the catalog lacks.
+    CatalogIsBehind,
+    /// It belongs to a cluster whose catalog may be the one that this coordinator lost.
+    AwaitRecovery,
+    Foreign,
+}
+
+/// `unused` means that nothing is stored, and that too few nodes have joined to store anything.
+pub fn admit(
+    seen: Option<Fence>,
+    cluster: &Cluster,
+    baseline: Baseline,
+    unused: bool,
+) -> Admission {
+    match seen {
+        _ if cluster.needs_recovery.is_some() => Admission::AwaitRecovery,
+        None => Admission::Welcome,
+        Some(seen) if Some(seen.cluster) == cluster.former_id => Admission::Welcome,
+        Some(seen) if seen.cluster != cluster.id && unused => Admission::AwaitRecovery,
+        Some(seen) if seen.cluster != cluster.id => Admission::Foreign,
+        Some(seen) if seen.epoch > baseline.epoch || seen.revision > baseline.revision => {
+            Admission::CatalogIsBehind
+        }
+        Some(_) => Admission::Welcome,
+    }
+}

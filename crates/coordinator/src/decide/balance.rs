@@ -1,0 +1,90 @@
+//! Decides which columns a rebalance moves, so that each node's share follows its capacity.
+
+use std::collections::BTreeMap;
+
+use regrow_catalog::rows::Segment;
+use regrow_types::DiskId;
+
+use super::Roster;
+use super::chore::Chore;
+use super::placement::Zones;
+
+/// How far each open node is above its share, as moves are planned.
+pub struct Balance<'a> {
+    roster: &'a Roster,
+    surplus_bytes: BTreeMap<DiskId, i128>,
+}
+
+impl<'a> Balance<'a> {
+    /// `held_bytes` has what each open node holds.
+    pub fn new(roster: &'a Roster, held_bytes: &BTreeMap<DiskId, u64>) -> Self {
+        let capacity =
+            |disk: DiskId| roster.get(disk).map_or(0, |node| i128::from(node.space.capacity_bytes));
+        let total_capacity = held_bytes.keys().map(|&disk| capacity(disk)).sum::<i128>().max(1);
+        let total_held: i128 = held_bytes.values().map(|&bytes| i128::from(bytes)).sum();
+        let surplus = |(&disk, &bytes): (&DiskId, &u64)| {
+            (disk, i128::from(bytes) - total_held * capacity(disk) / total_capacity)
+        };
+        Self { roster, surplus_bytes: held_bytes.iter().map(surplus).collect() }
+    }
+
+    /// The move that `segment` should make, if any. Columns go only from above a share to below
+    /// one, so none moves twice, and never into a zone that has its r columns.
+    pub fn plan(&mut self, segment: &Segment) -> Option<Chore> {
+        let bytes = i128::from(segment.geometry.column_bytes());
+        let disks = || segment.columns.iter().map(|placement| placement.disk);
+        let zones = Zones::of(self.roster, disks(), segment.parity_columns());
+        let with_surplus =
+            |disk: DiskId| Some((*self.surplus_bytes.get(&disk)?, self.roster.get(disk)?));
+
+        let readable = segment.columns.iter().filter(|placement| !placement.lost);
+        let mut givers: Vec<_> = readable
+            .filter_map(|placement| with_surplus(placement.disk))
+            .filter(|(surplus, _)| *surplus > 0)
+            .collect();
+        givers.sort_by_key(|(surplus, _)| -surplus);
+        let (from, to) = givers.into_iter().find_map(|(surplus, giver)| {
+            let takers = self
+                .surplus_bytes
+                .keys()
+                .filter(|&&disk| disks().all(|held| held != disk))
+                .filter_map(|&disk| with_surplus(disk));
+            let allowed = takers
+                .filter(|(_, taker)| taker.zone == giver.zone || zones.excess_with(taker) == 0);
+            let (least, taker) = allowed.min_by_key(|(surplus, _)| *surplus)?;
+            (least < 0 && surplus - least > bytes).then_some((giver.disk, taker.disk))
+        })?;
+        self.surplus_bytes.entry(from).and_modify(|surplus| *surplus -= bytes);
+        self.surplus_bytes.entry(to).and_modify(|surplus| *surplus += bytes);
+        Some(Chore::Move { from, to: Some(to) })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::decide::fixtures::{disk, roster, segment};
+
+    #[test]
+    fn a_new_node_gets_its_share_and_nothing_else_moves() {
+        let roster = roster(&[""; 10]);
+        let segments: Vec<_> = (0..900)
+            .map(|number| {
+                segment(number, &[0, 1, 2, 3].map(|offset| (number as usize + offset) % 9))
+            })
+            .collect();
+        let bytes = segments[0].geometry.column_bytes();
+        let held = (0..10)
+            .map(|number| (disk(number), if number < 9 { 400 * bytes } else { 0 }))
+            .collect();
+        let mut balance = Balance::new(&roster, &held);
+        let moves: Vec<_> = segments.iter().filter_map(|segment| balance.plan(segment)).collect();
+        assert_eq!(moves.len(), 360);
+        assert!(
+            moves
+                .iter()
+                .all(|chore| matches!(chore, Chore::Move { to, .. } if *to == Some(disk(9))))
+        );
+        assert!(balance.surplus_bytes.values().all(|&surplus| surplus == 0));
+    }
+}

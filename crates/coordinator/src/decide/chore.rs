@@ -1,0 +1,286 @@
+//! Decides what is to be done for one segment: which columns to make, from which, and where.
+
+use std::collections::BTreeSet;
+
+use regrow_catalog::rows::{Placement, Segment};
+use regrow_types::{ColumnIndex, DiskId};
+
+use super::placement::{Zones, rank};
+use super::{Node, Roster};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Chore {
+    /// Rebuild every column that is gone, from one read.
+    Rebuild,
+    /// Move the column of one disk: to a given disk, or to the best there is.
+    Move { from: DiskId, to: Option<DiskId> },
+    /// Move a column out of a zone that holds too many.
+    Spread,
+}
+
+/// What a job has learned that the roster does not show.
+#[derive(Debug, Clone, Default)]
+pub struct Doubts {
+    /// Nodes whose columns are rebuilt without waiting for them to be declared dead.
+    pub written_off: BTreeSet<DiskId>,
+    pub failed_sources: BTreeSet<DiskId>,
+    pub failed_targets: BTreeSet<DiskId>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Work {
+    /// The columns that may be read, best first. For a copy, it is the one target's own.
+    pub sources: Vec<ColumnIndex>,
+    pub targets: Vec<(ColumnIndex, DiskId)>,
+    /// There is no way around a slow source.
+    pub patient: bool,
+    /// Whether the segment will bend the zone rule afterwards.
+    pub crowded: bool,
+}
+
+impl Work {
+    pub fn is_copy(&self) -> bool {
+        self.sources.len() == 1
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Verdict {
+    Nothing,
+    Do(Work),
+    /// Fewer than k columns can be read.
+    BeyondRepair {
+        columns: usize,
+    },
+    /// No node can take the columns. `full` if some node could, but for its space.
+    NoTarget {
+        columns: usize,
+        full: bool,
+    },
+}
+
+pub fn decide(segment: &Segment, chore: Chore, roster: &Roster, doubts: &Doubts) -> Verdict {
+    let case = Case { segment, roster, doubts };
+    match chore {
+        Chore::Rebuild => case.rebuild(&case.indices(|placement| case.is_gone(placement))),
+        Chore::Move { from, to } => match case.indices(|placement| placement.disk == from)[..] {
+            [index] if case.is_readable(segment.columns[index]) => {
+                case.copy(index, |node| to.is_none_or(|to| node.disk == to))
+            }
+            // A node that is to be emptied is not waited for.
+            [index] if to.is_none() => case.rebuild(&[index]),
+            _ => Verdict::Nothing,
+        },
+        Chore::Spread => case.spread(),
+    }
+}
+
+struct Case<'a> {
+    segment: &'a Segment,
+    roster: &'a Roster,
+    doubts: &'a Doubts,
+}
+
+impl<'a> Case<'a> {
+    fn indices(&self, test: impl Fn(Placement) -> bool) -> Vec<ColumnIndex> {
+        (0..self.segment.columns.len()).filter(|&index| test(self.segment.columns[index])).collect()
+    }
+
+    fn is_gone(&self, placement: Placement) -> bool {
+        self.roster.is_gone(placement) || self.doubts.written_off.contains(&placement.disk)
+    }
+
+    fn is_readable(&self, placement: Placement) -> bool {
+        self.roster.is_readable(placement)
+            && !self.is_gone(placement)
+            && !self.doubts.failed_sources.contains(&placement.disk)
+    }
+
+    fn owner(&self, index: ColumnIndex) -> Option<&'a Node> {
+        self.roster.get(self.segment.columns[index].disk)
+    }
+
+    /// The zones of all columns but `leaving`.
+    fn zones_without(&self, leaving: &[ColumnIndex]) -> Zones<'a> {
+        let staying =
+            self.segment.columns.iter().enumerate().filter(|(index, _)| !leaving.contains(index));
+        Zones::of(
+            self.roster,
+            staying.map(|(_, placement)| placement.disk),
+            self.segment.parity_columns(),
+        )
+    }
+
+    /// The nodes that could take column `index`, whatever their space: a node holds one column.
+    fn candidates(&self, index: ColumnIndex) -> impl Iterator<Item = &'a Node> {
+        let own = self.segment.columns[index];
+        self.roster.open().filter(move |node| {
+            let taken = self.segment.columns.iter().any(|placement| placement.disk == node.disk)
+                && !(own.lost && own.disk == node.disk);
+            !taken
+                && !self.doubts.failed_targets.contains(&node.disk)
+                && !self.doubts.written_off.contains(&node.disk)
+        })
+    }
+
+    fn ranked(&self, index: ColumnIndex, wanted: impl Fn(&Node) -> bool) -> Vec<&'a Node> {
+        let bytes = self.segment.geometry.column_bytes();
+        // Not the seed of the first placement, whose runner-up would always be chosen.
+        let seed = self.segment.column_id(index).to_key();
+        rank(
+            self.candidates(index).filter(|node| node.has_room_for_repair(bytes) && wanted(node)),
+            &seed,
+        )
+    }
+
+    fn no_target(&self, indices: &[ColumnIndex]) -> Verdict {
+        let bytes = self.segment.geometry.column_bytes();
+        let full = indices
+            .iter()
+            .any(|&index| self.candidates(index).any(|node| !node.has_room_for_repair(bytes)));
+        Verdict::NoTarget { columns: indices.len(), full }
+    }
+
+    fn rebuild(&self, wanted: &[ColumnIndex]) -> Verdict {
+        if wanted.is_empty() {
+            return Verdict::Nothing;
+        }
+        let needed = self.segment.geometry.data_columns();
+        let readable = self.indices(|placement| self.is_readable(placement));
+        if readable.len() < needed {
+            return Verdict::BeyondRepair { columns: wanted.len() };
+        }
+        let (slow, mut sources): (Vec<_>, Vec<_>) =
+            readable.iter().partition(|&&index| self.owner(index).is_some_and(|node| node.shunned));
+        let patient = sources.len() < needed || readable.len() == needed;
+        if sources.len() < needed {
+            sources.extend(slow);
+        }
+
+        // A column goes back to the node of its name if it can, so those columns choose first.
+        let is_home = |index: ColumnIndex, node: &Node| {
+            self.owner(index).is_some_and(|owner| owner.name == node.name)
+        };
+        let mut order = wanted.to_vec();
+        order.sort_by_cached_key(|&index| !self.candidates(index).any(|node| is_home(index, node)));
+        let (mut zones, mut targets) =
+            (self.zones_without(wanted), Vec::<(ColumnIndex, DiskId)>::new());
+        for index in order {
+            let mut ranked =
+                self.ranked(index, |node| targets.iter().all(|&(_, disk)| disk != node.disk));
+            ranked.sort_by_key(|node| !is_home(index, node));
+            targets.extend(zones.take(&mut ranked).map(|node| (index, node.disk)));
+        }
+        if targets.is_empty() {
+            return self.no_target(wanted);
+        }
+        Verdict::Do(Work { sources, targets, patient, crowded: zones.is_crowded() })
+    }
+
+    fn copy(&self, index: ColumnIndex, wanted: impl Fn(&Node) -> bool) -> Verdict {
+        let mut zones = self.zones_without(&[index]);
+        match zones.take(&mut self.ranked(index, wanted)) {
+            Some(node) => Verdict::Do(Work {
+                sources: vec![index],
+                targets: vec![(index, node.disk)],
+                patient: true,
+                crowded: zones.is_crowded(),
+            }),
+            None => self.no_target(&[index]),
+        }
+    }
+
+    fn spread(&self) -> Verdict {
+        let zones = self.zones_without(&[]);
+        let in_crowd = |index: &ColumnIndex| {
+            self.owner(*index)
+                .is_some_and(|node| zones.count(&node.zone) > self.segment.parity_columns())
+        };
+        let movable =
+            self.indices(|placement| self.is_readable(placement)).into_iter().find(in_crowd);
+        match movable.map(|index| self.copy(index, |node| zones.excess_with(node) == 0)) {
+            Some(work @ Verdict::Do(_)) => work,
+            _ => Verdict::Nothing,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::decide::fixtures::{disk, node, roster, segment};
+    use crate::decide::liveness::Liveness;
+
+    fn work(segment: &Segment, chore: Chore, roster: &Roster) -> Work {
+        match decide(segment, chore, roster, &Doubts::default()) {
+            Verdict::Do(work) => work,
+            other => panic!("{other:?}"),
+        }
+    }
+
+    #[test]
+    fn a_suspect_node_is_rebuilt_only_once_it_is_dead_or_written_off() {
+        let (mut roster, segment) = (roster(&[""; 5]), segment(0, &[0, 1, 2, 3]));
+        node(&mut roster, 1).liveness = Liveness::Suspect;
+        assert_eq!(decide(&segment, Chore::Rebuild, &roster, &Doubts::default()), Verdict::Nothing);
+        let expected = Work {
+            sources: vec![0, 2, 3],
+            targets: vec![(1, disk(4))],
+            patient: false,
+            crowded: false,
+        };
+        let doubts = Doubts { written_off: [disk(1)].into(), ..Doubts::default() };
+        assert_eq!(
+            decide(&segment, Chore::Rebuild, &roster, &doubts),
+            Verdict::Do(expected.clone())
+        );
+        node(&mut roster, 1).liveness = Liveness::Dead;
+        assert_eq!(work(&segment, Chore::Rebuild, &roster), expected);
+    }
+
+    #[test]
+    fn a_replacement_gets_its_own_column_even_when_another_needs_a_place() {
+        let (mut roster, segment) = (roster(&[""; 5]), segment(0, &[0, 1, 2, 3]));
+        [0, 3].iter().for_each(|&number| node(&mut roster, number).liveness = Liveness::Dead);
+        node(&mut roster, 4).name = "n3".parse().unwrap();
+        assert_eq!(work(&segment, Chore::Rebuild, &roster).targets, [(3, disk(4))]);
+    }
+
+    #[test]
+    fn what_cannot_be_done_is_told_apart() {
+        let (mut roster, segment) = (roster(&[""; 5]), segment(0, &[0, 1, 2, 3]));
+        let verdict =
+            |roster: &Roster| decide(&segment, Chore::Rebuild, roster, &Doubts::default());
+        node(&mut roster, 0).liveness = Liveness::Dead;
+        node(&mut roster, 4).space.free_bytes = 1;
+        assert_eq!(verdict(&roster), Verdict::NoTarget { columns: 1, full: true });
+        node(&mut roster, 4).liveness = Liveness::Dead;
+        assert_eq!(verdict(&roster), Verdict::NoTarget { columns: 1, full: false });
+        [1, 2].iter().for_each(|&number| node(&mut roster, number).liveness = Liveness::Suspect);
+        assert_eq!(verdict(&roster), Verdict::BeyondRepair { columns: 1 });
+    }
+
+    #[test]
+    fn a_slow_helper_is_used_only_where_it_must_be() {
+        let (mut roster, mut segment) = (roster(&[""; 4]), segment(0, &[0, 1, 2, 3]));
+        segment.columns[0].lost = true;
+        node(&mut roster, 1).shunned = true;
+        assert_eq!(work(&segment, Chore::Rebuild, &roster).sources, [2, 3]);
+        segment.columns[3].lost = true;
+        let work = work(&segment, Chore::Rebuild, &roster);
+        assert_eq!((work.sources, work.patient), (vec![2, 1], true));
+    }
+
+    #[test]
+    fn a_crowded_zone_gives_up_a_column_once_another_has_room() {
+        let (mut roster, segment) =
+            (roster(&["a", "a", "a", "b", "a", "b"]), segment(0, &[0, 1, 2, 3]));
+        let spread = work(&segment, Chore::Spread, &roster);
+        assert_eq!(
+            (spread.is_copy(), spread.targets, spread.crowded),
+            (true, vec![(0, disk(5))], false)
+        );
+        node(&mut roster, 5).liveness = Liveness::Suspect;
+        assert_eq!(decide(&segment, Chore::Spread, &roster, &Doubts::default()), Verdict::Nothing);
+    }
+}

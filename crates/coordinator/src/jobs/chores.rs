@@ -1,0 +1,193 @@
+//! Finds what a job has to do, from the catalog as it is now. So a job that resumes needs no list.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use futures::TryStreamExt;
+use futures::future::{join_all, ready};
+use regrow_catalog::rows::{Duty, Task};
+use regrow_types::{DiskId, NodeName, SegmentId};
+
+use crate::decide::balance::Balance;
+use crate::decide::chore::{Chore, Doubts, Verdict, decide};
+use crate::decide::placement::Zones;
+use crate::error::Result;
+use crate::leader::Leader;
+use crate::members::View;
+use crate::membership::probe;
+use crate::{listing, survey};
+
+/// A rebalance that would move less than this fraction of one node's share has reached its goal.
+const BALANCE_TOLERANCE: u64 = 200;
+
+#[derive(Debug, Clone, Copy)]
+pub struct Item {
+    pub segment: SegmentId,
+    pub chore: Chore,
+    pub column_bytes: u32,
+    pub columns: u32,
+    pub expected_payload_bytes: u64,
+    /// Whether the job fails if this is left undone.
+    pub required: bool,
+}
+
+impl Item {
+    fn copy(segment: SegmentId, chore: Chore, column_bytes: u32, required: bool) -> Self {
+        Self {
+            segment,
+            chore,
+            column_bytes,
+            columns: 1,
+            expected_payload_bytes: column_bytes.into(),
+            required,
+        }
+    }
+
+    pub fn bytes(&self) -> u64 {
+        u64::from(self.column_bytes) * u64::from(self.columns)
+    }
+}
+
+/// The disks that a job is about: those of one name, or all.
+pub fn scope(view: &View, node: Option<&NodeName>) -> BTreeSet<DiskId> {
+    view.rows
+        .values()
+        .filter(|row| row.duty != Duty::Forgotten && node.is_none_or(|name| row.name == *name))
+        .map(|row| row.disk)
+        .collect()
+}
+
+/// The nodes in scope that do not answer now. An operator's repair does not wait for them.
+pub async fn write_off(leader: &Leader, node: Option<&NodeName>) -> BTreeSet<DiskId> {
+    let (context, view) = (&leader.context, leader.context.members.view());
+    let probes =
+        scope(&view, node).into_iter().filter(|disk| !view.rows[disk].replaced).map(|disk| {
+            let url = view.rows[&disk].url.parse();
+            async move {
+                let Ok(url) = url else { return Some(disk) };
+                (!probe(context, &url).await.is_ok_and(|(answered, _)| answered == disk))
+                    .then_some(disk)
+            }
+        });
+    let silent: BTreeSet<DiskId> =
+        join_all(probes.collect::<Vec<_>>()).await.into_iter().flatten().collect();
+    silent.iter().for_each(|&disk| context.members.doubt(disk));
+    silent
+}
+
+/// The chores of `task`, most urgent first.
+pub async fn find(
+    leader: &Leader,
+    task: &Task,
+    view: &View,
+    written_off: &BTreeSet<DiskId>,
+) -> Result<Vec<Item>> {
+    match task {
+        Task::Repair { node, decode, .. } => {
+            repairs(leader, view, written_off, node.as_ref(), *decode).await
+        }
+        Task::Scrub => repairs(leader, view, written_off, None, false).await,
+        Task::Drain(name) => drain(leader, view, name).await,
+        Task::Rebalance => rebalance(leader, view).await,
+    }
+}
+
+async fn repairs(
+    leader: &Leader,
+    view: &View,
+    written_off: &BTreeSet<DiskId>,
+    node: Option<&NodeName>,
+    decode: bool,
+) -> Result<Vec<Item>> {
+    let degraded =
+        survey::degraded(&leader.catalog, &view.roster, written_off, &scope(view, node)).await?;
+    let due = degraded
+        .into_iter()
+        .filter(|segment| segment.gone_columns() > 0 && (node.is_none() || segment.of_interest));
+    let mut items: Vec<Item> = due
+        .map(|segment| Item {
+            segment: segment.id,
+            chore: Chore::Rebuild,
+            column_bytes: segment.column_bytes,
+            columns: segment.gone_columns(),
+            expected_payload_bytes: segment.expected_payload_bytes(decode),
+            required: true,
+        })
+        .collect();
+    if node.is_none() {
+        let spreadable = survey::spreadable(&leader.context, &view.roster).await?;
+        items.extend(
+            spreadable
+                .into_iter()
+                .map(|(segment, bytes)| Item::copy(segment, Chore::Spread, bytes, false)),
+        );
+    }
+    Ok(items)
+}
+
+async fn drain(leader: &Leader, view: &View, name: &NodeName) -> Result<Vec<Item>> {
+    let (retired, mut items) = (survey::retired_versions(&leader.catalog).await?, Vec::new());
+    for from in
+        scope(view, Some(name)).into_iter().filter(|disk| view.rows[disk].duty == Duty::Draining)
+    {
+        let mut held = listing::held(&leader.catalog, from);
+        while let Some((segment, held)) = held.try_next().await? {
+            if held.row.sealed && !retired.contains(&segment.version()) {
+                items.push(Item::copy(
+                    segment,
+                    Chore::Move { from, to: None },
+                    held.row.bytes,
+                    true,
+                ));
+            }
+        }
+    }
+    Ok(items)
+}
+
+async fn rebalance(leader: &Leader, view: &View) -> Result<Vec<Item>> {
+    let (catalog, roster) = (&leader.catalog, &view.roster);
+    let retired = &survey::retired_versions(catalog).await?;
+    let live = || {
+        listing::segments(catalog).try_filter(|segment| {
+            ready(segment.is_sealed() && !retired.contains(&segment.id.version()))
+        })
+    };
+    let mut held_bytes: BTreeMap<DiskId, u64> = roster.open().map(|node| (node.disk, 0)).collect();
+    let mut segments = live();
+    while let Some(segment) = segments.try_next().await? {
+        for placement in &segment.columns {
+            held_bytes
+                .entry(placement.disk)
+                .and_modify(|bytes| *bytes += segment.geometry.column_bytes());
+        }
+    }
+
+    let (mut balance, mut spreads, mut moves) =
+        (Balance::new(roster, &held_bytes), Vec::new(), Vec::new());
+    let mut segments = live();
+    while let Some(segment) = segments.try_next().await? {
+        // Nodes can change their zones, and only this job reads every segment.
+        let crowded = Zones::of(
+            roster,
+            segment.columns.iter().map(|placement| placement.disk),
+            segment.parity_columns(),
+        )
+        .is_crowded();
+        if crowded != segment.crowded {
+            catalog.set_crowded(segment.id, crowded).await?;
+        }
+        let bytes = segment.geometry.column_bytes() as u32;
+        if crowded
+            && matches!(decide(&segment, Chore::Spread, roster, &Doubts::default()), Verdict::Do(_))
+        {
+            spreads.push(Item::copy(segment.id, Chore::Spread, bytes, true));
+        } else if let Some(chore) = balance.plan(&segment) {
+            moves.push(Item::copy(segment.id, chore, bytes, true));
+        }
+    }
+    let even_share = held_bytes.values().sum::<u64>() / held_bytes.len().max(1) as u64;
+    if moves.iter().map(Item::bytes).sum::<u64>() > even_share / BALANCE_TOLERANCE {
+        spreads.extend(moves);
+    }
+    Ok(spreads)
+}

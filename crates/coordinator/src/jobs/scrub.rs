@@ -1,0 +1,54 @@
+//! The first half of a scrub job: every node verifies its files, and says what it lacks.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::future::join_all;
+use regrow_proto::ScrubRequest;
+use regrow_segment::Peer;
+
+use super::worker::Crew;
+use crate::error::Result;
+use crate::inventory;
+use crate::listing::node_failed;
+
+const PROGRESS_TIMEOUT: Duration = Duration::from_secs(120);
+
+/// Returns whether every node was scrubbed to its end.
+pub async fn scrub_nodes(crew: &Crew) -> bool {
+    let view = crew.shop.leader.context.members.view();
+    let mut complete = true;
+    for node in view.roster.nodes().filter(|node| node.is_member() && !node.is_up()) {
+        crew.progress.remark(format!("node {} is away, and was not scrubbed", node.name));
+        // What a dead node held is rebuilt, or is reported as left undone.
+        complete &= !view.roster.keeps_records(node.disk);
+    }
+    for outcome in
+        join_all(view.peers.values().map(|peer| scrub(crew, peer)).collect::<Vec<_>>()).await
+    {
+        if let Err(error) = outcome {
+            crew.progress.remark(format!("the scrub was cut short: {error}"));
+            complete = false;
+        }
+    }
+    complete
+}
+
+async fn scrub(crew: &Crew, peer: &Arc<Peer>) -> Result<()> {
+    let (leader, failed) = (&crew.shop.leader, |failure| node_failed(peer, failure));
+    let call = async {
+        leader.context.links.client(peer)?.scrub(ScrubRequest { disk: peer.disk.0.to_vec() }).await
+    };
+    let mut steps = peer.wait(PROGRESS_TIMEOUT, call).await.map_err(failed)?.into_inner();
+    let mut damaged = 0;
+    while let Some(step) = peer.wait(PROGRESS_TIMEOUT, steps.message()).await.map_err(failed)? {
+        crew.progress.update(|job| job.scrubbed_bytes += step.bytes);
+        damaged += step.damaged_files;
+    }
+    let found = inventory::take(leader, peer).await?.max(damaged);
+    if found > 0 {
+        crew.progress
+            .remark(format!("node {}: {found} of its files were damaged or gone", peer.name));
+    }
+    Ok(())
+}

@@ -1,0 +1,144 @@
+//! The coordinator: failure detection, placement, repair, and the `Objects` and `Admin` services.
+//!
+//! Internal to Regrow: this crate's API may change in any release.
+
+mod admin;
+mod collector;
+mod context;
+pub mod decide;
+mod error;
+mod inventory;
+mod jobs;
+mod leader;
+mod listing;
+mod members;
+mod membership;
+mod objects;
+mod open;
+mod records;
+mod recover;
+mod survey;
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use context::Context;
+pub use open::StartError;
+use regrow_codec::CodeSpec;
+use regrow_proto::admin_server::{self, AdminServer};
+use regrow_proto::membership_server::{self, MembershipServer};
+use regrow_proto::objects_server::{self, ObjectsServer};
+use regrow_transport::{Listener, Security};
+use regrow_types::{Zone, limits};
+use tokio::task::JoinSet;
+use tokio_util::sync::CancellationToken;
+use tonic::service::Routes;
+
+const REFRESH_INTERVAL: Duration = Duration::from_millis(400);
+/// For every request that carries no object data.
+const SMALL_MESSAGE_BYTES: usize = 64 << 10;
+
+#[derive(Debug, Clone)]
+pub struct Config {
+    pub data: PathBuf,
+    pub listen: SocketAddr,
+    pub zone: Zone,
+    /// The code of the pool `default`, at first start.
+    pub code: Option<CodeSpec>,
+    pub dead_after: Duration,
+    pub automatic_repair: bool,
+    pub rebuild_on_target: bool,
+    /// How long the columns of a deleted or overwritten version stay.
+    pub delete_grace: Duration,
+    pub segment_bytes: u64,
+    /// For the buffers of puts and gets.
+    pub memory_bytes: u64,
+    pub security: Security,
+}
+
+/// A coordinator that has its port and its catalog.
+pub struct Coordinator {
+    context: Arc<Context>,
+    listener: Listener,
+    _directory: open::DirectoryLock,
+}
+
+impl Coordinator {
+    pub async fn open(config: Config) -> Result<Self, StartError> {
+        let listener = Listener::bind(config.listen, &config.security).await?;
+        let (context, _directory) = open::open(config).await?;
+        Ok(Self { context, listener, _directory })
+    }
+
+    pub fn address(&self) -> SocketAddr {
+        self.listener.address()
+    }
+
+    /// Serves until `stop`, or until the catalog fails for good.
+    pub async fn run(self, stop: CancellationToken) -> Result<(), StartError> {
+        let context = self.context;
+        tracing::info!(cluster = %context.standing().cluster.id, address = %self.listener.address(), kernel = regrow_codec::kernel_name(), "coordinator started");
+        let routes = Routes::new(
+            ObjectsServer::new(objects::Service(context.clone()))
+                .max_decoding_message_size(limits::MESSAGE_BYTES),
+        )
+        .add_service(
+            AdminServer::new(admin::Service::new(context.clone()))
+                .max_decoding_message_size(SMALL_MESSAGE_BYTES),
+        )
+        .add_service(
+            MembershipServer::new(membership::Service(context.clone()))
+                .max_decoding_message_size(SMALL_MESSAGE_BYTES),
+        );
+        let names = [
+            objects_server::SERVICE_NAME,
+            admin_server::SERVICE_NAME,
+            membership_server::SERVICE_NAME,
+        ];
+
+        let mut duties = JoinSet::new();
+        duties.spawn(keep_time(context.clone()));
+        duties.spawn(keep_fresh(context.clone()));
+        duties.spawn(objects::publish_pins(context.clone()));
+        duties.spawn(leader::lead_when_chosen(context.clone()));
+        let outcome = tokio::select! {
+            served = self.listener.serve(routes, &names, stop) => served.map_err(StartError::from),
+            Some(ended) = duties.join_next() => Err(StartError::Halted(ended.map_or_else(|panic| panic.to_string(), |error| error.to_string()))),
+        };
+        duties.shutdown().await;
+        // If this fails, the session ends by itself a little later.
+        tokio::time::timeout(
+            Duration::from_secs(1),
+            context.catalog.close_session(context.standing().session),
+        )
+        .await
+        .ok();
+        outcome
+    }
+}
+
+/// Apart from the catalog, so that a slow catalog does not stop the detector.
+async fn keep_time(context: Arc<Context>) -> error::Error {
+    loop {
+        tokio::time::sleep(context.members.timing.heartbeat_interval() / 2).await;
+        context.members.tick();
+    }
+}
+
+async fn keep_fresh(context: Arc<Context>) -> error::Error {
+    use regrow_catalog::Error::{Damaged, Failed, Newer};
+    let mut failing = false;
+    loop {
+        tokio::time::sleep(REFRESH_INTERVAL).await;
+        match context.refresh().await {
+            Err(error @ error::Error::Catalog(Failed(_) | Damaged(_) | Newer(_))) => return error,
+            Err(error) if !std::mem::replace(&mut failing, true) => {
+                tracing::error!(%error, "cannot read the catalog")
+            }
+            Ok(()) if std::mem::take(&mut failing) => tracing::info!("the catalog is back"),
+            _ => {}
+        }
+    }
+}

@@ -1,0 +1,179 @@
+//! The `Membership` service: admits nodes, and takes their heartbeats.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use regrow_catalog::rows::Duty;
+use regrow_proto::membership_server::Membership;
+use regrow_proto::storage_node_client::StorageNodeClient;
+use regrow_proto::{HeartbeatRequest, HeartbeatResponse, IdentifyRequest, invalid};
+use regrow_transport::{ByteCounter, Url, cause};
+use regrow_types::{DiskId, Invalid, SessionId};
+use tonic::{Request, Response, Status};
+
+use crate::context::Context;
+use crate::decide::Space;
+use crate::decide::admission::{Admission, admit};
+use crate::error::{Error, Result};
+use crate::members::Heartbeat;
+
+const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
+
+pub struct Service(pub Arc<Context>);
+
+#[tonic::async_trait]
+impl Membership for Service {
+    async fn heartbeat(
+        &self,
+        request: Request<HeartbeatRequest>,
+    ) -> std::result::Result<Response<HeartbeatResponse>, Status> {
+        let (context, source) = (self.0.clone(), request.remote_addr());
+        let mut heartbeat = parse(request.into_inner()).map_err(invalid)?;
+        if let Some(source) = source {
+            heartbeat.url = heartbeat.url.with_wildcard_as(source.ip());
+        }
+        let mut admitted = context.standing().cluster.needs_recovery.is_none()
+            && context.members.hear_again(&heartbeat);
+        if !admitted && !heartbeat.leaving {
+            // A task of its own, so that it finishes even if the node stops waiting.
+            let admission = tokio::spawn(receive(context.clone(), heartbeat));
+            admitted = admission.await.map_err(|error| Status::internal(error.to_string()))??;
+        }
+        let interval_ms = context.members.timing.heartbeat_interval().as_millis() as u32;
+        Ok(Response::new(HeartbeatResponse {
+            fence: admitted.then(|| context.standing().fence.into()),
+            interval_ms,
+        }))
+    }
+}
+
+fn parse(request: HeartbeatRequest) -> std::result::Result<Heartbeat, Invalid> {
+    let HeartbeatRequest {
+        used_bytes,
+        free_bytes,
+        reserved_bytes,
+        capacity_bytes,
+        findings,
+        leaving,
+        ..
+    } = request;
+    Ok(Heartbeat {
+        name: request.name.parse()?,
+        disk: DiskId::from_slice(&request.disk)?,
+        session: SessionId::from_slice(&request.session)?,
+        url: request.url.parse()?,
+        zone: request.zone.parse()?,
+        seen: request.seen.map(TryInto::try_into).transpose()?,
+        space: Space { used_bytes, free_bytes, reserved_bytes, capacity_bytes },
+        findings,
+        leaving,
+    })
+}
+
+/// Who answers at `url`, asked over a new connection.
+pub async fn probe(
+    context: &Context,
+    url: &Url,
+) -> std::result::Result<(DiskId, SessionId), String> {
+    let channel =
+        context.dialer.channel(url, ByteCounter::default()).map_err(|error| error.to_string())?;
+    let answer = tokio::time::timeout(
+        PROBE_TIMEOUT,
+        StorageNodeClient::new(channel).identify(IdentifyRequest {}),
+    )
+    .await;
+    let answer =
+        answer.map_err(|_| "no answer".to_owned())?.map_err(|status| cause(&status))?.into_inner();
+    DiskId::from_slice(&answer.disk)
+        .and_then(|disk| Ok((disk, SessionId::from_slice(&answer.session)?)))
+        .map_err(|error| error.0)
+}
+
+/// Deals with a node that is not yet admitted. Returns whether it now is.
+async fn receive(context: Arc<Context>, heartbeat: Heartbeat) -> Result<bool> {
+    let outcome = examine(&context, &heartbeat).await;
+    match &outcome {
+        Ok(true) => context.members.admit(&heartbeat),
+        Ok(false) if context.members.receive_visitor(&heartbeat, None) => {
+            tracing::warn!(node = %heartbeat.name, "a node waits for `regrow recover`")
+        }
+        Err(error @ (Error::Precondition(_) | Error::Unavailable(_)))
+            if context.members.receive_visitor(&heartbeat, Some(error.to_string())) =>
+        {
+            tracing::warn!(node = %heartbeat.name, cause = %error, "refused a node");
+        }
+        _ => {}
+    }
+    outcome
+}
+
+async fn examine(context: &Context, heartbeat: &Heartbeat) -> Result<bool> {
+    let (catalog, standing, view) = (&context.catalog, context.standing(), context.members.view());
+    // The fixed baseline is for nodes that this process has not yet told of anything later.
+    let fixed = context.baseline.lock().filter(|_| !context.members.was_admitted(heartbeat.disk));
+    let baseline = match fixed {
+        Some(baseline) => baseline,
+        None => catalog.progress().await?,
+    };
+    let unused = view.roster.0.len() < standing.widest() && catalog.is_blank().await?;
+    match admit(heartbeat.seen, &standing.cluster, baseline, unused) {
+        Admission::Welcome => {}
+        Admission::AwaitRecovery => return Ok(false),
+        Admission::CatalogIsBehind => {
+            catalog
+                .demand_recovery(&format!(
+                    "it is an old copy, since node {} has seen later changes",
+                    heartbeat.name
+                ))
+                .await?;
+            context.refresh().await?;
+            return Ok(false);
+        }
+        Admission::Foreign => {
+            let theirs = heartbeat.seen.unwrap_or_default().cluster;
+            return Err(Error::Precondition(format!(
+                "it belongs to another cluster, {theirs}, and this is cluster {}. Check --coordinator, or start it on an empty directory",
+                standing.cluster.id
+            )));
+        }
+    }
+
+    let known = view.rows.get(&heartbeat.disk);
+    if known.is_some_and(|row| row.duty == Duty::Forgotten) {
+        return Err(Error::Precondition(
+            "it was removed with `regrow forget`. To use it again, start it on an empty directory"
+                .to_owned(),
+        ));
+    }
+    let url = heartbeat.url.to_string();
+    let rival = view.rows.values().find(|row| {
+        row.name == heartbeat.name && !row.replaced && row.duty != Duty::Forgotten && row.url != url
+    });
+    if let Some(rival) = rival
+        && probe(context, &rival.url.parse()?)
+            .await
+            .is_ok_and(|(disk, session)| disk == rival.disk && session != heartbeat.session)
+    {
+        return Err(Error::Precondition(format!(
+            "a live node at {} is already named {}. Stop that one, or choose another --name",
+            rival.url, rival.name
+        )));
+    }
+    let unreachable = |cause: &str| {
+        Error::Unavailable(format!(
+            "the coordinator cannot reach it at {url}: {cause}. Check --listen and --advertise"
+        ))
+    };
+    if probe(context, &heartbeat.url).await.map_err(|cause| unreachable(&cause))?
+        != (heartbeat.disk, heartbeat.session)
+    {
+        return Err(unreachable("another node answers there"));
+    }
+
+    catalog.release_baseline().await?;
+    if !known.is_some_and(|row| row.url == url && row.zone == heartbeat.zone && !row.replaced) {
+        catalog.admit_node(&heartbeat.row()).await?;
+        context.refresh().await?;
+    }
+    Ok(true)
+}

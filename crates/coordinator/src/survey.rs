@@ -1,0 +1,243 @@
+//! Finds the degraded segments, and how near each is to loss.
+//!
+//! It reads only the indexes of lost columns and of nodes that are away, so its cost follows the
+//! trouble and not the size of the cluster.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+use futures::{StreamExt, TryStreamExt, stream};
+use regrow_catalog::{Catalog, Revision};
+use regrow_types::{DiskId, RecordId, SegmentId};
+
+use crate::context::Context;
+use crate::decide::Roster;
+use crate::decide::chore::{Chore, Doubts, Verdict, decide};
+use crate::decide::placement::zones_allow;
+use crate::error::Result;
+use crate::listing::{self, paged};
+
+/// A survey that took longer than this is reused for ten times as long as it took.
+const CHEAP: Duration = Duration::from_millis(50);
+
+/// A segment with columns that cannot be read. The masks have a bit for each column.
+#[derive(Debug, Clone, Copy)]
+pub struct Degraded {
+    pub id: SegmentId,
+    data_columns: u8,
+    parity_columns: u8,
+    pub column_bytes: u32,
+    unreadable: u32,
+    /// Those of the unreadable that are not worth waiting for.
+    gone: u32,
+    /// Whether an unreadable column is on one of the disks that the caller asked about.
+    pub of_interest: bool,
+}
+
+impl Degraded {
+    /// How many more columns it can lose. Negative if it cannot be read.
+    pub fn margin(&self) -> i32 {
+        i32::from(self.parity_columns) - self.unreadable.count_ones() as i32
+    }
+
+    pub fn gone_columns(&self) -> u32 {
+        self.gone.count_ones()
+    }
+
+    /// The helper payload that rebuilding it is likely to take.
+    pub fn expected_payload_bytes(&self, decode: bool) -> u64 {
+        let (bytes, data, parity) = (
+            u64::from(self.column_bytes),
+            u64::from(self.data_columns),
+            u64::from(self.parity_columns),
+        );
+        if decode || self.unreadable.count_ones() > 1 {
+            bytes * data
+        } else {
+            bytes * (data + parity - 1) / parity
+        }
+    }
+}
+
+/// The versions that are only waiting to be collected.
+pub async fn retired_versions(catalog: &Catalog) -> Result<HashSet<RecordId>> {
+    listing::retired(catalog).map_ok(|(id, _)| id).try_collect().await
+}
+
+/// The degraded segments, nearest to loss first.
+pub async fn degraded(
+    catalog: &Catalog,
+    roster: &Roster,
+    written_off: &BTreeSet<DiskId>,
+    of_interest: &BTreeSet<DiskId>,
+) -> Result<Vec<Degraded>> {
+    let away: Vec<DiskId> = roster
+        .nodes()
+        .filter(|node| !node.is_up() || written_off.contains(&node.disk))
+        .map(|node| node.disk)
+        .collect();
+    let lost = paged(|after| catalog.lost(after), |(segment, held)| (*segment, held.row.index));
+    let mut columns =
+        stream::iter(away).flat_map(|disk| listing::held(catalog, disk)).boxed().chain(lost);
+    let mut found = HashMap::new();
+    while let Some((id, held)) = columns.try_next().await? {
+        let held = held.row;
+        if held.sealed {
+            let new = Degraded {
+                id,
+                data_columns: held.data_columns,
+                parity_columns: held.parity_columns,
+                column_bytes: held.bytes,
+                unreadable: 0,
+                gone: 0,
+                of_interest: false,
+            };
+            let segment = found.entry(id).or_insert(new);
+            segment.unreadable |= 1 << held.index;
+            segment.gone |= u32::from(
+                roster.is_gone(held.placement) || written_off.contains(&held.placement.disk),
+            ) << held.index;
+            segment.of_interest |= of_interest.contains(&held.placement.disk);
+        }
+    }
+    let retired = if found.is_empty() { HashSet::new() } else { retired_versions(catalog).await? };
+    let mut segments: Vec<Degraded> =
+        found.into_values().filter(|segment| !retired.contains(&segment.id.version())).collect();
+    segments.sort_unstable_by_key(|segment| (segment.margin(), segment.id));
+    Ok(segments)
+}
+
+/// The crowded segments that a move would improve now, with the size of their columns.
+pub async fn spreadable(context: &Context, roster: &Roster) -> Result<Vec<(SegmentId, u32)>> {
+    let catalog = &context.catalog;
+    let mut found = Vec::new();
+    if context
+        .standing()
+        .pools
+        .iter()
+        .any(|(_, codec)| zones_allow(roster.open(), codec.code.n(), codec.code.r()))
+    {
+        let mut crowded = paged(|after| catalog.crowded(after), |id| *id);
+        while let Some(id) = crowded.try_next().await? {
+            if let Some(segment) = catalog.segment(id).await?
+                && matches!(
+                    decide(&segment, Chore::Spread, roster, &Doubts::default()),
+                    Verdict::Do(_)
+                )
+                && !catalog.is_retired(id.version()).await?
+            {
+                found.push((id, segment.geometry.column_bytes() as u32));
+            }
+        }
+    }
+    Ok(found)
+}
+
+/// Why a degraded segment is not being rebuilt.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Obstacle {
+    BeyondRepair,
+    /// This many more nodes are needed.
+    NoNode(usize),
+    NoSpace,
+    /// Its nodes may yet return.
+    Grace,
+}
+
+#[derive(Debug, Default)]
+pub struct Summary {
+    pub degraded: u64,
+    /// The smallest margin of a degraded segment.
+    pub worst_margin: Option<i32>,
+    /// Degraded segments that a job could start on now.
+    pub repairable: u64,
+    pub spreadable: u64,
+    pub waiting: BTreeMap<Obstacle, u64>,
+}
+
+struct Cached {
+    summary: Arc<Summary>,
+    revision: Revision,
+    /// The generation of the view, and the count of invalidations.
+    situation: (u64, u64),
+    finished: Instant,
+    cost: Duration,
+}
+
+/// Summarises the degraded segments for `status` and for the scheduler, at a bounded share of time.
+#[derive(Default)]
+pub struct Surveyor {
+    cached: tokio::sync::Mutex<Option<Cached>>,
+    invalidations: AtomicU64,
+}
+
+impl Surveyor {
+    pub fn invalidate(&self) {
+        self.invalidations.fetch_add(1, Ordering::Relaxed);
+    }
+
+    pub async fn summary(&self, context: &Context) -> Result<Arc<Summary>> {
+        let mut cached = self.cached.lock().await;
+        let (view, revision) = (context.members.view(), context.catalog.revision().await?);
+        let situation = (view.generation, self.invalidations.load(Ordering::Relaxed));
+        if let Some(last) = cached.as_ref().filter(|last| last.situation == situation) {
+            // Free space changes without a revision, so even an unchanged catalog is read again.
+            let age = last.finished.elapsed();
+            if (last.revision == revision && age < Duration::from_secs(1))
+                || (last.cost > CHEAP && age < 10 * last.cost)
+            {
+                return Ok(last.summary.clone());
+            }
+        }
+        let started = Instant::now();
+        let summary = Arc::new(summarise(context, &view.roster).await?);
+        *cached = Some(Cached {
+            summary: summary.clone(),
+            revision,
+            situation,
+            finished: Instant::now(),
+            cost: started.elapsed(),
+        });
+        Ok(summary)
+    }
+}
+
+async fn summarise(context: &Context, roster: &Roster) -> Result<Summary> {
+    let segments = degraded(&context.catalog, roster, &BTreeSet::new(), &BTreeSet::new()).await?;
+    let spreadable = spreadable(context, roster).await?.len() as u64;
+    let mut summary = Summary {
+        degraded: segments.len() as u64,
+        worst_margin: segments.first().map(Degraded::margin),
+        spreadable,
+        ..Summary::default()
+    };
+    // With a roomy node for every column, each segment has a target, and none needs to be read.
+    let largest = segments.iter().map(|segment| segment.column_bytes).max().unwrap_or(0);
+    let plenty = roster.open().filter(|node| node.has_room_for_repair(largest.into())).count()
+        >= context.standing().widest();
+    for segment in segments {
+        let obstacle = match segment {
+            _ if segment.margin() < 0 => Some(Obstacle::BeyondRepair),
+            _ if segment.gone == 0 => Some(Obstacle::Grace),
+            _ if plenty => None,
+            _ => match context
+                .catalog
+                .segment(segment.id)
+                .await?
+                .map(|row| decide(&row, Chore::Rebuild, roster, &Doubts::default()))
+            {
+                Some(Verdict::Do(_)) => None,
+                Some(Verdict::BeyondRepair { .. }) => Some(Obstacle::BeyondRepair),
+                Some(Verdict::NoTarget { full: true, .. }) => Some(Obstacle::NoSpace),
+                Some(Verdict::NoTarget { columns, .. }) => Some(Obstacle::NoNode(columns)),
+                Some(Verdict::Nothing) | None => continue,
+            },
+        };
+        *obstacle.map_or(&mut summary.repairable, |obstacle| {
+            summary.waiting.entry(obstacle).or_default()
+        }) += 1;
+    }
+    Ok(summary)
+}
