@@ -1,0 +1,203 @@
+//! Watching and steering the cluster.
+
+use std::time::Duration;
+
+use regrow_proto::admin_client::AdminClient;
+use regrow_proto::{self as wire, RepairMethod};
+use tokio::time::Instant;
+use tonic::Streaming;
+
+use crate::{Client, Error, ErrorKind, Method, Pool, Recovery, Report, Status, Steering, each};
+
+/// How long a watch waits for a coordinator to come back. The job outlives its coordinator.
+const RECONNECT_TIME: Duration = Duration::from_secs(20);
+const RECONNECT_PAUSE: Duration = Duration::from_millis(250);
+
+/// Makes one `Admin` call through `Client::ask` or `Client::change`.
+macro_rules! call {
+    ($client:expr, $how:ident, $method:ident, $request:expr) => {
+        $client.$how(|channel| async { AdminClient::new(channel).$method($request).await }).await
+    };
+}
+
+/// What a repair covers, and how it goes about it.
+#[derive(Debug, Clone, Default)]
+#[non_exhaustive]
+pub struct RepairOptions {
+    /// Only what this node has lost, or all it held if it is unreachable.
+    pub node: Option<String>,
+    /// Only segments of this pool.
+    pub pool: Option<String>,
+    /// How columns are rebuilt.
+    pub method: Method,
+}
+
+impl Client {
+    /// The state of the cluster.
+    pub async fn status(&self) -> Result<Status, Error> {
+        call!(self, ask, get_status, wire::GetStatusRequest {}).map(Status::from_wire)
+    }
+
+    /// Queues a repair of what is degraded, without waiting for silent nodes to be declared dead.
+    pub async fn start_repair(&self, options: RepairOptions) -> Result<Report, Error> {
+        let method = if options.method == Method::Decode {
+            RepairMethod::Decode
+        } else {
+            RepairMethod::Auto
+        };
+        let request = wire::StartRepairRequest {
+            node: options.node.unwrap_or_default(),
+            pool: options.pool.unwrap_or_default(),
+            method: method.into(),
+        };
+        call!(self, change, start_repair, request).map(Report::from_wire)
+    }
+
+    /// Queues a job that has every node verify its files, and repairs what they find.
+    pub async fn start_scrub(&self) -> Result<Report, Error> {
+        call!(self, change, start_scrub, wire::StartScrubRequest {}).map(Report::from_wire)
+    }
+
+    /// Closes a node to new data, and queues a job that empties it.
+    pub async fn start_drain(&self, node: &str) -> Result<Report, Error> {
+        call!(self, change, start_drain, wire::StartDrainRequest { node: node.to_owned() })
+            .map(Report::from_wire)
+    }
+
+    /// Queues a job that evens out the nodes.
+    pub async fn start_rebalance(&self) -> Result<Report, Error> {
+        call!(self, change, start_rebalance, wire::StartRebalanceRequest {}).map(Report::from_wire)
+    }
+
+    /// A job's report so far.
+    pub async fn job(&self, id: u64) -> Result<Report, Error> {
+        call!(self, ask, get_repair, wire::GetRepairRequest { id }).map(Report::from_wire)
+    }
+
+    /// The unfinished jobs and the latest finished ones, newest first.
+    pub async fn jobs(&self) -> Result<Vec<Report>, Error> {
+        call!(self, ask, list_repairs, wire::ListRepairsRequest {})
+            .map(|list| each(list.repairs, Report::from_wire))
+    }
+
+    /// Follows a job as it runs.
+    pub fn watch_job(&self, id: u64) -> Watch {
+        Watch { client: self.clone(), id, stream: None }
+    }
+
+    /// Ends a job. What it has finished stays.
+    pub async fn cancel_job(&self, id: u64) -> Result<Report, Error> {
+        call!(self, ask, cancel_repair, wire::CancelRepairRequest { id }).map(Report::from_wire)
+    }
+
+    /// Pauses or resumes all jobs.
+    pub async fn set_paused(&self, paused: bool) -> Result<Steering, Error> {
+        call!(
+            self,
+            ask,
+            steer_repairs,
+            wire::SteerRepairsRequest { paused: Some(paused), limit_bytes_per_second: None }
+        )
+        .map(Steering::from_wire)
+    }
+
+    /// Limits the helper payload of all jobs together, running ones included. 0 lifts the limit.
+    pub async fn set_limit(&self, bytes_per_second: u64) -> Result<Steering, Error> {
+        call!(
+            self,
+            ask,
+            steer_repairs,
+            wire::SteerRepairsRequest {
+                paused: None,
+                limit_bytes_per_second: Some(bytes_per_second)
+            }
+        )
+        .map(Steering::from_wire)
+    }
+
+    /// Removes a node that is drained, or gone and rebuilt.
+    pub async fn forget(&self, node: &str) -> Result<(), Error> {
+        call!(self, change, forget_node, wire::ForgetNodeRequest { node: node.to_owned() })
+            .map(drop)
+    }
+
+    /// Rebuilds the catalog from the files on the nodes.
+    pub async fn recover(&self) -> Result<Recovery, Error> {
+        call!(self, change, recover, wire::RecoverRequest {}).map(Recovery::from_wire)
+    }
+
+    /// Adds a pool. `code` is `FAMILY:K+R`, or `K+R` for `all-node`.
+    pub async fn create_pool(&self, name: &str, code: &str) -> Result<Pool, Error> {
+        call!(
+            self,
+            change,
+            create_pool,
+            wire::CreatePoolRequest { name: name.to_owned(), code: code.to_owned() }
+        )
+        .map(Pool::from_wire)
+    }
+
+    /// Every pool.
+    pub async fn pools(&self) -> Result<Vec<Pool>, Error> {
+        call!(self, ask, list_pools, wire::ListPoolsRequest {})
+            .map(|list| each(list.pools, Pool::from_wire))
+    }
+
+    /// Removes an empty pool.
+    pub async fn remove_pool(&self, name: &str) -> Result<(), Error> {
+        call!(self, change, remove_pool, wire::RemovePoolRequest { name: name.to_owned() })
+            .map(drop)
+    }
+}
+
+/// The reports of one job, a few each second. It follows the job from one coordinator to the next.
+#[derive(Debug)]
+pub struct Watch {
+    client: Client,
+    id: u64,
+    stream: Option<Streaming<wire::Report>>,
+}
+
+impl Watch {
+    /// The next report. Once the job has finished, this is always its final one.
+    pub async fn next(&mut self) -> Result<Report, Error> {
+        let deadline = Instant::now() + RECONNECT_TIME;
+        loop {
+            match self.receive().await {
+                Ok(Some(report)) => return Ok(Report::from_wire(report)),
+                Ok(None) if Instant::now() >= deadline => return Err(Error::protocol()),
+                Err(error)
+                    if Instant::now() >= deadline
+                        || !matches!(
+                            error.kind(),
+                            ErrorKind::Unreachable | ErrorKind::Unavailable
+                        ) =>
+                {
+                    return Err(error);
+                }
+                _ => tokio::time::sleep(RECONNECT_PAUSE).await,
+            }
+        }
+    }
+
+    /// Waits for the final report.
+    pub async fn finished(mut self) -> Result<Report, Error> {
+        loop {
+            let report = self.next().await?;
+            if report.state.is_finished() {
+                return Ok(report);
+            }
+        }
+    }
+
+    async fn receive(&mut self) -> Result<Option<wire::Report>, Error> {
+        let id = self.id;
+        let mut stream = match self.stream.take() {
+            Some(stream) => stream,
+            None => call!(self.client, ask, watch_repair, wire::WatchRepairRequest { id })?,
+        };
+        let report = stream.message().await.map_err(Error::from_status)?;
+        self.stream = report.is_some().then_some(stream);
+        Ok(report)
+    }
+}

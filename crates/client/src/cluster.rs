@@ -1,0 +1,139 @@
+//! What a coordinator says about the cluster.
+
+use regrow_proto as wire;
+
+use crate::{ObjectName, each, wire_enum, wire_struct};
+
+wire_enum! {
+    /// Whether the data is safe.
+    Health from Health {
+        /// Every segment has all its columns on nodes that are up.
+        Healthy = "healthy",
+        /// Everything can be read, but some segment lacks a column.
+        Degraded = "degraded",
+        /// Some segment cannot be read, or the catalog needs recovery.
+        Unavailable = "unavailable",
+    }
+}
+
+wire_enum! {
+    /// How a node stands.
+    NodeState from NodeState {
+        /// It sends heartbeats.
+        Up = "up",
+        /// It is silent. Reads and writes go around it, and nothing is rebuilt yet.
+        Suspect = "suspect",
+        /// It has been silent for longer than the grace time.
+        Dead = "dead",
+        /// It is being emptied.
+        Draining = "draining",
+        /// It holds nothing that the cluster needs, and is safe to remove.
+        Drained = "drained",
+    }
+}
+
+wire_struct! {
+    /// One node.
+    Node from message: wire::NodeStatus {
+        /// Its name.
+        name: String,
+        /// How it stands.
+        state: NodeState = NodeState::from_wire(message.state),
+        /// Columns that the catalog places on it.
+        columns: u64,
+        /// Empty if it names none.
+        zone: String,
+        /// Where other daemons reach it.
+        url: String,
+        /// What its files take.
+        used_bytes: u64,
+        /// What puts may still use.
+        free_bytes: u64,
+        /// The size of its disk, or its `--capacity`.
+        capacity_bytes: u64,
+    }
+}
+
+wire_struct! {
+    /// Degraded segments that are not being repaired.
+    Waiting from message: wire::Waiting {
+        /// How many.
+        segments: u64,
+        /// Why not.
+        reason: String,
+    }
+}
+
+wire_struct! {
+    /// How jobs are being held back.
+    Steering from message: wire::Steering {
+        /// Whether they are paused.
+        paused: bool,
+        /// The limit on helper payload, over all jobs together. 0: none.
+        limit_bytes_per_second: u64,
+    }
+}
+
+wire_struct! {
+    /// The state of the cluster.
+    Status from message: wire::ClusterStatus {
+        /// Whether the data is safe.
+        health: Health = Health::from_wire(message.health),
+        /// Objects in all pools.
+        objects: u64,
+        /// Segments, with those of uploads and of deleted objects that have not yet been collected.
+        segments: u64,
+        /// Segments that lack a column.
+        degraded_segments: u64,
+        /// Those of them that cannot be read.
+        unavailable_segments: u64,
+        /// How many more nodes the worst segment can lose. Negative if it cannot be read.
+        failures_survivable: i32,
+        /// Every node.
+        nodes: Vec<Node> = each(message.nodes, Node::from_wire),
+        /// What is not being repaired, and why.
+        waiting: Vec<Waiting> = each(message.waiting, Waiting::from_wire),
+        /// Sentences about anything else that needs an operator.
+        warnings: Vec<String>,
+        /// How jobs are being held back.
+        steering: Steering = Steering::from_wire(message.steering.unwrap_or_default()),
+        /// The cluster's id.
+        cluster_id: String,
+        /// Whether the coordinator that answered is the one that runs the jobs.
+        leader: bool,
+    }
+}
+
+wire_struct! {
+    /// A set of objects that share a code.
+    Pool from message: wire::Pool {
+        /// Its name.
+        name: String,
+        /// As in `all-node:6+2`.
+        code: String,
+        /// How many objects it holds.
+        objects: u64,
+    }
+}
+
+wire_struct! {
+    /// What a recovery found.
+    Recovery from message: wire::RecoverResponse {
+        /// The nodes whose files were read.
+        nodes: Vec<String>,
+        /// Pools restored.
+        pools: u64,
+        /// Objects restored.
+        objects: u64,
+        /// Segments that were restored with columns missing.
+        degraded_segments: u64,
+        /// Objects of which too little was found to read them.
+        objects_lost: u64,
+        /// The first 100 of those.
+        lost_objects: Vec<ObjectName> = each(message.lost_objects, ObjectName::from_wire),
+        /// Columns that no manifest explains. They are left where they are.
+        unexplained_columns: u64,
+        /// Files that could not be read.
+        damaged_files: u64,
+    }
+}

@@ -1,0 +1,305 @@
+//! Storing and fetching objects.
+
+use std::collections::BTreeMap;
+use std::io;
+
+use bytes::Bytes;
+use futures::{Stream, StreamExt, stream};
+use regrow_proto::objects_client::ObjectsClient;
+use regrow_proto::{self as wire, get_response, put_request, stat_response};
+use regrow_types::checksum::Crc64;
+use serde::{Serialize, Serializer};
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::Streaming;
+
+use crate::{Client, Error, ErrorKind, each, wire_struct};
+
+const MESSAGE_BYTES: usize = 1 << 20;
+
+/// As text, since many JSON readers round large numbers.
+fn hexadecimal<S: Serializer>(checksum: &u64, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_str(&format_args!("{checksum:016x}"))
+}
+
+wire_struct! {
+    /// One version of an object.
+    Object from message: wire::Object {
+        /// Its key.
+        key: String,
+        /// Its length in bytes.
+        size: u64,
+        /// CRC-64/NVME of its contents.
+        #[serde(serialize_with = "hexadecimal")]
+        checksum: u64,
+        /// When it was stored, in milliseconds since 1970.
+        stored_unix_ms: u64,
+        /// Empty in listings.
+        #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+        attributes: BTreeMap<String, String>,
+    }
+}
+
+wire_struct! {
+    /// The answer to a put.
+    Stored from message: wire::PutResponse {
+        /// What was stored.
+        #[serde(flatten)]
+        object: Object = Object::from_wire(message.object.unwrap_or_default()),
+        /// Columns that could not be written because their nodes were away. Repair fills them in.
+        columns_missing: u64,
+    }
+}
+
+wire_struct! {
+    /// Part of a listing.
+    Page from message: wire::ListResponse {
+        /// In the byte order of their keys.
+        objects: Vec<Object> = each(message.objects, Object::from_wire),
+        /// Whether more follow the last of these.
+        more: bool,
+    }
+}
+
+wire_struct! {
+    /// Where one column is.
+    Column from message: stat_response::Column {
+        /// From 0, data first.
+        index: u32,
+        /// The node's name.
+        node: String,
+        /// Its length.
+        bytes: u64,
+        /// False if it is lost or its node is not up.
+        available: bool,
+    }
+}
+
+wire_struct! {
+    /// One segment of an object.
+    Segment from message: stat_response::Segment {
+        /// The start of its column files' names.
+        id: String,
+        /// Object bytes in it.
+        size: u64,
+        /// Its columns.
+        columns: Vec<Column> = each(message.columns, Column::from_wire),
+    }
+}
+
+/// An object, and where its columns are.
+#[derive(Debug, Clone, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct Stat {
+    /// The object.
+    #[serde(flatten)]
+    pub object: Object,
+    /// As in `all-node:6+2`.
+    pub code: String,
+    /// Its segments, in order.
+    pub segments: Vec<Segment>,
+}
+
+/// What a put may say about its object.
+#[derive(Debug, Clone, Default)]
+#[non_exhaustive]
+pub struct PutOptions {
+    /// If given, the put fails unless the data has this length, and needs less memory if it is small.
+    pub size: Option<u64>,
+    /// At most 32, and 2048 bytes in all.
+    pub attributes: BTreeMap<String, String>,
+}
+
+impl Client {
+    /// Stores `data` under `key`, in place of any object there. If `data` fails, or the future is
+    /// dropped before `data` has ended, nothing is stored.
+    pub async fn put(
+        &self,
+        key: &str,
+        data: impl Stream<Item = io::Result<Bytes>>,
+        options: PutOptions,
+    ) -> Result<Stored, Error> {
+        let (sender, receiver) = mpsc::channel(2);
+        let header = put_request::Header {
+            pool: self.pool.clone(),
+            key: key.to_owned(),
+            attributes: options.attributes,
+            size: options.size,
+        };
+        let feed = async move {
+            // A closed channel means that the call has ended, and its answer says why.
+            let send =
+                async |part| sender.send(wire::PutRequest { part: Some(part) }).await.is_ok();
+            let (mut open, mut checksum, mut data) = (
+                send(put_request::Part::Header(header)).await,
+                Crc64::default(),
+                std::pin::pin!(data),
+            );
+            while open && let Some(piece) = data.next().await {
+                let mut piece = piece?;
+                while open && !piece.is_empty() {
+                    let part = piece.split_to(piece.len().min(MESSAGE_BYTES));
+                    checksum.update(&part);
+                    open = send(put_request::Part::Data(part)).await;
+                }
+            }
+            send(put_request::Part::Trailer(put_request::Trailer {
+                checksum: Some(checksum.value()),
+            }))
+            .await;
+            io::Result::Ok(())
+        };
+        tokio::select! {
+            biased;
+            Err(error) = feed => Err(Error::new(ErrorKind::Source, format!("cannot read the data: {error}; nothing was stored"))),
+            answer = self.change(|channel| async { ObjectsClient::new(channel).put(ReceiverStream::new(receiver)).await }) => answer.map(Stored::from_wire),
+        }
+    }
+
+    /// Stores bytes that are in memory.
+    pub async fn put_bytes(&self, key: &str, data: impl Into<Bytes>) -> Result<Stored, Error> {
+        let data = data.into();
+        let options = PutOptions { size: Some(data.len() as u64), ..PutOptions::default() };
+        self.put(key, stream::iter([Ok(data)]), options).await
+    }
+
+    /// Starts fetching an object.
+    pub async fn get(&self, key: &str) -> Result<Download, Error> {
+        self.get_range(key, 0, None).await
+    }
+
+    /// Starts fetching at most `length` bytes of an object, from `offset` on.
+    pub async fn get_range(
+        &self,
+        key: &str,
+        offset: u64,
+        length: Option<u64>,
+    ) -> Result<Download, Error> {
+        let request =
+            &wire::GetRequest { pool: self.pool.clone(), key: key.to_owned(), offset, length };
+        let mut stream = self
+            .ask(|channel| async { ObjectsClient::new(channel).get(request.clone()).await })
+            .await?;
+        let Some(get_response::Part::Object(object)) =
+            stream.message().await.map_err(Error::from_status)?.and_then(|first| first.part)
+        else {
+            return Err(Error::protocol());
+        };
+        let remaining_bytes = object.size.saturating_sub(offset).min(length.unwrap_or(u64::MAX));
+        let checksum = (remaining_bytes == object.size).then(Crc64::default);
+        Ok(Download { object: Object::from_wire(object), stream, remaining_bytes, checksum })
+    }
+
+    /// Up to 1000 objects whose keys start with `prefix` and come after `start_after`.
+    pub async fn list(&self, prefix: &str, start_after: Option<&str>) -> Result<Page, Error> {
+        let request = &wire::ListRequest {
+            pool: self.pool.clone(),
+            prefix: prefix.to_owned(),
+            start_after: start_after.unwrap_or_default().to_owned(),
+            limit: 0,
+        };
+        self.ask(|channel| async { ObjectsClient::new(channel).list(request.clone()).await })
+            .await
+            .map(Page::from_wire)
+    }
+
+    /// Describes an object, and where its columns are.
+    pub async fn stat(&self, key: &str) -> Result<Stat, Error> {
+        let page = |first_segment: usize| {
+            let request = wire::StatRequest {
+                pool: self.pool.clone(),
+                key: key.to_owned(),
+                first_segment: first_segment as u32,
+            };
+            self.ask(move |channel| {
+                let request = request.clone();
+                async { ObjectsClient::new(channel).stat(request).await }
+            })
+        };
+        let mut whole = page(0).await?;
+        while whole.segments.len() < whole.segment_count as usize {
+            let next = page(whole.segments.len()).await?;
+            if next.version != whole.version || next.segments.is_empty() {
+                return Err(Error::new(
+                    ErrorKind::Unavailable,
+                    "the object was replaced while it was being described; try again",
+                ));
+            }
+            whole.segments.extend(next.segments);
+        }
+        Ok(Stat {
+            object: Object::from_wire(whole.object.ok_or_else(Error::protocol)?),
+            code: whole.code,
+            segments: each(whole.segments, Segment::from_wire),
+        })
+    }
+
+    /// Deletes an object.
+    pub async fn delete(&self, key: &str) -> Result<(), Error> {
+        let request = wire::DeleteRequest { pool: self.pool.clone(), key: key.to_owned() };
+        self.change(|channel| async { ObjectsClient::new(channel).delete(request).await })
+            .await
+            .map(drop)
+    }
+}
+
+/// The bytes of one version of an object, as they arrive.
+#[derive(Debug)]
+pub struct Download {
+    object: Object,
+    stream: Streaming<wire::GetResponse>,
+    remaining_bytes: u64,
+    /// Only for a whole object.
+    checksum: Option<Crc64>,
+}
+
+impl Download {
+    /// The version that is being fetched.
+    pub fn object(&self) -> &Object {
+        &self.object
+    }
+
+    /// How many bytes have yet to arrive.
+    pub fn remaining_bytes(&self) -> u64 {
+        self.remaining_bytes
+    }
+
+    /// The next piece. `None` means that all have arrived and, for a whole object, that they match
+    /// its checksum.
+    pub async fn chunk(&mut self) -> Result<Option<Bytes>, Error> {
+        match self.stream.message().await.map_err(Error::from_status)? {
+            Some(wire::GetResponse { part: Some(get_response::Part::Data(data)) }) => {
+                self.remaining_bytes = self
+                    .remaining_bytes
+                    .checked_sub(data.len() as u64)
+                    .ok_or_else(Error::protocol)?;
+                self.checksum.iter_mut().for_each(|checksum| checksum.update(&data));
+                Ok(Some(data))
+            }
+            Some(_) => Err(Error::protocol()),
+            None if self.remaining_bytes > 0 => {
+                Err(Error::new(ErrorKind::Unavailable, "the download ended early; try again"))
+            }
+            None if self
+                .checksum
+                .as_ref()
+                .is_some_and(|checksum| checksum.value() != self.object.checksum) =>
+            {
+                Err(Error::new(
+                    ErrorKind::DataLoss,
+                    "the bytes that arrived do not match the object's checksum",
+                ))
+            }
+            None => Ok(None),
+        }
+    }
+
+    /// Collects the rest in memory.
+    pub async fn into_vec(mut self) -> Result<Vec<u8>, Error> {
+        let mut all = Vec::new();
+        while let Some(chunk) = self.chunk().await? {
+            all.extend_from_slice(&chunk);
+        }
+        Ok(all)
+    }
+}

@@ -1,0 +1,294 @@
+//! Starts the two daemons, and looks after their logs and signals.
+
+use std::io::IsTerminal;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Result, anyhow, ensure};
+use clap::ValueEnum;
+use clap::builder::BoolishValueParser;
+use regrow_codec::CodeSpec;
+use regrow_coordinator::Coordinator;
+use regrow_node::Node;
+use regrow_transport::{Daemon, Secrets, Security, Url};
+use regrow_types::{NodeName, Zone, limits};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio_util::sync::CancellationToken;
+use tracing_subscriber::EnvFilter;
+
+use crate::connection::Connection;
+use crate::output::{self, Interrupted};
+use crate::parse;
+
+const COORDINATOR_ADDRESS: &str = "127.0.0.1:7400";
+const NODE_ADDRESS: &str = "127.0.0.1:7401";
+/// Starts the one line that a daemon prints on standard output, once it takes calls.
+pub const LISTENING: &str = "listening on ";
+
+#[derive(clap::Args)]
+struct Common {
+    /// Where it keeps its files.
+    #[arg(long, env = "REGROW_DATA", value_name = "DIR")]
+    data: PathBuf,
+    /// The group of hosts that may fail together with this one: a rack, or a site.
+    #[arg(long, env = "REGROW_ZONE", default_value = "", hide_default_value = true)]
+    zone: Zone,
+    /// Its tokens and certificates, as `regrow secrets` makes them.
+    #[arg(long, env = "REGROW_SECRETS", value_name = "DIR")]
+    secrets: Option<PathBuf>,
+    /// Listen beyond loopback without tokens. Anyone who can connect can then read and delete data.
+    #[arg(long, env = "REGROW_INSECURE", value_parser = BoolishValueParser::new())]
+    insecure: bool,
+    /// What to log: error, warn, info or debug, or a filter like `info,regrow_node=debug`.
+    #[arg(long, env = "REGROW_LOG", value_name = "FILTER", default_value = "info")]
+    log: String,
+    #[arg(long, env = "REGROW_LOG_FORMAT", value_name = "FORMAT", default_value = "text")]
+    log_format: LogFormat,
+    /// Stop when standard input ends, so that it cannot outlive the program that started it.
+    #[arg(long, env = "REGROW_EXIT_WITH_STDIN", hide = true, value_parser = BoolishValueParser::new())]
+    exit_with_stdin: bool,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum LogFormat {
+    Text,
+    Json,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum RepairMode {
+    Auto,
+    Manual,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Rebuilder {
+    Coordinator,
+    Target,
+}
+
+#[derive(clap::Args)]
+pub struct CoordinatorArguments {
+    /// The address of its gRPC port.
+    #[arg(long, env = "REGROW_LISTEN", value_name = "ADDR", default_value = COORDINATOR_ADDRESS, value_parser = parse::address)]
+    listen: SocketAddr,
+    /// The code of the pool `default`, at first start [default: all-node:6+2].
+    #[arg(long, env = "REGROW_CODE")]
+    code: Option<CodeSpec>,
+    /// How long a node may be silent before its columns are rebuilt.
+    #[arg(long, env = "REGROW_DEAD_AFTER", value_name = "TIME", default_value = "10m", value_parser = parse::duration)]
+    dead_after: Duration,
+    /// Whether repairs start by themselves.
+    #[arg(long, env = "REGROW_REPAIR", value_name = "MODE", default_value = "auto")]
+    repair: RepairMode,
+    /// Who gathers the fragments. On the targets, repair grows with the number of nodes.
+    #[arg(long, env = "REGROW_REBUILD_ON", value_name = "WHO", default_value = "coordinator")]
+    rebuild_on: Rebuilder,
+    /// How long the columns of a deleted or overwritten object stay. A running get keeps them longer.
+    #[arg(long, env = "REGROW_DELETE_GRACE", value_name = "TIME", default_value = "15s", value_parser = parse::duration)]
+    delete_grace: Duration,
+    /// The most object data in a new segment.
+    #[arg(long, env = "REGROW_SEGMENT_SIZE", value_name = "SIZE", default_value = "256MiB", value_parser = parse::size)]
+    segment_size: u64,
+    /// The memory for the buffers of puts and gets.
+    #[arg(long, env = "REGROW_MEMORY", value_name = "SIZE", default_value = "320MiB", value_parser = parse::size)]
+    memory: u64,
+    #[command(flatten)]
+    common: Common,
+}
+
+#[derive(clap::Args)]
+pub struct NodeArguments {
+    /// Its name in the cluster. A new disk under an old name is filled with what the old one held.
+    #[arg(long, env = "REGROW_NAME")]
+    name: NodeName,
+    /// The address of its gRPC port.
+    #[arg(long, env = "REGROW_LISTEN", value_name = "ADDR", default_value = NODE_ADDRESS, value_parser = parse::address)]
+    listen: SocketAddr,
+    /// Where other daemons reach it [default: its --listen, or the address that its heartbeats come from].
+    #[arg(long, env = "REGROW_ADVERTISE", value_name = "URL")]
+    advertise: Option<Url>,
+    /// The most that it may store [default: what the file system has].
+    #[arg(long, env = "REGROW_CAPACITY", value_name = "SIZE", value_parser = parse::size)]
+    capacity: Option<u64>,
+    /// How fast the background scrub reads. `off` turns it off.
+    #[arg(long, env = "REGROW_SCRUB_RATE", value_name = "RATE", default_value = "20MB/s", value_parser = parse::rate)]
+    scrub_rate: u64,
+    /// The time from the end of one background scrub to the start of the next.
+    #[arg(long, env = "REGROW_SCRUB_INTERVAL", value_name = "TIME", default_value = "7d", value_parser = parse::duration)]
+    scrub_interval: Duration,
+    #[command(flatten)]
+    common: Common,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Kind {
+    Coordinator,
+    Node,
+}
+
+#[derive(clap::Args)]
+pub struct HealthArguments {
+    daemon: Kind,
+    /// Its own --listen.
+    #[arg(long, env = "REGROW_LISTEN", value_name = "ADDR", value_parser = parse::address)]
+    listen: Option<SocketAddr>,
+    /// Its own --secrets.
+    #[arg(long, env = "REGROW_SECRETS", value_name = "DIR")]
+    secrets: Option<PathBuf>,
+}
+
+fn load_secrets(directory: Option<&Path>) -> Result<Secrets> {
+    Ok(directory.map(Secrets::load).transpose()?.unwrap_or_default())
+}
+
+impl Common {
+    /// Sets the process up. The token is cancelled when the daemon is to stop.
+    fn start(&self) -> Result<(Security, CancellationToken)> {
+        let filter = EnvFilter::try_new(&self.log)
+            .map_err(|error| anyhow!("--log is not a filter like `info`: {error}"))?;
+        let logs = tracing_subscriber::fmt()
+            .with_env_filter(filter)
+            .with_writer(std::io::stderr)
+            .log_internal_errors(false);
+        match self.log_format {
+            LogFormat::Text => logs.with_ansi(std::io::stderr().is_terminal()).init(),
+            LogFormat::Json => logs.json().init(),
+        }
+        // Each stream has a file open. If the limit cannot be raised, it may yet be enough.
+        let files = getrlimit(Resource::Nofile);
+        setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files }).ok();
+
+        let (stop, interruption) = (CancellationToken::new(), interruption()?);
+        let on_signal = stop.clone();
+        tokio::spawn(async move {
+            interruption.await;
+            tracing::info!("stopping");
+            on_signal.cancel();
+        });
+        if self.exit_with_stdin {
+            let on_end = stop.clone().drop_guard();
+            std::thread::spawn(move || {
+                (std::io::copy(&mut std::io::stdin(), &mut std::io::sink()).ok(), drop(on_end))
+            });
+        }
+        Ok((
+            Security { secrets: load_secrets(self.secrets.as_deref())?, insecure: self.insecure },
+            stop,
+        ))
+    }
+}
+
+fn announce(address: SocketAddr) {
+    // A daemon runs on even if nobody reads its output.
+    output::print(format_args!("{LISTENING}{address}")).ok();
+}
+
+pub async fn coordinator(arguments: CoordinatorArguments) -> Result<()> {
+    let CoordinatorArguments {
+        listen,
+        code,
+        dead_after,
+        repair,
+        rebuild_on,
+        delete_grace,
+        segment_size,
+        memory,
+        common,
+    } = arguments;
+    ensure!(
+        (1..=limits::SEGMENT_BYTES).contains(&segment_size),
+        "--segment-size must be at most 256MiB, and not 0"
+    );
+    let (security, stop) = common.start()?;
+    let config = regrow_coordinator::Config {
+        data: common.data,
+        listen,
+        zone: common.zone,
+        code,
+        dead_after,
+        automatic_repair: repair == RepairMode::Auto,
+        rebuild_on_target: rebuild_on == Rebuilder::Target,
+        delete_grace,
+        segment_bytes: segment_size,
+        memory_bytes: memory,
+        security,
+    };
+    let coordinator = Coordinator::open(config).await?;
+    announce(coordinator.address());
+    Ok(coordinator.run(stop).await?)
+}
+
+pub async fn node(arguments: NodeArguments, connection: &Connection) -> Result<()> {
+    let NodeArguments { name, listen, advertise, capacity, scrub_rate, scrub_interval, common } =
+        arguments;
+    let (security, stop) = common.start()?;
+    let config = regrow_node::Config {
+        data: common.data,
+        name,
+        zone: common.zone,
+        listen,
+        advertise,
+        coordinators: connection.coordinators.clone(),
+        capacity_bytes: capacity,
+        scrub_bytes_per_second: scrub_rate,
+        scrub_interval,
+        security,
+    };
+    let node = Node::open(config).await?;
+    announce(node.address());
+    Ok(node.run(stop).await?)
+}
+
+pub async fn health(arguments: HealthArguments) -> Result<()> {
+    let (daemon, default) = match arguments.daemon {
+        Kind::Coordinator => (Daemon::Coordinator, COORDINATOR_ADDRESS),
+        Kind::Node => (Daemon::Node, NODE_ADDRESS),
+    };
+    let url: Url =
+        arguments.listen.map_or(default.to_owned(), |address| address.to_string()).parse()?;
+    let dialer =
+        regrow_transport::Dialer::daemon(&load_secrets(arguments.secrets.as_deref())?, daemon);
+    let url = url.with_wildcard_as([127, 0, 0, 1].into());
+    let answer = regrow_transport::check_health(dialer.channel(&url, Default::default())?).await;
+    answer.map_err(|cause| anyhow!("no healthy daemon at {url}: {cause}"))
+}
+
+pub fn secrets(directory: &Path, hosts: &[String], json: bool) -> Result<()> {
+    regrow_transport::create_secrets(directory, hosts)?;
+    let at = |name: &str| directory.join(name).display().to_string();
+    let paths = serde_json::json!({ "coordinator": at("coordinator"), "node": at("node"), "ca": at("ca.pem"), "admin_token": at("admin.token") });
+    output::show(json, &paths, |_| {
+        format!(
+            "coordinators:  --secrets {}\nnodes:         --secrets {}\nclients:       --tls-ca {} --token-file {}\n\
+             Beside admin.token are write.token, read.token and monitor.token. Keep ca-key.pem to yourself.",
+            at("coordinator"),
+            at("node"),
+            at("ca.pem"),
+            at("admin.token")
+        )
+    })
+}
+
+/// Ends when the process is asked to stop. From this call on, those signals no longer kill it.
+pub fn interruption() -> Result<impl Future<Output = ()> + Send + use<>> {
+    let (mut interrupt, mut terminate) =
+        (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    Ok(async move {
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+    })
+}
+
+/// Drops `work` at a signal, so that it cleans up after itself.
+pub async fn until_interrupted<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
+    let interruption = interruption()?;
+    tokio::select! {
+        outcome = work => outcome,
+        () = interruption => Err(Interrupted.into()),
+    }
+}

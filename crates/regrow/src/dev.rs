@@ -1,0 +1,72 @@
+//! `regrow dev`: a cluster to play with.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use anyhow::Result;
+use regrow_codec::CodeSpec;
+use regrow_types::Printable;
+
+use crate::local::LocalCluster;
+use crate::{daemon, output, parse};
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// The code of the pool `default`. It gets a node for each column, and a spare [default: all-node:6+2].
+    #[arg(long)]
+    code: Option<CodeSpec>,
+    /// Keep the data here [default: a temporary directory, removed at the end].
+    #[arg(long, value_name = "DIR")]
+    data: Option<PathBuf>,
+    /// The coordinator's address.
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7400", value_parser = parse::address)]
+    listen: SocketAddr,
+}
+
+pub async fn run(arguments: Arguments) -> Result<()> {
+    let interruption = daemon::interruption()?;
+    let serve = async {
+        let _cluster = start(arguments).await?;
+        std::future::pending().await
+    };
+    tokio::select! {
+        failure = serve => failure,
+        () = interruption => Ok(()),
+    }
+}
+
+async fn start(Arguments { code, data, listen }: Arguments) -> Result<LocalCluster> {
+    let (listen, code) = (listen.to_string(), code.map(|code| code.to_string()));
+    let mut flags = vec!["--listen", &listen, "--dead-after", "10s"];
+    flags.extend(code.iter().flat_map(|code| ["--code", code]));
+    let mut cluster = LocalCluster::start(data.as_deref(), &flags).await?;
+
+    // A directory from an earlier run has its own codes, whatever the flag says.
+    let (client, mut widest, mut codes) = (cluster.client()?, 0, Vec::new());
+    for pool in client.pools().await? {
+        widest = widest.max(pool.code.parse::<CodeSpec>()?.n());
+        codes.push(format!("pool {} uses {}", Printable(&pool.name), pool.code));
+    }
+    let earlier =
+        (1..).take_while(|number| cluster.root.join(format!("node{number}")).exists()).count();
+    cluster.add_nodes(1..=earlier.max(widest + 1)).await?;
+
+    let mut table = output::table(&["DAEMON", "PROCESS"]);
+    table.add_rows(cluster.processes().map(|(name, id)| [name.to_owned(), id.to_string()]));
+    let warnings: String = client
+        .status()
+        .await?
+        .warnings
+        .iter()
+        .map(|warning| format!("warning: {}\n", Printable(warning)))
+        .collect();
+    output::print(format_args!(
+        "A cluster is running at {}: {}.\nIts data and logs are in {}.\n{warnings}\n{table}\n\n\
+         In another terminal, try `regrow put FILE KEY` and `regrow status`. Kill a node's process, and\n\
+         10 s later `regrow repair list` shows its repair. Ctrl-C stops the cluster.",
+        cluster.url,
+        codes.join(", "),
+        Printable(&cluster.root.to_string_lossy())
+    ))?;
+    Ok(cluster)
+}

@@ -1,0 +1,151 @@
+//! A cluster of real processes on this machine, for `demo` and `dev`.
+
+use std::fs::{self, File};
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail};
+use regrow_client::{Client, NodeState, Status};
+use tempfile::TempDir;
+use tokio::io::{AsyncBufReadExt, BufReader};
+
+use crate::daemon::LISTENING;
+
+const PATIENCE: Duration = Duration::from_secs(60);
+const STOP_TIME: Duration = Duration::from_secs(8);
+
+/// Dropping it ends every process, and then removes a temporary directory.
+pub struct LocalCluster {
+    processes: Vec<(String, Child)>,
+    pub root: PathBuf,
+    pub url: String,
+    temporary: Option<TempDir>,
+}
+
+impl LocalCluster {
+    /// Starts a coordinator with `flags`, in `data` or else in a temporary directory.
+    pub async fn start(data: Option<&Path>, flags: &[&str]) -> Result<Self> {
+        let temporary = data
+            .is_none()
+            .then(|| tempfile::Builder::new().prefix("regrow-").tempdir())
+            .transpose()
+            .context("cannot make a temporary directory")?;
+        let root = data
+            .or(temporary.as_ref().map(TempDir::path))
+            .expect("one of the two is there")
+            .to_owned();
+        fs::create_dir_all(&root).with_context(|| format!("cannot make {}", root.display()))?;
+        let mut cluster = Self { processes: Vec::new(), root, url: String::new(), temporary };
+        cluster.url =
+            format!("http://{}", cluster.spawn("coordinator", "coordinator", flags).await?);
+        Ok(cluster)
+    }
+
+    pub fn client(&self) -> Result<Client> {
+        Ok(Client::builder().coordinator(&self.url).build()?)
+    }
+
+    /// Starts the nodes with these numbers, and waits until the coordinator has heard them.
+    pub async fn add_nodes(&mut self, numbers: impl IntoIterator<Item = usize>) -> Result<()> {
+        let (names, url): (Vec<String>, _) =
+            (numbers.into_iter().map(|number| format!("node{number}")).collect(), self.url.clone());
+        for name in &names {
+            self.spawn(
+                "node",
+                name,
+                &["--name", name, "--listen", "127.0.0.1:0", "--coordinator", &url],
+            )
+            .await?;
+        }
+        let heard = |status: &Status, name: &String| {
+            status.nodes.iter().any(|node| {
+                node.name == *name && !matches!(node.state, NodeState::Suspect | NodeState::Dead)
+            })
+        };
+        self.wait_for("the nodes to join", |status| names.iter().all(|name| heard(status, name)))
+            .await
+    }
+
+    pub async fn wait_for(&self, what: &str, condition: impl Fn(&Status) -> bool) -> Result<()> {
+        let (client, started) = (self.client()?, Instant::now());
+        loop {
+            let status = client.status().await?;
+            if condition(&status) {
+                return Ok(());
+            }
+            if started.elapsed() > PATIENCE {
+                bail!("gave up waiting for {what}. {}", status.warnings.join("; "));
+            }
+            tokio::time::sleep(Duration::from_millis(50)).await;
+        }
+    }
+
+    /// The daemons' names and process ids.
+    pub fn processes(&self) -> impl Iterator<Item = (&str, u32)> {
+        self.processes.iter().map(|(name, child)| (name.as_str(), child.id()))
+    }
+
+    /// Ends a daemon as a crash would.
+    pub fn kill(&mut self, name: &str) -> Result<()> {
+        for (_, child) in self.processes.iter_mut().filter(|(other, _)| other == name) {
+            child.kill()?;
+            child.wait()?;
+        }
+        Ok(())
+    }
+
+    /// Returns the address that the daemon listens on.
+    async fn spawn(&mut self, kind: &str, name: &str, flags: &[&str]) -> Result<String> {
+        let log_path = self.root.join(format!("{name}.log"));
+        let mut command = Command::new(std::env::current_exe()?);
+        command.args([kind, "--exit-with-stdin", "--data"]).arg(self.root.join(name)).args(flags);
+        // Variables that are meant for the user's real cluster must not reach this one.
+        for (variable, _) in std::env::vars_os()
+            .filter(|(variable, _)| variable.as_encoded_bytes().starts_with(b"REGROW_"))
+        {
+            command.env_remove(variable);
+        }
+        // In a group of its own it does not get the terminal's Ctrl-C, and is stopped in good order.
+        command
+            .process_group(0)
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .stderr(File::options().create(true).append(true).open(&log_path)?);
+        let mut child = command.spawn().with_context(|| format!("cannot start {name}"))?;
+        let stdout = child.stdout.take().expect("it is piped");
+        self.processes.push((name.to_owned(), child));
+
+        let line = BufReader::new(tokio::process::ChildStdout::from_std(stdout)?)
+            .lines()
+            .next_line()
+            .await?;
+        match line.as_deref().and_then(|line| line.strip_prefix(LISTENING)) {
+            Some(address) => Ok(address.to_owned()),
+            None => bail!(
+                "{name} did not start: {}",
+                fs::read_to_string(log_path)?
+                    .lines()
+                    .last()
+                    .unwrap_or_default()
+                    .trim_start_matches("error: ")
+            ),
+        }
+    }
+}
+
+impl Drop for LocalCluster {
+    fn drop(&mut self) {
+        // Data that is kept deserves a clean stop, which the end of standard input asks for.
+        let deadline =
+            Instant::now() + if self.temporary.is_some() { Duration::ZERO } else { STOP_TIME };
+        self.processes.iter_mut().for_each(|(_, child)| child.stdin = None);
+        for (_, child) in &mut self.processes {
+            while Instant::now() < deadline && matches!(child.try_wait(), Ok(None)) {
+                std::thread::sleep(Duration::from_millis(10));
+            }
+            child.kill().and_then(|()| child.wait()).ok();
+        }
+    }
+}

@@ -1,0 +1,116 @@
+//! Every family works in a cluster, and costs what `code show` says.
+
+use regrow_client::ErrorKind;
+use regrow_harness::data;
+
+use crate::{MIB, setup};
+
+/// Each code gets a pool on the same nodes, and each column is lost in turn.
+async fn repairs_cost_what_is_predicted(codes: &[&str], nodes: usize) {
+    let cluster = setup("4+2").start(nodes).await;
+    for code in codes {
+        cluster.run(&["pool", "create", code, code]).await.text();
+        let (pool, bytes) = (cluster.client.in_pool(*code), data(7, MIB + 17));
+        pool.put_bytes("a", bytes.clone()).await.unwrap();
+        let predicted = cluster.run(&["code", "show", code, "--json"]).await.json();
+        let segment = pool.stat("a").await.unwrap().segments.remove(0);
+        assert_eq!(predicted["n"], segment.columns.len());
+        for column in &segment.columns {
+            let files = cluster.nodes[&column.node].column_files();
+            std::fs::remove_file(
+                files.iter().find(|path| path.to_str().unwrap().contains(&segment.id)).unwrap(),
+            )
+            .unwrap();
+            let report = cluster.repair(Some(&column.node)).await;
+            let in_bytes = |field: &str| {
+                (predicted["columns"][column.index as usize][field].as_f64().unwrap()
+                    * column.bytes as f64)
+                    .round() as u64
+            };
+            let expected = (1, in_bytes("repair_traffic"), in_bytes("repair_disk_reads"));
+            assert_eq!(
+                (report.columns_rebuilt, report.helper_payload_bytes, report.helper_disk_bytes),
+                expected,
+                "column {} of {code}",
+                column.index
+            );
+        }
+        assert!(pool.get("a").await.unwrap().into_vec().await.unwrap() == bytes, "{code}");
+    }
+}
+
+#[tokio::test]
+async fn every_family_with_two_parities_costs_what_is_predicted() {
+    let codes = [
+        "long:6+2",
+        "compact:4+2",
+        "access:5+2",
+        "update:6+2",
+        "low-access:6+2",
+        "all-node:6+2",
+        "all-node-access:4+2",
+        "rs:6+2",
+    ];
+    repairs_cost_what_is_predicted(&codes, 8).await;
+}
+
+#[tokio::test]
+async fn every_family_with_more_parities_costs_what_is_predicted() {
+    let codes = [
+        "long:5+4",
+        "access:6+3",
+        "update:3+3",
+        "low-access:6+3",
+        "all-node:6+3",
+        "all-node-access:5+4",
+        "rs:3+1",
+    ];
+    repairs_cost_what_is_predicted(&codes, 9).await;
+}
+
+#[tokio::test]
+async fn two_lost_columns_on_one_digit_are_rebuilt_together_from_fragments() {
+    for code in ["all-node:6+3", "all-node-access:6+3"] {
+        let mut cluster = setup(code).start(9).await;
+        cluster.put("a", MIB).await;
+        // The parities share a digit, and so the first column is on another.
+        for (pair, decoded) in [([6, 7], 0), ([0, 8], 2)] {
+            for index in pair {
+                std::fs::remove_file(cluster.column_file("a", index).await).unwrap();
+            }
+            let report = cluster.repair(None).await;
+            let column = report.rebuilt_bytes / 2;
+            let expected = if decoded == 0 { column / 3 * 2 * 7 } else { column * 6 };
+            assert_eq!(
+                (report.columns_rebuilt, report.columns_decoded, report.helper_payload_bytes),
+                (2, decoded, expected),
+                "{code} {pair:?}"
+            );
+        }
+        let parities = cluster.holders("a").await.split_off(6);
+        cluster.verify_whole(&parities).await;
+    }
+}
+
+#[tokio::test]
+async fn pools_keep_their_objects_apart_and_go_only_when_empty() {
+    let mut cluster = setup("2+2").start(4).await;
+    cluster.put("a", 10).await;
+    cluster.run(&["pool", "create", "cold", "RS : 3+1"]).await.text();
+    cluster.run(&["pool", "create", "cold", "2+2"]).await.fails_with(&["exists already"]);
+    let cold = cluster.client.in_pool("cold");
+    cold.put_bytes("a", "other").await.unwrap();
+    assert_eq!(cluster.run(&["get", "a", "-", "--pool", "cold"]).await.text(), "other");
+    let pools = cluster.run(&["pool", "list", "--json"]).await.json();
+    assert_eq!(
+        pools["pools"][0],
+        serde_json::json!({ "name": "cold", "code": "rs:3+1", "objects": 1 })
+    );
+
+    cluster.run(&["pool", "remove", "cold"]).await.fails_with(&["still holds objects"]);
+    cold.delete("a").await.unwrap();
+    cluster.run(&["pool", "remove", "cold"]).await.text();
+    assert_eq!(cold.put_bytes("a", "x").await.unwrap_err().kind(), ErrorKind::NotFound);
+    cluster.verify().await;
+    cluster.wait_for_no_garbage().await;
+}

@@ -1,0 +1,16 @@
+//! Whole clusters of real processes. One binary, so that it is linked once.
+
+mod commands;
+mod demo;
+mod families;
+mod objects;
+mod repair;
+
+use regrow_harness::Setup;
+
+const BINARY: &str = env!("CARGO_BIN_EXE_regrow");
+const MIB: usize = 1 << 20;
+
+fn setup(code: &str) -> Setup {
+    Setup::new(BINARY, code)
+}
