@@ -1,0 +1,24 @@
+# The image holds one static binary and nothing else. The default target builds it from source;
+# `prebuilt` takes deploy/bin/regrow. Docker's old builder runs every stage up to its target, so
+# `prebuilt` comes before the stage that needs a Rust image.
+ARG BUILDER=rust:1.95-bookworm
+
+FROM scratch AS base
+# A new volume takes its owner from the directory that it is mounted on.
+COPY --chown=65532:65532 deploy/image/ /
+USER 65532:65532
+ENV PATH=/bin
+ENTRYPOINT ["regrow"]
+
+FROM base AS prebuilt
+COPY deploy/bin/ /bin/
+
+FROM ${BUILDER} AS build
+WORKDIR /source
+COPY Cargo.toml Cargo.lock README.md ./
+COPY proto proto
+COPY crates crates
+RUN cargo rustc --release --locked --bin regrow -- -C target-feature=+crt-static
+
+FROM base AS source
+COPY --from=build /source/target/release/regrow /bin/regrow
