@@ -237,10 +237,21 @@ pub struct Job {
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Task {
-    Repair { node: Option<NodeName>, pool: Option<PoolId>, decode: bool },
+    Repair {
+        node: Option<NodeName>,
+        pool: Option<PoolId>,
+        decode: bool,
+    },
     Scrub,
     Drain(NodeName),
     Rebalance,
+    /// Rebuilds the node's intact columns: those that have not changed after `revision`.
+    Drill {
+        node: NodeName,
+        pool: Option<PoolId>,
+        decode: bool,
+        revision: Revision,
+    },
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]

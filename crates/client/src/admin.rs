@@ -30,6 +30,8 @@ pub struct RepairOptions {
     pub pool: Option<String>,
     /// How columns are rebuilt.
     pub method: Method,
+    /// Rebuild the columns of `node` although they are intact, to measure what its loss would cost.
+    pub drill: bool,
 }
 
 impl Client {
@@ -49,6 +51,7 @@ impl Client {
             node: options.node.unwrap_or_default(),
             pool: options.pool.unwrap_or_default(),
             method: method.into(),
+            drill: options.drill,
         };
         call!(self, change, start_repair, request).map(Report::from_wire)
     }

@@ -175,8 +175,28 @@ impl Client {
         offset: u64,
         length: Option<u64>,
     ) -> Result<Download, Error> {
-        let request =
-            &wire::GetRequest { pool: self.pool.clone(), key: key.to_owned(), offset, length };
+        self.download(wire::GetRequest {
+            key: key.to_owned(),
+            offset,
+            length,
+            ..Default::default()
+        })
+        .await
+    }
+
+    /// Starts fetching an object as if `node` were down, to measure a degraded read.
+    pub async fn get_around(&self, key: &str, node: &str) -> Result<Download, Error> {
+        self.download(wire::GetRequest {
+            key: key.to_owned(),
+            avoid_node: node.to_owned(),
+            ..Default::default()
+        })
+        .await
+    }
+
+    async fn download(&self, request: wire::GetRequest) -> Result<Download, Error> {
+        let (offset, length) = (request.offset, request.length);
+        let request = &wire::GetRequest { pool: self.pool.clone(), ..request };
         let mut stream = self
             .ask(|channel| async { ObjectsClient::new(channel).get(request.clone()).await })
             .await?;

@@ -15,6 +15,8 @@ wire_enum! {
         Drain = "drain",
         /// Evens out the nodes.
         Rebalance = "rebalance",
+        /// Rebuilds intact columns, to measure what their loss would cost.
+        Drill = "drill",
     }
 }
 

@@ -48,17 +48,16 @@ impl Degraded {
 
     /// The helper payload that rebuilding it is likely to take.
     pub fn expected_payload_bytes(&self, decode: bool) -> u64 {
-        let (bytes, data, parity) = (
-            u64::from(self.column_bytes),
-            u64::from(self.data_columns),
-            u64::from(self.parity_columns),
-        );
-        if decode || self.unreadable.count_ones() > 1 {
-            bytes * data
-        } else {
-            bytes * (data + parity - 1) / parity
-        }
+        let decode = decode || self.unreadable.count_ones() > 1;
+        payload_bytes(self.column_bytes, self.data_columns, self.parity_columns, decode)
     }
+}
+
+/// What rebuilding one column reads, if its code repairs it at the bound.
+pub fn payload_bytes(column_bytes: u32, data_columns: u8, parity_columns: u8, decode: bool) -> u64 {
+    let (bytes, data, parity) =
+        (u64::from(column_bytes), u64::from(data_columns), u64::from(parity_columns));
+    if decode { bytes * data } else { bytes * (data + parity - 1) / parity }
 }
 
 /// The versions that are only waiting to be collected.

@@ -52,6 +52,9 @@ pub enum Repair {
         /// Only segments of this pool.
         #[arg(long)]
         pool: Option<String>,
+        /// Rebuild the node's columns although they are intact, to measure what its loss would cost.
+        #[arg(long, requires = "node")]
+        drill: bool,
         #[command(flatten)]
         wait: Wait,
     },
@@ -82,8 +85,9 @@ pub async fn run(command: Command, client: &Client, json: bool) -> Result<()> {
         Command::Scrub(wait) => (client.start_scrub().await?, wait),
         Command::Drain { node, wait } => (client.start_drain(&node).await?, wait),
         Command::Rebalance(wait) => (client.start_rebalance().await?, wait),
-        Command::Repair(Repair::Start { node, method, pool, wait }) => {
+        Command::Repair(Repair::Start { node, method, pool, drill, wait }) => {
             let mut options = RepairOptions::default();
+            options.drill = drill;
             (options.node, options.pool, options.method) = (
                 node,
                 pool,

@@ -1,5 +1,6 @@
 //! The `regrow` command: the two daemons, and a client for everything they offer.
 
+mod bench;
 mod cluster;
 mod code;
 mod connection;
@@ -22,6 +23,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 use connection::Connection;
+use daemon::until_interrupted;
 
 /// Erasure-coded storage that rebuilds a lost disk from 1/r of each survivor.
 #[derive(Parser)]
@@ -81,6 +83,8 @@ enum ClientCommand {
     /// Create, list and remove pools.
     #[command(subcommand)]
     Pool(pools::Command),
+    /// Measure put, get, degraded get and repair on this cluster, in a pool of its own.
+    Bench(bench::Arguments),
 }
 
 fn main() -> ExitCode {
@@ -101,16 +105,17 @@ async fn run(Cli { json, connection, command }: Cli) -> Result<()> {
         Command::Coordinator(arguments) => daemon::coordinator(arguments).await,
         Command::Node(arguments) => daemon::node(arguments, &connection).await,
         Command::Client(command) => {
-            let client = connection.client()?;
-            let work = async {
-                match command {
-                    ClientCommand::Objects(command) => objects::run(command, &client, json).await,
-                    ClientCommand::Cluster(command) => cluster::run(command, &client, json).await,
-                    ClientCommand::Jobs(command) => jobs::run(command, &client, json).await,
-                    ClientCommand::Pool(command) => pools::run(command, &client, json).await,
+            let client = &connection.client()?;
+            let outcome = match command {
+                ClientCommand::Objects(command) => {
+                    until_interrupted(objects::run(command, client, json)).await
                 }
+                ClientCommand::Cluster(command) => cluster::run(command, client, json).await,
+                ClientCommand::Jobs(command) => jobs::run(command, client, json).await,
+                ClientCommand::Pool(command) => pools::run(command, client, json).await,
+                ClientCommand::Bench(arguments) => bench::run(arguments, client, json).await,
             };
-            daemon::until_interrupted(work).await.map_err(Connection::advise)
+            outcome.map_err(Connection::advise)
         }
         Command::Code(command) => code::run(command, json),
         Command::Secrets { directory, hosts } => daemon::secrets(&directory, &hosts, json),

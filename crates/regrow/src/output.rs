@@ -42,10 +42,7 @@ pub fn note(text: impl Display) {
 
 pub fn fail(error: anyhow::Error) -> ExitCode {
     // Whoever closed the pipe has read all it wanted.
-    if !error
-        .downcast_ref::<io::Error>()
-        .is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
-    {
+    if error.downcast_ref().map(io::Error::kind) != Some(io::ErrorKind::BrokenPipe) {
         note(format_args!("error: {}", Printable(&format!("{error:#}"))));
     }
     ExitCode::from(if error.is::<Interrupted>() { 130 } else { 1 })

@@ -7,6 +7,7 @@ use parking_lot::Mutex;
 use regrow_proto::storage_node_client::StorageNodeClient;
 use regrow_transport::{ByteCounter, Channel, Dialer, Url};
 use regrow_types::{DiskId, NodeName, Zone, limits};
+use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
 use crate::Peer;
@@ -38,6 +39,8 @@ pub(crate) struct Counters {
 pub(crate) struct Link {
     name: NodeName,
     same_zone: bool,
+    /// Its connections may hang for long after the node has been away, so they are made anew.
+    gone: CancellationToken,
     pub counters: Counters,
     pub reads: Client,
     pub writes: Client,
@@ -59,10 +62,13 @@ impl Links {
     pub(crate) fn link(&self, peer: &Peer) -> Result<Arc<Link>, Status> {
         let key = (peer.disk, peer.url.clone());
         let mut links = self.links.lock();
-        if let Some(link) = links.get(&key) {
-            return Ok(link.clone());
-        }
-        let counters = Counters::default();
+        let counters = match links.get(&key) {
+            Some(link) if !link.gone.is_cancelled() || peer.gone.is_cancelled() => {
+                return Ok(link.clone());
+            }
+            Some(link) => link.counters.clone(),
+            None => Counters::default(),
+        };
         let connect = |counter: &ByteCounter| match self.dialer.channel(&peer.url, counter.clone())
         {
             Ok(channel) => {
@@ -74,6 +80,7 @@ impl Links {
         let link = Arc::new(Link {
             name: peer.name.clone(),
             same_zone: peer.zone == self.zone,
+            gone: peer.gone.clone(),
             counters,
             reads,
             writes,

@@ -21,7 +21,7 @@ pub struct Peer {
     pub disk: DiskId,
     pub url: Url,
     pub zone: Zone,
-    gone: CancellationToken,
+    pub(crate) gone: CancellationToken,
     slow_at: Mutex<Option<Instant>>,
 }
 

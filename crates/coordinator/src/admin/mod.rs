@@ -62,7 +62,18 @@ impl Service {
         if !request.pool.is_empty() {
             pool = Some(crate::objects::pool(&self.context, &request.pool).await?.id);
         }
-        self.start(Task::Repair { node, pool, decode: method == RepairMethod::Decode }).await
+        let decode = method == RepairMethod::Decode;
+        if !request.drill {
+            return self.start(Task::Repair { node, pool, decode }).await;
+        }
+        let node = node.ok_or_else(|| Invalid("a drill needs a node".to_owned()))?;
+        self.start(Task::Drill {
+            node,
+            pool,
+            decode,
+            revision: self.context.catalog.revision().await?,
+        })
+        .await
     }
 
     async fn cancel(&self, id: u64) -> Result<wire::Report> {

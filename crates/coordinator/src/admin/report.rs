@@ -37,6 +37,7 @@ pub fn steering(steering: Steering) -> wire::Steering {
 fn report(job: Job, details: JobDetails, steering: Steering) -> wire::Report {
     let (kind, node, decode) = match &job.task {
         Task::Repair { node, decode, .. } => (JobKind::Repair, node.as_ref(), *decode),
+        Task::Drill { node, decode, .. } => (JobKind::Drill, Some(node), *decode),
         Task::Scrub => (JobKind::Scrub, None, false),
         Task::Drain(node) => (JobKind::Drain, Some(node), false),
         Task::Rebalance => (JobKind::Rebalance, None, false),

@@ -16,6 +16,8 @@ pub enum Chore {
     Move { from: DiskId, to: Option<DiskId> },
     /// Move a column out of a zone that holds too many.
     Spread,
+    /// Rebuild the intact column of one disk from the others, in its own place.
+    Drill(DiskId),
 }
 
 /// What a job has learned that the roster does not show.
@@ -72,6 +74,7 @@ pub fn decide(segment: &Segment, chore: Chore, roster: &Roster, doubts: &Doubts)
             _ => Verdict::Nothing,
         },
         Chore::Spread => case.spread(),
+        Chore::Drill(disk) => case.drill(disk),
     }
 }
 
@@ -187,6 +190,30 @@ impl<'a> Case<'a> {
                 crowded: zones.is_crowded(),
             }),
             None => self.no_target(&[index]),
+        }
+    }
+
+    fn drill(&self, disk: DiskId) -> Verdict {
+        let readable = self.indices(|placement| self.is_readable(placement));
+        let (own, sources): (Vec<_>, Vec<_>) =
+            readable.iter().partition(|&&index| self.segment.columns[index].disk == disk);
+        // A segment that is really degraded is left to repair.
+        let ([index], true) = (&own[..], readable.len() == self.segment.columns.len()) else {
+            return Verdict::Nothing;
+        };
+        let bytes = self.segment.geometry.column_bytes();
+        match self
+            .roster
+            .get(disk)
+            .filter(|node| node.is_open() && !self.doubts.failed_targets.contains(&disk))
+        {
+            Some(node) if node.has_room_for_repair(bytes) => Verdict::Do(Work {
+                sources,
+                targets: vec![(*index, disk)],
+                patient: true,
+                crowded: self.segment.crowded,
+            }),
+            node => Verdict::NoTarget { columns: 1, full: node.is_some() },
         }
     }
 

@@ -4,7 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use futures::TryStreamExt;
 use futures::future::{join_all, ready};
-use regrow_catalog::rows::{Duty, Task};
+use regrow_catalog::Revision;
+use regrow_catalog::rows::{Duty, Held, Task};
 use regrow_types::{DiskId, NodeName, SegmentId};
 
 use crate::decide::balance::Balance;
@@ -88,6 +89,9 @@ pub async fn find(
         Task::Scrub => repairs(leader, view, written_off, None, false).await,
         Task::Drain(name) => drain(leader, view, name).await,
         Task::Rebalance => rebalance(leader, view).await,
+        Task::Drill { node, decode, revision, .. } => {
+            drill(leader, view, node, *decode, *revision).await
+        }
     }
 }
 
@@ -138,6 +142,31 @@ async fn drain(leader: &Leader, view: &View, name: &NodeName) -> Result<Vec<Item
                     held.row.bytes,
                     true,
                 ));
+            }
+        }
+    }
+    Ok(items)
+}
+
+async fn drill(
+    leader: &Leader,
+    view: &View,
+    name: &NodeName,
+    decode: bool,
+    revision: Revision,
+) -> Result<Vec<Item>> {
+    let mut items = Vec::new();
+    for disk in scope(view, Some(name)) {
+        let mut held = listing::held(&leader.catalog, disk);
+        while let Some((segment, held)) = held.try_next().await? {
+            if held.row.sealed && held.revision <= revision {
+                let Held { bytes, data_columns, parity_columns, .. } = held.row;
+                let expected_payload_bytes =
+                    survey::payload_bytes(bytes, data_columns, parity_columns, decode);
+                items.push(Item {
+                    expected_payload_bytes,
+                    ..Item::copy(segment, Chore::Drill(disk), bytes, true)
+                });
             }
         }
     }

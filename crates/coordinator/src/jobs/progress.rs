@@ -115,14 +115,10 @@ impl Progress {
         while samples.get(1).is_some_and(|second| now - second.0 >= RATE_WINDOW) {
             samples.pop_front();
         }
-        let per_second = |bytes: u64, time: Duration| {
-            if finished || time < RATE_WINDOW / 30 {
-                0
-            } else {
-                (bytes as f64 / time.as_secs_f64()) as u64
-            }
-        };
-        job.payload_bytes_per_second = per_second(sample.1 - samples[0].1, now - samples[0].0);
+        let (bytes, time) = (sample.1 - samples[0].1, now - samples[0].0);
+        let measurable = !finished && time >= RATE_WINDOW / 30;
+        job.payload_bytes_per_second =
+            if measurable { (bytes as f64 / time.as_secs_f64()) as u64 } else { 0 };
 
         let due = finished
             || details.helpers.len() <= FEW_HELPERS

@@ -42,7 +42,11 @@ pub async fn run(shop: Arc<Shop>, job: Job, cancel: CancellationToken) -> Result
         links,
     );
     let (decode, pool) =
-        if let Task::Repair { decode, pool, .. } = task { (decode, pool) } else { (false, None) };
+        if let Task::Repair { decode, pool, .. } | Task::Drill { decode, pool, .. } = task {
+            (decode, pool)
+        } else {
+            (false, None)
+        };
     let crew = Arc::new(Crew {
         shop,
         job: id,

@@ -44,7 +44,8 @@ pub async fn get(
         .expect("a new channel has room");
     // The error travels beside the data, so it never has to wait for a client that has stalled.
     let sending = tokio::spawn(async move {
-        let download = Download { context: &context, version, sender };
+        let download =
+            Download { context: &context, version, avoid_node: request.avoid_node, sender };
         tokio::select! {
             outcome = download.send(start..end) => outcome,
             () = download.sender.closed() => Ok(()),
@@ -62,6 +63,7 @@ pub async fn get(
 struct Download<'a> {
     context: &'a Context,
     version: Version,
+    avoid_node: String,
     sender: mpsc::Sender<Message>,
 }
 
@@ -93,19 +95,13 @@ impl Download<'_> {
         let mut follows = 0..FOLLOWS;
         loop {
             let view = context.members.view();
-            let holders = |lost: bool| {
-                (0..segment.columns.len())
-                    .filter(|&index| segment.columns[index].lost == lost)
-                    .filter_map(|index| view.holder(&segment, index))
-                    .collect()
-            };
-            let mut reader = Reader::new(
-                context.links.clone(),
-                layout.clone(),
-                holders(false),
-                holders(true),
-                range.clone(),
-            );
+            let holders =
+                (0..segment.columns.len()).filter_map(|index| view.holder(&segment, index));
+            let (doubtful, good) = holders.partition(|holder| {
+                segment.columns[holder.index()].lost || holder.peer.name.as_str() == self.avoid_node
+            });
+            let mut reader =
+                Reader::new(context.links.clone(), layout.clone(), good, doubtful, range.clone());
             let (unreadable, faults) = loop {
                 let outcome = reader.next().await;
                 let faults = reader.take_faults();

@@ -148,3 +148,36 @@ async fn a_target_that_rebuilds_for_itself_reports_the_same_payload_and_no_deliv
     .await;
     cluster.verify_whole(&["n2"]).await;
 }
+
+#[tokio::test]
+async fn bench_rebuilds_only_its_own_columns_both_ways_and_leaves_nothing() {
+    let mut cluster = setup("4+2").start(6).await;
+    cluster.put("a", 1000).await;
+    let files = |cluster: &regrow_harness::Cluster| -> Vec<_> {
+        cluster.nodes.values().flat_map(|node| node.column_files()).collect()
+    };
+    let before = files(&cluster);
+    let results =
+        cluster.run(&["bench", "--size", "2MiB", "--objects", "3", "--json"]).await.json();
+    assert_eq!(results["degraded_get"]["bytes"], 6 * MIB);
+    for (run, payload) in [("repair", 3 * MIB / 2 * 5 / 2), ("decode_repair", 6 * MIB)] {
+        assert_eq!(
+            (&results[run]["columns_rebuilt"], &results[run]["helper_payload_bytes"]),
+            (&3.into(), &payload.into())
+        );
+    }
+    cluster.wait_for_no_garbage().await;
+    assert_eq!((files(&cluster), cluster.client.pools().await.unwrap().len()), (before, 1));
+}
+
+#[tokio::test]
+async fn a_get_around_a_node_does_not_read_its_column() {
+    let mut cluster = setup("4+2").start(6).await;
+    let bytes = cluster.put("a", MIB).await;
+    regrow_harness::flip_bit(&cluster.column_file("a", 0).await, 0);
+    let download = cluster.client.get_around("a", &cluster.holders("a").await[0]).await;
+    assert!(download.unwrap().into_vec().await.unwrap() == bytes);
+    assert_eq!(cluster.status().await.degraded_segments, 0);
+    cluster.verify().await;
+    assert_eq!(cluster.status().await.degraded_segments, 1);
+}

@@ -1,0 +1,143 @@
+//! What a cluster reads, holds and takes as it grows.
+
+use std::fs::File;
+use std::time::Instant;
+
+use futures::future::join_all;
+use futures::{StreamExt, stream};
+use regrow_client::{Health, Report};
+use regrow_codec::CodeSpec;
+use regrow_harness::{Cluster, data};
+use rustix::fs::{Advice, fadvise};
+
+use crate::{TMPFS, median, setup, transfer};
+
+/// What each helper reads from the device, as each column is rebuilt in turn from a cold cache.
+pub async fn device_reads() {
+    for shape in ["4+2", "6+2", "8+3", "10+4"] {
+        let spec: CodeSpec = shape.parse().unwrap();
+        let cluster = setup(shape).start(spec.n()).await;
+        transfer::put(&cluster.client, "a", 128).await;
+        let (holders, mut worst) = (cluster.holders("a").await, 0.0f64);
+        for lost in 0..spec.n() {
+            std::fs::remove_file(cluster.column_file("a", lost).await).unwrap();
+            for path in cluster.nodes.values().flat_map(|node| node.column_files()) {
+                fadvise(File::open(path).unwrap(), 0, None, Advice::DontNeed).unwrap();
+            }
+            let read = || -> Vec<u64> {
+                holders
+                    .iter()
+                    .map(|name| cluster.nodes[name].proc_value("io", "read_bytes"))
+                    .collect()
+            };
+            let (before, report, after) =
+                (read(), cluster.repair(Some(&holders[lost])).await, read());
+            if report.helper_disk_bytes == report.helper_payload_bytes {
+                for helper in (0..spec.n()).filter(|&helper| helper != lost) {
+                    let share = (after[helper] - before[helper]) as f64
+                        / (report.rebuilt_bytes / spec.r() as u64) as f64;
+                    assert!(share > 0.9, "the cache was not cold");
+                    worst = worst.max(share);
+                }
+            }
+        }
+        println!(
+            "device reads of a selecting helper at {shape}: at worst {worst:.3} x 1/r of its column"
+        );
+    }
+}
+
+fn peaks(cluster: &Cluster) -> String {
+    let node = cluster.nodes.values().map(|node| node.peak_memory_bytes()).max().unwrap();
+    format!(
+        "peak memory {} MiB on the coordinator, {} MiB on a node",
+        cluster.coordinator.peak_memory_bytes() >> 20,
+        node >> 20
+    )
+}
+
+async fn replace_and_repair(cluster: &mut Cluster) -> Report {
+    cluster.node("n1").wipe();
+    cluster.start_nodes(&["n1"]).await;
+    cluster.repair(Some("n1")).await
+}
+
+pub async fn peak_memory() {
+    for rebuilder in ["coordinator", "target"] {
+        let mut cluster = setup("6+2").flag("--rebuild-on", rebuilder).under(TMPFS).start(8).await;
+        transfer::put(&cluster.client, "base", 1024).await;
+        cluster.node("n1").wipe();
+        cluster.start_nodes(&["n1"]).await;
+        let clients = (0..8).map(async |number| {
+            let client = regrow_client::Client::builder()
+                .coordinator(cluster.coordinator.url())
+                .build()
+                .unwrap();
+            transfer::put(&client, &number.to_string(), 256).await;
+            transfer::get(&client, &number.to_string()).await;
+        });
+        tokio::join!(join_all(clients), cluster.repair(Some("n1")));
+        println!("8 clients and a repair on the {rebuilder}: {}", peaks(&cluster));
+    }
+}
+
+/// Repairs a node and restarts everything, and prints what each took.
+async fn survey(what: &str, cluster: &mut Cluster) {
+    let report = replace_and_repair(cluster).await;
+    let wire = report.helper_wire_bytes as f64 / (3.5 * report.rebuilt_bytes as f64);
+    println!(
+        "{what}: repair {:.2} s, helper wire {wire:.3} x the bound; {}",
+        report.seconds,
+        peaks(cluster)
+    );
+
+    let (mut status, mut page) = (Vec::new(), Vec::new());
+    for _ in 0..31 {
+        let started = Instant::now();
+        assert_eq!(cluster.status().await.health, Health::Healthy);
+        status.push(started.elapsed().as_secs_f64() * 1e3);
+        let started = Instant::now();
+        cluster.client.list("", None).await.unwrap();
+        page.push(started.elapsed().as_secs_f64() * 1e3);
+    }
+    let mut starts = Vec::new();
+    for daemon in [&mut cluster.coordinator, cluster.nodes.get_mut("n2").unwrap()] {
+        daemon.terminate().await;
+        let started = Instant::now();
+        daemon.start();
+        starts.push(started.elapsed().as_secs_f64());
+    }
+    println!(
+        "{what}: status {:.2} ms, a page of ls {:.2} ms, start-up {:.2} s of the coordinator and {:.2} s of a node",
+        median(status),
+        median(page),
+        starts[0],
+        starts[1]
+    );
+    cluster.wait_for("all are back", |status| status.health == Health::Healthy).await;
+}
+
+pub async fn object_count() {
+    let (mut cluster, bytes) = (setup("6+2").under(TMPFS).start(8).await, data(1, 16 << 10));
+    for numbers in [0..10_000, 10_000..100_000] {
+        let put = async |number: u32| {
+            drop(cluster.client.put_bytes(&format!("{number:06}"), bytes.clone()).await.unwrap())
+        };
+        let started = Instant::now();
+        stream::iter(numbers.clone()).for_each_concurrent(32, put).await;
+        println!(
+            "{:.0} puts of 16 KiB a second",
+            numbers.len() as f64 / started.elapsed().as_secs_f64()
+        );
+        survey(&format!("{} objects of 16 KiB", numbers.end), &mut cluster).await;
+    }
+}
+
+pub async fn object_size() {
+    for mib in [400, 4000] {
+        let mut cluster = setup("6+2").under(TMPFS).start(8).await;
+        transfer::put(&cluster.client, "a", mib).await;
+        transfer::get(&cluster.client, "a").await;
+        survey(&format!("one object of {mib} MiB"), &mut cluster).await;
+    }
+}

@@ -1,0 +1,81 @@
+//! Measures whole clusters of real processes. docs/performance.md gives the method.
+//!
+//! `cargo bench --bench cluster -- [NAME]...` runs the benchmarks whose names contain a NAME. Each
+//! prints a line for each figure. They need Linux, and `limited` needs root.
+
+mod bare;
+mod footprint;
+mod link;
+mod repair;
+mod transfer;
+
+use regrow_harness::Setup;
+
+const BINARY: &str = env!("CARGO_BIN_EXE_regrow");
+const MIB: usize = 1 << 20;
+const TMPFS: &str = "/dev/shm";
+
+fn setup(code: &str) -> Setup {
+    Setup::new(BINARY, code)
+}
+
+fn median(mut values: Vec<f64>) -> f64 {
+    values.sort_by(f64::total_cmp);
+    (values[values.len() / 2] + values[(values.len() - 1) / 2]) / 2.0
+}
+
+/// Times `ours` and the baseline in turn, each first in every other pair, and prints how many times
+/// faster ours was. `time` gets whether to run ours.
+async fn paired(what: &str, pairs: usize, mut time: impl AsyncFnMut(bool) -> f64) {
+    let mut seconds = Vec::new();
+    for pair in 0..pairs {
+        let ours_first = pair % 2 == 0;
+        let (first, second) = (time(ours_first).await, time(!ours_first).await);
+        seconds.push(if ours_first { (first, second) } else { (second, first) });
+    }
+    let ratios: Vec<f64> = seconds.iter().map(|(ours, baseline)| baseline / ours).collect();
+    let (least, most) = ratios
+        .iter()
+        .fold((f64::MAX, 0.0), |(least, most), &ratio| (ratio.min(least), ratio.max(most)));
+    let (ours, baseline) = seconds.into_iter().unzip();
+    println!(
+        "{what}: {:.2}x ({least:.2} to {most:.2} in {pairs} pairs; {:.2} s against {:.2} s)",
+        median(ratios),
+        median(ours),
+        median(baseline)
+    );
+}
+
+#[tokio::main]
+async fn main() {
+    let arguments: Vec<String> = std::env::args().skip(1).collect();
+    match &arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
+        [bare::SERVE] => return bare::serve().await,
+        [link::INSIDE] => return repair::limited().await,
+        _ => {}
+    }
+    let names: Vec<&String> =
+        arguments.iter().filter(|argument| !argument.starts_with('-')).collect();
+    let wanted = |name: &str| names.is_empty() || names.iter().any(|part| name.contains(*part));
+    if wanted("transfer") {
+        transfer::against_a_bare_stream().await;
+    }
+    if wanted("loopback") {
+        repair::on_loopback().await;
+    }
+    if wanted("limited") {
+        link::enter();
+    }
+    if wanted("device") {
+        footprint::device_reads().await;
+    }
+    if wanted("memory") {
+        footprint::peak_memory().await;
+    }
+    if wanted("count") {
+        footprint::object_count().await;
+    }
+    if wanted("size") {
+        footprint::object_size().await;
+    }
+}
