@@ -1,8 +1,8 @@
 //! Fills the catalog from what the nodes hold.
 
-use regrow_types::{ClusterId, SessionId};
+use regrow_types::{ClusterId, DiskId, SessionId};
 
-use crate::rows::{Cluster, Leader, RecordEntry, Segment};
+use crate::rows::{Change, Cluster, Leader, RecordEntry, Segment};
 use crate::store::{TRANSACTION_OPERATIONS, Transaction};
 use crate::{Catalog, Result, Revision, keys};
 
@@ -93,6 +93,11 @@ impl Catalog {
                 .await?
                 .is_none_or(|current| current.record.revision < entry.record.revision)
             {
+                if matches!(entry.record.change, Change::Tombstone) {
+                    // Who holds the older versions was lost with the catalog. A node that is away
+                    // may, so a shadow that no disk ever clears keeps the tombstone.
+                    newest.put(keys::shadow(subject, id, Some(DiskId::default())), &());
+                }
                 return Ok((newest, ()));
             }
             transaction.guards = newest.guards;
