@@ -45,6 +45,8 @@ fn lock(data: &Path) -> Result<DirectoryLock, String> {
     let file = fs::create_dir_all(data)
         .and_then(|()| File::create(data.join("lock")))
         .map_err(|error| error.to_string())?;
+    // The directory itself may be new, and must outlast a power cut. Its parent need not be readable.
+    File::open(data.join("..")).and_then(|parent| parent.sync_all()).ok();
     match file.try_lock() {
         Err(TryLockError::WouldBlock) => {
             Err("another process is using it. Stop that one, or choose another --data".to_owned())
