@@ -82,15 +82,14 @@ async fn check_columns(leader: &Leader, peer: &Arc<Peer>, started: Revision) -> 
         let Some((column, held)) = next else { return Ok(losses) };
         let found = present.take_if(|found| found.id == column).await?;
         let intact = found.as_ref().is_some_and(|found| !found.damaged);
-        if !intact
-            && !held.row.placement.lost
-            && held.row.sealed
-            && held.revision <= started
-            && catalog.set_lost(column, disk, true).await?
-        {
-            let cause = if found.is_some() { "the file is damaged" } else { "the file is gone" };
-            tracing::error!(node = %peer.name, %column, %cause, "a column is lost");
+        if !intact && held.row.sealed && (held.row.placement.lost || held.revision <= started) {
+            // It counts even if another inventory or a read has just marked it.
             losses += 1;
+            if !held.row.placement.lost && catalog.set_lost(column, disk, true).await? {
+                let cause =
+                    if found.is_some() { "the file is damaged" } else { "the file is gone" };
+                tracing::error!(node = %peer.name, %column, %cause, "a column is lost");
+            }
         } else if intact && held.row.placement.lost && is_beyond_repair(leader, column).await? {
             // The file has been put back. A node that sends wrong bytes also calls its file intact,
             // so its word is taken only where there is nothing else.

@@ -54,10 +54,14 @@ impl Pass {
             }
             return Ok(Some(bytes));
         }
-        let Some(&(id, _)) = self.disk.index.page(None, self.position, 1)?.first() else {
+        let Some(&(id, entry)) = self.disk.index.page(None, self.position, 1)?.first() else {
             return Ok(None);
         };
         self.position = Some(id);
+        // The listing shows it already. If it has been rebuilt since, it is no damage any more.
+        if entry.damaged {
+            return Ok(Some(0));
+        }
         match id {
             FileId::Record(id) => Ok(Some(self.disk.read_record(id)?.len() as u64)),
             FileId::Column(id) => {
