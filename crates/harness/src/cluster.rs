@@ -17,6 +17,7 @@ pub struct Setup {
     code: String,
     coordinator_flags: BTreeMap<String, String>,
     node_flags: Vec<String>,
+    environment: Vec<(String, String)>,
     zones: Vec<String>,
     parent: PathBuf,
     secure: bool,
@@ -30,6 +31,7 @@ impl Setup {
             code: code.to_owned(),
             coordinator_flags,
             node_flags,
+            environment: Vec::new(),
             zones,
             parent: std::env::temp_dir(),
             secure: false,
@@ -50,6 +52,12 @@ impl Setup {
 
     pub fn node_flag(mut self, name: &str, value: &str) -> Self {
         self.node_flags.extend([name, value].map(String::from));
+        self
+    }
+
+    /// Sets a variable for every daemon.
+    pub fn variable(mut self, name: &str, value: &str) -> Self {
+        self.environment.push((name.to_owned(), value.to_owned()));
         self
     }
 
@@ -104,6 +112,7 @@ impl Setup {
             directory.path().join("coordinator"),
             (host, 0).into(),
         );
+        coordinator.environment = self.environment.clone();
         coordinator.start();
         client_flags.extend(["--coordinator".to_owned(), coordinator.url()]);
         let client = builder.coordinator(coordinator.url()).build().unwrap();
@@ -151,12 +160,14 @@ impl Cluster {
             .chain(flags.iter().copied())
             .map(String::from);
         let address = SocketAddr::new(self.coordinator.address.ip(), 0);
-        Daemon::new(
+        let mut node = Daemon::new(
             &self.setup.binary,
             arguments.chain(self.setup.node_flags.clone()).collect(),
             self.path(directory),
             address,
-        )
+        );
+        node.environment = self.setup.environment.clone();
+        node
     }
 
     /// Starts more nodes, and returns their names once they are up.

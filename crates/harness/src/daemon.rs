@@ -15,6 +15,8 @@ pub struct Daemon {
     binary: PathBuf,
     /// All but `--data` and `--listen`. Changes count from the next start.
     pub arguments: Vec<String>,
+    /// Variables that it gets beside the caller's.
+    pub environment: Vec<(String, String)>,
     pub data: PathBuf,
     /// Port 0 until the first start, after which it keeps its port.
     pub address: SocketAddr,
@@ -28,6 +30,7 @@ impl Daemon {
         Self {
             binary: binary.to_owned(),
             arguments,
+            environment: Vec::new(),
             log: data.with_extension("log"),
             data,
             address,
@@ -40,6 +43,7 @@ impl Daemon {
         assert!(self.child.is_none(), "it is running already");
         let mut command = command(&self.binary);
         command
+            .envs(self.environment.iter().cloned())
             .args(&self.arguments)
             .args(["--exit-with-stdin", "--listen", &self.address.to_string(), "--data"])
             .arg(&self.data);
@@ -54,6 +58,14 @@ impl Daemon {
             .strip_prefix("listening on ")
             .unwrap_or_else(|| panic!("it did not start:\n{}", self.log()));
         self.address = address.parse().unwrap();
+    }
+
+    /// Sets a flag, from the next start on.
+    pub fn set_flag(&mut self, name: &str, value: &str) {
+        match self.arguments.iter().position(|argument| argument == name) {
+            Some(position) => self.arguments[position + 1] = value.to_owned(),
+            None => self.arguments.extend([name, value].map(String::from)),
+        }
     }
 
     pub fn url(&self) -> String {
