@@ -1,8 +1,11 @@
 //! Whole clusters of real processes. One binary, so that it is linked once.
 
+mod access;
 mod commands;
 mod demo;
 mod families;
+mod faults;
+mod limits;
 mod objects;
 mod repair;
 

@@ -1,0 +1,138 @@
+//! Stands in front of a daemon, and makes it lie, crawl or vanish.
+
+use std::io;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use regrow_harness::Cluster;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::watch;
+use tokio::task::JoinSet;
+
+const FRAME_HEADER_BYTES: usize = 9;
+const DATA_FRAME: u8 = 0;
+
+/// An HTTP/2 frame of this size carries a column's bytes, and its middle is among them.
+const BULK_BYTES: usize = 8 << 10;
+
+const CRAWL_BYTES: usize = 1 << 10;
+const CRAWL_PAUSE: Duration = Duration::from_millis(250);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Behaviour {
+    Faithful,
+    /// Changes a byte in each bulk frame.
+    Lying,
+    /// Changes one byte, and is faithful from then on.
+    LyingOnce,
+    /// Passes bulk frames on at 4 KiB a second.
+    Crawling,
+    /// Passes nothing in either direction, and closes nothing.
+    Silent,
+}
+
+pub struct Proxy {
+    address: SocketAddr,
+    behaviour: watch::Sender<Behaviour>,
+    _running: JoinSet<()>,
+}
+
+impl Proxy {
+    pub async fn to(daemon: SocketAddr) -> Self {
+        let listener = TcpListener::bind((daemon.ip(), 0)).await.unwrap();
+        let address = listener.local_addr().unwrap();
+        let behaviour = watch::Sender::new(Behaviour::Faithful);
+        let (shared, mut running) = (behaviour.clone(), JoinSet::new());
+        running.spawn(async move {
+            let mut connections = JoinSet::new();
+            loop {
+                let (caller, _) = listener.accept().await.unwrap();
+                connections.spawn(relay(caller, daemon, shared.clone()));
+            }
+        });
+        Self { address, behaviour, _running: running }
+    }
+
+    /// Restarts a node so that all calls to it go through a new proxy.
+    pub async fn before_node(cluster: &mut Cluster, name: &str) -> Self {
+        let proxy = Self::to(cluster.node(name).address).await;
+        cluster.stop_nodes(&[name]).await;
+        cluster.node(name).set_flag("--advertise", &proxy.url());
+        cluster.start_nodes(&[name]).await;
+        proxy
+    }
+
+    pub fn url(&self) -> String {
+        format!("http://{}", self.address)
+    }
+
+    pub fn set(&self, behaviour: Behaviour) {
+        self.behaviour.send_replace(behaviour);
+    }
+}
+
+async fn relay(
+    caller: TcpStream,
+    daemon: SocketAddr,
+    behaviour: watch::Sender<Behaviour>,
+) -> io::Result<()> {
+    let daemon = TcpStream::connect(daemon).await?;
+    caller.set_nodelay(true).and(daemon.set_nodelay(true))?;
+    let ((from_caller, to_caller), (from_daemon, to_daemon)) =
+        (caller.into_split(), daemon.into_split());
+    tokio::select! {
+        ended = relay_requests(from_caller, to_daemon, &behaviour) => ended,
+        ended = relay_answers(from_daemon, to_caller, &behaviour) => ended,
+    }
+}
+
+async fn outwait_silence(behaviour: &watch::Sender<Behaviour>) {
+    behaviour.subscribe().wait_for(|now| *now != Behaviour::Silent).await.unwrap();
+}
+
+async fn relay_requests(
+    mut from: OwnedReadHalf,
+    mut to: OwnedWriteHalf,
+    behaviour: &watch::Sender<Behaviour>,
+) -> io::Result<()> {
+    let mut buffer = vec![0; 64 << 10];
+    while let count @ 1.. = from.read(&mut buffer).await? {
+        outwait_silence(behaviour).await;
+        to.write_all(&buffer[..count]).await?;
+    }
+    Ok(())
+}
+
+/// Works frame by frame, so that what it changes is still valid HTTP/2 and gRPC.
+async fn relay_answers(
+    mut from: OwnedReadHalf,
+    mut to: OwnedWriteHalf,
+    behaviour: &watch::Sender<Behaviour>,
+) -> io::Result<()> {
+    loop {
+        let mut frame = vec![0; FRAME_HEADER_BYTES];
+        from.read_exact(&mut frame).await?;
+        let length = u32::from_be_bytes([0, frame[0], frame[1], frame[2]]) as usize;
+        frame.resize(FRAME_HEADER_BYTES + length, 0);
+        from.read_exact(&mut frame[FRAME_HEADER_BYTES..]).await?;
+        outwait_silence(behaviour).await;
+
+        let bulk = frame[3] == DATA_FRAME && length >= BULK_BYTES;
+        let now = || if bulk { *behaviour.borrow() } else { Behaviour::Faithful };
+        if matches!(now(), Behaviour::Lying | Behaviour::LyingOnce) {
+            frame[length / 2] ^= 1;
+        }
+        if now() == Behaviour::LyingOnce {
+            behaviour.send_replace(Behaviour::Faithful);
+        }
+        let mut rest = &frame[..];
+        while now() == Behaviour::Crawling && rest.len() > CRAWL_BYTES {
+            to.write_all(&rest[..CRAWL_BYTES]).await?;
+            rest = &rest[CRAWL_BYTES..];
+            tokio::time::sleep(CRAWL_PAUSE).await;
+        }
+        to.write_all(rest).await?;
+    }
+}

@@ -1,0 +1,128 @@
+//! Disks that fill up.
+
+use regrow_client::{ErrorKind, Health};
+use regrow_harness::{Cluster, data, eventually};
+
+use super::{KIB, drafts};
+use crate::setup;
+
+const OBJECT_BYTES: usize = 256 * KIB;
+
+/// Asserts that a put is refused for lack of space on `n6`, and that it changes nothing.
+async fn assert_refused(cluster: &mut Cluster) {
+    let file = cluster.path("file");
+    std::fs::write(&file, data(0, OBJECT_BYTES)).unwrap();
+    let outcome = cluster.run(&["put", file.to_str().unwrap(), "refused"]).await;
+    outcome.fails_with(&["out of space", "node n6", "Remove objects or add a node"]);
+    cluster.verify().await;
+}
+
+async fn wait_for_a_whole_put(cluster: &mut Cluster, key: &str) {
+    let bytes = data(1, OBJECT_BYTES);
+    let put = async || cluster.client.put_bytes(key, bytes.clone()).await.ok();
+    assert_eq!(eventually("a put is taken", put).await.columns_missing, 0);
+    cluster.objects.insert(key.to_owned(), bytes);
+}
+
+#[tokio::test]
+async fn a_full_node_refuses_puts_keeps_room_for_repair_and_recovers_without_a_restart() {
+    let mut cluster = setup("4+2").start(6).await;
+    cluster.stop_nodes(&["n6"]).await;
+    cluster.put("degraded", OBJECT_BYTES).await;
+    cluster.node("n6").set_flag("--capacity", "1500KiB");
+    cluster.start_nodes(&["n6"]).await;
+
+    let refusal = loop {
+        let number = cluster.objects.len();
+        let (key, bytes) = (format!("a{number}"), data(number as u64, OBJECT_BYTES));
+        assert!(number < 25, "--capacity has no effect");
+        match cluster.client.put_bytes(&key, bytes.clone()).await {
+            Ok(_) => cluster.objects.insert(key, bytes),
+            Err(refusal) => break refusal,
+        };
+    };
+    assert_eq!(refusal.kind(), ErrorKind::Exhausted, "{refusal}");
+    assert_refused(&mut cluster).await;
+
+    // The column is as large as the one that was just refused.
+    assert_eq!(cluster.repair(None).await.columns_rebuilt, 1);
+    assert!(cluster.holders("degraded").await.contains(&"n6".to_owned()));
+    cluster
+        .wait_for("the node shows as full", |status| {
+            status.warnings.contains(&"full, and taking no puts: n6".to_owned())
+        })
+        .await;
+
+    for key in ["a1", "a2", "a3"] {
+        cluster.delete(key).await;
+    }
+    wait_for_a_whole_put(&mut cluster, "afterwards").await;
+    cluster.wait_for_no_garbage().await;
+    assert!(cluster.nodes.values().all(|node| drafts(node).is_empty()));
+    assert_eq!(cluster.status().await.health, Health::Healthy);
+    cluster.verify_whole(&["n6"]).await;
+}
+
+#[cfg(target_os = "linux")]
+mod file_system {
+    use std::path::PathBuf;
+    use std::process::Command;
+
+    use super::*;
+    use crate::MIB;
+
+    struct Tmpfs(PathBuf);
+
+    impl Tmpfs {
+        fn mount(path: PathBuf) -> Self {
+            std::fs::create_dir(&path).unwrap();
+            let arguments = ["-t", "tmpfs", "-o", "size=32m", "tmpfs"];
+            assert!(Command::new("mount").args(arguments).arg(&path).status().unwrap().success());
+            Self(path)
+        }
+
+        /// Takes the last byte, as another program on the same disk might.
+        fn fill(&self, name: &str) -> PathBuf {
+            let error = std::fs::write(self.0.join(name), vec![0; 32 * MIB]).unwrap_err();
+            assert_eq!(error.kind(), std::io::ErrorKind::StorageFull);
+            self.0.join(name)
+        }
+    }
+
+    impl Drop for Tmpfs {
+        fn drop(&mut self) {
+            Command::new("umount").arg("--lazy").arg(&self.0).status().ok();
+        }
+    }
+
+    #[tokio::test]
+    #[ignore = "mounts a tmpfs, which needs root"]
+    async fn a_node_whose_file_system_is_full_serves_restarts_deletes_and_recovers() {
+        let mut cluster = setup("4+2").start(5).await;
+        let disk = Tmpfs::mount(cluster.path("n6"));
+        cluster.add_nodes(1).await;
+        cluster.put_many("a", 8, OBJECT_BYTES).await;
+
+        let filler = disk.fill("filler");
+        assert_refused(&mut cluster).await;
+        // Records are not held to a reserve, so these meet the file system's own refusal.
+        cluster.put_many("empty", 16, 0).await;
+        std::fs::remove_file(filler).unwrap();
+        wait_for_a_whole_put(&mut cluster, "without a restart").await;
+
+        cluster.node("n6").kill();
+        let filler = disk.fill("filler");
+        cluster.start_nodes(&["n6"]).await;
+        assert_refused(&mut cluster).await;
+        cluster.stop_nodes(&["n1", "n2"]).await;
+        cluster.verify().await;
+        cluster.start_nodes(&["n1", "n2"]).await;
+        cluster.delete("a0").await;
+        cluster.wait_for_no_garbage().await;
+
+        std::fs::remove_file(filler).unwrap();
+        wait_for_a_whole_put(&mut cluster, "after a restart").await;
+        assert_eq!(cluster.repair(None).await.columns_rebuilt, 0);
+        cluster.verify_whole(&["n6"]).await;
+    }
+}
