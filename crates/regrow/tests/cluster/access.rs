@@ -332,15 +332,21 @@ async fn secrets_are_private_are_kept_and_a_removed_token_is_replaced() {
 }
 
 #[tokio::test]
-async fn with_tls_the_repair_of_8_mib_still_costs_under_one_percent_on_the_wire() {
-    let mut cluster = setup("6+2").secure().start(8).await;
-    cluster.put("a", 8 * MIB).await;
-    fs::remove_file(cluster.column_file("a", 0).await).unwrap();
-    let report = cluster.repair(None).await;
-    assert_eq!(report.helper_payload_bytes * 2, report.rebuilt_bytes * 7);
-    let overhead = report.helper_wire_bytes as f64 / report.helper_payload_bytes as f64 - 1.0;
-    println!("helper wire bytes exceed the payload by {:.2}%", overhead * 100.0);
-    // TLS adds 22 bytes to each record of 16 KiB, so less would mean that it is not counted.
-    assert!((22.0 / 16384.0..0.01).contains(&overhead), "{overhead}");
-    cluster.verify().await;
+async fn with_tls_the_repair_of_8_mib_costs_little_more_than_its_payload() {
+    // Each helper costs a handshake, and at 10+4 sends only 205 KiB after it.
+    for (k, r, most) in [(6, 2, 0.01), (8, 3, 0.01), (10, 4, 0.02)] {
+        let mut cluster = setup(&format!("{k}+{r}")).secure().start(k + r).await;
+        cluster.put("a", 8 * MIB).await;
+        fs::remove_file(cluster.column_file("a", 0).await).unwrap();
+        let report = cluster.repair(None).await;
+        assert_eq!(
+            report.helper_payload_bytes,
+            report.rebuilt_bytes / r as u64 * (k + r - 1) as u64
+        );
+        let overhead = report.helper_wire_bytes as f64 / report.helper_payload_bytes as f64 - 1.0;
+        println!("{k}+{r}: helper wire bytes exceed the payload by {:.2}%", overhead * 100.0);
+        // TLS adds 22 bytes to each record of 16 KiB, so less would mean that it is not counted.
+        assert!((22.0 / 16384.0..most).contains(&overhead), "{overhead}");
+        cluster.verify().await;
+    }
 }
