@@ -1,6 +1,7 @@
 //! Whole clusters of real processes. One binary, so that it is linked once.
 
 mod access;
+mod chaos;
 mod commands;
 mod demo;
 mod families;

@@ -1,0 +1,106 @@
+//! Clients work against a model while processes are killed and frozen and files are destroyed.
+//!
+//! The seed fixes the faults and each client's requests, but not how the system interleaves them.
+
+mod harm;
+mod model;
+mod workload;
+
+use std::env;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use regrow_harness::{Cluster, DEADLINE, Daemon, Setup, eventually, files_under};
+use tokio::task::JoinSet;
+use workload::Workload;
+
+const CODE: &str = "3+2";
+const PARITY: usize = 2;
+/// Two more than the code needs, so that columns also move between nodes.
+const NODES: usize = 7;
+const CLIENTS: usize = 4;
+
+fn number(variable: &str) -> Option<u64> {
+    env::var(variable).ok().map(|text| text.parse().expect("the variable is a number"))
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn no_write_is_lost_no_byte_is_wrong_and_no_space_leaks() {
+    let seed = number("REGROW_CHAOS_SEED").unwrap_or_else(|| fastrand::u64(..));
+    let length = Duration::from_secs(number("REGROW_CHAOS_SECONDS").unwrap_or(18));
+    let binary = env::var("REGROW_CHAOS_BINARY").unwrap_or_else(|_| crate::BINARY.to_owned());
+    eprintln!("REGROW_CHAOS_SEED={seed}");
+    let mut random = fastrand::Rng::with_seed(seed);
+    let setup = Setup::new(binary, CODE).automatic("3s").flag("--segment-size", "256KiB");
+    let mut cluster = setup.start(NODES).await;
+
+    let (workload, mut clients) = (Workload::new(cluster.client.clone()), JoinSet::new());
+    for _ in 0..CLIENTS {
+        clients.spawn(workload.clone().run(random.fork()));
+    }
+    eventually("there is something to lose", async || {
+        workload.counts().get("puts acknowledged").filter(|&&puts| puts >= 10).map(drop)
+    })
+    .await;
+    let started = Instant::now();
+    while started.elapsed() < length {
+        harm::episode(&mut cluster, &workload, &mut random).await;
+        assert!(clients.try_join_next().is_none(), "a client has found a violation");
+        // A coordinator that restarts gets to choose the other way to rebuild.
+        let rebuilder = random.choice(["coordinator", "target"]).unwrap();
+        cluster.coordinator.set_flag("--rebuild-on", rebuilder);
+    }
+    workload.stopping.store(true, Ordering::Relaxed);
+    clients.join_all().await;
+    eprintln!("{:#?}", workload.counts());
+
+    harm::heal(&cluster, false).await;
+    let keys = workload.model().keys();
+    for key in keys {
+        let read = eventually("a key is readable", async || workload.get(&key, None).await.ok());
+        cluster.objects.extend(read.await.map(|bytes| (key.clone(), bytes)));
+    }
+    cluster.wait_for_no_garbage().await;
+    eprintln!("{} objects are left", cluster.objects.len());
+
+    let mut stopped = cluster.running();
+    random.shuffle(&mut stopped);
+    cluster.stop_nodes(&stopped[..PARITY]).await;
+    for (key, bytes) in &cluster.objects {
+        let read =
+            eventually("a key is readable without r nodes", async || cluster.get(key).await.ok());
+        assert!(read.await == bytes[..], "{key} differs");
+    }
+    cluster.start_nodes(&stopped[..PARITY]).await;
+
+    for key in std::mem::take(&mut cluster.objects).keys() {
+        let gone = async || {
+            cluster.client.delete(key).await.ok();
+            lacks(&cluster, key).await.then_some(())
+        };
+        eventually("a key is deleted", gone).await;
+    }
+    wait_until_empty(&cluster).await;
+}
+
+async fn lacks(cluster: &Cluster, key: &str) -> bool {
+    let stat = cluster.client.stat(key).await;
+    stat.is_err_and(|error| error.kind() == regrow_client::ErrorKind::NotFound)
+}
+
+/// With every object deleted, only the copies of the pool's record may stay.
+async fn wait_until_empty(cluster: &Cluster) {
+    let files = |node: &Daemon| {
+        [node.column_files(), node.record_files(), files_under(&node.data.join("drafts"))].concat()
+    };
+    let started = Instant::now();
+    loop {
+        let left: Vec<_> = cluster.nodes.values().flat_map(files).collect();
+        let one_record = left.iter().all(|path| path.file_name() == left[0].file_name());
+        if left.len() == PARITY + 1 && one_record && cluster.status().await.segments == 0 {
+            return;
+        }
+        assert!(started.elapsed() < DEADLINE, "space has leaked: {left:#?}");
+        tokio::time::sleep(Duration::from_millis(200)).await;
+    }
+}

@@ -1,0 +1,150 @@
+//! Clients that put, delete and get, and check every answer against the model.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::Duration;
+
+use bytes::Bytes;
+use fastrand::Rng;
+use regrow_client::{Client, Error, ErrorKind, PutOptions};
+use regrow_harness::{DEADLINE, data};
+use tokio::sync::RwLock;
+
+use super::model::Model;
+
+const KEYS: f64 = 300.0;
+/// Three segments.
+const LONGEST_BYTES: f64 = 700_000.0;
+const LONGEST_PAUSE_MS: u64 = 400;
+
+pub struct Workload {
+    client: Client,
+    model: Mutex<Model>,
+    counts: Mutex<BTreeMap<&'static str, u64>>,
+    /// Each put holds it for reading, so that puts can be waited out.
+    pub gate: RwLock<()>,
+    pub stopping: AtomicBool,
+}
+
+impl Workload {
+    pub fn new(client: Client) -> Arc<Self> {
+        let (model, counts, gate, stopping) = Default::default();
+        Arc::new(Self { client, model, counts, gate, stopping })
+    }
+
+    pub fn model(&self) -> MutexGuard<'_, Model> {
+        self.model.lock().unwrap()
+    }
+
+    pub fn count(&self, event: &'static str) {
+        *self.counts.lock().unwrap().entry(event).or_default() += 1;
+    }
+
+    pub fn counts(&self) -> BTreeMap<&'static str, u64> {
+        self.counts.lock().unwrap().clone()
+    }
+
+    /// One client, until `stopping`.
+    pub async fn run(self: Arc<Self>, mut random: Rng) {
+        while !self.stopping.load(Ordering::Relaxed) {
+            // A few keys are fought over, and most lie still through many faults.
+            let key = format!("key{}", KEYS.powf(random.f64()) as u32);
+            let operation = async {
+                match random.u8(..10) {
+                    0..4 => self.put(&key, &mut random).await,
+                    4 => self.delete(&key).await,
+                    choice => {
+                        let part = (choice == 5).then(|| random.f64());
+                        let outcome = self.get(&key, part).await;
+                        self.count(if outcome.is_ok() { "gets checked" } else { "gets failed" });
+                    }
+                }
+            };
+            tokio::time::timeout(DEADLINE, operation).await.expect("every request ends");
+            tokio::time::sleep(Duration::from_millis(random.u64(..LONGEST_PAUSE_MS))).await;
+        }
+    }
+
+    async fn put(&self, key: &str, random: &mut Rng) {
+        let length = (LONGEST_BYTES * random.f64().powi(4)) as usize;
+        let _open = self.gate.read().await;
+        let id = self.model().begin(key, Some(length));
+        let mut options = PutOptions::default();
+        options.size = random.bool().then_some(length as u64);
+        options.attributes.insert("id".to_owned(), id.to_string());
+        match self.client.put(key, futures::stream::iter([Ok(data(id, length))]), options).await {
+            Ok(_) => {
+                self.model().acknowledge(key, id);
+                self.count("puts acknowledged");
+            }
+            Err(error) => {
+                assert_transient(key, &error);
+                self.count("puts in doubt");
+            }
+        }
+    }
+
+    async fn delete(&self, key: &str) {
+        let id = self.model().begin(key, None);
+        match self.client.delete(key).await {
+            Ok(()) => {
+                self.model().acknowledge(key, id);
+                self.count("deletes acknowledged");
+            }
+            Err(error) if error.kind() == ErrorKind::NotFound => {
+                let mut model = self.model();
+                model.retract(key, id);
+                model.observe(key, id, None).unwrap_or_else(|why| panic!("{why}"));
+            }
+            Err(error) => {
+                assert_transient(key, &error);
+                self.count("deletes in doubt");
+            }
+        }
+    }
+
+    /// Reads an object, or all after the fraction `skip` of it. Returns what it should hold.
+    pub async fn get(&self, key: &str, skip: Option<f64>) -> Result<Option<Bytes>, Error> {
+        let mut offset = 0;
+        if let Some(skip) = skip {
+            let size = self.client.stat(key).await.map_or(0, |stat| stat.object.size);
+            offset = (size as f64 * skip) as u64;
+        }
+        let started = self.model().tick();
+        let observe =
+            |found| self.model().observe(key, started, found).unwrap_or_else(|why| panic!("{why}"));
+        let mut download = match self.client.get_range(key, offset, None).await {
+            Ok(download) => download,
+            Err(error) if error.kind() == ErrorKind::NotFound => {
+                observe(None);
+                return Ok(None);
+            }
+            // A shorter version has replaced the one that the offset was meant for.
+            Err(error) if error.kind() == ErrorKind::Invalid && offset > 0 => return Err(error),
+            Err(error) => {
+                assert_transient(key, &error);
+                return Err(error);
+            }
+        };
+        let id = download.object().attributes["id"].parse().unwrap();
+        let whole = data(id, observe(Some(id)).unwrap());
+        let mut rest = &whole[offset as usize..];
+        // Piece by piece, since even a download that fails must serve no wrong byte.
+        while let Some(piece) =
+            download.chunk().await.inspect_err(|error| assert_transient(key, error))?
+        {
+            rest = rest.strip_prefix(&piece[..]).unwrap_or_else(|| panic!("wrong bytes in {key}"));
+        }
+        assert!(rest.is_empty(), "{key} is short");
+        Ok(Some(whole))
+    }
+}
+
+fn assert_transient(key: &str, error: &Error) {
+    let kind = error.kind();
+    assert!(
+        matches!(kind, ErrorKind::Unreachable | ErrorKind::Unavailable),
+        "{key}: {kind:?}: {error}"
+    );
+}
