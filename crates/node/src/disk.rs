@@ -15,6 +15,7 @@ use crate::files::{FileId, Kind, ignore_absence, sync_directory};
 use crate::format::{self, RecordFile};
 use crate::identity::Identity;
 use crate::index::{Entry, Index};
+use crate::orders::RecordOrders;
 use crate::space::Space;
 
 /// How many deletes of absent files are remembered, in case their writes are still on the way.
@@ -37,6 +38,7 @@ pub struct Disk {
     /// Held while a file appears or goes, so that the index follows in the same order. Holds the
     /// latest deletes that found no file, each with its revision.
     overtaking_deletes: Mutex<VecDeque<(FileId, u64)>>,
+    record_orders: Mutex<RecordOrders>,
     drafts: AtomicU64,
     findings: AtomicU64,
     _lock: File,
@@ -72,6 +74,7 @@ impl Disk {
         let (overtaking_deletes, drafts, findings) = Default::default();
         Ok(Arc::new(Self {
             root,
+            record_orders: Mutex::new(RecordOrders::new(identity.seen().unwrap_or_default())),
             identity,
             index,
             space,
@@ -199,11 +202,26 @@ impl Disk {
         self.noting(FileId::Record(id), read())
     }
 
+    fn check_order(&self, id: FileId, fence: Fence) -> Result<()> {
+        match id {
+            FileId::Record(id) if !self.record_orders.lock().admit(id, fence) => {
+                Err(DiskError::Refused(
+                    "a later order for the record has overtaken this one".to_owned(),
+                ))
+            }
+            _ => Ok(()),
+        }
+    }
+
     /// Returns once the files cannot come back, even after a power cut.
     pub fn delete(&self, ids: &[FileId], fence: Fence) -> Result<()> {
         self.identity.admit(fence)?;
+        // So that the write that a delete overtook is refused after a restart too. A disk that
+        // cannot be written to must still delete.
+        self.identity.save_seen().ok();
         for &id in ids {
             let mut overtaking = self.overtaking_deletes.lock();
+            self.check_order(id, fence)?;
             let path = id.path(&self.root);
             // Kept open past the lock, because freeing the blocks of a large file is slow.
             let file = File::open(&path);
@@ -268,6 +286,7 @@ impl Draft {
                     "the file was deleted while it was on its way".to_owned(),
                 ));
             }
+            disk.check_order(id, self.fence)?;
             let replaced = disk.index.get(id)?.map_or(0, |entry| entry.bytes);
             fs::rename(
                 self.path.as_ref().expect("a draft has a path until now"),
@@ -329,6 +348,19 @@ mod tests {
         assert_eq!(disk.list(Kind::Column, None, 9).unwrap(), []);
         assert_eq!(fs::read_dir(root.path().join("drafts")).unwrap().count(), 0);
         assert_eq!(disk.space.usage().unwrap().used_bytes, 0);
+    }
+
+    #[test]
+    fn late_orders_neither_bring_a_record_back_nor_take_it_away() {
+        let root = tempfile::tempdir().unwrap();
+        let (disk, id) = (open(root.path()).unwrap(), RecordId::random());
+        let at = |revision| Fence { revision, ..FENCE };
+        disk.put_record(id, at(10), vec![1]).unwrap();
+        disk.delete(&[FileId::Record(id)], at(11)).unwrap();
+        assert!(disk.put_record(id, at(10), vec![1]).is_err());
+        disk.put_record(id, at(12), vec![1]).unwrap();
+        assert!(disk.delete(&[FileId::Record(id)], at(11)).is_err());
+        assert_eq!(disk.read_record(id).unwrap(), [1]);
     }
 
     #[test]

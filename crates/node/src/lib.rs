@@ -10,6 +10,7 @@ mod format;
 mod heartbeat;
 mod identity;
 mod index;
+mod orders;
 mod scrub;
 mod service;
 mod space;
@@ -26,6 +27,7 @@ use tokio_util::sync::CancellationToken;
 pub use column::ColumnFile;
 use disk::Disk;
 pub use error::DiskError;
+pub use orders::RecordOrders;
 
 #[derive(Debug, Clone)]
 pub struct Config {
