@@ -33,6 +33,10 @@ pub struct TrashEntry {
     pub trash: Stored<Trash>,
 }
 
+fn is_pending(trash: &Stored<Trash>) -> bool {
+    matches!(trash.row, Trash::Pending { .. })
+}
+
 impl Catalog {
     /// A page of the retired versions and records.
     pub async fn retired(
@@ -66,9 +70,10 @@ impl Catalog {
                 ));
                 transaction.change_segment(Some(&segment.row), None);
             }
-            if segments.len() > 1 || transaction.writes.len() > TRANSACTION_OPERATIONS / 3 {
+            if segments.len() > 1 {
                 return Ok((transaction, false));
             }
+            let segment_alone = transaction.clone();
             let entry = self
                 .watch::<RecordEntry>(&mut transaction, &keys::join(keys::RECORDS, id.0))
                 .await?;
@@ -78,7 +83,8 @@ impl Catalog {
                 .subject
                 .iter()
                 .for_each(|subject| transaction.delete(keys::shadow(subject, id, None)));
-            Ok((transaction, true))
+            let together = transaction.fits() || segments.is_empty();
+            Ok((if together { transaction } else { segment_alone }, together))
         };
         while !self.transact(build).await?.row {}
         Ok(true)
@@ -126,6 +132,28 @@ impl Catalog {
                 Ok(TrashEntry { file: file(&rest).ok_or_else(keys::nonsense)?, trash })
             })
             .collect()
+    }
+
+    /// Gives up every move to `disk` that is under way, as after a job that was cut short.
+    pub async fn abandon_moves_to(&self, disk: DiskId) -> Result<()> {
+        let mut after = None;
+        loop {
+            let mut page = self.trash(disk, after).await?;
+            let Some(last) = page.last() else { return Ok(()) };
+            after = Some(last.file);
+            page.retain(|entry| is_pending(&entry.trash));
+            for entry in &page {
+                let build = || async {
+                    let (mut transaction, key) = (Transaction::default(), entry.file.key(disk));
+                    // A commit whose answer was lost may still land.
+                    if self.watch(&mut transaction, &key).await?.as_ref().is_some_and(is_pending) {
+                        transaction.put(key, &Trash::Column);
+                    }
+                    Ok((transaction, ()))
+                };
+                self.transact(build).await?;
+            }
+        }
     }
 
     /// Notes that the files are gone from `disk`.

@@ -18,7 +18,6 @@ mod segments;
 pub mod store;
 
 use std::sync::Arc;
-use std::time::Duration;
 
 pub use cluster::Term;
 pub use garbage::{File, TrashEntry};
@@ -171,8 +170,7 @@ impl Catalog {
             if self.term.is_some() && self.term != self.current_term().await? {
                 return Err(Error::Deposed);
             }
-            tokio::time::sleep(Duration::from_micros(fastrand::u64(..1000 << attempt.min(7))))
-                .await;
+            self.store.back_off(attempt).await;
         }
         Err(Error::Contended)
     }

@@ -9,6 +9,9 @@ use crate::rows::{self, Change, Head, Pool, Record, RecordEntry, Retired, Subjec
 use crate::store::{Guard, Transaction};
 use crate::{Catalog, PAGE, Result, Revision, Stored, keys};
 
+/// Dropping a holder takes three writes, and all must fit one transaction.
+const MOST_HOLDERS: usize = 32;
+
 /// A change, and the nodes that are to be sent its record.
 #[derive(Debug, Clone)]
 pub struct Commit {
@@ -154,25 +157,23 @@ impl Catalog {
     }
 
     /// Lists the first `count` of `candidates` that can take the record as its holders, before they
-    /// are sent it. `None` if the record is no longer needed.
+    /// are sent it, and returns a revision at which they were listed. `None` if the record is no
+    /// longer needed.
     pub async fn add_holders(
         &self,
         id: RecordId,
         candidates: &[DiskId],
         count: usize,
     ) -> Result<Option<Stored<RecordEntry>>> {
+        let before = self.revision().await?;
         let build = || async {
             let mut transaction = Transaction::default();
-            let Some(old) = self
-                .watch(&mut transaction, &keys::join(keys::RECORDS, id.0))
-                .await?
-                .map(Stored::dated)
-            else {
+            let Some(old) = self.watch_record(&mut transaction, id).await? else {
                 return Ok((transaction, None));
             };
-            let (mut new, mut added) = (old.clone(), 0);
+            let (mut new, mut added) = (old.clone(), Vec::new());
             for &disk in candidates {
-                if added == count {
+                if added.len() == count {
                     break;
                 }
                 // A delete of an earlier copy that is still due would take the new one.
@@ -183,67 +184,80 @@ impl Catalog {
                 {
                     transaction.guards.extend([Guard::Absent(trash), Guard::Absent(closed)]);
                     new.row.holders.entry(disk).or_insert(false);
-                    added += 1;
+                    added.push(disk);
                 }
             }
+            if new.row.holders.len() > MOST_HOLDERS {
+                new.row.holders.retain(|disk, &mut synced| synced || added.contains(disk));
+            }
             transaction.change_record(Some(&old.row), Some(&new.row));
+            // Nodes must never hear of a revision that a power cut can undo. A write waits for it.
+            if old.revision > before {
+                transaction.put(keys::join(keys::RECORDS, id.0), &new.row);
+            }
             Ok((transaction, Some(new)))
         };
         let done = self.transact(build).await?;
-        Ok(done.row.map(|entry| Stored { revision: entry.revision.max(done.revision), ..entry }))
+        let listed = before.max(done.revision);
+        Ok(done.row.map(|entry| Stored { revision: entry.revision.max(listed), ..entry }))
     }
 
-    /// Notes that the disks `synced` have the record. Once enough holders that `count` have it,
-    /// the others are dropped. Returns whether nothing more is needed.
+    /// Notes that the disks `synced` took the record when it was sent as of revision `sent`. Once
+    /// enough holders that `count` have it, the others are dropped. Returns whether nothing more is
+    /// needed.
     pub async fn confirm_holders(
         &self,
         id: RecordId,
         synced: &[DiskId],
+        sent: Revision,
         counts: impl Fn(DiskId) -> bool,
     ) -> Result<bool> {
-        self.change_holders(id, |entry| {
-            entry.holders.iter_mut().for_each(|(disk, state)| *state |= synced.contains(disk));
-            let enough =
-                entry.holders.iter().filter(|&(&disk, &synced)| synced && counts(disk)).count()
-                    >= entry.record.copies.into();
-            if enough {
-                entry.holders.retain(|&disk, &mut synced| synced && counts(disk));
-                entry.durable = true;
+        let build = || async {
+            let mut transaction = Transaction::default();
+            let Some(old) = self.watch_record(&mut transaction, id).await? else {
+                return Ok((transaction, true));
+            };
+            let mut new = old.row.clone();
+            for &disk in synced {
+                // A holder that has been dropped and listed again since has deleted that copy.
+                let listed_then = old.revision <= sent || {
+                    let listing = self.store.get(&keys::join(&keys::copies(disk), id.0)).await?;
+                    listing.is_some_and(|listing| listing.revision <= sent)
+                };
+                new.holders.entry(disk).and_modify(|state| *state |= listed_then);
             }
-            enough
-        })
-        .await
+            let mut good = new.holders.clone();
+            good.retain(|&disk, &mut synced| synced && counts(disk));
+            let enough = good.len() >= new.record.copies.into();
+            if enough {
+                (new.holders, new.durable) = (good, true);
+            }
+            transaction.change_record(Some(&old.row), Some(&new));
+            Ok((transaction, enough))
+        };
+        Ok(self.transact(build).await?.row)
     }
 
     /// Notes that a disk's copy is gone or damaged.
     pub async fn mark_copy_lost(&self, id: RecordId, disk: DiskId) -> Result<()> {
-        self.change_holders(id, |entry| {
-            entry.holders.get_mut(&disk).map(|synced| *synced = false).is_some()
-        })
-        .await
-        .map(drop)
-    }
-
-    async fn change_holders(
-        &self,
-        id: RecordId,
-        change: impl Fn(&mut RecordEntry) -> bool,
-    ) -> Result<bool> {
         let build = || async {
             let mut transaction = Transaction::default();
-            let Some(old) = self
-                .watch(&mut transaction, &keys::join(keys::RECORDS, id.0))
-                .await?
-                .map(Stored::dated)
-            else {
-                return Ok((transaction, true));
-            };
-            let mut new = old.row.clone();
-            let answer = change(&mut new);
-            transaction.change_record(Some(&old.row), Some(&new));
-            Ok((transaction, answer))
+            if let Some(old) = self.watch_record(&mut transaction, id).await? {
+                let mut new = old.row.clone();
+                new.holders.entry(disk).and_modify(|synced| *synced = false);
+                transaction.change_record(Some(&old.row), Some(&new));
+            }
+            Ok((transaction, ()))
         };
-        Ok(self.transact(build).await?.row)
+        self.transact(build).await.map(drop)
+    }
+
+    async fn watch_record(
+        &self,
+        transaction: &mut Transaction,
+        id: RecordId,
+    ) -> Result<Option<Stored<RecordEntry>>> {
+        Ok(self.watch(transaction, &keys::join(keys::RECORDS, id.0)).await?.map(Stored::dated))
     }
 
     /// A page of the records that lack copies, each with the revision since which it does.

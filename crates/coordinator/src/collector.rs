@@ -1,16 +1,16 @@
 //! Gives space back. It deletes only what the catalog lists as trash.
 
-use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use futures::future::ready;
 use futures::{StreamExt, TryStreamExt, stream};
-use regrow_catalog::rows::{Duty, Trash};
-use regrow_catalog::{File, Revision, TrashEntry};
+use regrow_catalog::rows::Duty;
+use regrow_catalog::{File, Revision};
 use regrow_proto::DeleteFilesRequest;
 use regrow_segment::Peer;
 use regrow_types::DiskId;
 
+use crate::decide::garbage::{Ages, Disposal, disposal, is_due, is_unread};
 use crate::error::{Error, Result};
 use crate::leader::{Leader, Rounds};
 use crate::listing::{self, node_failed, paged};
@@ -18,45 +18,18 @@ use crate::listing::{self, node_failed, paged};
 const DELETE_TIMEOUT: Duration = Duration::from_secs(120);
 const AT_ONCE: usize = 16;
 
-/// Tells which revisions are older than some time, by this process's own steady clock. The catalog
-/// holds no deadlines, so no wrong clock can cut a grace time short.
-pub struct Ages {
-    age: Duration,
-    samples: VecDeque<(Instant, Revision)>,
-    ripe: Revision,
-}
-
-impl Ages {
-    pub fn new(age: Duration) -> Self {
-        Self { age, samples: VecDeque::new(), ripe: 0 }
-    }
-
-    /// Takes the current revision, and returns the latest that is known to be old enough.
-    pub fn ripe(&mut self, current: Revision) -> Revision {
-        if self.samples.back().is_none_or(|(at, _)| at.elapsed() >= self.age / 64) {
-            self.samples.push_back((Instant::now(), current));
-        }
-        while let Some(&(_, revision)) =
-            self.samples.front().filter(|(at, _)| at.elapsed() >= self.age)
-        {
-            self.ripe = revision;
-            self.samples.pop_front();
-        }
-        self.ripe
-    }
-}
-
 pub async fn collect(leader: Leader) {
     let (mut rounds, mut ages) =
         (Rounds::new("collecting garbage"), Ages::new(leader.context.config.delete_grace));
+    let started = Instant::now();
     loop {
-        rounds.rest(round(&leader, &mut ages).await).await;
+        rounds.rest(round(&leader, &mut ages, started).await).await;
     }
 }
 
-async fn round(leader: &Leader, ages: &mut Ages) -> Result<()> {
+async fn round(leader: &Leader, ages: &mut Ages, started: Instant) -> Result<()> {
     let catalog = &leader.catalog;
-    let ripe = ages.ripe(catalog.revision().await?);
+    let ripe = ages.ripe(catalog.revision().await?, started.elapsed());
     for (version, upload) in catalog.uploads().await? {
         if !catalog.is_open(upload.session).await? {
             catalog.abandon_upload(version).await?;
@@ -65,11 +38,8 @@ async fn round(leader: &Leader, ages: &mut Ages) -> Result<()> {
 
     let pinned_elsewhere = catalog.pins().await?;
     let due = listing::retired(catalog).try_filter(|(id, retired)| {
-        // Nobody can be reading an abandoned upload.
-        let unread = retired.revision <= ripe
-            && !pinned_elsewhere.contains(id)
-            && !leader.context.pins.contains(*id);
-        ready(unread || retired.row.subject.is_none())
+        let pinned = pinned_elsewhere.contains(id) || leader.context.pins.contains(*id);
+        ready(is_unread(retired, ripe, pinned))
     });
     due.try_for_each_concurrent(AT_ONCE, |(id, retired)| async move {
         Ok(catalog.collect(id, &retired.row).await.map(drop)?)
@@ -77,15 +47,15 @@ async fn round(leader: &Leader, ages: &mut Ages) -> Result<()> {
     .await?;
 
     let view = leader.context.members.view();
-    let disks: Vec<_> = view.rows.values().map(|row| (row.disk, row.duty, row.replaced)).collect();
-    let emptying = stream::iter(disks).map(|(disk, duty, replaced)| {
+    let disks: Vec<_> =
+        view.roster.nodes().map(|node| (node.disk, node.duty, disposal(node))).collect();
+    let emptying = stream::iter(disks).map(|(disk, duty, disposal)| {
         let peer = view.peers.get(&disk);
         async move {
-            match (duty, peer) {
-                // Such a disk is emptied whole, or refused, if it ever returns.
-                (Duty::Released | Duty::Forgotten, _) => empty_trash(leader, disk, None).await,
-                (_, Some(peer)) => empty_trash(leader, disk, Some(peer)).await,
-                _ if replaced && catalog.holds_nothing(disk).await? => {
+            match disposal {
+                Disposal::Drop => empty_trash(leader, disk, None).await,
+                Disposal::Delete if peer.is_some() => empty_trash(leader, disk, peer).await,
+                Disposal::Release if catalog.holds_nothing(disk).await? => {
                     Ok(catalog.set_duty(disk, &[duty], Duty::Released).await?)
                 }
                 _ => Ok(()),
@@ -119,10 +89,7 @@ async fn empty_trash(
         let mut page = leader.catalog.trash(disk, after).await?;
         let Some(last) = page.last() else { return Ok(()) };
         after = Some(last.file);
-        page.retain(|TrashEntry { trash, .. }| {
-            trash.revision <= synced
-                && !matches!(trash.row, Trash::Pending { epoch } if epoch >= leader.term.epoch)
-        });
+        page.retain(|entry| is_due(&entry.trash, synced, leader.term.epoch));
         if let Some(peer) = peer.filter(|_| !page.is_empty()) {
             delete(leader, peer, page.iter().map(|entry| entry.file), synced).await?;
         }

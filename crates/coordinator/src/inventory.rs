@@ -19,11 +19,13 @@ pub async fn keep_current(leader: Leader) {
     let (mut rounds, mut taken) = (Rounds::new("taking inventory"), HashMap::new());
     loop {
         let view = leader.context.members.view();
+        // A disk can be released just as it returns, and must then be emptied all the same.
+        let stamp = |disk: DiskId| (view.stamps[&disk], view.rows[&disk].duty == Duty::Released);
         let due: Vec<DiskId> = view
             .stamps
             .keys()
             .copied()
-            .filter(|disk| taken.get(disk) != view.stamps.get(disk))
+            .filter(|&disk| taken.get(&disk) != Some(&stamp(disk)))
             .collect();
         let (leader, view) = (&leader, &view);
         let inventories = stream::iter(due).map(|disk| async move {
@@ -40,7 +42,7 @@ pub async fn keep_current(leader: Leader) {
         let mut outcome = Ok(());
         for (disk, result) in inventories.buffer_unordered(4).collect::<Vec<_>>().await {
             match result {
-                Ok(()) => drop(taken.insert(disk, view.stamps[&disk])),
+                Ok(()) => drop(taken.insert(disk, stamp(disk))),
                 Err(error) => outcome = Err(error),
             }
         }

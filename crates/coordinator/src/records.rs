@@ -1,7 +1,7 @@
 //! Brings each record to r + 1 nodes, and keeps it there.
 
 use std::collections::BTreeSet;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures::future::{join_all, ready};
 use futures::{StreamExt, TryStreamExt};
@@ -10,8 +10,9 @@ use regrow_catalog::{Catalog, Commit, Revision, Stored};
 use regrow_proto::PutRecordRequest;
 use regrow_types::{DiskId, Fence, RecordId};
 
-use crate::collector::Ages;
 use crate::context::Context;
+use crate::decide::copies::Copies;
+use crate::decide::garbage::Ages;
 use crate::decide::placement::record_holders;
 use crate::error::{Error, Result, some_of};
 use crate::leader::{Leader, Rounds};
@@ -87,22 +88,12 @@ impl Settler<'_> {
                 return Ok(true);
             };
             let roster = &self.context.members.view().roster;
-            let counts =
-                |disk: DiskId| roster.keeps_records(disk) && !self.written_off.contains(&disk);
-            let (good, doubtful): (Vec<DiskId>, Vec<DiskId>) =
-                entry.holders.keys().partition(|&disk| entry.holders[disk] && counts(*disk));
-            let needed = usize::from(entry.record.copies).saturating_sub(good.len());
+            let copies = Copies { roster, written_off: self.written_off };
+            let (needed, candidates) = copies.shortfall(&entry, &failed.disks);
             if needed == 0 {
-                return Ok(self.catalog.confirm_holders(id, &[], counts).await?);
+                let counts = |disk| copies.counts(disk);
+                return Ok(self.catalog.confirm_holders(id, &[], 0, counts).await?);
             }
-            let mut candidates = record_holders(
-                roster,
-                &id.0,
-                &doubtful,
-                &good,
-                needed + failed.disks.len() + self.written_off.len() + TRIES,
-            );
-            candidates.retain(|disk| counts(*disk) && !failed.disks.contains(disk));
             if candidates.is_empty() {
                 break;
             }
@@ -119,7 +110,7 @@ impl Settler<'_> {
     /// Sends the record to the listed holders that lack it. Returns whether it then has all its copies.
     async fn send(&self, entry: &Stored<RecordEntry>, failed: &mut Failures) -> Result<bool> {
         let (view, record) = (self.context.members.view(), &entry.row.record);
-        // The entry's own revision, which is below that of any later order to delete the copy.
+        // The holders were listed at this revision, so any order to delete a copy has a later one.
         let fence = Fence { revision: entry.revision, ..self.context.fence().await? };
         let lacking = entry
             .row
@@ -151,8 +142,9 @@ impl Settler<'_> {
                 }
             }
         }
-        let counts = |disk| view.roster.keeps_records(disk) && !self.written_off.contains(&disk);
-        Ok(self.catalog.confirm_holders(record.id, &synced, counts).await?)
+        let copies = Copies { roster: &view.roster, written_off: self.written_off };
+        let counts = |disk| copies.counts(disk);
+        Ok(self.catalog.confirm_holders(record.id, &synced, entry.revision, counts).await?)
     }
 
     /// Settles the records that lacked copies by `revision`, and those with a copy that no longer
@@ -186,9 +178,10 @@ pub async fn keep_settled(leader: Leader) {
         catalog: &leader.catalog,
         written_off: &BTreeSet::new(),
     };
+    let started = Instant::now();
     loop {
         let round = async {
-            let old_enough = ages.ripe(leader.catalog.revision().await?);
+            let old_enough = ages.ripe(leader.catalog.revision().await?, started.elapsed());
             // A coordinator that may yet adopt another cluster's id must leave nothing on the nodes.
             if !leader.catalog.is_blank().await?
                 || leader.context.members.view().rows.len() >= leader.context.standing().widest()

@@ -1,12 +1,15 @@
 //! The ordered, transactional key-value store under the catalog.
 
+mod memory;
 mod sled;
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use async_trait::async_trait;
 use serde::Serialize;
 
+pub use self::memory::MemoryStore;
 pub use self::sled::SledStore;
 use crate::{Result, rows};
 
@@ -96,4 +99,9 @@ pub trait Store: Send + Sync {
 
     /// Whether other processes may be using the same data.
     fn is_shared(&self) -> bool;
+
+    /// Waits before a transaction whose guard failed is built again. A simulation has its own time.
+    async fn back_off(&self, attempt: u32) {
+        tokio::time::sleep(Duration::from_micros(fastrand::u64(..1000 << attempt.min(7)))).await;
+    }
 }

@@ -6,6 +6,8 @@
 pub mod admission;
 pub mod balance;
 pub mod chore;
+pub mod copies;
+pub mod garbage;
 pub mod liveness;
 pub mod placement;
 

@@ -34,6 +34,8 @@ struct Scheduler {
     running: HashMap<u64, (Lane, CancellationToken)>,
     runners: JoinSet<(u64, Result<Job>)>,
     backoffs: HashMap<Lane, Backoff>,
+    /// A job was cut short, and may have left moves that nobody will commit or give up.
+    loose_moves: bool,
 }
 
 pub async fn schedule(leader: Leader) {
@@ -43,6 +45,7 @@ pub async fn schedule(leader: Leader) {
         running: HashMap::new(),
         runners: JoinSet::new(),
         backoffs: HashMap::new(),
+        loose_moves: false,
     };
     loop {
         if let Err(error) = scheduler.step().await {
@@ -62,6 +65,12 @@ pub async fn schedule(leader: Leader) {
 
 impl Scheduler {
     async fn step(&mut self) -> Result<()> {
+        if self.loose_moves && self.running.is_empty() {
+            for &disk in self.shop.leader.context.members.view().rows.keys() {
+                self.shop.leader.catalog.abandon_moves_to(disk).await?;
+            }
+            self.loose_moves = false;
+        }
         let mut queue = self.shop.leader.catalog.queue().await?;
         if let Some(task) = self.unprompted_task(&queue).await? {
             queue.push((self.shop.leader.catalog.queue_job(&task, true, unix_ms()).await?, false));
@@ -133,6 +142,7 @@ impl Scheduler {
             Ok(_) => return,
             Err(error) => {
                 tracing::warn!(job = id, %error, "a job was interrupted, and will resume");
+                self.loose_moves = true;
                 return tokio::time::sleep(SHORTEST_BACKOFF).await;
             }
         };

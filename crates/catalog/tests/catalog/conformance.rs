@@ -1,0 +1,102 @@
+//! The contract of `Store`.
+
+use std::sync::Arc;
+
+use regrow_catalog::store::{Entry, Guard, Store, TRANSACTION_OPERATIONS, Transaction};
+
+pub fn writing(writes: &[(&str, Option<&str>)]) -> Transaction {
+    let writes = writes.iter().map(|&(key, value)| (key.into(), value.map(Into::into)));
+    Transaction { guards: Vec::new(), writes: writes.collect() }
+}
+
+pub async fn write(store: &dyn Store, writes: &[(&str, Option<&str>)]) -> u64 {
+    store.commit(writing(writes)).await.unwrap().unwrap()
+}
+
+pub async fn a_commit_is_read_back_with_a_higher_revision(store: Arc<dyn Store>) {
+    let first = write(&*store, &[("a/1", Some("x")), ("a/2", Some(""))]).await;
+    let second = write(&*store, &[("a/1", Some("y"))]).await;
+    assert!(0 < first && first < second && store.revision().await.unwrap() == second);
+    for (key, value, revision) in [("a/1", "y", second), ("a/2", "", first)] {
+        let entry = Entry { key: key.into(), value: value.into(), revision };
+        assert_eq!(store.get(key.as_bytes()).await.unwrap(), Some(entry));
+    }
+    write(&*store, &[("a/1", None)]).await;
+    assert_eq!(store.get(b"a/1").await.unwrap(), None);
+    store.put_ephemeral(b"sessions/1", b"z").await.unwrap();
+    assert_eq!(store.get(b"sessions/1").await.unwrap().unwrap().value, b"z");
+}
+
+pub async fn a_failed_guard_stops_every_write(store: Arc<dyn Store>) {
+    let old = write(&*store, &[("a/1", Some("x")), ("a/gone", Some("x"))]).await;
+    // The same value again is a change all the same.
+    let new = write(&*store, &[("a/1", Some("x")), ("a/gone", None)]).await;
+    let holding = vec![
+        Guard::Unchanged("a/1".into(), new),
+        Guard::Absent("a/gone".into()),
+        Guard::Empty("a/g".into()),
+    ];
+    let change = writing(&[("a/1", None), ("b/1", Some("y"))]);
+    for failing in [
+        Guard::Unchanged("a/1".into(), old),
+        Guard::Unchanged("a/gone".into(), old),
+        Guard::Absent("a/1".into()),
+        Guard::Empty("a/".into()),
+        Guard::Empty("a/1".into()),
+    ] {
+        let guards = [&holding[..], &[failing]].concat();
+        assert_eq!(store.commit(Transaction { guards, ..change.clone() }).await.unwrap(), None);
+        assert_eq!(store.get(b"b/1").await.unwrap(), None);
+    }
+    assert!(store.commit(Transaction { guards: holding, ..change }).await.unwrap().is_some());
+}
+
+pub async fn scans_are_ordered_paged_and_stay_in_their_prefix(store: Arc<dyn Store>) {
+    let inside: [&[u8]; 5] = [b"b/", b"b/\0", b"b/a", b"b/\xff", b"b/\xff\xff"];
+    let keys = inside.into_iter().chain([&b"a/z"[..], b"b0/"]);
+    let writes = keys.map(|key| (key.to_vec(), Some(vec![1]))).collect();
+    store.commit(Transaction { guards: Vec::new(), writes }).await.unwrap();
+    let scan = async |prefix: &[u8], after: Option<&[u8]>, limit| -> Vec<_> {
+        store.scan(prefix, after, limit).await.unwrap().into_iter().map(|entry| entry.key).collect()
+    };
+    assert_eq!(scan(b"b/", None, 9).await, inside);
+    assert_eq!(scan(b"b/", Some(b"a/"), 2).await, inside[..2]);
+    assert_eq!(scan(b"b/", Some(b"b/"), 2).await, inside[1..3]);
+    assert_eq!(scan(b"b/\xff", None, 9).await, inside[3..]);
+    assert!(scan(b"b/", Some(b"c"), 9).await.is_empty());
+    assert_eq!(scan(b"", Some(b"a"), 9).await.len(), 7);
+}
+
+pub async fn counts_follow_puts_overwrites_and_deletes(store: Arc<dyn Store>) {
+    write(&*store, &[("a/1", Some("x")), ("a/2/3", Some("x")), ("ab/1", Some("x"))]).await;
+    write(&*store, &[("a/1", Some("y")), ("a/never", None), ("ab/1", None)]).await;
+    for (space, count) in [("a/", 2), ("ab/", 0), ("c/", 0)] {
+        assert_eq!(store.count(space.as_bytes()).await.unwrap(), count, "{space}");
+    }
+}
+
+pub async fn of_racing_commits_exactly_one_wins(store: Arc<dyn Store>) {
+    let guards = vec![Guard::Absent("a/1".into())];
+    let claim = Transaction { guards, ..writing(&[("a/1", Some("x"))]) };
+    let outcomes =
+        futures::future::try_join_all((0..20).map(|_| store.commit(claim.clone()))).await;
+    assert_eq!(outcomes.unwrap().into_iter().flatten().count(), 1);
+}
+
+pub async fn transactions_are_limited_in_size(store: Arc<dyn Store>) {
+    let sized = |guards: usize, writes: usize| Transaction {
+        guards: (0..guards).map(|number| Guard::Absent(format!("g/{number}").into())).collect(),
+        writes: (0..writes).map(|number| (format!("w/{number}").into(), Some(vec![1]))).collect(),
+    };
+    let most = TRANSACTION_OPERATIONS;
+    assert!(store.commit(sized(most + 1, 1)).await.is_err());
+    assert!(store.commit(sized(1, most + 1)).await.is_err());
+    assert_eq!(store.count(b"w/").await.unwrap(), 0);
+    assert!(store.commit(sized(most, most)).await.unwrap().is_some());
+}
+
+pub async fn revisions_can_be_moved_forward(store: Arc<dyn Store>) {
+    store.advance_past(5000).await.unwrap();
+    store.advance_past(7).await.unwrap();
+    assert!(write(&*store, &[("a/1", Some("x"))]).await > 5000);
+}
