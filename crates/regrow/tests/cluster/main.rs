@@ -6,6 +6,7 @@ mod commands;
 mod demo;
 mod families;
 mod faults;
+mod golden;
 mod limits;
 mod objects;
 mod repair;

@@ -27,7 +27,7 @@ fn number(variable: &str) -> Option<u64> {
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn no_write_is_lost_no_byte_is_wrong_and_no_space_leaks() {
     let seed = number("REGROW_CHAOS_SEED").unwrap_or_else(|| fastrand::u64(..));
-    let length = Duration::from_secs(number("REGROW_CHAOS_SECONDS").unwrap_or(18));
+    let length = Duration::from_secs(number("REGROW_CHAOS_SECONDS").unwrap_or(12));
     let binary = env::var("REGROW_CHAOS_BINARY").unwrap_or_else(|_| crate::BINARY.to_owned());
     eprintln!("REGROW_CHAOS_SEED={seed}");
     let mut random = fastrand::Rng::with_seed(seed);

@@ -1,0 +1,133 @@
+//! Data directories of format version 1, which every later build must open.
+
+use std::fs;
+use std::path::Path;
+use std::process::Command;
+
+use regrow_client::{Health, JobState, PutOptions};
+use regrow_harness::{Cluster, eventually, files_under};
+
+use crate::setup;
+
+const ARCHIVE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/golden/v1.tar.gz");
+const CODE: &str = "all-node:2+2";
+const NODES: [&str; 4] = ["n1", "n2", "n3", "n4"];
+/// The pool, key and length of each. The last has two segments.
+const OBJECTS: [(&str, &str, usize); 4] = [
+    ("default", "empty", 0),
+    ("default", "overwritten", 700),
+    ("default", "répaired/🌱", 1001),
+    ("plain", "long", 9000),
+];
+
+/// By a formula, since a library's generator may change.
+fn contents(length: usize) -> Vec<u8> {
+    (length..2 * length).map(|position| (position * position % 251) as u8).collect()
+}
+
+fn tar(directory: &Path, arguments: &[&str]) {
+    // The variable keeps macOS from adding files of its own.
+    let mut tar = Command::new("tar");
+    tar.env("COPYFILE_DISABLE", "1").current_dir(directory).args(arguments);
+    assert!(tar.status().unwrap().success());
+}
+
+/// A stopped cluster on the golden directories.
+async fn unpack() -> Cluster {
+    let mut cluster = setup(CODE).start(NODES.len()).await;
+    cluster.coordinator.wipe();
+    NODES.iter().for_each(|name| cluster.node(name).wipe());
+    tar(&cluster.path(""), &["-xzf", ARCHIVE]);
+    cluster
+}
+
+async fn verify(cluster: &Cluster) {
+    let pools = cluster.client.pools().await.unwrap();
+    let pools: Vec<_> = pools.iter().map(|pool| (&*pool.name, &*pool.code, pool.objects)).collect();
+    assert_eq!(pools, [("default", CODE, 3), ("plain", "rs:2+1", 1)]);
+    for (pool, key, length) in OBJECTS {
+        let download = cluster.client.in_pool(pool).get(key).await.unwrap();
+        assert_eq!(download.object().attributes["pool"], pool);
+        assert!(download.into_vec().await.unwrap() == contents(length), "{key} differs");
+    }
+}
+
+async fn lose_and_repair_a_column(cluster: &Cluster, index: usize) {
+    let key = OBJECTS[2].1;
+    let bytes = cluster.client.stat(key).await.unwrap().segments[0].columns[index].bytes as usize;
+    let path = cluster.column_file(key, index).await;
+    let before = fs::read(&path).unwrap();
+    fs::remove_file(path).unwrap();
+    let report = cluster.repair(None).await;
+    assert_eq!((report.columns_rebuilt, report.columns_decoded), (1, 0));
+    assert!(fs::read(cluster.column_file(key, index).await).unwrap()[..bytes] == before[..bytes]);
+}
+
+#[tokio::test]
+async fn the_golden_cluster_opens_reads_repairs_and_collects_its_garbage() {
+    let mut cluster = unpack().await;
+    cluster.coordinator.start();
+    cluster.start_nodes(&NODES).await;
+    cluster.wait_until_healthy().await;
+    verify(&cluster).await;
+    let job = cluster.client.job(1).await.unwrap();
+    assert_eq!((job.state, job.columns_rebuilt, job.helpers.len()), (JobState::Done, 1, 3));
+
+    lose_and_repair_a_column(&cluster, 3).await;
+    let scrub = cluster.finish(cluster.client.start_scrub().await.unwrap()).await;
+    assert_eq!((scrub.state, scrub.columns_rebuilt, scrub.problems), (JobState::Done, 0, vec![]));
+    eventually("the old versions are gone", async || {
+        let columns = cluster.nodes.values().flat_map(|node| node.column_files());
+        (columns.count() == 2 * 4 + 2 * 3).then_some(())
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn the_golden_nodes_alone_bring_the_catalog_back() {
+    let mut cluster = unpack().await;
+    cluster.coordinator.wipe();
+    cluster.coordinator.start();
+    NODES.iter().for_each(|name| cluster.node(name).start());
+    eventually("every node waits", async || {
+        let waits =
+            |node: &regrow_harness::Daemon| node.log().contains("waits for `regrow recover`");
+        cluster.nodes.values().all(waits).then_some(())
+    })
+    .await;
+    let found = cluster.client.recover().await.unwrap();
+    assert_eq!((found.pools, found.objects, found.objects_lost, found.damaged_files), (2, 4, 0, 0));
+    cluster.wait_for("it is healthy", |status| status.health == Health::Healthy).await;
+    verify(&cluster).await;
+}
+
+#[tokio::test]
+#[ignore = "replaces the golden data"]
+async fn make_the_golden_data_again() {
+    if std::env::var_os("REGROW_REMAKE_GOLDEN").is_none() {
+        return eprintln!("set REGROW_REMAKE_GOLDEN to replace {ARCHIVE}");
+    }
+    // The long grace keeps the old versions and the tombstone in the archive.
+    let setup = setup(CODE).flag("--delete-grace", "1h").flag("--segment-size", "8KiB");
+    let mut cluster = setup.start(NODES.len()).await;
+    cluster.client.create_pool("plain", "rs:2+1").await.unwrap();
+    cluster.put("overwritten", 50).await;
+    cluster.put("deleted", 50).await;
+    cluster.delete("deleted").await;
+    for (pool, key, length) in OBJECTS {
+        let mut options = PutOptions::default();
+        options.attributes.insert("pool".to_owned(), pool.to_owned());
+        let data = futures::stream::iter([Ok(contents(length).into())]);
+        cluster.client.in_pool(pool).put(key, data, options).await.unwrap();
+    }
+    lose_and_repair_a_column(&cluster, 0).await;
+    verify(&cluster).await;
+    cluster.coordinator.terminate().await;
+    cluster.stop_nodes(&NODES).await;
+
+    let root = cluster.path("");
+    let directories = NODES.into_iter().chain(["coordinator"]);
+    let files: Vec<_> = directories.flat_map(|name| files_under(&root.join(name))).collect();
+    let names = files.iter().map(|path| path.strip_prefix(&root).unwrap().to_str().unwrap());
+    tar(&root, &["--numeric-owner", "-czf", ARCHIVE].into_iter().chain(names).collect::<Vec<_>>());
+}
