@@ -5,9 +5,12 @@
 
 #![allow(unsafe_code)]
 
+#[cfg(target_arch = "aarch64")]
+mod neon;
 mod portable;
+mod prefetch;
 mod program;
-#[cfg(target_arch = "x86_64")]
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 mod simd;
 mod step;
 #[cfg(test)]
@@ -22,6 +25,8 @@ pub use program::Scratch;
 pub(crate) use program::{Program, sub_chunk_bytes};
 pub(crate) use step::{MAX_STEP_OUTPUTS, Place, Step};
 
+const CACHE_LINE_BYTES: usize = 64;
+
 /// One step on one block of bytes.
 ///
 /// A task is *valid* if it has a pointer for each of the step's places, every input is readable and
@@ -31,6 +36,9 @@ struct Task<'a> {
     inputs: &'a [*const u8],
     outputs: &'a [*mut u8],
     bytes: usize,
+    /// Blocks to prefetch meanwhile. They are never dereferenced, so any addresses will do.
+    #[cfg_attr(not(any(target_arch = "x86_64", target_arch = "aarch64")), allow(dead_code))]
+    upcoming: &'a [*const u8],
 }
 
 /// Made only after checking that the CPU has its instructions, so `run` needs just a valid task.
@@ -47,7 +55,9 @@ impl Backend {
     fn available() -> Vec<Backend> {
         #[cfg(target_arch = "x86_64")]
         let vectorised = x86::available();
-        #[cfg(not(target_arch = "x86_64"))]
+        #[cfg(target_arch = "aarch64")]
+        let vectorised = neon::available();
+        #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
         let vectorised = std::iter::empty();
         vectorised.chain([Backend::PORTABLE]).collect()
     }
@@ -73,6 +83,7 @@ impl Backend {
             inputs: &[input.as_ptr()],
             outputs: &[output.as_mut_ptr()],
             bytes: input.len(),
+            upcoming: &[],
         };
         // SAFETY: the input and the output are separate arrays of the task's length.
         unsafe { (self.run)(&task) };
@@ -80,7 +91,7 @@ impl Backend {
     }
 }
 
-/// The back end chosen for this CPU: `avx512-gfni`, `avx2-gfni`, `avx512`, `avx2` or `portable`.
+/// This CPU's back end: `avx512-gfni`, `avx2-gfni`, `avx512`, `avx2`, `neon` or `portable`.
 pub fn kernel_name() -> &'static str {
     Backend::best().name
 }

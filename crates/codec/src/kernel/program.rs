@@ -2,12 +2,11 @@
 
 use std::{fmt, ptr};
 
+use super::prefetch::{self, Fetch};
 use super::step::{MAX_STEP_INPUTS, MAX_STEP_OUTPUTS, Place, Step};
-use super::{Backend, Task};
+use super::{Backend, CACHE_LINE_BYTES, Task};
 use crate::Error;
 use crate::spec::MAX_COLUMNS;
-
-const CACHE_LINE_BYTES: usize = 64;
 
 /// A page: long enough for the prefetcher and to hide the cost of starting a step, and short enough
 /// that what one step read or wrote is still in cache for its neighbours.
@@ -18,6 +17,9 @@ const MIN_BLOCK_BYTES: usize = 256;
 
 /// Blocks shrink until the temporaries fit in this share of a level 2 cache.
 const SCRATCH_BUDGET_BYTES: usize = 256 << 10;
+
+/// A stripe smaller than this is likely to be in a level 2 cache, where prefetching only costs.
+const MIN_PREFETCH_BYTES: usize = 1 << 20;
 
 /// Working memory for [`Plan::run`](crate::Plan::run), from [`Plan::scratch`](crate::Plan::scratch).
 /// It carries nothing from one run to the next.
@@ -41,6 +43,8 @@ pub(crate) struct Program {
     input_sub_chunks: Vec<usize>,
     output_sub_chunks: Vec<usize>,
     steps: Vec<Step>,
+    /// For each step.
+    fetches: Vec<Box<[Fetch]>>,
     temporaries: usize,
     block_bytes: usize,
     backend: Backend,
@@ -67,6 +71,7 @@ impl Program {
         Program {
             input_sub_chunks: inputs,
             output_sub_chunks: outputs,
+            fetches: prefetch::schedule(&steps),
             steps,
             temporaries,
             block_bytes: (affordable - affordable % MIN_BLOCK_BYTES)
@@ -115,6 +120,9 @@ impl Program {
 
         let mut reads = [ptr::null(); MAX_STEP_INPUTS];
         let mut writes = [ptr::null_mut(); MAX_STEP_OUTPUTS];
+        let mut upcoming = [ptr::null(); MAX_STEP_INPUTS + MAX_STEP_OUTPUTS];
+        let sub_chunks: usize = self.input_sub_chunks.iter().chain(&self.output_sub_chunks).sum();
+        let prefetches = sub_chunks.saturating_mul(length) >= MIN_PREFETCH_BYTES;
         for offset in (0..length).step_by(self.block_bytes) {
             let locate = |place: &Place| match *place {
                 Place::Input { buffer, sub_chunk } => (inputs[usize::from(buffer)].as_ptr())
@@ -126,18 +134,27 @@ impl Program {
                     scratch.wrapping_add(usize::from(index) * self.temporary_stride())
                 }
             };
-            for step in &self.steps {
+            for (step, fetches) in self.steps.iter().zip(&self.fetches) {
                 for (pointer, place) in reads.iter_mut().zip(&step.inputs) {
                     *pointer = locate(place).cast_const();
                 }
                 for (pointer, place) in writes.iter_mut().zip(&step.outputs) {
                     *pointer = locate(place);
                 }
+                let mut fetched = 0;
+                for fetch in if prefetches { &**fetches } else { &[] } {
+                    let ahead = fetch.blocks_ahead * self.block_bytes;
+                    if offset + ahead < length {
+                        upcoming[fetched] = locate(&fetch.place).wrapping_add(ahead).cast_const();
+                        fetched += 1;
+                    }
+                }
                 let task = Task {
                     step,
                     inputs: &reads[..step.inputs.len()],
                     outputs: &writes[..step.outputs.len()],
                     bytes: self.block_bytes.min(length - offset),
+                    upcoming: &upcoming[..fetched],
                 };
                 // SAFETY: the task is valid. `new` checked each place against its buffer's count of
                 // sub-chunks, and the lengths and scratch were checked above, so each block is in

@@ -2,8 +2,11 @@
 //!
 //! Everything here is inlined into a back end's entry point, which enables the instructions.
 
+use std::slice;
+
 use super::step::Kind;
-use super::{Task, portable};
+use super::{CACHE_LINE_BYTES, Task, portable};
+use crate::field::Gf256;
 
 /// A register of bytes. Every method needs the CPU to have the type's instructions.
 pub(super) trait Vector: Copy {
@@ -14,6 +17,8 @@ pub(super) trait Vector: Copy {
     /// `to` must be writable for `BYTES` bytes. It need not be aligned.
     unsafe fn store(self, to: *mut u8);
     unsafe fn xor(self, other: Self) -> Self;
+    /// A hint that `line`, which may be any address, will be needed soon.
+    fn prefetch(_line: *const u8) {}
 }
 
 /// A way to multiply every byte of a `V` by one element of GF(2⁸).
@@ -22,6 +27,26 @@ pub(super) trait Multiply<V> {
     /// argument among the calls of an unrolled loop.
     unsafe fn multiply(vector: V, coefficient: u8) -> V;
 }
+
+/// Looks up the product of each half of a byte with a byte shuffle, and adds the two.
+pub(super) struct Shuffle;
+
+/// A coefficient's products with the 16 low nibbles and with the 16 high nibbles, in one cache line.
+#[derive(Clone, Copy)]
+#[repr(align(32))]
+pub(super) struct NibbleProducts(pub [[u8; 16]; 2]);
+
+pub(super) static NIBBLE_PRODUCTS: [NibbleProducts; 256] = {
+    let mut table = [NibbleProducts([[0; 16]; 2]); 256];
+    let mut i = 0;
+    while i < 256 * 16 {
+        let (coefficient, nibble) = (i / 16, i % 16);
+        table[coefficient].0[0][nibble] = Gf256::product(coefficient as u8, nibble as u8);
+        table[coefficient].0[1][nibble] = Gf256::product(coefficient as u8, (nibble as u8) << 4);
+        i += 1;
+    }
+    table
+};
 
 /// Runs a task `WIDE` vectors at a time, or `NARROW` where many outputs leave few registers.
 ///
@@ -65,6 +90,7 @@ unsafe fn sweep<V: Vector, M: Multiply<V>, const OUTPUTS: usize, const UNROLL: u
         first_is_zero: terms(Kind::FirstIsZero),
         binary: terms(Kind::Binary),
         outputs: std::array::from_fn(|row| task.outputs[row]),
+        upcoming: task.upcoming,
     };
 
     let mut offset = 0;
@@ -92,6 +118,7 @@ struct Pass<'a, const OUTPUTS: usize> {
     first_is_zero: Terms<'a, OUTPUTS>,
     binary: Terms<'a, OUTPUTS>,
     outputs: [*mut u8; OUTPUTS],
+    upcoming: &'a [*const u8],
 }
 
 impl<const OUTPUTS: usize> Pass<'_, OUTPUTS> {
@@ -106,14 +133,34 @@ impl<const OUTPUTS: usize> Pass<'_, OUTPUTS> {
         // output from `offset` to the end of the last vector.
         unsafe {
             let mut sums = [[V::zero(); UNROLL]; OUTPUTS];
-            add::<V, M, OUTPUTS, UNROLL>(&mut sums, Kind::General, self.general, offset);
-            add::<V, M, OUTPUTS, UNROLL>(&mut sums, Kind::FirstIsOne, self.first_is_one, offset);
-            add::<V, M, OUTPUTS, UNROLL>(&mut sums, Kind::FirstIsZero, self.first_is_zero, offset);
-            add::<V, M, OUTPUTS, UNROLL>(&mut sums, Kind::Binary, self.binary, offset);
+            let at = &mut Cursor { offset, upcoming: self.upcoming.iter() };
+            add::<V, M, OUTPUTS, UNROLL>(&mut sums, Kind::General, self.general, at);
+            add::<V, M, OUTPUTS, UNROLL>(&mut sums, Kind::FirstIsOne, self.first_is_one, at);
+            add::<V, M, OUTPUTS, UNROLL>(&mut sums, Kind::FirstIsZero, self.first_is_zero, at);
+            add::<V, M, OUTPUTS, UNROLL>(&mut sums, Kind::Binary, self.binary, at);
             for (sum, output) in sums.iter().zip(self.outputs) {
+                at.prefetch::<V, UNROLL>();
                 for (index, vector) in sum.iter().enumerate() {
                     vector.store(output.add(offset + index * V::BYTES));
                 }
+            }
+        }
+    }
+}
+
+/// Where a pass is in every block, and the blocks in which it has yet to prefetch that place.
+struct Cursor<'a> {
+    offset: usize,
+    upcoming: slice::Iter<'a, *const u8>,
+}
+
+impl Cursor<'_> {
+    /// One block at a time: a burst would fill the CPU's miss buffers and stall the arithmetic.
+    #[inline(always)]
+    fn prefetch<V: Vector, const UNROLL: usize>(&mut self) {
+        if let Some(block) = self.upcoming.next() {
+            for line in 0..(UNROLL * V::BYTES).div_ceil(CACHE_LINE_BYTES) {
+                V::prefetch(block.wrapping_add(self.offset + line * CACHE_LINE_BYTES));
             }
         }
     }
@@ -129,15 +176,16 @@ unsafe fn add<V: Vector, M: Multiply<V>, const OUTPUTS: usize, const UNROLL: usi
     sums: &mut [[V; UNROLL]; OUTPUTS],
     kind: Kind,
     (inputs, columns): Terms<OUTPUTS>,
-    offset: usize,
+    at: &mut Cursor,
 ) {
     for (input, coefficients) in inputs.iter().zip(columns) {
+        at.prefetch::<V, UNROLL>();
         // SAFETY: the caller vouches for the instructions, and for the input's bytes from `offset`
         // to the end of the last vector.
         unsafe {
             let mut vectors = [V::zero(); UNROLL];
             for (index, vector) in vectors.iter_mut().enumerate() {
-                *vector = V::load(input.add(offset + index * V::BYTES));
+                *vector = V::load(input.add(at.offset + index * V::BYTES));
             }
             for row in 0..OUTPUTS {
                 let coefficient = coefficients[row];

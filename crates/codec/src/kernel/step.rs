@@ -75,7 +75,7 @@ pub(crate) struct Step {
     /// Input after input, one for each output.
     pub(super) coefficients: Box<[u8]>,
     /// Where the inputs of each kind start, and where the last end.
-    #[cfg_attr(not(target_arch = "x86_64"), allow(dead_code))]
+    #[cfg_attr(not(any(target_arch = "x86_64", target_arch = "aarch64")), allow(dead_code))]
     pub(super) kind_starts: [u8; 5],
 }
 

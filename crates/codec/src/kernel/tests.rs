@@ -28,7 +28,9 @@ fn assert_computes(backend: Backend, matrix: &[Vec<u8>], inputs: &[Vec<u8>], off
     let writes: Vec<*mut u8> = (step.outputs.iter())
         .map(|place| outputs[position(&targets, place)][offset..].as_mut_ptr())
         .collect();
-    let task = Task { step: &step, inputs: &reads, outputs: &writes, bytes };
+    // Prefetching must be harmless wherever it points.
+    let upcoming = &[std::ptr::null(), reads[0]];
+    let task = Task { step: &step, inputs: &reads, outputs: &writes, bytes, upcoming };
     // SAFETY: each pointer is into a buffer of its own, with at least `bytes` bytes after it.
     unsafe { (backend.run)(&task) };
     assert!(outputs == expected, "{}: {bytes} bytes, {matrix:?}", backend.name);

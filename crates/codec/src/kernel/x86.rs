@@ -2,7 +2,7 @@
 
 use std::arch::x86_64::*;
 
-use super::simd::{self, Multiply, Vector};
+use super::simd::{self, Multiply, NIBBLE_PRODUCTS, Shuffle, Vector};
 use super::{Backend, Task};
 use crate::field::Gf256;
 
@@ -45,23 +45,6 @@ unsafe fn avx2(task: &Task) {
     // SAFETY: the caller vouches for the task, and for the feature enabled above.
     unsafe { simd::run::<__m256i, Shuffle, 2, 1>(task) }
 }
-
-/// Looks up the product of each half of a byte with a byte shuffle, and adds the two.
-struct Shuffle;
-
-/// For each coefficient, its products with the 16 low nibbles and with the 16 high nibbles.
-static NIBBLE_PRODUCTS: [[__m128i; 2]; 256] = {
-    let mut table = [[[0; 16]; 2]; 256];
-    let mut i = 0;
-    while i < 256 * 16 {
-        let (coefficient, nibble) = (i / 16, i % 16);
-        table[coefficient][0][nibble] = Gf256::product(coefficient as u8, nibble as u8);
-        table[coefficient][1][nibble] = Gf256::product(coefficient as u8, (nibble as u8) << 4);
-        i += 1;
-    }
-    // SAFETY: any 16 bytes are a valid `__m128i`.
-    unsafe { std::mem::transmute::<[[[u8; 16]; 2]; 256], [[__m128i; 2]; 256]>(table) }
-};
 
 /// Treats a product as an 8 × 8 bit matrix. GFNI's own multiplication has another polynomial.
 struct Affine;
@@ -113,14 +96,23 @@ macro_rules! register {
                 // SAFETY: the caller vouches for the instruction.
                 unsafe { $xor(self, other) }
             }
+
+            #[inline(always)]
+            fn prefetch(line: *const u8) {
+                // Into level 2: blocks a page apart would evict each other from level 1.
+                // SAFETY: every x86-64 CPU has the instruction, and it faults on no address.
+                unsafe { _mm_prefetch::<_MM_HINT_T1>(line.cast()) }
+            }
         }
 
         impl Multiply<$vector> for Shuffle {
             #[inline(always)]
             unsafe fn multiply(vector: $vector, coefficient: u8) -> $vector {
-                let [low, high] = NIBBLE_PRODUCTS[usize::from(coefficient)];
-                // SAFETY: the caller vouches for the instructions.
+                let [low, high] = &NIBBLE_PRODUCTS[usize::from(coefficient)].0;
+                // SAFETY: the caller vouches for the instructions, and each table has 16 bytes.
                 unsafe {
+                    let low = _mm_loadu_si128(low.as_ptr().cast());
+                    let high = _mm_loadu_si128(high.as_ptr().cast());
                     let nibble = $repeat_8(0x0f);
                     let low = $shuffle($repeat_128(low), $and(vector, nibble));
                     let high = $shuffle($repeat_128(high), $and($shift::<4>(vector), nibble));
