@@ -1,0 +1,137 @@
+//! The list of comparisons, and the jobs that each of them runs.
+
+use std::fmt;
+
+use regrow_codec::Code;
+
+use crate::clay::Clay;
+use crate::isal::IsaL;
+use crate::job::{Codec, Decode, Shape};
+use crate::measure::{Arena, Comparison, Residence, compare, rough_speed};
+use crate::regrow::Regrow;
+use crate::tape::Tape;
+
+#[derive(Clone, Copy)]
+enum Operation {
+    Encode,
+    Repair,
+    Decode { erasures: usize },
+}
+
+#[derive(Clone, Copy)]
+enum Peer {
+    IsaL,
+    Clay,
+    Tape,
+}
+
+pub struct Case {
+    operation: Operation,
+    family: &'static str,
+    peer: Peer,
+    shape: Shape,
+    residence: Residence,
+}
+
+pub fn all() -> Vec<Case> {
+    use Operation::{Decode, Encode, Repair};
+    let mut cases = Vec::new();
+    for (k, r) in [(4, 2), (6, 2), (8, 3), (10, 4)] {
+        let fixed = [
+            (Repair, "all-node", Peer::IsaL),
+            (Encode, "rs", Peer::IsaL),
+            (Encode, "long", Peer::IsaL),
+            (Encode, "all-node", Peer::IsaL),
+            (Repair, "all-node", Peer::Tape),
+            (Encode, "rs", Peer::Tape),
+            (Repair, "all-node", Peer::Clay),
+            (Encode, "all-node", Peer::Clay),
+        ];
+        let decodes = (2..=r).map(|erasures| (Decode { erasures }, "all-node", Peer::Clay));
+        for (operation, family, peer) in fixed.into_iter().chain(decodes) {
+            for residence in [Residence::Hot, Residence::Memory] {
+                cases.push(Case { operation, family, peer, shape: Shape { k, r }, residence });
+            }
+        }
+    }
+    cases
+}
+
+impl Case {
+    /// Also returns the lost columns of a decode.
+    pub fn measure(&self, arenas: &mut [Arena; 2]) -> (Comparison, Vec<usize>) {
+        let shape = self.shape;
+        let code = Code::new(format!("{}:{}+{}", self.family, shape.k, shape.r).parse().unwrap());
+        let code = code.unwrap();
+        let bytes = column_bytes(&code, self.residence);
+        let ours = Regrow::new(code.clone(), bytes);
+        let peer = || -> Box<dyn Codec> {
+            match self.peer {
+                Peer::IsaL => Box::new(IsaL::new(shape, bytes)),
+                Peer::Clay => Box::new(Clay::new(shape, bytes)),
+                Peer::Tape => Box::new(Tape::new(shape, bytes)),
+            }
+        };
+        let mut lost = Vec::new();
+        let jobs = match self.operation {
+            Operation::Encode => [vec![ours.encode()], vec![peer().encode()]],
+            Operation::Repair => [&ours as &dyn Codec, &*peer()]
+                .map(|codec| (0..shape.n()).map(|column| codec.repair(column)).collect()),
+            Operation::Decode { erasures } => {
+                lost = worst_pattern(code, shape, erasures, &mut arenas[0]);
+                [vec![ours.decode(&lost)], vec![Clay::new(shape, bytes).decode(&lost)]]
+            }
+        };
+        (compare(jobs, arenas, self.residence), lost)
+    }
+}
+
+/// Hot columns are 64 KiB. The others follow the cluster's `Geometry::full`: whole pages for each
+/// sub-chunk, within 1 MiB for a column and 8 MiB for a stripe.
+fn column_bytes(code: &Code, residence: Residence) -> usize {
+    let (budget, unit) = match residence {
+        Residence::Hot => (64 << 10, 64 * code.l()),
+        Residence::Memory => (((8 << 20) / code.n()).min(1 << 20), 4096 * code.l()),
+    };
+    budget / unit * unit
+}
+
+/// Of all patterns that lose data, the one on which we do worst against clay-codes when hot.
+fn worst_pattern(code: Code, shape: Shape, erasures: usize, arena: &mut Arena) -> Vec<usize> {
+    let bytes = column_bytes(&code, Residence::Hot);
+    let (ours, clay) = (Regrow::new(code, bytes), Clay::new(shape, bytes));
+    let mut patterns: Vec<Vec<usize>> = (0..1u32 << shape.n())
+        .filter(|mask| mask.count_ones() as usize == erasures)
+        .map(|mask| (0..shape.n()).filter(|column| mask >> column & 1 == 1).collect::<Vec<_>>())
+        .filter(|lost| lost[0] < shape.k)
+        .collect();
+    // The worst quarter is timed again, and so on, so that one disturbed run cannot decide.
+    while patterns.len() > 1 {
+        patterns.sort_by_cached_key(|lost| {
+            let ratio =
+                rough_speed(ours.decode(lost), arena) / rough_speed(clay.decode(lost), arena);
+            (ratio * 1e6) as u64
+        });
+        patterns.truncate(patterns.len().div_ceil(4));
+    }
+    patterns.remove(0)
+}
+
+/// The first five fields of a result.
+impl fmt::Display for Case {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let operation = match self.operation {
+            Operation::Encode => "encode".into(),
+            Operation::Repair => "repair".into(),
+            Operation::Decode { erasures } => format!("decode-{erasures}"),
+        };
+        let peer = match self.peer {
+            Peer::IsaL => "isa-l",
+            Peer::Clay => "clay-codes",
+            Peer::Tape => "tape-reed-solomon",
+        };
+        let residence = if self.residence == Residence::Hot { "hot" } else { "memory" };
+        let Shape { k, r } = self.shape;
+        write!(f, "{operation},{},{peer},{k}+{r},{residence}", self.family)
+    }
+}
