@@ -66,9 +66,10 @@ pub fn decide(segment: &Segment, chore: Chore, roster: &Roster, doubts: &Doubts)
     match chore {
         Chore::Rebuild => case.rebuild(&case.indices(|placement| case.is_gone(placement))),
         Chore::Move { from, to } => match case.indices(|placement| placement.disk == from)[..] {
-            [index] if case.is_readable(segment.columns[index]) => {
-                case.copy(index, |node| to.is_none_or(|to| node.disk == to))
-            }
+            [index] if case.is_readable(segment.columns[index]) => match to {
+                Some(to) => case.planned_copy(index, to),
+                None => case.copy(index, |_| true),
+            },
             // A node that is to be emptied is not waited for.
             [index] if to.is_none() => case.rebuild(&[index]),
             _ => Verdict::Nothing,
@@ -193,6 +194,20 @@ impl<'a> Case<'a> {
         }
     }
 
+    /// Another job may have moved a column since the plan was made, to that disk or into its zone.
+    /// The plan is then void, which is no failure.
+    fn planned_copy(&self, index: ColumnIndex, to: DiskId) -> Verdict {
+        match self.copy(index, |node| node.disk == to) {
+            _ if self.segment.columns.iter().any(|placement| placement.disk == to) => {
+                Verdict::Nothing
+            }
+            Verdict::Do(work) if work.crowded && !self.zones_without(&[]).is_crowded() => {
+                Verdict::Nothing
+            }
+            verdict => verdict,
+        }
+    }
+
     fn drill(&self, disk: DiskId) -> Verdict {
         let readable = self.indices(|placement| self.is_readable(placement));
         let (own, sources): (Vec<_>, Vec<_>) =
@@ -296,6 +311,20 @@ mod tests {
         segment.columns[3].lost = true;
         let work = work(&segment, Chore::Rebuild, &roster);
         assert_eq!((work.sources, work.patient), (vec![2, 1], true));
+    }
+
+    #[test]
+    fn a_planned_move_that_another_job_has_overtaken_is_dropped() {
+        let (roster, segment) =
+            (roster(&["a", "a", "b", "c", "a", "b"]), segment(0, &[0, 1, 2, 3]));
+        let chore = |to| Chore::Move { from: disk(3), to: Some(disk(to)) };
+        assert_eq!(work(&segment, chore(5), &roster).targets, [(3, disk(5))]);
+        for taken in [2, 4] {
+            assert_eq!(
+                decide(&segment, chore(taken), &roster, &Doubts::default()),
+                Verdict::Nothing
+            );
+        }
     }
 
     #[test]
