@@ -3,6 +3,7 @@
 use regrow_catalog::rows::{Job, JobDetails, JobState, Steering, Task};
 use regrow_proto::{self as wire, JobKind, RepairMethod};
 
+use super::status::natural_order;
 use crate::context::Context;
 use crate::error::{Error, Result};
 
@@ -57,6 +58,8 @@ fn report(job: Job, details: JobDetails, steering: Steering) -> wire::Report {
         helper_disk_bytes: traffic.disk_bytes,
         helper_metadata_bytes: traffic.metadata_bytes,
     });
+    let mut helpers: Vec<_> = helpers.collect();
+    helpers.sort_by_cached_key(|helper| natural_order(&helper.node));
     let (tally, rate) = (job.tally, job.payload_bytes_per_second as f64);
     wire::Report {
         id: job.id,
@@ -83,7 +86,7 @@ fn report(job: Job, details: JobDetails, steering: Steering) -> wire::Report {
         columns_moved: tally.columns_moved,
         moved_bytes: tally.moved_bytes,
         scrubbed_bytes: job.scrubbed_bytes,
-        helpers: helpers.collect(),
+        helpers,
         remaining_bytes: job.remaining_bytes,
         bytes_per_second: rate,
         seconds_left: (state == wire::JobState::Running && rate > 0.0)

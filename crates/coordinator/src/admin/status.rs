@@ -84,15 +84,14 @@ async fn nodes(context: &Context, view: &View) -> Result<Vec<wire::NodeStatus>> 
             capacity_bytes: node.space.capacity_bytes,
         });
     }
-    // So that node10 follows node9.
-    nodes.sort_by_cached_key(|node| {
-        (
-            node.name.trim_end_matches(|last: char| last.is_ascii_digit()).to_owned(),
-            node.name.len(),
-            node.name.clone(),
-        )
-    });
+    nodes.sort_by_cached_key(|node| natural_order(&node.name));
     Ok(nodes)
+}
+
+/// A key to sort names by, so that node10 follows node9.
+pub fn natural_order(name: &str) -> (String, usize, String) {
+    let stem = name.trim_end_matches(|last: char| last.is_ascii_digit());
+    (stem.to_owned(), name.len(), name.to_owned())
 }
 
 async fn waiting(context: &Context, summary: &Summary) -> Result<Vec<wire::Waiting>> {
