@@ -24,11 +24,22 @@ x-node: &node
   environment:
     REGROW_DATA: /data
     REGROW_LISTEN: 0.0.0.0:7401
+    REGROW_HTTP: 0.0.0.0:7480
     REGROW_COORDINATOR: https://coordinator:7400
     REGROW_SECRETS: /secrets/node
   healthcheck:
     <<: *health
     test: [CMD, regrow, health, node]
+
+x-monitoring: &monitoring
+  profiles: [monitoring]
+  user: "65532:0"
+  cap_drop: [ALL]
+  security_opt: ["no-new-privileges:true"]
+  restart: unless-stopped
+  depends_on:
+    secrets:
+      condition: service_completed_successfully
 
 services:
   # Builds the image, and makes the tokens and certificates at first start.
@@ -44,6 +55,7 @@ services:
       - secrets:/secrets
       - coordinator-secrets:/secrets/coordinator
       - node-secrets:/secrets/node
+      - monitor-secrets:/secrets/monitor
 
   coordinator:
     <<: *daemon
@@ -51,6 +63,7 @@ services:
     environment:
       REGROW_DATA: /data
       REGROW_LISTEN: 0.0.0.0:7400
+      REGROW_HTTP: 0.0.0.0:7480
       REGROW_SECRETS: /secrets/coordinator
       REGROW_CODE: all-node:6+2
       # Short, so that a repair can be watched. The default is 10m.
@@ -61,6 +74,7 @@ services:
       REGROW_TLS_CA: /secrets/coordinator/ca.pem
     ports:
       - 127.0.0.1:${REGROW_PORT-7400}:7400
+      - 127.0.0.1:${REGROW_HTTP_PORT-7480}:7480
     volumes:
       - coordinator:/data
       - coordinator-secrets:/secrets/coordinator:ro
@@ -113,10 +127,35 @@ services:
     command: [node, --name, node9, --advertise, "https://node9:7401"]
     volumes: ["node9:/data", "node-secrets:/secrets/node:ro"]
 
+  # These two start with `--profile monitoring`. They run as the user that owns the secrets.
+  prometheus:
+    <<: *monitoring
+    image: prom/prometheus:v3.5.0
+    command: [--config.file=/etc/prometheus/prometheus.yml, --storage.tsdb.path=/series]
+    tmpfs: ["/series:mode=1777"]
+    volumes:
+      - ./deploy/monitoring:/etc/prometheus:ro
+      - monitor-secrets:/secrets/monitor:ro
+
+  grafana:
+    <<: *monitoring
+    image: grafana/grafana:12.1.0
+    environment:
+      GF_SECURITY_ADMIN_PASSWORD__FILE: /secrets/monitor/monitor.token
+      GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH: /etc/grafana/dashboards/regrow.json
+      GF_ANALYTICS_REPORTING_ENABLED: "false"
+    ports:
+      - 127.0.0.1:${REGROW_GRAFANA_PORT-3000}:3000
+    volumes:
+      - ./deploy/monitoring/grafana/provisioning:/etc/grafana/provisioning:ro
+      - ./deploy/monitoring/grafana/dashboards:/etc/grafana/dashboards:ro
+      - monitor-secrets:/secrets/monitor:ro
+
 volumes:
   secrets:
   coordinator-secrets:
   node-secrets:
+  monitor-secrets:
   coordinator:
   node1:
   node2:

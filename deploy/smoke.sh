@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Tests docker-compose.yml with a binary built on this host, in a Compose project of its own.
-# Needs Linux, cargo, Docker and jq. PROFILE=dev builds without optimisation.
+# Needs Linux, cargo, Docker, curl and jq. PROFILE=dev builds without optimisation.
 set -euo pipefail
 # shellcheck source=deploy/compose.sh
 source "$(dirname "$0")/compose.sh"
@@ -69,6 +69,13 @@ eval "$variables"
 await "nine nodes are up" nodes_up 9
 if REGROW_TOKEN_FILE=$work/credentials/read.token regrow repair start 2>/dev/null; then
     fail "the read token started a repair"
+fi
+
+page=https://$(docker port "$(container coordinator)" 7480)/
+fetch() { curl --silent --fail --noproxy '*' --cacert "$REGROW_TLS_CA" --output /dev/null "$@"; }
+fetch --user "smoke:$(cat "$work/credentials/monitor.token")" "$page" || fail "the status page is not served"
+if fetch "$page"; then
+    fail "the status page needs no token"
 fi
 
 say "Store an object"

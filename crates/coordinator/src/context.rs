@@ -14,6 +14,7 @@ use tokio::sync::Notify;
 use crate::Config;
 use crate::decide::liveness::Timing;
 use crate::error::{Error, Result};
+use crate::jobs::totals::Totals;
 use crate::members::Members;
 use crate::objects::{Memory, Pins};
 use crate::survey::Surveyor;
@@ -78,6 +79,7 @@ pub struct Context {
     pub memory: Memory,
     pub pins: Pins,
     pub surveyor: Surveyor,
+    pub totals: Arc<Totals>,
     /// Tells the scheduler, if it runs here, that the queue has changed.
     pub queue_changed: Notify,
     /// What nodes are compared with on first contact. A shared catalog has none, since others may
@@ -103,6 +105,7 @@ impl Context {
             memory: Memory::new(config.memory_bytes),
             pins: Pins::default(),
             surveyor: Surveyor::default(),
+            totals: Arc::default(),
             queue_changed: Notify::new(),
             baseline: Mutex::new(baseline),
             refreshing: tokio::sync::Mutex::default(),

@@ -18,6 +18,7 @@ mod open;
 mod records;
 mod recover;
 mod survey;
+mod web;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -30,7 +31,7 @@ use regrow_codec::CodeSpec;
 use regrow_proto::admin_server::{self, AdminServer};
 use regrow_proto::membership_server::{self, MembershipServer};
 use regrow_proto::objects_server::{self, ObjectsServer};
-use regrow_transport::{Listener, Security};
+use regrow_transport::{Listener, Security, WebListener};
 use regrow_types::{Zone, limits};
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
@@ -44,6 +45,8 @@ const SMALL_MESSAGE_BYTES: usize = 64 << 10;
 pub struct Config {
     pub data: PathBuf,
     pub listen: SocketAddr,
+    /// Where it serves its metrics and the status page.
+    pub http: Option<SocketAddr>,
     pub zone: Zone,
     /// The code of the pool `default`, at first start.
     pub code: Option<CodeSpec>,
@@ -62,18 +65,25 @@ pub struct Config {
 pub struct Coordinator {
     context: Arc<Context>,
     listener: Listener,
+    web: Option<WebListener>,
     _directory: open::DirectoryLock,
 }
 
 impl Coordinator {
     pub async fn open(config: Config) -> Result<Self, StartError> {
         let listener = Listener::bind(config.listen, &config.security).await?;
+        let web = WebListener::bind(config.http, &config.security, &listener).await?;
         let (context, _directory) = open::open(config).await?;
-        Ok(Self { context, listener, _directory })
+        Ok(Self { context, listener, web, _directory })
     }
 
     pub fn address(&self) -> SocketAddr {
         self.listener.address()
+    }
+
+    /// Where it serves HTTP, if it does.
+    pub fn web_url(&self) -> Option<&str> {
+        self.web.as_ref().map(WebListener::url)
     }
 
     /// Serves until `stop`, or until the catalog fails for good.
@@ -105,6 +115,7 @@ impl Coordinator {
         duties.spawn(leader::lead_when_chosen(context.clone()));
         let outcome = tokio::select! {
             served = self.listener.serve(routes, &names, stop) => served.map_err(StartError::from),
+            never = WebListener::serve(self.web, web::Web(context.clone())) => match never {},
             Some(ended) = duties.join_next() => Err(StartError::Halted(ended.map_or_else(|panic| panic.to_string(), |error| error.to_string()))),
         };
         duties.shutdown().await;

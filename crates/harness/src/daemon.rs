@@ -20,6 +20,8 @@ pub struct Daemon {
     pub data: PathBuf,
     /// Port 0 until the first start, after which it keeps its port.
     pub address: SocketAddr,
+    /// Where it serves HTTP, once it has been started with `--http`.
+    pub web_url: String,
     log: PathBuf,
     child: Option<Child>,
 }
@@ -34,6 +36,7 @@ impl Daemon {
             log: data.with_extension("log"),
             data,
             address,
+            web_url: String::new(),
             child: None,
         }
     }
@@ -52,12 +55,17 @@ impl Daemon {
             command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(log).spawn().unwrap(),
         );
         let mut line = String::new();
-        BufReader::new(child.stdout.take().unwrap()).read_line(&mut line).unwrap();
+        let mut stdout = BufReader::new(child.stdout.take().unwrap());
+        stdout.read_line(&mut line).unwrap();
         let address = line
             .trim()
             .strip_prefix("listening on ")
             .unwrap_or_else(|| panic!("it did not start:\n{}", self.log()));
         self.address = address.parse().unwrap();
+        if self.arguments.iter().any(|argument| argument == "--http") {
+            let line = stdout.lines().next().unwrap().unwrap();
+            self.web_url = line.strip_prefix("serving ").unwrap().to_owned();
+        }
     }
 
     /// Sets a flag, from the next start on.

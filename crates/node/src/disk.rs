@@ -35,6 +35,8 @@ pub struct Disk {
     pub identity: Identity,
     pub index: Index,
     pub space: Space,
+    /// What scrubs have verified since the start.
+    pub scrubbed_bytes: AtomicU64,
     /// Held while a file appears or goes, so that the index follows in the same order. Holds the
     /// latest deletes that found no file, each with its revision.
     overtaking_deletes: Mutex<VecDeque<(FileId, u64)>>,
@@ -78,6 +80,7 @@ impl Disk {
             identity,
             index,
             space,
+            scrubbed_bytes: AtomicU64::new(0),
             overtaking_deletes,
             drafts,
             findings,

@@ -10,6 +10,7 @@ mod format;
 mod heartbeat;
 mod identity;
 mod index;
+mod metrics;
 mod orders;
 mod scrub;
 mod service;
@@ -20,7 +21,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use regrow_transport::{Daemon, Dialer, Listener, Security, SetupError, Url};
+use regrow_transport::{Daemon, Dialer, Listener, Security, SetupError, Url, WebListener};
 use regrow_types::{NodeName, SessionId, Zone};
 use tokio_util::sync::CancellationToken;
 
@@ -35,6 +36,8 @@ pub struct Config {
     pub name: NodeName,
     pub zone: Zone,
     pub listen: SocketAddr,
+    /// Where it serves its metrics.
+    pub http: Option<SocketAddr>,
     /// Where other daemons reach the node, if not at `listen`.
     pub advertise: Option<Url>,
     pub coordinators: Vec<Url>,
@@ -62,26 +65,33 @@ pub enum Error {
 pub struct Node {
     config: Config,
     listener: Listener,
+    web: Option<WebListener>,
     disk: Arc<Disk>,
 }
 
 impl Node {
     pub async fn open(config: Config) -> Result<Self, Error> {
         let listener = Listener::bind(config.listen, &config.security).await?;
+        let web = WebListener::bind(config.http, &config.security, &listener).await?;
         let (path, name, capacity) =
             (config.data.clone(), config.name.clone(), config.capacity_bytes);
         let disk = disk::blocking(move || Disk::open(&path, name, capacity)).await;
         let disk = disk.map_err(|cause| Error::Directory { path: config.data.clone(), cause })?;
-        Ok(Self { config, listener, disk })
+        Ok(Self { config, listener, web, disk })
     }
 
     pub fn address(&self) -> SocketAddr {
         self.listener.address()
     }
 
+    /// Where it serves HTTP, if it does.
+    pub fn web_url(&self) -> Option<&str> {
+        self.web.as_ref().map(WebListener::url)
+    }
+
     /// Serves until `stop`, or until a coordinator refuses the node.
     pub async fn run(self, stop: CancellationToken) -> Result<(), Error> {
-        let Self { config, listener, disk } = self;
+        let Self { config, listener, web, disk } = self;
         let session = SessionId::random();
         let listening =
             || listener.address().to_string().parse().expect("a socket address is a URL");
@@ -119,6 +129,7 @@ impl Node {
         );
         tokio::select! {
             outcome = futures::future::try_join(beat, serve) => outcome.map(drop),
+            never = WebListener::serve(web, metrics::Web(disk.clone())) => match never {},
             never = scrub => match never {},
         }
     }

@@ -2,6 +2,7 @@
 
 use std::convert::Infallible;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::{Duration, SystemTime};
 
 use crate::column::ColumnFile;
@@ -35,7 +36,10 @@ impl Pass {
     /// Verifies a little more. `None` at the end.
     pub async fn step(mut self) -> Result<Option<(Step, Self)>> {
         blocking(move || match self.verify_next() {
-            Ok(bytes) => Ok(bytes.map(|bytes| (Step { bytes, damaged_files: 0 }, self))),
+            Ok(bytes) => {
+                self.disk.scrubbed_bytes.fetch_add(bytes.unwrap_or(0), Ordering::Relaxed);
+                Ok(bytes.map(|bytes| (Step { bytes, damaged_files: 0 }, self)))
+            }
             Err(DiskError::Damaged(_)) => Ok(Some((Step { bytes: 0, damaged_files: 1 }, self))),
             // It may just have been deleted. If it is needed, the listing shows the coordinator.
             Err(DiskError::Missing) => Ok(Some((Step::default(), self))),
@@ -91,6 +95,11 @@ pub async fn in_background(
     }
 }
 
+/// When the last pass ended, as a time since 1970. `None` while a pass is under way.
+pub fn end_of_pass(note: &[u8]) -> Option<Duration> {
+    Some(Duration::from_millis(u64::from_le_bytes(note.try_into().ok()?)))
+}
+
 async fn scheduled_pass(disk: &Arc<Disk>, bytes_per_second: u64, interval: Duration) -> Result<()> {
     let now = || SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
     let set_note = |note: Vec<u8>| {
@@ -99,8 +108,8 @@ async fn scheduled_pass(disk: &Arc<Disk>, bytes_per_second: u64, interval: Durat
     };
     let reader = disk.clone();
     let note = blocking(move || reader.index.note()).await?;
-    if let Ok(ended) = <[u8; 8]>::try_from(&note[..]) {
-        let since = now().saturating_sub(Duration::from_millis(u64::from_le_bytes(ended)));
+    if let Some(ended) = end_of_pass(&note) {
+        let since = now().saturating_sub(ended);
         tokio::time::sleep(interval.saturating_sub(since)).await;
     }
     let mut pass = Pass::new(disk.clone(), FileId::from_key(&note));

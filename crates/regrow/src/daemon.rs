@@ -24,14 +24,19 @@ use crate::parse;
 
 const COORDINATOR_ADDRESS: &str = "127.0.0.1:7400";
 const NODE_ADDRESS: &str = "127.0.0.1:7401";
-/// Starts the one line that a daemon prints on standard output, once it takes calls.
+/// Starts the line that a daemon prints on standard output, once it takes calls.
 pub const LISTENING: &str = "listening on ";
+/// Starts a second line, if it has `--http`.
+pub const SERVING: &str = "serving ";
 
 #[derive(clap::Args)]
 struct Common {
     /// Where it keeps its files.
     #[arg(long, env = "REGROW_DATA", value_name = "DIR")]
     data: PathBuf,
+    /// Serve /metrics here, and on a coordinator the status page [default: no HTTP port].
+    #[arg(long, env = "REGROW_HTTP", value_name = "ADDR", value_parser = parse::address)]
+    http: Option<SocketAddr>,
     /// The group of hosts that may fail together with this one: a rack, or a site.
     #[arg(long, env = "REGROW_ZONE", default_value = "", hide_default_value = true)]
     zone: Zone,
@@ -181,9 +186,10 @@ impl Common {
     }
 }
 
-fn announce(address: SocketAddr) {
+fn announce(address: SocketAddr, web_url: Option<&str>) {
+    let web = web_url.map(|url| format!("\n{SERVING}{url}")).unwrap_or_default();
     // A daemon runs on even if nobody reads its output.
-    output::print(format_args!("{LISTENING}{address}")).ok();
+    output::print(format_args!("{LISTENING}{address}{web}")).ok();
 }
 
 pub async fn coordinator(arguments: CoordinatorArguments) -> Result<()> {
@@ -206,6 +212,7 @@ pub async fn coordinator(arguments: CoordinatorArguments) -> Result<()> {
     let config = regrow_coordinator::Config {
         data: common.data,
         listen,
+        http: common.http,
         zone: common.zone,
         code,
         dead_after,
@@ -217,7 +224,7 @@ pub async fn coordinator(arguments: CoordinatorArguments) -> Result<()> {
         security,
     };
     let coordinator = Coordinator::open(config).await?;
-    announce(coordinator.address());
+    announce(coordinator.address(), coordinator.web_url());
     Ok(coordinator.run(stop).await?)
 }
 
@@ -230,6 +237,7 @@ pub async fn node(arguments: NodeArguments, connection: &Connection) -> Result<(
         name,
         zone: common.zone,
         listen,
+        http: common.http,
         advertise,
         coordinators: connection.coordinators.clone(),
         capacity_bytes: capacity,
@@ -238,7 +246,7 @@ pub async fn node(arguments: NodeArguments, connection: &Connection) -> Result<(
         security,
     };
     let node = Node::open(config).await?;
-    announce(node.address());
+    announce(node.address(), node.web_url());
     Ok(node.run(stop).await?)
 }
 

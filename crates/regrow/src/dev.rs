@@ -21,6 +21,9 @@ pub struct Arguments {
     /// The coordinator's address.
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7400", value_parser = parse::address)]
     listen: SocketAddr,
+    /// The address of the status page and the coordinator's metrics.
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7480", value_parser = parse::address)]
+    http: SocketAddr,
 }
 
 pub async fn run(arguments: Arguments) -> Result<()> {
@@ -35,9 +38,10 @@ pub async fn run(arguments: Arguments) -> Result<()> {
     }
 }
 
-async fn start(Arguments { code, data, listen }: Arguments) -> Result<LocalCluster> {
+async fn start(Arguments { code, data, listen, http }: Arguments) -> Result<LocalCluster> {
     let (listen, code) = (listen.to_string(), code.map(|code| code.to_string()));
-    let mut flags = vec!["--listen", &listen, "--dead-after", "10s"];
+    let http = http.to_string();
+    let mut flags = vec!["--listen", &listen, "--http", &http, "--dead-after", "10s"];
     flags.extend(code.iter().flat_map(|code| ["--code", code]));
     let mut cluster = LocalCluster::start(data.as_deref(), &flags).await?;
 
@@ -61,11 +65,12 @@ async fn start(Arguments { code, data, listen }: Arguments) -> Result<LocalClust
         .map(|warning| format!("warning: {}\n", Printable(warning)))
         .collect();
     output::print(format_args!(
-        "A cluster is running at {}: {}.\nIts data and logs are in {}.\n{warnings}\n{table}\n\n\
+        "A cluster is running at {}: {}.\nIts status page is at {}\nIts data and logs are in {}.\n{warnings}\n{table}\n\n\
          In another terminal, try `regrow put FILE KEY` and `regrow status`. Kill a node's process, and\n\
          10 s later `regrow repair list` shows its repair. Ctrl-C stops the cluster.",
         cluster.url,
         codes.join(", "),
+        cluster.web_url.as_deref().unwrap_or_default(),
         Printable(&cluster.root.to_string_lossy())
     ))?;
     Ok(cluster)

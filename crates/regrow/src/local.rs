@@ -11,7 +11,7 @@ use regrow_client::{Client, NodeState, Status};
 use tempfile::TempDir;
 use tokio::io::{AsyncBufReadExt, BufReader};
 
-use crate::daemon::LISTENING;
+use crate::daemon::{LISTENING, SERVING};
 
 const PATIENCE: Duration = Duration::from_secs(60);
 const STOP_TIME: Duration = Duration::from_secs(8);
@@ -21,6 +21,8 @@ pub struct LocalCluster {
     processes: Vec<(String, Child)>,
     pub root: PathBuf,
     pub url: String,
+    /// The status page, if the coordinator was given `--http`.
+    pub web_url: Option<String>,
     temporary: Option<TempDir>,
 }
 
@@ -37,7 +39,8 @@ impl LocalCluster {
             .expect("one of the two is there")
             .to_owned();
         fs::create_dir_all(&root).with_context(|| format!("cannot make {}", root.display()))?;
-        let mut cluster = Self { processes: Vec::new(), root, url: String::new(), temporary };
+        let mut cluster =
+            Self { processes: Vec::new(), root, url: String::new(), web_url: None, temporary };
         cluster.url =
             format!("http://{}", cluster.spawn("coordinator", "coordinator", flags).await?);
         Ok(cluster)
@@ -117,10 +120,12 @@ impl LocalCluster {
         let stdout = child.stdout.take().expect("it is piped");
         self.processes.push((name.to_owned(), child));
 
-        let line = BufReader::new(tokio::process::ChildStdout::from_std(stdout)?)
-            .lines()
-            .next_line()
-            .await?;
+        let mut lines = BufReader::new(tokio::process::ChildStdout::from_std(stdout)?).lines();
+        let line = lines.next_line().await?;
+        if flags.contains(&"--http") {
+            let second = lines.next_line().await?.unwrap_or_default();
+            self.web_url = second.strip_prefix(SERVING).map(String::from);
+        }
         match line.as_deref().and_then(|line| line.strip_prefix(LISTENING)) {
             Some(address) => Ok(address.to_owned()),
             None => bail!(

@@ -17,7 +17,8 @@ use crate::{Daemon, Role, SetupError};
 type Outcome<T> = Result<T, Box<dyn Error>>;
 
 /// Fills `directory` with whatever it lacks of: an authority, a token for each role, and the
-/// subdirectories `coordinator` and `node` for the daemons. Clients may reach a coordinator on
+/// subdirectories `coordinator` and `node` for the daemons and `monitor` for Prometheus.
+/// Clients may reach a coordinator on
 /// loopback or as any of `hosts`. If `hosts` are given, the coordinator's certificate is replaced.
 pub fn create_secrets(directory: &Path, hosts: &[String]) -> Result<(), SetupError> {
     create(directory, hosts).map_err(|error| {
@@ -33,13 +34,18 @@ fn create(directory: &Path, hosts: &[String]) -> Outcome<()> {
         .into());
     }
     let (coordinator, node) = (directory.join("coordinator"), directory.join("node"));
-    for path in [&coordinator, &node] {
+    let monitor = directory.join("monitor");
+    for path in [&coordinator, &node, &monitor] {
         DirBuilder::new().recursive(true).mode(0o700).create(path)?;
     }
     for role in Role::ALL {
         let name = role.file_name();
         let token = read_or_make(&coordinator.join(&name), random_token)?;
         write(&if role == Role::Node { node.join(&name) } else { directory.join(&name) }, &token)?;
+        if role == Role::Monitor {
+            write(&node.join(&name), &token)?;
+            write(&monitor.join(&name), &token)?;
+        }
     }
 
     let ca_key_path = directory.join("ca-key.pem");
@@ -53,6 +59,7 @@ fn create(directory: &Path, hosts: &[String]) -> Outcome<()> {
     authority.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
     authority.key_usages = vec![KeyUsagePurpose::KeyCertSign];
     let ca = read_or_make(&directory.join(CA_FILE), || Ok(authority.self_signed(&ca_key)?.pem()))?;
+    write(&monitor.join(CA_FILE), &ca)?;
     let issuer = Issuer::new(authority, ca_key);
 
     let loopback = ["localhost", "127.0.0.1", "::1"].map(String::from);

@@ -1,4 +1,4 @@
-//! gRPC channels and listeners: TLS, tokens, flow control and byte counting.
+//! gRPC channels and listeners: TLS, tokens, flow control and byte counting. Also the HTTP port.
 //!
 //! Internal to Regrow: this crate's API may change in any release.
 
@@ -7,16 +7,21 @@ mod count;
 mod dial;
 mod issue;
 mod listen;
+mod metrics;
 mod secrets;
+mod web;
 
 use std::time::Duration;
 
 pub use access::{Role, Token};
 pub use count::ByteCounter;
 pub use dial::{Channel, Dialer, Url, cause, check_health, is_unreachable};
+pub use hyper::StatusCode;
 pub use issue::create_secrets;
 pub use listen::{Listener, Security};
+pub use metrics::Metrics;
 pub use secrets::{Daemon, Secrets, TlsFiles};
+pub use web::{Document, Site, WebListener};
 
 /// What a receiver buffers for one stream that nobody reads.
 const STREAM_WINDOW_BYTES: u32 = 1 << 20;

@@ -4,26 +4,28 @@ use std::io::ErrorKind;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::task::{Context, Poll};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use futures::future::{Either, Ready, ready};
-use tokio::net::TcpListener;
+use futures::future::{BoxFuture, ready};
+use futures::{FutureExt, TryFutureExt};
+use tokio::net::{TcpListener, TcpStream};
 use tokio_util::sync::CancellationToken;
-use tonic::Status;
 use tonic::body::Body;
 use tonic::codegen::http::{Request, Response};
 use tonic::service::Routes;
 use tonic::transport::server::{TcpConnectInfo, TlsConnectInfo};
 use tonic::transport::{Certificate, Identity, Server, ServerTlsConfig};
+use tonic::{Code, Status};
 use tonic_health::ServingStatus;
 use tower::Service;
 
 use crate::dial::root_cause;
+use crate::metrics::Latencies;
 use crate::{Role, Secrets, SetupError};
 
 /// How long running calls get to finish at shutdown.
 const SHUTDOWN_GRACE: Duration = Duration::from_secs(5);
-const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+pub(crate) const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Who may connect to a daemon.
 #[derive(Debug, Clone, Default)]
@@ -57,6 +59,7 @@ pub struct Listener {
     address: SocketAddr,
     server: Server,
     secrets: Arc<Secrets>,
+    pub(crate) latencies: Latencies,
 }
 
 impl Listener {
@@ -84,7 +87,13 @@ impl Listener {
         }
         let socket = security.bind(address, "--listen").await?;
         let address = socket.local_addr().map_err(|error| SetupError(error.to_string()))?;
-        Ok(Self { socket, address, server, secrets: Arc::new(security.secrets.clone()) })
+        Ok(Self {
+            socket,
+            address,
+            server,
+            secrets: Arc::new(security.secrets.clone()),
+            latencies: Latencies::default(),
+        })
     }
 
     /// The address, with the port that the system chose if it was 0.
@@ -116,21 +125,10 @@ impl Listener {
             .add_service(reflection().build_v1alpha().expect("the descriptors are compiled in"));
 
         let connections = futures::stream::unfold(self.socket, |socket| async {
-            loop {
-                match socket
-                    .accept()
-                    .await
-                    .and_then(|(stream, _)| stream.set_nodelay(true).map(|()| stream))
-                {
-                    Ok(stream) => return Some((Ok::<_, std::io::Error>(stream), socket)),
-                    Err(error) => {
-                        tracing::warn!(%error, "cannot accept a connection");
-                        tokio::time::sleep(Duration::from_millis(100)).await;
-                    }
-                }
-            }
+            Some((Ok::<_, std::io::Error>(accept(&socket).await), socket))
         });
-        let gate = Gate { inner: routes.prepare(), secrets: self.secrets };
+        let gate =
+            Gate { inner: routes.prepare(), secrets: self.secrets, latencies: self.latencies };
         tokio::select! {
             outcome = self.server.serve_with_incoming_shutdown(gate, connections, stop.cancelled()) => {
                 outcome.map_err(|error| SetupError(format!("the server failed: {}", root_cause(&error))))
@@ -140,11 +138,29 @@ impl Listener {
     }
 }
 
-/// Checks each call's token before any service sees it.
+/// The next connection. It waits out errors, such as a lack of file descriptors.
+pub(crate) async fn accept(socket: &TcpListener) -> TcpStream {
+    loop {
+        match socket
+            .accept()
+            .await
+            .and_then(|(stream, _)| stream.set_nodelay(true).map(|()| stream))
+        {
+            Ok(stream) => return stream,
+            Err(error) => {
+                tracing::warn!(%error, "cannot accept a connection");
+                tokio::time::sleep(Duration::from_millis(100)).await;
+            }
+        }
+    }
+}
+
+/// Checks each call's token before any service sees it, and times the calls that it lets in.
 #[derive(Clone)]
 struct Gate {
     inner: Routes,
     secrets: Arc<Secrets>,
+    latencies: Latencies,
 }
 
 impl Gate {
@@ -171,19 +187,24 @@ impl Gate {
 impl Service<Request<Body>> for Gate {
     type Response = Response<Body>;
     type Error = <Routes as Service<Request<Body>>>::Error;
-    type Future = Either<
-        <Routes as Service<Request<Body>>>::Future,
-        Ready<Result<Self::Response, Self::Error>>,
-    >;
+    type Future = BoxFuture<'static, Result<Self::Response, Self::Error>>;
 
     fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Self::Error>> {
         Service::<Request<Body>>::poll_ready(&mut self.inner, cx)
     }
 
     fn call(&mut self, request: Request<Body>) -> Self::Future {
-        match self.admit(&request) {
-            Ok(()) => Either::Left(self.inner.call(request)),
-            Err(refusal) => Either::Right(ready(Ok(refusal.into_http()))),
+        if let Err(refusal) = self.admit(&request) {
+            return ready(Ok(refusal.into_http())).boxed();
         }
+        let (uri, latencies, started) =
+            (request.uri().clone(), self.latencies.clone(), Instant::now());
+        let observe = move |response: &Response<Body>| {
+            // A call that fails before its first message has its status among the headers.
+            let status = response.headers().get("grpc-status");
+            let code = status.map_or(Code::Ok, |status| Code::from_bytes(status.as_bytes()));
+            latencies.observe(uri.path(), code, started.elapsed());
+        };
+        self.inner.call(request).inspect_ok(observe).boxed()
     }
 }

@@ -2,8 +2,8 @@
 
 mod nodes;
 mod pools;
-mod report;
-mod status;
+pub mod report;
+pub mod status;
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -7,6 +7,7 @@ mod runner;
 mod scheduler;
 mod scrub;
 mod throttle;
+pub mod totals;
 mod worker;
 
 use std::collections::{HashMap, HashSet};

@@ -10,6 +10,7 @@ use regrow_catalog::{Catalog, Error, Move};
 use regrow_segment::{Links, PeerTraffic};
 use regrow_types::{ObjectKey, PoolName};
 
+use super::totals::Totals;
 use crate::error::Result;
 
 const PROBLEMS: usize = 20;
@@ -33,16 +34,18 @@ pub struct Progress {
     started: Instant,
     earlier_ms: u64,
     state: Mutex<State>,
-    /// Keeps an older report from replacing a newer.
-    saving: tokio::sync::Mutex<()>,
+    totals: Arc<Totals>,
+    /// The report as it was last saved. The lock keeps an older one from replacing a newer.
+    saved: tokio::sync::Mutex<Job>,
 }
 
 impl Progress {
-    pub fn new(job: Job, details: JobDetails, links: Arc<Links>) -> Self {
+    pub fn new(job: Job, details: JobDetails, links: Arc<Links>, totals: Arc<Totals>) -> Self {
+        let saved = job.clone().into();
         let (started, earlier_ms) = (Instant::now(), job.running_ms);
         let state =
             Mutex::new(State { job, details, samples: VecDeque::new(), details_saved: started });
-        Self { links, started, earlier_ms, state, saving: Default::default() }
+        Self { links, started, earlier_ms, state, totals, saved }
     }
 
     pub fn update<T>(&self, change: impl FnOnce(&mut Job) -> T) -> T {
@@ -56,6 +59,7 @@ impl Progress {
         job.remaining_payload_bytes = job.remaining_payload_bytes.saturating_sub(payload_bytes);
         if traffic != Traffic::default() {
             job.traffic += traffic;
+            self.totals.add_helper(&job.task, peer.node.clone(), traffic);
             *details.helpers.entry(peer.node).or_default() += traffic;
         }
         job.delivery_wire_bytes += peer.delivery_wire_bytes;
@@ -90,14 +94,20 @@ impl Progress {
     /// Saves the report, and commits `moves` with it. It waits out a catalog that is away, since
     /// that ends with the catalog's return or with the term.
     pub async fn save(&self, catalog: &Catalog, moves: &[Move]) -> Result<()> {
-        let _turn = self.saving.lock().await;
+        let mut last = self.saved.lock().await;
         loop {
             let (job, details) = self.snapshot();
             match catalog.commit_moves(moves, &job, details.as_ref()).await {
                 Err(Error::Unavailable(_) | Error::Contended) => {
                     tokio::time::sleep(RETRY_PAUSE).await
                 }
-                saved => return Ok(saved.map(|saved| self.update(|job| job.tally = saved.tally))?),
+                saved => {
+                    let saved = saved?;
+                    self.update(|job| job.tally = saved.tally);
+                    self.totals.advance(&last, &saved);
+                    *last = saved;
+                    return Ok(());
+                }
             }
         }
     }

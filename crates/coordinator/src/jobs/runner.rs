@@ -40,6 +40,7 @@ pub async fn run(shop: Arc<Shop>, job: Job, cancel: CancellationToken) -> Result
         Job { state: JobState::Running, ..job },
         leader.catalog.job_details(id).await?,
         links,
+        context.totals.clone(),
     );
     let (decode, pool) =
         if let Task::Repair { decode, pool, .. } | Task::Drill { decode, pool, .. } = task {

@@ -130,8 +130,10 @@ async fn each_role_reaches_its_own_calls_and_no_others() {
             for role in ROLES {
                 let expected = match roles_that_may_call(&service, &method).contains(&role) {
                     true => Verdict::Admitted,
-                    // A node is not even given the clients' tokens.
-                    false if service == "StorageNode" => Verdict::Refused(Code::Unauthenticated),
+                    // A node is not even given the clients' tokens, but for the monitor's.
+                    false if service == "StorageNode" && role != "monitor" => {
+                        Verdict::Refused(Code::Unauthenticated)
+                    }
                     false => Verdict::Refused(Code::PermissionDenied),
                 };
                 let verdict = knock(channel, &path, Some(&token(&cluster, role))).await;

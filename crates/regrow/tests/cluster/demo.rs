@@ -100,6 +100,8 @@ async fn dev_keeps_its_data_from_one_run_to_the_next() {
                 "2+2",
                 "--listen",
                 "127.0.0.1:0",
+                "--http",
+                "127.0.0.1:0",
                 "--data",
                 directory.to_str().unwrap(),
             ],

@@ -7,9 +7,16 @@ mod demo;
 mod families;
 mod faults;
 mod golden;
+mod http;
 mod limits;
+mod load;
+mod membership;
 mod objects;
 mod repair;
+mod steering;
+mod tools;
+mod web;
+mod zones;
 
 use regrow_harness::Setup;
 

@@ -1,0 +1,119 @@
+//! The coordinator's metrics. Their names are a contract, listed in `docs/monitoring.md`.
+
+use regrow_catalog::rows::Traffic;
+use regrow_proto::{ClusterStatus, Health, NodeState, NodeStatus};
+use regrow_transport::Metrics;
+
+use super::word;
+use crate::admin::status::status;
+use crate::context::Context;
+use crate::error::Result;
+use crate::jobs::totals::{self, ENDINGS, FIGURES, KINDS, Sums};
+
+/// A metric's name, its meaning, and where its value is.
+type Field<T> = (&'static str, &'static str, fn(&T) -> u64);
+
+const NODE_FIELDS: [Field<NodeStatus>; 4] = [
+    ("node_columns", "Columns that the catalog places on the node.", |node| node.columns),
+    ("node_used_bytes", "What the node's files take.", |node| node.used_bytes),
+    ("node_free_bytes", "What puts may still use.", |node| node.free_bytes),
+    ("node_capacity_bytes", "The size of its disk, or its --capacity.", |node| node.capacity_bytes),
+];
+
+const HELPER_FIELDS: [Field<Traffic>; 4] = [
+    ("payload", "Fragment or column bytes received from the helper.", |sum| sum.payload_bytes),
+    ("wire", "Socket bytes to and from the helper.", |sum| sum.wire_bytes),
+    ("disk", "Sub-chunk bytes that the helper read.", |sum| sum.disk_bytes),
+    ("metadata", "Headers and checksums that the helper read.", |sum| sum.metadata_bytes),
+];
+
+pub async fn collect(context: &Context) -> Result<Metrics> {
+    let (mut metrics, status) = (Metrics::default(), status(context).await?);
+    cluster(&mut metrics, &status);
+    nodes(&mut metrics, &status.nodes);
+
+    let mut remaining = [0; KINDS.len()];
+    for (job, _) in context.catalog.queue().await? {
+        remaining[totals::kind(&job.task)] += job.remaining_bytes;
+    }
+    metrics.gauge("job_remaining_bytes", "Column bytes that jobs have still to restore or move.");
+    for (kind, bytes) in KINDS.into_iter().zip(remaining) {
+        metrics.sample(&[("kind", kind)], bytes);
+    }
+
+    // A counter must be seen at 0, or `rate` misses a job that falls between two scrapes.
+    let mut sums = context.totals.read();
+    for node in context.members.view().roster.nodes().filter(|node| node.is_up()) {
+        sums.iter_mut().for_each(|sums| _ = sums.helpers.entry(node.name.clone()).or_default());
+    }
+    jobs(&mut metrics, &sums);
+    Ok(metrics)
+}
+
+fn cluster(metrics: &mut Metrics, status: &ClusterStatus) {
+    metrics.gauge("health", "1 for the state that the cluster is in.");
+    for state in [Health::Healthy, Health::Degraded, Health::Unavailable] {
+        let name = word(state.as_str_name());
+        metrics.sample(&[("state", &name)], u8::from(status.health() == state));
+    }
+    metrics
+        .gauge("failures_survivable", "How many more nodes the worst segment can lose.")
+        .value(status.failures_survivable);
+    let steering = status.steering.unwrap_or_default();
+    for (name, help, value) in [
+        ("leader", "1 if this coordinator runs the jobs.", status.leader.into()),
+        ("objects", "Objects in all pools.", status.objects),
+        ("segments", "Segments in all pools.", status.segments),
+        ("degraded_segments", "Segments that lack a column.", status.degraded_segments),
+        ("unavailable_segments", "Segments that cannot be read.", status.unavailable_segments),
+        ("warnings", "Warnings that `regrow status` shows.", status.warnings.len() as u64),
+        ("jobs_paused", "1 while jobs are paused.", steering.paused.into()),
+        (
+            "jobs_limit_bytes_per_second",
+            "The limit on helper payload, or 0 for none.",
+            steering.limit_bytes_per_second,
+        ),
+    ] {
+        metrics.gauge(name, help).value(value);
+    }
+}
+
+fn nodes(metrics: &mut Metrics, nodes: &[NodeStatus]) {
+    use NodeState::{Dead, Drained, Draining, Suspect, Up};
+    metrics.gauge("node_state", "1 for the state that the node is in.");
+    for node in nodes {
+        for state in [Up, Suspect, Dead, Draining, Drained] {
+            let name = word(state.as_str_name());
+            let labels = [("node", &node.name[..]), ("zone", &node.zone), ("state", &name)];
+            metrics.sample(&labels, u8::from(node.state() == state));
+        }
+    }
+    for (name, help, field) in NODE_FIELDS {
+        metrics.gauge(name, help);
+        for node in nodes {
+            metrics.sample(&[("node", &node.name), ("zone", &node.zone)], field(node));
+        }
+    }
+}
+
+fn jobs(metrics: &mut Metrics, sums: &[Sums]) {
+    let kinds = || KINDS.into_iter().zip(sums);
+    metrics.counter("jobs_finished", "Jobs that have ended.");
+    for (kind, sums) in kinds() {
+        for ((_, state), count) in ENDINGS.into_iter().zip(sums.endings) {
+            metrics.sample(&[("kind", kind), ("state", state)], count);
+        }
+    }
+    for (index, (name, help, _)) in FIGURES.into_iter().enumerate() {
+        metrics.counter(&format!("job_{name}"), help);
+        kinds().for_each(|(kind, sums)| metrics.sample(&[("kind", kind)], sums.figures[index]));
+    }
+    for (name, help, field) in HELPER_FIELDS {
+        metrics.counter(&format!("job_helper_{name}_bytes"), help);
+        for (kind, sums) in kinds() {
+            for (helper, traffic) in &sums.helpers {
+                metrics.sample(&[("kind", kind), ("helper", helper.as_str())], field(traffic));
+            }
+        }
+    }
+}

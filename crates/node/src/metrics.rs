@@ -1,0 +1,40 @@
+//! The node's metrics. Their names are a contract, listed in `docs/monitoring.md`.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use regrow_transport::{Metrics, Site};
+
+use crate::disk::{Disk, blocking};
+use crate::error::Result;
+use crate::scrub;
+
+pub struct Web(pub Arc<Disk>);
+
+impl Site for Web {
+    async fn metrics(&self) -> std::result::Result<Metrics, String> {
+        let disk = self.0.clone();
+        blocking(move || collect(&disk)).await.map_err(|error| error.to_string())
+    }
+}
+
+fn collect(disk: &Disk) -> Result<Metrics> {
+    let (mut metrics, usage) = (Metrics::default(), disk.space.usage()?);
+    metrics
+        .gauge("disk_info", "Always 1. The label has the node's name.")
+        .sample(&[("node", disk.identity.name().as_str())], 1);
+    metrics.gauge("disk_used_bytes", "What the node's files take.").value(usage.used_bytes);
+    metrics.gauge("disk_free_bytes", "What puts may still use.").value(usage.free_bytes);
+    metrics
+        .counter("disk_lost_files", "Files that a read or a scrub found damaged or gone.")
+        .value(disk.findings());
+    metrics
+        .counter("disk_scrubbed_bytes", "Bytes verified, in the background or for a job.")
+        .value(disk.scrubbed_bytes.load(Ordering::Relaxed));
+    if let Some(ended) = scrub::end_of_pass(&disk.index.note()?) {
+        metrics
+            .gauge("disk_scrub_end_timestamp_seconds", "When the last background scrub ended.")
+            .value(ended.as_secs());
+    }
+    Ok(metrics)
+}

@@ -1,0 +1,51 @@
+# promtool test rules alerts.test.yml
+rule_files: [alerts.yml]
+
+tests:
+  - name: a healthy cluster raises nothing
+    interval: 1m
+    input_series:
+      - {series: 'up{job="regrow-coordinator"}', values: 1x90}
+      - {series: 'regrow_health{state="unavailable"}', values: 0x90}
+      - {series: regrow_failures_survivable, values: 2x90}
+      - {series: regrow_degraded_segments, values: 0x90}
+      - {series: regrow_warnings, values: 0x90}
+      - {series: 'regrow_node_state{state="dead"}', values: 0x90}
+      - {series: 'regrow_node_free_bytes{node="a"}', values: 50x90}
+      - {series: 'regrow_node_capacity_bytes{node="a"}', values: 100x90}
+      # A silent node reports no space at all.
+      - {series: 'regrow_node_free_bytes{node="b"}', values: 0x90}
+      - {series: 'regrow_node_capacity_bytes{node="b"}', values: 0x90}
+      - {series: regrow_disk_lost_files_total, values: 3x90}
+      - {series: 'regrow_disk_info{node="a"}', values: 1x90}
+    promql_expr_test:
+      - {expr: ALERTS, eval_time: 80m, exp_samples: []}
+
+  - name: a cluster in every kind of trouble raises all eight
+    interval: 1m
+    input_series:
+      - {series: 'up{job="regrow-coordinator"}', values: 0x90}
+      - {series: 'regrow_health{state="unavailable"}', values: 1x90}
+      - {series: regrow_failures_survivable, values: 0x90}
+      - {series: regrow_degraded_segments, values: 5x90}
+      - {series: regrow_warnings, values: 1x90}
+      - {series: 'regrow_node_state{state="dead"}', values: 1x90}
+      - {series: regrow_node_free_bytes, values: 5x90}
+      - {series: regrow_node_capacity_bytes, values: 100x90}
+      - {series: regrow_disk_lost_files_total, values: 0+1x90}
+      - {series: 'regrow_disk_info{node="a"}', values: 1x90}
+    promql_expr_test:
+      - expr: count(ALERTS{alertstate="firing"})
+        eval_time: 80m
+        exp_samples: [{labels: "{}", value: 8}]
+
+  - name: a long repair is stalled only once it stops reading
+    interval: 1m
+    input_series:
+      - {series: 'regrow_degraded_segments{instance="c"}', values: 5x90}
+      - {series: 'regrow_job_helper_payload_bytes_total{instance="c",helper="a"}', values: 0+10x40 400x50}
+    promql_expr_test:
+      - {expr: 'ALERTS{alertname="RegrowRepairStalled"}', eval_time: 40m, exp_samples: []}
+      - expr: count(ALERTS{alertname="RegrowRepairStalled",alertstate="firing"})
+        eval_time: 80m
+        exp_samples: [{labels: "{}", value: 1}]

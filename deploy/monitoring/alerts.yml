@@ -1,0 +1,60 @@
+groups:
+  - name: regrow
+    rules:
+      - alert: RegrowCoordinatorDown
+        expr: absent(up{job="regrow-coordinator"} == 1)
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: No coordinator answers, so nothing is served or repaired.
+
+      - alert: RegrowDataUnavailable
+        expr: regrow_health{state="unavailable"} == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: Some data cannot be read. `regrow status` says what is needed.
+
+      - alert: RegrowNoRedundancy
+        expr: regrow_failures_survivable == 0 and regrow_degraded_segments > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: One more failure may make data unreadable.
+
+      # Longer than the default --dead-after, during which nothing is meant to be rebuilt.
+      - alert: RegrowRepairStalled
+        expr: >-
+          regrow_degraded_segments > 0
+          unless on (instance) sum by (instance) (rate(regrow_job_helper_payload_bytes_total[5m])) > 0
+        for: 20m
+        labels: {severity: warning}
+        annotations:
+          summary: Segments are degraded and no job is reading. `regrow status` says why.
+
+      - alert: RegrowNodeDead
+        expr: regrow_node_state{state="dead"} == 1
+        labels: {severity: warning}
+        annotations:
+          summary: Node {{ $labels.node }} is dead. Replace it, or drain and forget it.
+
+      - alert: RegrowNodeFilling
+        expr: regrow_node_free_bytes / regrow_node_capacity_bytes < 0.1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: Node {{ $labels.node }} has less than 10% free. Add a node and rebalance.
+
+      - alert: RegrowDiskLosingFiles
+        expr: >-
+          increase(regrow_disk_lost_files_total[1h]) * on (instance) group_left (node) regrow_disk_info > 0
+        labels: {severity: warning}
+        annotations:
+          summary: Node {{ $labels.node }} has found damaged or missing files. Check its disk.
+
+      - alert: RegrowNeedsAttention
+        expr: regrow_warnings > 0
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: The cluster has a warning. `regrow status` shows it.
