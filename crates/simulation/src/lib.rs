@@ -1,0 +1,70 @@
+//! Two coordinators share a catalog and a few model nodes, under faults drawn from one seed.
+//!
+//! The catalog's operations and the decisions are the product's own. The loops that join them
+//! follow the coordinator's, with each call to the store or a node a point where others can step in.
+//! It is a crate of its own so that it alone is built with optimisation.
+
+#![cfg(test)]
+
+mod check;
+mod clients;
+mod disk;
+mod duties;
+mod faults;
+mod process;
+mod repair;
+mod store;
+mod time;
+mod world;
+
+use std::collections::BTreeMap;
+use std::panic::catch_unwind;
+
+use world::{Flaw, World};
+
+fn number(variable: &str) -> Option<u64> {
+    std::env::var(variable).ok().map(|text| text.parse().expect("the variable is a number"))
+}
+
+#[test]
+fn the_invariants_hold_at_every_step_and_the_cluster_converges() {
+    let replay = number("REGROW_SIMULATION_SEED");
+    let count = number("REGROW_SIMULATION_SCHEDULES").unwrap_or(replay.map_or(1000, |_| 1));
+    let (first, mut totals) = (replay.unwrap_or(0), BTreeMap::<_, u64>::new());
+    for seed in first..first + count {
+        let counts = catch_unwind(|| World::run(seed, None, replay.is_some() && count == 1))
+            .unwrap_or_else(|_| panic!("replay it with REGROW_SIMULATION_SEED={seed}"));
+        counts.into_iter().for_each(|(event, count)| *totals.entry(event).or_default() += count);
+    }
+    eprintln!("{count} schedules: {totals:#?}");
+    // Schedules in which nothing gets done would keep every invariant.
+    for event in ["put acknowledged", "delete acknowledged", "column rebuilt", "term begun"] {
+        assert!(count < 100 || totals[event] > count / 2, "too few of: {event}");
+    }
+}
+
+#[test]
+fn a_seed_replays_exactly() {
+    assert_eq!(World::run(7, None, false), World::run(7, None, false));
+    assert_ne!(World::run(7, None, false), World::run(8, None, false));
+}
+
+#[test]
+fn each_planted_flaw_is_caught() {
+    let flaws = [
+        (Flaw::PendingIsTrash, "counts on column"),
+        (Flaw::TrashDroppedUnseen, "a recovery would"),
+        (Flaw::LooseMoves, "does not converge"),
+        (Flaw::UnorderedRecords, "record"),
+    ];
+    for (flaw, complaint) in flaws {
+        let caught = (0..2000).find(|&seed| {
+            catch_unwind(|| World::run(seed, Some(flaw), false)).is_err_and(|panic| {
+                let text = panic.downcast_ref::<String>();
+                text.is_some_and(|text| text.to_lowercase().contains(complaint))
+            })
+        });
+        let seed = caught.unwrap_or_else(|| panic!("{flaw:?} is missed"));
+        eprintln!("{flaw:?} is caught by seed {seed}");
+    }
+}

@@ -1,0 +1,209 @@
+//! One run of one coordinator: what it believes of the cluster, and its calls to the nodes.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use regrow_catalog::rows::{self, Baseline};
+use regrow_catalog::{Catalog, Result, Term};
+use regrow_coordinator::decide::admission::{Admission, admit};
+use regrow_coordinator::decide::liveness::{Detector, Liveness, Timing};
+use regrow_coordinator::decide::{Node, Roster, Space};
+use regrow_types::{DiskId, Fence, SessionId};
+
+use crate::disk::Disk;
+use crate::store::Link;
+use crate::time::ms;
+use crate::world::World;
+use crate::{clients, duties};
+
+const TIMING: Timing = Timing { dead_after: ms(3000) };
+
+pub struct Process {
+    pub world: Rc<World>,
+    /// Which of the two hosts it runs on.
+    pub host: usize,
+    pub link: Arc<Link>,
+    pub catalog: Catalog,
+    pub crashed: Cell<bool>,
+    pub frozen_until: Cell<Duration>,
+    /// How far its clock is ahead.
+    pub skew: Cell<Duration>,
+    pub session: Cell<SessionId>,
+    pub term: Cell<Option<Term>>,
+    pub rows: RefCell<Vec<rows::Node>>,
+    pub detector: RefCell<Detector>,
+    /// The run and the findings of each admitted node, as last heard.
+    pub stamps: RefCell<BTreeMap<DiskId, (u64, u64)>>,
+    fence: Cell<Fence>,
+    roster: RefCell<Rc<Roster>>,
+}
+
+impl Process {
+    pub fn start(world: &Rc<World>, host: usize) -> Rc<Self> {
+        let (cut_until, crashed, frozen_until, skew, term, rows, stamps, fence, roster) =
+            Default::default();
+        let link =
+            Arc::new(Link { store: world.store.clone(), time: world.time.clone(), cut_until });
+        let process = Rc::new(Self {
+            world: world.clone(),
+            host,
+            catalog: Catalog::new(link.clone()),
+            link,
+            session: Cell::new(SessionId(world.time.id())),
+            detector: RefCell::new(Detector::new(TIMING)),
+            crashed,
+            frozen_until,
+            skew,
+            term,
+            rows,
+            stamps,
+            fence,
+            roster,
+        });
+        world.spawn(Some(&process), process.clone().keep_time());
+        world.spawn(Some(&process), process.clone().keep_fresh());
+        world.spawn(Some(&process), clients::serve(process.clone()));
+        duties::spawn(&process);
+        process
+    }
+
+    pub fn clock(&self) -> Duration {
+        self.world.time.now() + self.skew.get()
+    }
+
+    pub fn roster(&self) -> Rc<Roster> {
+        self.roster.borrow().clone()
+    }
+
+    pub async fn fence(&self) -> Result<Fence> {
+        let Baseline { epoch, revision } = self.catalog.progress().await?;
+        Ok(Fence { epoch, revision, ..Fence::default() })
+    }
+
+    /// `None` if it was refused or not answered. It may then have happened, or happen much later.
+    pub async fn call<T: 'static>(
+        &self,
+        id: DiskId,
+        request: impl FnOnce(&mut Disk) -> Option<T> + 'static,
+    ) -> Option<T> {
+        let (world, time) = (&self.world, &self.world.time);
+        time.travel().await;
+        world.disks.borrow().get(&id).filter(|disk| disk.answers(self.host, time.now()))?;
+        if time.mishap(3) {
+            let run = world.disk(id).run;
+            world.note("call delayed", id);
+            world.after(ms(time.below(8000)), move |world| {
+                let mut disk = world.disk(id);
+                if disk.run == run {
+                    request(&mut disk);
+                }
+            });
+            return None;
+        }
+        let answer = request(&mut world.disk(id));
+        time.travel().await;
+        answer.filter(|_| !time.mishap(1))
+    }
+
+    async fn keep_fresh(self: Rc<Self>) {
+        loop {
+            self.refresh().await.ok();
+            self.world.time.sleep(ms(800)).await;
+        }
+    }
+
+    async fn refresh(&self) -> Result<()> {
+        let (world, catalog) = (&self.world, &self.catalog);
+        if !catalog.is_open(self.session.get()).await? {
+            self.session.set(SessionId(world.time.id()));
+            catalog.open_session(self.session.get()).await?;
+        }
+        let term = catalog.contend(self.session.get()).await?;
+        let own = Some(term).filter(|term| term.session == self.session.get());
+        if self.term.replace(own) != own && own.is_some() {
+            world.note("term begun", (self.host, term));
+        }
+        self.fence.set(Fence {
+            epoch: term.epoch,
+            revision: catalog.revision().await?,
+            ..Fence::default()
+        });
+        let rows: Vec<_> = catalog.nodes().await?.into_iter().map(|node| node.row).collect();
+        let serving = || rows.iter().filter(|row| !row.replaced);
+        self.detector.borrow_mut().watch(serving().map(|row| (row.disk, row.dead)));
+        self.stamps.borrow_mut().retain(|disk, _| serving().any(|row| row.disk == *disk));
+        self.rows.replace(rows.clone());
+        self.publish();
+
+        let is_new = |disk: &&Disk| {
+            disk.answers(self.host, world.time.now())
+                && self.stamps.borrow().get(&disk.row.disk).is_none_or(|stamp| stamp.0 != disk.run)
+        };
+        let arrivals: Vec<_> = (world.disks.borrow().values().filter(is_new))
+            .map(|disk| (disk.row.clone(), disk.seen, disk.run))
+            .collect();
+        for (row, seen, run) in arrivals {
+            let cluster = catalog.cluster().await?.unwrap();
+            let admission = admit(Some(seen), &cluster, catalog.progress().await?, false);
+            assert_eq!(admission, Admission::Welcome, "a current catalog is distrusted");
+            if !serving().any(|known| known.disk == row.disk) {
+                catalog.admit_node(&row).await?;
+            }
+            self.stamps.borrow_mut().insert(row.disk, (run, 0));
+        }
+        Ok(())
+    }
+
+    /// Hears the heartbeats, and checks each death against the true time.
+    async fn keep_time(self: Rc<Self>) {
+        let (world, mut last_heard) = (&self.world, BTreeMap::new());
+        let started = world.time.now();
+        loop {
+            world.time.sleep(TIMING.heartbeat_interval()).await;
+            let (now, before) = (world.time.now(), self.roster());
+            let mut detector = self.detector.borrow_mut();
+            detector.tick(self.clock(), world.parity_columns);
+            for node in before.nodes().filter(|node| node.liveness != Liveness::Dead) {
+                if detector.liveness(node.disk) == Liveness::Dead {
+                    world.note("node declared dead", (self.host, node.disk));
+                    let silence = |heard: Option<&Duration>| now - *heard.unwrap_or(&started);
+                    assert!(
+                        silence(last_heard.get(&node.disk)) >= TIMING.dead_after,
+                        "an early death"
+                    );
+                    assert!(before.nodes().any(Node::is_up), "a death while cut off from all");
+                }
+            }
+            for (id, stamp) in self.stamps.borrow_mut().iter_mut() {
+                let mut disks = world.disks.borrow_mut();
+                let disk = disks.get_mut(id).unwrap();
+                if disk.answers(self.host, now) && disk.run == stamp.0 {
+                    stamp.1 = disk.findings;
+                    disk.adopt(self.fence.get());
+                    detector.heard(*id);
+                    last_heard.insert(*id, now);
+                }
+            }
+            drop(detector);
+            self.publish();
+        }
+    }
+
+    fn publish(&self) {
+        let node = |row: &rows::Node| Node {
+            disk: row.disk,
+            name: row.name.clone(),
+            zone: row.zone.clone(),
+            liveness: self.detector.borrow().liveness(row.disk),
+            duty: row.duty,
+            replaced: row.replaced,
+            shunned: false,
+            space: Space { free_bytes: 1 << 40, capacity_bytes: 1 << 40, ..Space::default() },
+        };
+        let roster = Roster(self.rows.borrow().iter().map(|row| (row.disk, node(row))).collect());
+        self.roster.replace(Rc::new(roster));
+    }
+}
