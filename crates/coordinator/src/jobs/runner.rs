@@ -231,7 +231,7 @@ impl Runner<'_> {
             steering if steering.paused => 0,
             steering if steering.limit_bytes_per_second == 0 => SLOTS * rebuilders,
             steering => (steering.limit_bytes_per_second / RATE_PER_SLOT)
-                .clamp(16, u64::from(SLOTS * rebuilders.max(1))) as u32,
+                .clamp(32, u64::from(SLOTS * rebuilders.max(1))) as u32,
         }
     }
 
