@@ -18,7 +18,7 @@ WORKDIR /source
 COPY Cargo.toml Cargo.lock README.md ./
 COPY proto proto
 COPY crates crates
-RUN cargo rustc --release --locked --bin regrow -- -C target-feature=+crt-static
+RUN cargo rustc --release --locked --package regrow --bin regrow -- -C target-feature=+crt-static
 
 FROM base AS source
 COPY --from=build /source/target/release/regrow /bin/regrow

@@ -60,8 +60,9 @@ agree() {
 }
 
 say "Build and start"
-cargo rustc --locked --profile "${PROFILE:-release}" --bin regrow --message-format json-render-diagnostics \
-    -- -C target-feature=+crt-static | jq --raw-output '.executable // empty' >"$work/built"
+cargo rustc --locked --profile "${PROFILE:-release}" --package regrow --bin regrow \
+    --message-format json-render-diagnostics -- -C target-feature=+crt-static |
+    jq --raw-output '.executable // empty' >"$work/built"
 cp "$(cat "$work/built")" deploy/bin/regrow
 compose up --detach >"$work/up.log" 2>&1 || fail "$(cat "$work/up.log")"
 variables=$(deploy/credentials.sh "$work/credentials")
