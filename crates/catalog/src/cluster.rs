@@ -4,9 +4,9 @@ use std::collections::HashSet;
 
 use regrow_types::{ClusterId, RecordId, SessionId};
 
-use crate::rows::{self, Baseline, Cluster, Leader, Record, RecordEntry, Steering};
+use crate::rows::{Baseline, Cluster, Leader, Record, RecordEntry, Steering};
 use crate::store::{Guard, Transaction};
-use crate::{Catalog, Result, Revision, keys};
+use crate::{Catalog, Result, Revision, Stored, keys};
 
 /// One coordinator's time as the leader.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -14,6 +14,12 @@ pub struct Term {
     pub session: SessionId,
     pub epoch: u64,
     pub(crate) revision: Revision,
+}
+
+impl From<Stored<Leader>> for Term {
+    fn from(Stored { row: Leader { session, epoch }, revision }: Stored<Leader>) -> Self {
+        Self { session, epoch, revision }
+    }
 }
 
 impl Catalog {
@@ -53,10 +59,15 @@ impl Catalog {
 
     /// How far the catalog has come by now.
     pub async fn progress(&self) -> Result<Baseline> {
-        Ok(Baseline {
-            epoch: self.current_term().await?.map_or(0, |term| term.epoch),
-            revision: self.revision().await?,
-        })
+        Ok(Baseline { epoch: self.epoch().await?, revision: self.revision().await? })
+    }
+
+    /// The epoch in which this handle acts: its own term's if it is fenced, and else the current.
+    pub async fn epoch(&self) -> Result<u64> {
+        match self.term {
+            Some(term) => Ok(term.epoch),
+            None => Ok(self.current_term().await?.map_or(0, |term| term.epoch)),
+        }
     }
 
     /// Fixes the baseline at the start of a lone coordinator, unless it is still fixed from an earlier
@@ -86,7 +97,14 @@ impl Catalog {
     }
 
     pub async fn open_session(&self, session: SessionId) -> Result<()> {
-        self.store.put_ephemeral(&keys::join(keys::SESSIONS, session.0), &rows::encode(&())).await
+        let mut transaction = Transaction::default();
+        transaction.put(keys::join(keys::SESSIONS, session.0), &());
+        self.write(transaction).await.map(drop)
+    }
+
+    /// How many coordinators are running.
+    pub async fn count_sessions(&self) -> Result<u64> {
+        self.store.count(keys::SESSIONS).await
     }
 
     /// A session that is not open never opens again.
@@ -103,12 +121,7 @@ impl Catalog {
     }
 
     pub async fn current_term(&self) -> Result<Option<Term>> {
-        let leader = self.get::<Leader>(keys::LEADER).await?;
-        Ok(leader.map(|stored| Term {
-            session: stored.row.session,
-            epoch: stored.row.epoch,
-            revision: stored.revision,
-        }))
+        Ok(self.get::<Leader>(keys::LEADER).await?.map(Term::from))
     }
 
     /// Takes the lead if the leader's session has ended. Returns the current term, whoever's it is.
@@ -129,8 +142,8 @@ impl Catalog {
             Ok((transaction, (Leader { session, epoch }, 0)))
         };
         let done = self.transact(build).await?;
-        let (Leader { session, epoch }, read_at) = done.row;
-        Ok(Term { session, epoch, revision: read_at.max(done.revision) })
+        let (row, read_at) = done.row;
+        Ok(Stored { row, revision: read_at.max(done.revision) }.into())
     }
 
     /// Tells the leader which versions this session is still reading.

@@ -8,6 +8,7 @@ use crate::{Error, Result};
 pub const CLUSTER: &[u8] = b"meta/cluster";
 pub const LEADER: &[u8] = b"meta/leader";
 pub const BASELINE: &[u8] = b"meta/baseline";
+pub const GAPS: &[u8] = b"meta/gaps";
 pub const STEERING: &[u8] = b"meta/steering";
 pub const LAST_JOB: &[u8] = b"meta/last-job";
 
@@ -21,6 +22,8 @@ pub const NAMES: &[u8] = b"names/";
 /// Disks that must get no new data.
 pub const CLOSED: &[u8] = b"closed/";
 pub const POOLS: &[u8] = b"pools/";
+/// Starts the space of each pool's objects.
+pub const OBJECTS: &[u8] = b"objects.";
 pub const TOMBSTONES: &[u8] = b"tombstones/";
 pub const RECORDS: &[u8] = b"records/";
 /// Records with too few copies.
@@ -51,7 +54,7 @@ pub fn nonsense() -> Error {
 }
 
 pub fn objects(pool: PoolId) -> Vec<u8> {
-    format!("objects.{pool}/").into()
+    join(OBJECTS, format!("{pool}/"))
 }
 
 /// The columns that are placed on a disk, by segment.

@@ -5,6 +5,7 @@
 //!
 //! Internal to Regrow: this crate's API may change in any release.
 
+mod archive;
 mod cluster;
 mod garbage;
 mod jobs;
@@ -16,6 +17,7 @@ mod restore;
 pub mod rows;
 mod segments;
 pub mod store;
+mod transfer;
 
 use std::sync::Arc;
 
@@ -27,6 +29,7 @@ pub use segments::Move;
 use serde::de::DeserializeOwned;
 pub use store::Revision;
 use store::{Entry, Guard, Store, Transaction};
+pub use transfer::Export;
 
 /// How many rows one read of a long range returns.
 pub const PAGE: usize = 500;
@@ -44,6 +47,9 @@ pub enum Error {
     Damaged(String),
     #[error("the catalog has format version {0}, which only a newer release reads")]
     Newer(u8),
+    /// An address, a file or a store is not fit for what was asked.
+    #[error("{0}")]
+    Invalid(String),
     #[error("too many changes to the same thing at once; try again")]
     Contended,
     #[error("another coordinator has taken the lead")]

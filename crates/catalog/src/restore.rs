@@ -4,45 +4,62 @@ use regrow_types::{ClusterId, DiskId, SessionId};
 
 use crate::rows::{Change, Cluster, Leader, RecordEntry, Segment};
 use crate::store::{TRANSACTION_OPERATIONS, Transaction};
-use crate::{Catalog, Result, Revision, keys};
+use crate::{Catalog, Error, Result, Revision, keys};
+
+const WIPE_PAGE: usize = 10_000;
 
 impl Catalog {
     /// Empties a catalog that needs recovery, and makes it the catalog of cluster `id`, with an
-    /// epoch and revisions above the given ones. It still needs recovery afterwards.
-    pub async fn reset(&self, id: ClusterId, epoch: u64, revision: Revision) -> Result<()> {
-        let old = self.cluster().await?;
-        let former_id = old.and_then(|old| if old.id == id { old.former_id } else { Some(old.id) });
-        let epoch = epoch.max(self.current_term().await?.map_or(0, |term| term.epoch));
-        let mut transaction = Transaction::default();
-        transaction.put(
-            keys::CLUSTER,
-            &Cluster {
-                id,
-                former_id,
-                needs_recovery: Some("a recovery has not finished".to_owned()),
-            },
-        );
-        // No session has this id, so the old leader is deposed and any coordinator may take over.
-        transaction.put(keys::LEADER, &Leader { session: SessionId::default(), epoch });
-        transaction.delete(keys::BASELINE);
-        self.write(transaction).await?;
-
-        let mut after = None;
-        loop {
-            let page = self
-                .store
-                .scan(b"", after.as_deref().or(Some(b"a")), TRANSACTION_OPERATIONS)
-                .await?;
-            let Some(last) = page.last() else { break };
-            after = Some(last.key.clone());
+    /// epoch and revisions above the given ones. It still needs recovery afterwards. `session`
+    /// takes the lead, and gets a handle that a recovery on another coordinator would stop.
+    pub async fn reset(
+        &self,
+        session: SessionId,
+        id: ClusterId,
+        epoch: u64,
+        revision: Revision,
+    ) -> Result<Self> {
+        let build = || async {
             let mut transaction = Transaction::default();
-            let kept = |key: &[u8]| key.starts_with(b"meta/") || key.starts_with(keys::SESSIONS);
-            page.into_iter()
-                .filter(|entry| !kept(&entry.key))
-                .for_each(|entry| transaction.delete(entry.key));
-            self.write(transaction).await?;
+            let old = self.watch::<Cluster>(&mut transaction, keys::CLUSTER).await?;
+            let former_id = match old.map(|old| old.row) {
+                Some(old) if old.id != id => Some(old.id),
+                // Another coordinator has finished a recovery meanwhile.
+                Some(Cluster { needs_recovery: None, .. }) => return Err(Error::Deposed),
+                old => old.and_then(|old| old.former_id),
+            };
+            let last = self.watch::<Leader>(&mut transaction, keys::LEADER).await?;
+            let epoch = epoch.max(last.map_or(0, |last| last.row.epoch + 1));
+            let needs_recovery = Some("a recovery has not finished".to_owned());
+            transaction.put(keys::CLUSTER, &Cluster { id, former_id, needs_recovery });
+            transaction.put(keys::LEADER, &Leader { session, epoch });
+            transaction.delete(keys::BASELINE);
+            transaction.delete(keys::GAPS);
+            Ok((transaction, Leader { session, epoch }))
+        };
+        let fenced = self.fenced(self.transact(build).await?.into());
+        fenced.wipe().await?;
+        self.store.advance_past(revision).await?;
+        Ok(fenced)
+    }
+
+    /// Deletes all but the sessions and the rows about the cluster as a whole.
+    pub(crate) async fn wipe(&self) -> Result<()> {
+        let kept = |key: &[u8]| key.starts_with(b"meta/") || key.starts_with(keys::SESSIONS);
+        // Past the store's own keys, which start with a zero byte.
+        let mut after = b"a".to_vec();
+        loop {
+            let page = self.store.scan(b"", Some(&after), WIPE_PAGE).await?;
+            let Some(last) = page.last() else { return Ok(()) };
+            after = last.key.clone();
+            for entries in page.chunks(TRANSACTION_OPERATIONS) {
+                let mut transaction = Transaction::default();
+                for entry in entries.iter().filter(|entry| !kept(&entry.key)) {
+                    transaction.delete(entry.key.clone());
+                }
+                self.write(transaction).await?;
+            }
         }
-        self.store.advance_past(revision).await
     }
 
     pub async fn finish_recovery(&self) -> Result<()> {

@@ -52,6 +52,14 @@ pub struct Baseline {
     pub revision: Revision,
 }
 
+/// What an import left out. A node that has seen something after `last` and before `next_epoch`
+/// proves that the cluster went on after the export.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Gap {
+    pub last: Baseline,
+    pub next_epoch: u64,
+}
+
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Steering {
     pub paused: bool,

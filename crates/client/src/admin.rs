@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use bytes::Bytes;
 use regrow_proto::admin_client::AdminClient;
 use regrow_proto::{self as wire, RepairMethod};
 use tokio::time::Instant;
@@ -11,6 +12,8 @@ use crate::{Client, Error, ErrorKind, Method, Pool, Recovery, Report, Status, St
 
 /// How long a watch waits for a coordinator to come back. The job outlives its coordinator.
 const RECONNECT_TIME: Duration = Duration::from_secs(20);
+/// Reports come several times a second, so a coordinator that is silent for this long may hang.
+const SILENCE: Duration = Duration::from_secs(5);
 const RECONNECT_PAUSE: Duration = Duration::from_millis(250);
 
 /// Makes one `Admin` call through `Client::ask` or `Client::change`.
@@ -129,6 +132,11 @@ impl Client {
         call!(self, change, recover, wire::RecoverRequest {}).map(Recovery::from_wire)
     }
 
+    /// Starts fetching the catalog as it is now, as a file for `regrow catalog import`.
+    pub async fn export_catalog(&self) -> Result<CatalogExport, Error> {
+        call!(self, ask, export_catalog, wire::ExportCatalogRequest {}).map(CatalogExport)
+    }
+
     /// Adds a pool. `code` is `FAMILY:K+R`, or `K+R` for `all-node`.
     pub async fn create_pool(&self, name: &str, code: &str) -> Result<Pool, Error> {
         call!(
@@ -150,6 +158,17 @@ impl Client {
     pub async fn remove_pool(&self, name: &str) -> Result<(), Error> {
         call!(self, change, remove_pool, wire::RemovePoolRequest { name: name.to_owned() })
             .map(drop)
+    }
+}
+
+/// The bytes of an exported catalog, as they arrive.
+#[derive(Debug)]
+pub struct CatalogExport(Streaming<wire::ExportCatalogResponse>);
+
+impl CatalogExport {
+    /// The next piece, or `None` after the last.
+    pub async fn chunk(&mut self) -> Result<Option<Bytes>, Error> {
+        Ok(self.0.message().await.map_err(Error::from_status)?.map(|message| message.data.into()))
     }
 }
 
@@ -199,7 +218,10 @@ impl Watch {
             Some(stream) => stream,
             None => call!(self.client, ask, watch_repair, wire::WatchRepairRequest { id })?,
         };
-        let report = stream.message().await.map_err(Error::from_status)?;
+        let silent =
+            |_| Error::new(ErrorKind::Unreachable, "the coordinator has stopped reporting");
+        let report = tokio::time::timeout(SILENCE, stream.message()).await.map_err(silent)?;
+        let report = report.map_err(Error::from_status)?;
         self.stream = report.is_some().then_some(stream);
         Ok(report)
     }

@@ -101,6 +101,8 @@ wire_struct! {
         cluster_id: String,
         /// Whether the coordinator that answered is the one that runs the jobs.
         leader: bool,
+        /// How many coordinators are running on this catalog.
+        coordinators: u32,
     }
 }
 

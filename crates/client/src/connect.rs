@@ -29,7 +29,7 @@ impl std::fmt::Debug for Builder {
 }
 
 impl Builder {
-    /// Adds a coordinator. With several, the client uses the first that answers. With none, it uses
+    /// Adds a coordinator. With several, the client uses the first that can serve. With none, it uses
     /// `http://127.0.0.1:7400`.
     pub fn coordinator(mut self, url: impl Into<String>) -> Self {
         self.coordinators.push(url.into());
@@ -114,25 +114,30 @@ impl Client {
         Self { coordinators: self.coordinators.clone(), pool: name.into() }
     }
 
-    /// The coordinator in use, or the first that answers. With `recheck` it must answer now.
+    /// The coordinator in use, or the first that can serve. Where there is a choice, or with
+    /// `recheck`, it must say so now. If none can, one that answers is used, since it knows why.
     async fn channel(&self, recheck: bool) -> Result<Channel, Error> {
         let Coordinators { all, current, tls } = &*self.coordinators;
         let known = current.load(Ordering::Relaxed);
-        if let Some((channel, _)) = all.get(known).filter(|_| !recheck) {
+        if let Some((channel, _)) = all.get(known).filter(|_| !recheck && all.len() == 1) {
             return Ok(channel.clone());
         }
-        let mut causes = Vec::new();
-        for position in (0..all.len())
-            .map(|offset| if known == NONE { offset } else { (known + offset) % all.len() })
-        {
+        let (mut causes, mut chosen) = (Vec::new(), None);
+        let first = if known == NONE { 0 } else { known };
+        for position in (first..all.len()).chain(0..first) {
             let (channel, url) = &all[position];
             match check_health(channel.clone()).await {
-                Ok(()) => {
-                    current.store(position, Ordering::Relaxed);
-                    return Ok(channel.clone());
+                Ok(true) => {
+                    chosen = Some(position);
+                    break;
                 }
+                Ok(false) => chosen = chosen.or(Some(position)),
                 Err(cause) => causes.push(format!("{url}: {cause}")),
             }
+        }
+        if let Some(position) = chosen {
+            current.store(position, Ordering::Relaxed);
+            return Ok(all[position].0.clone());
         }
         current.store(NONE, Ordering::Relaxed);
         let about_tls = if *tls { "that it uses TLS from that CA" } else { "whether it needs TLS" };
@@ -143,14 +148,12 @@ impl Client {
         Err(Error::new(ErrorKind::Unreachable, message))
     }
 
-    /// Makes a call that must not be repeated. Where there is a choice of coordinators, it makes
-    /// sure first that the one in use still answers.
+    /// Makes a call that must not be repeated.
     pub(crate) async fn change<T, F>(&self, call: impl FnOnce(Channel) -> F) -> Result<T, Error>
     where
         F: Future<Output = Result<Response<T>, Status>>,
     {
-        let channel = self.channel(self.coordinators.all.len() > 1).await?;
-        call(channel).await.map(Response::into_inner).map_err(Error::from_status)
+        call(self.channel(false).await?).await.map(Response::into_inner).map_err(Error::from_status)
     }
 
     /// Makes a call that changes nothing, and once more if the connection breaks.

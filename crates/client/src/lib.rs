@@ -23,7 +23,7 @@ mod error;
 mod objects;
 mod report;
 
-pub use admin::{RepairOptions, Watch};
+pub use admin::{CatalogExport, RepairOptions, Watch};
 pub use cluster::{Health, Node, NodeState, Pool, Recovery, Status, Steering, Waiting};
 pub use connect::{Builder, Client};
 pub use error::{Error, ErrorKind};

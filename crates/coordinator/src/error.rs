@@ -47,9 +47,9 @@ impl From<Error> for Status {
                 | CatalogError::NodeClosed => Self::aborted(message),
                 CatalogError::NoSuchPool(_) => Self::not_found(message),
                 CatalogError::PoolExists(_) => Self::already_exists(message),
-                CatalogError::PoolNotEmpty(_) | CatalogError::NodeNotEmpty(_) => {
-                    Self::failed_precondition(message)
-                }
+                CatalogError::Invalid(_)
+                | CatalogError::PoolNotEmpty(_)
+                | CatalogError::NodeNotEmpty(_) => Self::failed_precondition(message),
                 CatalogError::TooMany(..) => Self::resource_exhausted(message),
             },
             Error::Invalid(_) => Self::invalid_argument(message),

@@ -7,6 +7,7 @@ mod collector;
 mod context;
 pub mod decide;
 mod error;
+mod freshness;
 mod inventory;
 mod jobs;
 mod leader;
@@ -17,7 +18,7 @@ mod objects;
 mod open;
 mod records;
 mod recover;
-mod survey;
+pub mod survey;
 mod web;
 
 use std::net::SocketAddr;
@@ -26,7 +27,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use context::Context;
-pub use open::StartError;
+pub use open::{Offline, StartError};
+use regrow_catalog::store::EtcdConfig;
 use regrow_codec::CodeSpec;
 use regrow_proto::admin_server::{self, AdminServer};
 use regrow_proto::membership_server::{self, MembershipServer};
@@ -37,13 +39,14 @@ use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 
-const REFRESH_INTERVAL: Duration = Duration::from_millis(400);
 /// For every request that carries no object data.
 const SMALL_MESSAGE_BYTES: usize = 64 << 10;
 
 #[derive(Debug, Clone)]
 pub struct Config {
     pub data: PathBuf,
+    /// Without it, the catalog is on sled in `data`.
+    pub etcd: Option<EtcdConfig>,
     pub listen: SocketAddr,
     /// Where it serves its metrics and the status page.
     pub http: Option<SocketAddr>,
@@ -110,7 +113,7 @@ impl Coordinator {
 
         let mut duties = JoinSet::new();
         duties.spawn(keep_time(context.clone()));
-        duties.spawn(keep_fresh(context.clone()));
+        duties.spawn(freshness::keep_fresh(context.clone(), self.listener.health(&names)));
         duties.spawn(objects::publish_pins(context.clone()));
         duties.spawn(leader::lead_when_chosen(context.clone()));
         let outcome = tokio::select! {
@@ -135,21 +138,5 @@ async fn keep_time(context: Arc<Context>) -> error::Error {
     loop {
         tokio::time::sleep(context.members.timing.heartbeat_interval() / 2).await;
         context.members.tick();
-    }
-}
-
-async fn keep_fresh(context: Arc<Context>) -> error::Error {
-    use regrow_catalog::Error::{Damaged, Failed, Newer};
-    let mut failing = false;
-    loop {
-        tokio::time::sleep(REFRESH_INTERVAL).await;
-        match context.refresh().await {
-            Err(error @ error::Error::Catalog(Failed(_) | Damaged(_) | Newer(_))) => return error,
-            Err(error) if !std::mem::replace(&mut failing, true) => {
-                tracing::error!(%error, "cannot read the catalog")
-            }
-            Ok(()) if std::mem::take(&mut failing) => tracing::info!("the catalog is back"),
-            _ => {}
-        }
     }
 }

@@ -32,8 +32,14 @@ impl Membership for Service {
         if let Some(source) = source {
             heartbeat.url = heartbeat.url.with_wildcard_as(source.ip());
         }
-        let mut admitted = context.standing().cluster.needs_recovery.is_none()
-            && context.members.hear_again(&heartbeat);
+        let standing = context.standing();
+        // A later epoch is either news from the catalog, or the work of a coordinator on another.
+        let ahead = heartbeat.seen.is_some_and(|seen| {
+            seen.cluster == standing.cluster.id && seen.epoch > standing.fence.epoch
+        });
+        let mut admitted = standing.cluster.needs_recovery.is_none()
+            && context.members.hear_again(&heartbeat)
+            && !ahead;
         if !admitted && !heartbeat.leaving {
             // A task of its own, so that it finishes even if the node stops waiting.
             let admission = tokio::spawn(receive(context.clone(), heartbeat));
@@ -116,7 +122,7 @@ async fn examine(context: &Context, heartbeat: &Heartbeat) -> Result<bool> {
         None => catalog.progress().await?,
     };
     let unused = view.roster.0.len() < standing.widest() && catalog.is_blank().await?;
-    match admit(heartbeat.seen, &standing.cluster, baseline, unused) {
+    match admit(heartbeat.seen, &standing.cluster, baseline, &catalog.gaps().await?, unused) {
         Admission::Welcome => {}
         Admission::AwaitRecovery => return Ok(false),
         Admission::CatalogIsBehind => {

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use regrow_catalog::Catalog;
-use regrow_catalog::store::SledStore;
+use regrow_catalog::store::{EtcdConfig, SledStore};
 use regrow_codec::CodeSpec;
 use regrow_transport::SetupError;
 use regrow_types::{ClusterId, PoolName};
@@ -16,6 +16,8 @@ use crate::context::{Context, unix_ms};
 
 /// The code of the pool `default` where the operator names none.
 const DEFAULT_CODE: &str = "all-node:6+2";
+/// sled's directory in the data directory.
+const CATALOG: &str = "catalog";
 
 /// Why a coordinator cannot start or go on.
 #[derive(Debug, thiserror::Error)]
@@ -24,53 +26,102 @@ pub enum StartError {
     Setup(#[from] SetupError),
     #[error("cannot use the data directory {path}: {cause}")]
     Directory { path: PathBuf, cause: String },
-    #[error("cannot open the catalog: {0}")]
+    #[error("{0}")]
     Catalog(String),
-    #[error("the coordinator cannot go on: {0}. Check its disk, and start it again")]
+    #[error("the coordinator cannot go on: {0}. Check the catalog's storage, and start it again")]
     Halted(String),
+}
+
+fn unusable(data: &Path, cause: impl ToString) -> StartError {
+    StartError::Directory { path: data.to_owned(), cause: cause.to_string() }
+}
+
+fn unreadable(cause: impl ToString) -> StartError {
+    StartError::Catalog(cause.to_string())
 }
 
 /// Keeps other processes out of the data directory.
 pub struct DirectoryLock(#[expect(dead_code, reason = "held, never read")] File);
 
-pub async fn open(config: Config) -> Result<(Arc<Context>, DirectoryLock), StartError> {
-    let unusable = |cause| StartError::Directory { path: config.data.clone(), cause };
-    let lock = lock(&config.data).map_err(unusable)?;
-    let (store, damage) = open_sled(&config.data).map_err(unusable)?;
-    let context = start(config, Catalog::new(Arc::new(store)), damage).await;
-    Ok((context.map_err(|error| StartError::Catalog(error.to_string()))?, lock))
+/// A catalog that is opened without a coordinator, for an export or an import.
+pub struct Offline {
+    pub catalog: Catalog,
+    _directory: Option<DirectoryLock>,
 }
 
-fn lock(data: &Path) -> Result<DirectoryLock, String> {
+impl Offline {
+    /// The catalog in a coordinator's data directory. Only with `create` may there be none yet.
+    pub fn in_directory(data: &Path, create: bool) -> Result<Self, StartError> {
+        if !create && !data.join(CATALOG).exists() {
+            return Err(unusable(data, "it holds no catalog"));
+        }
+        let _directory = Some(lock(data)?);
+        let store = SledStore::open(&data.join(CATALOG)).map_err(|error| unusable(data, error))?;
+        Ok(Self { catalog: Catalog::new(Arc::new(store)), _directory })
+    }
+
+    pub async fn on_etcd(config: &EtcdConfig) -> Result<Self, StartError> {
+        Ok(Self { catalog: open_etcd(config).await?, _directory: None })
+    }
+}
+
+pub async fn open(config: Config) -> Result<(Arc<Context>, DirectoryLock), StartError> {
+    let (data, lock) = (&config.data, lock(&config.data)?);
+    let (catalog, damage) = match &config.etcd {
+        Some(etcd) => (open_etcd(etcd).await?, None),
+        None => open_sled(data).map_err(|cause| unusable(data, cause))?,
+    };
+    let left_behind = catalog.is_shared() && data.join(CATALOG).exists();
+    if left_behind && catalog.cluster().await.map_err(unreadable)?.is_none() {
+        let advice = "it holds a catalog, and etcd has none. Move it with `regrow catalog export` and `import`, or choose an empty --data";
+        return Err(unusable(data, advice));
+    }
+    Ok((start(config, catalog, damage).await.map_err(unreadable)?, lock))
+}
+
+fn lock(data: &Path) -> Result<DirectoryLock, StartError> {
     let file = fs::create_dir_all(data)
         .and_then(|()| File::create(data.join("lock")))
-        .map_err(|error| error.to_string())?;
+        .map_err(|error| unusable(data, error))?;
     // The directory itself may be new, and must outlast a power cut. Its parent need not be readable.
     File::open(data.join("..")).and_then(|parent| parent.sync_all()).ok();
     match file.try_lock() {
-        Err(TryLockError::WouldBlock) => {
-            Err("another process is using it. Stop that one, or choose another --data".to_owned())
-        }
-        Err(TryLockError::Error(error)) => Err(error.to_string()),
+        Err(TryLockError::WouldBlock) => Err(unusable(
+            data,
+            "another process is using it. Stop that one, or choose another --data",
+        )),
+        Err(TryLockError::Error(error)) => Err(unusable(data, error)),
         Ok(()) if data.join("columns").exists() => {
-            Err("it is a node's. Give each daemon its own --data".to_owned())
+            Err(unusable(data, "it is a node's. Give each daemon its own --data"))
         }
         Ok(()) => Ok(DirectoryLock(file)),
     }
 }
 
 /// A damaged catalog is moved aside, and the second value says what was wrong with it.
-fn open_sled(data: &Path) -> Result<(SledStore, Option<String>), String> {
-    let path = data.join("catalog");
-    match SledStore::open(&path) {
-        Err(regrow_catalog::Error::Damaged(damage)) => {
-            let aside = format!("catalog.damaged-{}", unix_ms());
-            fs::rename(&path, data.join(&aside)).map_err(|error| error.to_string())?;
-            let store = SledStore::open(&path).map_err(|error| error.to_string())?;
-            Ok((store, Some(format!("it was damaged ({damage}), and has been moved to {aside}"))))
-        }
-        opened => opened.map(|store| (store, None)).map_err(|error| error.to_string()),
+fn open_sled(data: &Path) -> Result<(Catalog, Option<String>), String> {
+    let (path, mut found) = (data.join(CATALOG), None);
+    let mut opened = SledStore::open(&path);
+    if let Err(regrow_catalog::Error::Damaged(damage)) = &opened {
+        let aside = format!("{CATALOG}.damaged-{}", unix_ms());
+        fs::rename(&path, data.join(&aside)).map_err(|error| error.to_string())?;
+        found = Some(format!("it was damaged ({damage}), and has been moved to {aside}"));
+        opened = SledStore::open(&path);
     }
+    Ok((Catalog::new(Arc::new(opened.map_err(|error| error.to_string())?)), found))
+}
+
+#[cfg(feature = "etcd")]
+async fn open_etcd(config: &EtcdConfig) -> Result<Catalog, StartError> {
+    let store = regrow_catalog::store::EtcdStore::open(config).await.map_err(unreadable)?;
+    Ok(Catalog::new(Arc::new(store)))
+}
+
+#[cfg(not(feature = "etcd"))]
+async fn open_etcd(_: &EtcdConfig) -> Result<Catalog, StartError> {
+    Err(unreadable(
+        "this regrow was built without etcd. Use the image, or install protoc and build with `--features etcd`",
+    ))
 }
 
 async fn start(

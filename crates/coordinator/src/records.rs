@@ -111,7 +111,11 @@ impl Settler<'_> {
     async fn send(&self, entry: &Stored<RecordEntry>, failed: &mut Failures) -> Result<bool> {
         let (view, record) = (self.context.members.view(), &entry.row.record);
         // The holders were listed at this revision, so any order to delete a copy has a later one.
-        let fence = Fence { revision: entry.revision, ..self.context.fence().await? };
+        let fence = Fence {
+            cluster: self.context.standing().cluster.id,
+            epoch: self.catalog.epoch().await?,
+            revision: entry.revision,
+        };
         let lacking = entry
             .row
             .holders
@@ -183,8 +187,8 @@ pub async fn keep_settled(leader: Leader) {
         let round = async {
             let old_enough = ages.ripe(leader.catalog.revision().await?, started.elapsed());
             // A coordinator that may yet adopt another cluster's id must leave nothing on the nodes.
-            if !leader.catalog.is_blank().await?
-                || leader.context.members.view().rows.len() >= leader.context.standing().widest()
+            if leader.context.members.view().rows.len() >= leader.context.standing().widest()
+                || !leader.catalog.is_blank().await?
             {
                 settler.settle_all(old_enough).await?;
             }

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::{StreamExt, TryStreamExt, stream};
+use regrow_catalog::Catalog;
 use regrow_catalog::rows::{self, Change, Placement, Record, RecordEntry, Segment, Subject};
 use regrow_proto::{ObjectName, RecoverResponse};
 use regrow_segment::Peer;
@@ -30,17 +31,19 @@ const AT_ONCE: usize = 64;
 
 pub async fn recover(context: &Context) -> Result<RecoverResponse> {
     context.warm_up().await;
+    context.refresh().await?;
     let afresh = context.recovery_reason().is_some();
-    let peers = if afresh {
+    let (catalog, peers) = if afresh {
         start_afresh(context).await?
     } else {
-        context.members.view().peers.values().cloned().collect()
+        (context.catalog.clone(), context.members.view().peers.values().cloned().collect())
     };
     if peers.is_empty() {
         return Err(no_nodes());
     }
     let mut recovery = Recovery {
         context,
+        catalog: &catalog,
         report: RecoverResponse::default(),
         records: BTreeMap::new(),
         found: HashMap::new(),
@@ -51,7 +54,7 @@ pub async fn recover(context: &Context) -> Result<RecoverResponse> {
     recovery.restore_segments(&peers).await?;
     recovery.restore_records().await?;
     if afresh {
-        context.catalog.finish_recovery().await?;
+        catalog.finish_recovery().await?;
         context.refresh().await?;
         context.members.clear_visitors();
         // The nodes are admitted at their next heartbeat, and the operator's next command needs them.
@@ -76,7 +79,7 @@ fn no_nodes() -> Error {
 }
 
 /// Adopts the cluster that most waiting nodes belong to, and empties the catalog.
-async fn start_afresh(context: &Context) -> Result<Vec<Arc<Peer>>> {
+async fn start_afresh(context: &Context) -> Result<(Catalog, Vec<Arc<Peer>>)> {
     for _ in 0..10 {
         tokio::time::sleep(GATHERING_TIME).await;
         if context
@@ -101,18 +104,17 @@ async fn start_afresh(context: &Context) -> Result<Vec<Arc<Peer>>> {
     let (epoch, revision) = nodes.iter().fold((0, 0), |(epoch, revision), (seen, _)| {
         (seen.epoch.max(epoch), seen.revision.max(revision))
     });
-    context
-        .catalog
-        .reset(id, epoch.saturating_add(EPOCH_MARGIN), revision.saturating_add(REVISION_MARGIN))
-        .await?;
+    let (epoch, revision) =
+        (epoch.saturating_add(EPOCH_MARGIN), revision.saturating_add(REVISION_MARGIN));
+    let catalog = context.catalog.reset(context.standing().session, id, epoch, revision).await?;
     *context.baseline.lock() = None;
     // With no rows for a moment, every node has to be admitted anew.
     context.refresh().await?;
     for (_, heartbeat) in &nodes {
-        context.catalog.admit_node(&heartbeat.row()).await?;
+        catalog.admit_node(&heartbeat.row()).await?;
     }
     context.refresh().await?;
-    Ok(nodes.iter().map(|(_, heartbeat)| heartbeat.peer()).collect())
+    Ok((catalog, nodes.iter().map(|(_, heartbeat)| heartbeat.peer()).collect()))
 }
 
 /// What was found of one version's segments.
@@ -125,6 +127,7 @@ struct Finds {
 
 struct Recovery<'a> {
     context: &'a Context,
+    catalog: &'a Catalog,
     report: RecoverResponse,
     records: BTreeMap<RecordId, RecordEntry>,
     found: HashMap<RecordId, Finds>,
@@ -176,7 +179,7 @@ impl Recovery<'_> {
                 futures::future::try_join_all(
                     batch
                         .iter()
-                        .map(|segment| self.context.catalog.restore_segment(segment))
+                        .map(|segment| self.catalog.restore_segment(segment))
                         .collect::<Vec<_>>(),
                 )
                 .await?;
@@ -299,7 +302,7 @@ impl Recovery<'_> {
             }
             _ => true,
         });
-        let catalog = &self.context.catalog;
+        let catalog = self.catalog;
         let restore = |history: Vec<RecordEntry>| async move {
             for entry in &history {
                 catalog.restore_record(entry).await?;

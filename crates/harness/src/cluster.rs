@@ -1,145 +1,28 @@
 //! A coordinator and its nodes, and a record of what has been stored on them.
 
 use std::collections::BTreeMap;
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
 use regrow_client::{Client, Health, JobState, NodeState, RepairOptions, Report, Status};
 use tempfile::TempDir;
 
-use crate::{Daemon, Outcome, data, eventually};
-
-/// What kind of cluster to start. Unless told otherwise, it repairs only on request.
-#[derive(Clone)]
-pub struct Setup {
-    binary: PathBuf,
-    code: String,
-    coordinator_flags: BTreeMap<String, String>,
-    node_flags: Vec<String>,
-    environment: Vec<(String, String)>,
-    zones: Vec<String>,
-    parent: PathBuf,
-    secure: bool,
-}
-
-impl Setup {
-    pub fn new(binary: impl Into<PathBuf>, code: &str) -> Self {
-        let (coordinator_flags, node_flags, zones) = Default::default();
-        let setup = Self {
-            binary: binary.into(),
-            code: code.to_owned(),
-            coordinator_flags,
-            node_flags,
-            environment: Vec::new(),
-            zones,
-            parent: std::env::temp_dir(),
-            secure: false,
-        };
-        setup.flag("--code", code).flag("--repair", "manual").flag("--delete-grace", "1s")
-    }
-
-    /// Sets a flag of the coordinator.
-    pub fn flag(mut self, name: &str, value: &str) -> Self {
-        self.coordinator_flags.insert(name.to_owned(), value.to_owned());
-        self
-    }
-
-    /// Repairs by itself, after `dead_after`.
-    pub fn automatic(self, dead_after: &str) -> Self {
-        self.flag("--repair", "auto").flag("--dead-after", dead_after)
-    }
-
-    pub fn node_flag(mut self, name: &str, value: &str) -> Self {
-        self.node_flags.extend([name, value].map(String::from));
-        self
-    }
-
-    /// Sets a variable for every daemon.
-    pub fn variable(mut self, name: &str, value: &str) -> Self {
-        self.environment.push((name.to_owned(), value.to_owned()));
-        self
-    }
-
-    /// Puts the nodes in these zones, in turn.
-    pub fn zones(self, zones: &[&str]) -> Self {
-        Self { zones: zones.iter().map(|zone| zone.to_string()).collect(), ..self }
-    }
-
-    /// Keeps the data under `parent`.
-    pub fn under(self, parent: impl Into<PathBuf>) -> Self {
-        Self { parent: parent.into(), ..self }
-    }
-
-    /// Uses tokens and TLS, from the directory `secrets`.
-    pub fn secure(self) -> Self {
-        Self { secure: true, ..self }
-    }
-
-    /// Starts the coordinator and the nodes `n1`, `n2` and so on.
-    pub async fn start(mut self, nodes: usize) -> Cluster {
-        let directory =
-            tempfile::Builder::new().prefix("regrow-test-").tempdir_in(&self.parent).unwrap();
-        // With an address of its own, no other cluster can take a port while a daemon restarts.
-        let host = if cfg!(target_os = "linux") {
-            Ipv4Addr::new(127, fastrand::u8(1..), fastrand::u8(..), fastrand::u8(1..255))
-        } else {
-            Ipv4Addr::LOCALHOST
-        };
-        let secret = |name: &str| directory.path().join("secrets").join(name).display().to_string();
-        let (mut builder, mut client_flags) = (Client::builder(), Vec::new());
-        if self.secure {
-            crate::run(&self.binary, ["secrets", &secret(""), "--host", &host.to_string()])
-                .await
-                .text();
-            self = self
-                .flag("--secrets", &secret("coordinator"))
-                .node_flag("--secrets", &secret("node"));
-            builder = builder.token_file(secret("admin.token")).tls_ca_file(secret("ca.pem"));
-            client_flags = vec![
-                "--token-file".to_owned(),
-                secret("admin.token"),
-                "--tls-ca".to_owned(),
-                secret("ca.pem"),
-            ];
-        }
-        let flags =
-            self.coordinator_flags.iter().flat_map(|(name, value)| [name.clone(), value.clone()]);
-        let arguments = std::iter::once("coordinator".to_owned()).chain(flags).collect();
-        let mut coordinator = Daemon::new(
-            &self.binary,
-            arguments,
-            directory.path().join("coordinator"),
-            (host, 0).into(),
-        );
-        coordinator.environment = self.environment.clone();
-        coordinator.start();
-        client_flags.extend(["--coordinator".to_owned(), coordinator.url()]);
-        let client = builder.coordinator(coordinator.url()).build().unwrap();
-        let mut cluster = Cluster {
-            coordinator,
-            nodes: BTreeMap::new(),
-            client,
-            client_flags,
-            objects: BTreeMap::new(),
-            setup: self,
-            directory,
-        };
-        cluster.add_nodes(nodes).await;
-        cluster
-    }
-}
+use crate::{Daemon, Etcd, Outcome, Setup, data, eventually};
 
 pub struct Cluster {
     pub coordinator: Daemon,
+    /// The coordinators after the first.
+    pub others: Vec<Daemon>,
     pub nodes: BTreeMap<String, Daemon>,
     pub client: Client,
     /// What points the command at this cluster.
     pub client_flags: Vec<String>,
     /// What the pool `default` should hold.
     pub objects: BTreeMap<String, Bytes>,
-    setup: Setup,
-    directory: TempDir,
+    pub etcd: Option<Etcd>,
+    pub(crate) setup: Setup,
+    pub(crate) directory: TempDir,
 }
 
 impl Cluster {
@@ -152,9 +35,33 @@ impl Cluster {
         &self.setup.binary
     }
 
+    /// All coordinators, in the order of their numbers.
+    pub fn coordinators(&mut self) -> Vec<&mut Daemon> {
+        std::iter::once(&mut self.coordinator).chain(&mut self.others).collect()
+    }
+
+    /// The value of `--coordinator`.
+    pub fn urls(&self) -> String {
+        let all = std::iter::once(&self.coordinator).chain(&self.others);
+        all.map(Daemon::url).collect::<Vec<_>>().join(",")
+    }
+
+    /// A client of one coordinator alone.
+    pub fn client_of(&self, number: usize) -> Client {
+        let daemon = number.checked_sub(1).map_or(&self.coordinator, |other| &self.others[other]);
+        Client::builder().coordinator(daemon.url()).build().unwrap()
+    }
+
+    /// Waits until this coordinator leads.
+    pub async fn wait_for_lead(&self, number: usize) {
+        let client = self.client_of(number);
+        let leads = async || client.status().await.ok().filter(|status| status.leader);
+        eventually("a coordinator leads", leads).await;
+    }
+
     /// A node that is not started yet, with its data in `directory`.
     pub fn node_daemon(&self, name: &str, directory: &str, flags: &[&str]) -> Daemon {
-        let url = self.coordinator.url();
+        let url = self.urls();
         let arguments = ["node", "--name", name, "--coordinator", &url]
             .into_iter()
             .chain(flags.iter().copied())
@@ -188,6 +95,10 @@ impl Cluster {
             names.push(name);
         }
         self.wait_for_nodes(&names, NodeState::Up).await;
+        for client in (1..=self.others.len()).map(|number| self.client_of(number)) {
+            let heard = |status: &Status| are(status, &names, NodeState::Up);
+            eventually("all have heard", async || client.status().await.ok().filter(heard)).await;
+        }
         names
     }
 
@@ -248,12 +159,7 @@ impl Cluster {
     }
 
     pub async fn wait_for_nodes(&self, names: &[impl AsRef<str>], state: NodeState) {
-        let reached = |status: &Status| {
-            names.iter().all(|name| {
-                status.nodes.iter().any(|node| node.name == name.as_ref() && node.state == state)
-            })
-        };
-        self.wait_for(&format!("nodes are {state}"), reached).await;
+        self.wait_for(&format!("nodes are {state}"), |status| are(status, names, state)).await;
     }
 
     /// Waits until nothing is degraded and no job is left.
@@ -392,4 +298,9 @@ impl Cluster {
         };
         eventually("the space has come back", tidy).await;
     }
+}
+
+fn are(status: &Status, names: &[impl AsRef<str>], state: NodeState) -> bool {
+    let is = |name: &str| status.nodes.iter().any(|node| node.name == name && node.state == state);
+    names.iter().all(|name| is(name.as_ref()))
 }

@@ -6,17 +6,33 @@
 mod cluster;
 mod command;
 mod daemon;
+mod etcd;
+mod process;
+mod setup;
 
+use std::net::Ipv4Addr;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-pub use cluster::{Cluster, Setup};
+pub use cluster::Cluster;
 pub use command::{Outcome, run};
 pub use daemon::Daemon;
+pub use etcd::{Etcd, EtcdMember};
+pub use process::Process;
+pub use setup::Setup;
 
 /// Far longer than anything should take, so that a busy machine fails no test.
 pub const DEADLINE: Duration = Duration::from_secs(120);
+
+/// A loopback address for one cluster, so that no other can take a port while a daemon restarts.
+fn own_host() -> Ipv4Addr {
+    if cfg!(target_os = "linux") {
+        Ipv4Addr::new(127, fastrand::u8(1..), fastrand::u8(..), fastrand::u8(1..255))
+    } else {
+        Ipv4Addr::LOCALHOST
+    }
+}
 
 /// Bytes that follow from `seed` alone.
 pub fn data(seed: u64, length: usize) -> Bytes {

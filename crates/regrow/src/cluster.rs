@@ -61,6 +61,10 @@ fn describe(status: &Status) -> String {
             counted(status.failures_survivable.max(0) as u64, "more failure")
         ));
     }
+    if status.coordinators > 1 {
+        let who = if status.leader { "the one that answered" } else { "another" };
+        lines.push(format!("control   {} coordinators, and {who} leads", status.coordinators));
+    }
     if status.steering.paused || status.steering.limit_bytes_per_second > 0 {
         lines.push(format!("repair    {}", report::steering(&status.steering)));
     }

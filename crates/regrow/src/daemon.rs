@@ -19,6 +19,7 @@ use tokio_util::sync::CancellationToken;
 use tracing_subscriber::EnvFilter;
 
 use crate::connection::Connection;
+use crate::etcd::EtcdArguments;
 use crate::output::{self, Interrupted};
 use crate::parse;
 
@@ -100,6 +101,8 @@ pub struct CoordinatorArguments {
     /// The memory for the buffers of puts and gets.
     #[arg(long, env = "REGROW_MEMORY", value_name = "SIZE", default_value = "320MiB", value_parser = parse::size)]
     memory: u64,
+    #[command(flatten)]
+    etcd: EtcdArguments,
     #[command(flatten)]
     common: Common,
 }
@@ -202,6 +205,7 @@ pub async fn coordinator(arguments: CoordinatorArguments) -> Result<()> {
         delete_grace,
         segment_size,
         memory,
+        etcd,
         common,
     } = arguments;
     ensure!(
@@ -211,6 +215,7 @@ pub async fn coordinator(arguments: CoordinatorArguments) -> Result<()> {
     let (security, stop) = common.start()?;
     let config = regrow_coordinator::Config {
         data: common.data,
+        etcd: etcd.load()?,
         listen,
         http: common.http,
         zone: common.zone,
@@ -261,7 +266,9 @@ pub async fn health(arguments: HealthArguments) -> Result<()> {
         regrow_transport::Dialer::daemon(&load_secrets(arguments.secrets.as_deref())?, daemon);
     let url = url.with_wildcard_as([127, 0, 0, 1].into());
     let answer = regrow_transport::check_health(dialer.channel(&url, Default::default())?).await;
-    answer.map_err(|cause| anyhow!("no healthy daemon at {url}: {cause}"))
+    let serving = answer.map_err(|cause| anyhow!("no healthy daemon at {url}: {cause}"))?;
+    ensure!(serving, "the coordinator at {url} is out of touch with etcd or with most nodes");
+    Ok(())
 }
 
 pub fn secrets(directory: &Path, hosts: &[String], json: bool) -> Result<()> {

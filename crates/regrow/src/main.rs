@@ -1,12 +1,14 @@
 //! The `regrow` command: the two daemons, and a client for everything they offer.
 
 mod bench;
+mod catalog;
 mod cluster;
 mod code;
 mod connection;
 mod daemon;
 mod demo;
 mod dev;
+mod etcd;
 mod files;
 mod jobs;
 mod local;
@@ -24,6 +26,10 @@ use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 use connection::Connection;
 use daemon::until_interrupted;
+
+/// glibc's allocator gives each stripe's buffers back to the system, and faults them in again.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// Erasure-coded storage that rebuilds a lost disk from 1/r of each survivor.
 #[derive(Parser)]
@@ -55,6 +61,9 @@ enum Command {
     Node(daemon::NodeArguments),
     #[command(flatten)]
     Client(ClientCommand),
+    /// Back the catalog up, or move it between sled and etcd.
+    #[command(subcommand)]
+    Catalog(catalog::Command),
     /// Show what a code costs. Needs no cluster.
     #[command(subcommand)]
     Code(code::Command),
@@ -117,6 +126,7 @@ async fn run(Cli { json, connection, command }: Cli) -> Result<()> {
             };
             outcome.map_err(Connection::advise)
         }
+        Command::Catalog(command) => catalog::run(command, &connection, json).await,
         Command::Code(command) => code::run(command, json),
         Command::Secrets { directory, hosts } => daemon::secrets(&directory, &hosts, json),
         Command::Health(arguments) => daemon::health(arguments).await,

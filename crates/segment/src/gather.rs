@@ -16,7 +16,7 @@ use crate::{Failure, Fault, FaultKind, Holder, Layout, Links};
 
 /// The longest wait for one message, even from a source that nothing can replace.
 const MESSAGE_TIMEOUT: Duration = Duration::from_secs(30);
-/// How far one source may fall behind the others, if there is a way around it.
+/// How far one source may fall behind the others, if there is a way around it and they are quick.
 const PATIENCE: Duration = Duration::from_secs(3);
 /// A source that is never `PATIENCE` behind is still slow once it makes all this many times slower.
 const SLOWDOWN: u32 = 4;
@@ -130,6 +130,9 @@ pub(crate) struct Gather {
     /// For each feed, how long it has been waited for after half of the feeds had delivered.
     /// When the network is the limit all are late together, and none is blamed.
     lags: Vec<Duration>,
+    /// The longest that half of the feeds have taken over a stripe. On a saturated link that is
+    /// long, and TCP can then starve a sound connection for seconds, so patience grows with it.
+    longest_half: Duration,
 }
 
 impl Gather {
@@ -141,6 +144,7 @@ impl Gather {
             stripes,
             patient,
             started: Instant::now(),
+            longest_half: Duration::ZERO,
         }
     }
 
@@ -171,10 +175,11 @@ impl Gather {
                 async move { (position, next.await) }
             })
             .collect();
-        let mut half_at = None;
+        let (began, mut half_at) = (Instant::now(), None);
         for delivered in 0..count {
             if delivered == count / 2 && !self.patient {
                 half_at = Some(Instant::now());
+                self.longest_half = self.longest_half.max(began.elapsed());
             }
             let arrival = match half_at {
                 None => pending.next().await,
@@ -185,7 +190,8 @@ impl Gather {
                         .expect("a feed is pending");
                     let lag = self.lags[worst];
                     let earned = (half_at - self.started).saturating_sub(lag) * SLOWDOWN;
-                    let allowance = (PATIENCE + earned).saturating_sub(lag).min(PATIENCE);
+                    let patience = PATIENCE + self.longest_half * SLOWDOWN;
+                    let allowance = (patience + earned).saturating_sub(lag).min(patience);
                     let slow = |_| {
                         (
                             worst,

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use bytes::{Bytes, BytesMut};
+use bytes::Bytes;
 use futures::future::join_all;
 use regrow_types::checksum::ChecksumTable;
 use regrow_types::{Geometry, SegmentDescription};
@@ -38,27 +38,24 @@ impl Writer {
     }
 
     /// Whether the segment has ended: it is full, or its last stripe was short.
-    pub fn is_complete(&self) -> bool {
+    fn is_complete(&self) -> bool {
         self.data_bytes == self.full.data_bytes()
             || !self.data_bytes.is_multiple_of(self.full.full_stripe_data_bytes() as u64)
     }
 
-    /// Adds one stripe of data. Only the last may be short, and none may be empty.
-    pub async fn write_stripe(&mut self, mut data: BytesMut) {
-        assert!(
-            !self.is_complete() && (1..=self.full.full_stripe_data_bytes()).contains(&data.len())
-        );
-        self.data_bytes += data.len() as u64;
+    /// Adds one stripe of data. Only the last may be short, and none may be empty. Pieces that are
+    /// the data columns already are not copied.
+    pub async fn write_stripe(&mut self, pieces: Vec<Bytes>) {
+        let length: usize = pieces.iter().map(Bytes::len).sum();
+        assert!(!self.is_complete() && (1..=self.full.full_stripe_data_bytes()).contains(&length));
+        self.data_bytes += length as u64;
         let geometry = self.full.shortened_to(self.data_bytes);
         let column_bytes = geometry.column_stripe_bytes(geometry.stripes() - 1);
-        data.resize(column_bytes * geometry.data_columns(), 0);
 
         let (plan, mut tables) = (self.codec.encode.clone(), std::mem::take(&mut self.tables));
         let columns: Vec<Bytes>;
-        (columns, self.tables) = compute(data.len(), move || {
-            let mut columns: Vec<Bytes> = (0..geometry.data_columns())
-                .map(|_| data.split_to(column_bytes).freeze())
-                .collect();
+        (columns, self.tables) = compute(length, move || {
+            let mut columns = cut(pieces, geometry.data_columns(), column_bytes);
             columns.extend(run(&plan, &columns, column_bytes));
             for (table, column) in tables.iter_mut().zip(&columns) {
                 table.push_stripe(column, geometry.sub_chunks());
@@ -93,4 +90,16 @@ impl Writer {
             }
         }
     }
+}
+
+/// `count` columns of `column_bytes` that hold `pieces`, padded with zeros.
+fn cut(pieces: Vec<Bytes>, count: usize, column_bytes: usize) -> Vec<Bytes> {
+    if pieces.len() == count && pieces.iter().all(|piece| piece.len() == column_bytes) {
+        return pieces;
+    }
+    let mut data = Vec::with_capacity(count * column_bytes);
+    pieces.into_iter().for_each(|piece| data.extend_from_slice(&piece));
+    data.resize(count * column_bytes, 0);
+    let mut data = Bytes::from(data);
+    (0..count).map(|_| data.split_to(column_bytes)).collect()
 }

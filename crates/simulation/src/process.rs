@@ -147,7 +147,7 @@ impl Process {
             .collect();
         for (row, seen, run) in arrivals {
             let cluster = catalog.cluster().await?.unwrap();
-            let admission = admit(Some(seen), &cluster, catalog.progress().await?, false);
+            let admission = admit(Some(seen), &cluster, catalog.progress().await?, &[], false);
             assert_eq!(admission, Admission::Welcome, "a current catalog is distrusted");
             if !serving().any(|known| known.disk == row.disk) {
                 catalog.admit_node(&row).await?;

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use parking_lot::Mutex;
-use regrow_catalog::store::{Entry, MemoryStore, Store, Transaction};
+use regrow_catalog::store::{Entry, MemoryStore, Store, Transaction, Visit};
 use regrow_catalog::{Error, Result, Revision};
 
 use crate::time::Time;
@@ -55,8 +55,8 @@ impl Store for Link {
         self.reach().await?.advance_past(revision).await
     }
 
-    async fn put_ephemeral(&self, key: &[u8], value: &[u8]) -> Result<()> {
-        self.reach().await?.put_ephemeral(key, value).await
+    async fn snapshot(&self, visit: Visit<'_>) -> Result<Revision> {
+        self.reach().await?.snapshot(visit).await
     }
 
     fn is_shared(&self) -> bool {

@@ -16,6 +16,7 @@ use tonic::service::interceptor::InterceptedService;
 use tonic::transport::{Certificate, ClientTlsConfig, Endpoint, Identity, Uri};
 use tonic::{Code, Request, Status};
 use tonic_health::pb::HealthCheckRequest;
+use tonic_health::pb::health_check_response::ServingStatus;
 use tonic_health::pb::health_client::HealthClient;
 
 use crate::count::Counted;
@@ -170,14 +171,15 @@ impl Dialer {
     }
 }
 
-/// Asks the health service. The error is the cause, safe to show.
-pub async fn check_health(channel: Channel) -> Result<(), String> {
+/// Asks a daemon whether it can serve. The error is the cause, safe to show.
+pub async fn check_health(channel: Channel) -> Result<bool, String> {
     let answer = tokio::time::timeout(
         HEALTH_TIMEOUT,
         HealthClient::new(channel).check(HealthCheckRequest::default()),
     )
     .await;
-    answer.map_err(|_| "no answer".to_owned())?.map(drop).map_err(|status| cause(&status))
+    let answer = answer.map_err(|_| "no answer".to_owned())?.map_err(|status| cause(&status))?;
+    Ok(answer.get_ref().status() == ServingStatus::Serving)
 }
 
 /// Whether `status` comes from the connection, and is no answer of the other side.

@@ -18,7 +18,7 @@ pub use count::ByteCounter;
 pub use dial::{Channel, Dialer, Url, cause, check_health, is_unreachable};
 pub use hyper::StatusCode;
 pub use issue::create_secrets;
-pub use listen::{Listener, Security};
+pub use listen::{Health, Listener, Security};
 pub use metrics::Metrics;
 pub use secrets::{Daemon, Secrets, TlsFiles};
 pub use web::{Document, Site, WebListener};

@@ -17,6 +17,8 @@ use tonic::transport::server::{TcpConnectInfo, TlsConnectInfo};
 use tonic::transport::{Certificate, Identity, Server, ServerTlsConfig};
 use tonic::{Code, Status};
 use tonic_health::ServingStatus;
+use tonic_health::pb::health_server::HealthServer;
+use tonic_health::server::{HealthReporter, HealthService};
 use tower::Service;
 
 use crate::dial::root_cause;
@@ -53,11 +55,27 @@ impl Security {
     }
 }
 
+/// Decides what the health service says of a daemon and its services.
+pub struct Health {
+    reporter: HealthReporter,
+    names: Vec<String>,
+}
+
+impl Health {
+    pub async fn set(&self, serving: bool) {
+        let status = if serving { ServingStatus::Serving } else { ServingStatus::NotServing };
+        for name in &self.names {
+            self.reporter.set_service_status(name, status).await;
+        }
+    }
+}
+
 /// A daemon's gRPC port.
 pub struct Listener {
     socket: TcpListener,
     address: SocketAddr,
     server: Server,
+    reporter: HealthReporter,
     secrets: Arc<Secrets>,
     pub(crate) latencies: Latencies,
 }
@@ -91,6 +109,7 @@ impl Listener {
             socket,
             address,
             server,
+            reporter: HealthReporter::new(),
             secrets: Arc::new(security.secrets.clone()),
             latencies: Latencies::default(),
         })
@@ -101,6 +120,12 @@ impl Listener {
         self.address
     }
 
+    /// `names` are the daemon's services.
+    pub fn health(&self, names: &[&str]) -> Health {
+        let names = names.iter().chain([&""]).map(|&name| name.to_owned()).collect();
+        Health { reporter: self.reporter.clone(), names }
+    }
+
     /// Serves `routes`, which hold the services `names`, with health and reflection, until `stop`.
     pub async fn serve(
         self,
@@ -108,10 +133,8 @@ impl Listener {
         names: &[&str],
         stop: CancellationToken,
     ) -> Result<(), SetupError> {
-        let (reporter, health) = tonic_health::server::health_reporter();
-        for name in names {
-            reporter.set_service_status(name, ServingStatus::Serving).await;
-        }
+        self.health(names).set(true).await;
+        let health = HealthServer::new(HealthService::from_health_reporter(self.reporter));
         let reflection = || {
             let builder = tonic_reflection::server::Builder::configure()
                 .register_encoded_file_descriptor_set(regrow_proto::DESCRIPTORS)

@@ -6,8 +6,8 @@ use std::ops::Bound;
 use async_trait::async_trait;
 use parking_lot::Mutex;
 
-use super::{Entry, Guard, Revision, Store, Transaction};
-use crate::{Error, Result};
+use super::{Entry, Guard, Revision, Store, Transaction, Visit};
+use crate::Result;
 
 #[derive(Default)]
 pub struct MemoryStore(Mutex<State>);
@@ -52,9 +52,7 @@ impl Store for MemoryStore {
     }
 
     async fn commit(&self, transaction: Transaction) -> Result<Option<Revision>> {
-        if !transaction.fits() {
-            return Err(Error::Unavailable("a transaction is too large".to_owned()));
-        }
+        transaction.check_size()?;
         let mut state = self.0.lock();
         if !transaction.guards.iter().all(|guard| state.holds(guard)) {
             return Ok(None);
@@ -80,9 +78,10 @@ impl Store for MemoryStore {
         Ok(())
     }
 
-    async fn put_ephemeral(&self, key: &[u8], value: &[u8]) -> Result<()> {
-        let writes = [(key.to_vec(), Some(value.to_vec()))].into();
-        self.commit(Transaction { guards: Vec::new(), writes }).await.map(drop)
+    async fn snapshot(&self, visit: Visit<'_>) -> Result<Revision> {
+        let state = self.0.lock();
+        state.entries.values().cloned().try_for_each(visit)?;
+        Ok(state.revision)
     }
 
     fn is_shared(&self) -> bool {

@@ -1,5 +1,7 @@
 //! The ordered, transactional key-value store under the catalog.
 
+#[cfg(feature = "etcd")]
+mod etcd;
 mod memory;
 mod sled;
 
@@ -9,16 +11,48 @@ use std::time::Duration;
 use async_trait::async_trait;
 use serde::Serialize;
 
+#[cfg(feature = "etcd")]
+pub use self::etcd::EtcdStore;
 pub use self::memory::MemoryStore;
 pub use self::sled::SledStore;
-use crate::{Result, rows};
+use crate::{Error, Result, rows};
 
 /// Rises with each commit.
 pub type Revision = u64;
 
-/// The most guards, and the most writes, in one transaction. It is etcd's limit, and every store
-/// enforces it so that the tests on any of them hold for all.
-pub const TRANSACTION_OPERATIONS: usize = 128;
+/// The most guards, and the most writes, in one transaction: etcd's limit, less two that its store
+/// adds. Every store enforces it, so that the tests on any of them hold for all.
+pub const TRANSACTION_OPERATIONS: usize = 126;
+
+/// Takes the entries of a snapshot.
+pub type Visit<'a> = &'a mut (dyn FnMut(Entry) -> Result<()> + Send);
+
+/// How to reach etcd.
+#[derive(Clone)]
+pub struct EtcdConfig {
+    /// `etcd://HOST:PORT,HOST:PORT/NAME`.
+    pub address: String,
+    /// The authority to trust, as PEM. With it, connections use TLS.
+    pub ca: Option<Vec<u8>>,
+    /// A certificate and its key, as PEM.
+    pub identity: Option<(Vec<u8>, Vec<u8>)>,
+    /// A user and a password.
+    pub login: Option<(String, String)>,
+    /// Old revisions are kept for between once and twice this long.
+    pub history: Duration,
+}
+
+impl EtcdConfig {
+    pub fn new(address: String) -> Self {
+        Self { address, ca: None, identity: None, login: None, history: Duration::from_secs(60) }
+    }
+}
+
+impl std::fmt::Debug for EtcdConfig {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("EtcdConfig(..)")
+    }
+}
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Entry {
@@ -71,9 +105,15 @@ impl Transaction {
     pub(crate) fn fits(&self) -> bool {
         self.guards.len().max(self.writes.len()) <= TRANSACTION_OPERATIONS
     }
+
+    fn check_size(&self) -> Result<()> {
+        let refusal = || Error::Unavailable("a transaction is too large".to_owned());
+        self.fits().then_some(()).ok_or_else(refusal)
+    }
 }
 
-/// Reads see every commit that has returned. A key is a space, a slash, and the rest.
+/// Reads see every commit that has returned. A key is a space, a slash, and the rest. Keys in the
+/// space `sessions` disappear when the handle that wrote them is gone or cut off.
 #[async_trait]
 pub trait Store: Send + Sync {
     async fn get(&self, key: &[u8]) -> Result<Option<Entry>>;
@@ -90,12 +130,12 @@ pub trait Store: Send + Sync {
     /// The latest revision that a power cut cannot undo.
     async fn revision(&self) -> Result<Revision>;
 
-    /// Makes all later revisions higher than `revision`. For recovery and import only: revisions
-    /// read before it may no longer match.
+    /// Makes all later revisions higher than `revision`.
     async fn advance_past(&self, revision: Revision) -> Result<()>;
 
-    /// Writes a key in the space `sessions` that disappears when this handle is gone or cut off.
-    async fn put_ephemeral(&self, key: &[u8], value: &[u8]) -> Result<()>;
+    /// Shows `visit` every entry as it was at one revision, in order, and returns that revision.
+    /// It may block the thread, and commits may have to wait for it.
+    async fn snapshot(&self, visit: Visit<'_>) -> Result<Revision>;
 
     /// Whether other processes may be using the same data.
     fn is_shared(&self) -> bool;

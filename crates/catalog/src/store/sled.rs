@@ -18,10 +18,10 @@ use regrow_types::checksum::Crc64;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{mpsc, oneshot};
 
-use super::{Entry, Guard, Revision, Store, Transaction};
+use super::{Entry, Guard, Revision, Store, Transaction, Visit};
 use crate::{Error, Result, keys, rows};
 
-const CACHE_BYTES: u64 = 16 << 20;
+const CACHE_BYTES: u64 = 32 << 20;
 /// Commits that wait for the writer, and so the most that share one sync.
 const QUEUE: usize = 256;
 /// Sorts before every space.
@@ -43,6 +43,8 @@ struct Request {
 struct Shared {
     db: sled::Db,
     synced: AtomicU64,
+    /// Held from a change to its sync. sled has no snapshots, so taking one holds this too.
+    writing: Mutex<()>,
     counts: Mutex<HashMap<Vec<u8>, u64>>,
     /// After a failed write, memory may be ahead of the disk, and nothing more is answered.
     failure: Mutex<Option<String>>,
@@ -92,6 +94,7 @@ impl SledStore {
         let shared = Arc::new(Shared {
             db,
             synced: state.revision.into(),
+            writing: Mutex::default(),
             counts: Mutex::new(counts),
             failure: Mutex::default(),
         });
@@ -122,9 +125,7 @@ impl SledStore {
         transaction: Transaction,
         least_revision: Revision,
     ) -> Result<Option<Revision>> {
-        if !transaction.fits() {
-            return Err(Error::Unavailable("a transaction is too large".to_owned()));
-        }
+        transaction.check_size()?;
         let (reply, answer) = oneshot::channel();
         let (requests, _) = self.writer.as_ref().expect("the writer lives as long as the store");
         requests.send(Request { transaction, least_revision, reply }).await.ok();
@@ -210,13 +211,13 @@ impl Store for SledStore {
         self.submit(Transaction::default(), revision).await.map(drop)
     }
 
-    async fn put_ephemeral(&self, key: &[u8], value: &[u8]) -> Result<()> {
-        self.commit(Transaction {
-            guards: Vec::new(),
-            writes: [(key.to_vec(), Some(value.to_vec()))].into(),
-        })
-        .await
-        .map(drop)
+    async fn snapshot(&self, visit: Visit<'_>) -> Result<Revision> {
+        let _still = self.shared.writing.lock();
+        for pair in self.db()?.range::<&[u8], _>((Bound::Excluded(STATE_KEY), Bound::Unbounded)) {
+            let (key, stored) = pair.map_err(failed)?;
+            visit(entry(&key, &stored)?)?;
+        }
+        Ok(self.shared.synced.load(Ordering::Acquire))
     }
 
     fn is_shared(&self) -> bool {
@@ -251,8 +252,9 @@ impl Writer {
     }
 
     fn run(mut self, mut requests: mpsc::Receiver<Request>) {
-        let mut batch = Vec::new();
+        let (mut batch, shared) = (Vec::new(), self.shared.clone());
         while requests.blocking_recv_many(&mut batch, QUEUE) > 0 {
+            let _writing = shared.writing.lock();
             match self.commit_all(&mut batch) {
                 Ok(revisions) => batch
                     .drain(..)

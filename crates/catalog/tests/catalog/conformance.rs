@@ -23,7 +23,7 @@ pub async fn a_commit_is_read_back_with_a_higher_revision(store: Arc<dyn Store>)
     }
     write(&*store, &[("a/1", None)]).await;
     assert_eq!(store.get(b"a/1").await.unwrap(), None);
-    store.put_ephemeral(b"sessions/1", b"z").await.unwrap();
+    write(&*store, &[("sessions/1", Some("z"))]).await;
     assert_eq!(store.get(b"sessions/1").await.unwrap().unwrap().value, b"z");
 }
 

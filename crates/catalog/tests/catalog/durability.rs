@@ -24,7 +24,7 @@ fn once_unlocked<T, E: Display>(open: impl Fn() -> Result<T, E>) -> Result<T, E>
 
 async fn fill(path: &Path) -> u64 {
     let store = SledStore::open(path).unwrap();
-    store.put_ephemeral(b"sessions/1", b"x").await.unwrap();
+    write(&store, &[("sessions/1", Some("x"))]).await;
     write(&store, &[("a/1", Some("x")), ("a/2", Some("y"))]).await
 }
 

@@ -1,5 +1,6 @@
 //! The `Admin` service. Jobs go through the catalog, so any coordinator can take these calls.
 
+mod export;
 mod nodes;
 mod pools;
 pub mod report;
@@ -38,11 +39,12 @@ fn answer<T>(outcome: Result<T>) -> Answer<T> {
 pub struct Service {
     context: Arc<Context>,
     recovering: Arc<tokio::sync::Mutex<()>>,
+    exporting: Arc<tokio::sync::Mutex<()>>,
 }
 
 impl Service {
     pub fn new(context: Arc<Context>) -> Self {
-        Self { context, recovering: Arc::default() }
+        Self { context, recovering: Arc::default(), exporting: Arc::default() }
     }
 
     async fn start(&self, task: Task) -> Result<wire::Report> {
@@ -119,6 +121,7 @@ fn watch(context: Arc<Context>, id: u64) -> BoxStream<'static, Result<wire::Repo
 #[tonic::async_trait]
 impl Admin for Service {
     type WatchRepairStream = BoxStream<'static, std::result::Result<wire::Report, Status>>;
+    type ExportCatalogStream = export::Pieces;
 
     async fn get_status(&self, _: Request<wire::GetStatusRequest>) -> Answer<wire::ClusterStatus> {
         answer(status::status(&self.context).await)
@@ -207,6 +210,15 @@ impl Admin for Service {
             recover::recover(&context).await
         })
         .await
+    }
+
+    async fn export_catalog(
+        &self,
+        _: Request<wire::ExportCatalogRequest>,
+    ) -> Answer<export::Pieces> {
+        let turn = self.exporting.clone().try_lock_owned();
+        let turn = turn.map_err(|_| Status::aborted("an export is running already"))?;
+        answer(export::export(self.context.clone(), turn).await)
     }
 
     async fn create_pool(&self, request: Request<wire::CreatePoolRequest>) -> Answer<wire::Pool> {

@@ -17,6 +17,7 @@ pub async fn status(context: &Context) -> Result<wire::ClusterStatus> {
     let mut status = wire::ClusterStatus {
         cluster_id: standing.cluster.id.to_string(),
         leader: standing.leading().is_some(),
+        coordinators: catalog.count_sessions().await? as u32,
         steering: Some(super::report::steering(standing.steering)),
         ..Default::default()
     };

@@ -1,6 +1,6 @@
 //! Decides what a node's first heartbeat says about the catalog.
 
-use regrow_catalog::rows::{Baseline, Cluster};
+use regrow_catalog::rows::{Baseline, Cluster, Gap};
 use regrow_types::Fence;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -18,15 +18,21 @@ pub fn admit(
     seen: Option<Fence>,
     cluster: &Cluster,
     baseline: Baseline,
+    gaps: &[Gap],
     unused: bool,
 ) -> Admission {
+    let is_after =
+        |seen: Fence, mark: Baseline| seen.epoch > mark.epoch || seen.revision > mark.revision;
+    let is_in = |seen: Fence, gap: &Gap| {
+        (gap.last.epoch..gap.next_epoch).contains(&seen.epoch) && is_after(seen, gap.last)
+    };
     match seen {
         _ if cluster.needs_recovery.is_some() => Admission::AwaitRecovery,
         None => Admission::Welcome,
         Some(seen) if Some(seen.cluster) == cluster.former_id => Admission::Welcome,
         Some(seen) if seen.cluster != cluster.id && unused => Admission::AwaitRecovery,
         Some(seen) if seen.cluster != cluster.id => Admission::Foreign,
-        Some(seen) if seen.epoch > baseline.epoch || seen.revision > baseline.revision => {
+        Some(seen) if is_after(seen, baseline) || gaps.iter().any(|gap| is_in(seen, gap)) => {
             Admission::CatalogIsBehind
         }
         Some(_) => Admission::Welcome,

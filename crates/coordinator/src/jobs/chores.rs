@@ -57,6 +57,12 @@ pub fn scope(view: &View, node: Option<&NodeName>) -> BTreeSet<DiskId> {
         .collect()
 }
 
+/// Those of a name's disks that are being emptied.
+pub fn draining(view: &View, name: &NodeName) -> Vec<DiskId> {
+    let disks = scope(view, Some(name)).into_iter();
+    disks.filter(|disk| view.rows[disk].duty == Duty::Draining).collect()
+}
+
 /// The nodes in scope that do not answer now. An operator's repair does not wait for them.
 pub async fn write_off(leader: &Leader, node: Option<&NodeName>) -> BTreeSet<DiskId> {
     let (context, view) = (&leader.context, leader.context.members.view());
@@ -130,9 +136,7 @@ async fn repairs(
 
 async fn drain(leader: &Leader, view: &View, name: &NodeName) -> Result<Vec<Item>> {
     let (retired, mut items) = (survey::retired_versions(&leader.catalog).await?, Vec::new());
-    for from in
-        scope(view, Some(name)).into_iter().filter(|disk| view.rows[disk].duty == Duty::Draining)
-    {
+    for from in draining(view, name) {
         let mut held = listing::held(&leader.catalog, from);
         while let Some((segment, held)) = held.try_next().await? {
             if held.row.sealed && !retired.contains(&segment.version()) {

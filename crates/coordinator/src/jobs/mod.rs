@@ -21,11 +21,12 @@ use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
 use crate::leader::Leader;
 
 /// Chores run side by side up to this many slots: 4 large segments or 32 small ones.
-const SLOTS: u32 = 64;
+const SLOTS: u32 = 4 * LARGE_SEGMENT_SLOTS;
+const LARGE_SEGMENT_SLOTS: u32 = 16;
 
 /// What a segment with columns of `column_bytes` takes of the slots.
 fn slots(column_bytes: u64) -> u32 {
-    (column_bytes >> 16).clamp(2, 16) as u32
+    (column_bytes >> 16).clamp(2, LARGE_SEGMENT_SLOTS.into()) as u32
 }
 
 /// What the jobs of one term share.
@@ -68,7 +69,7 @@ impl Shop {
     /// Waits until `rebuilder` has memory for one more segment. The coordinator has room for two
     /// jobs at full speed, and a node, whose memory is smaller, for two large segments.
     async fn occupy(&self, rebuilder: Option<DiskId>, column_bytes: u64) -> OwnedSemaphorePermit {
-        let total = if rebuilder.is_some() { SLOTS / 2 } else { 2 * SLOTS };
+        let total = if rebuilder.is_some() { 2 * LARGE_SEGMENT_SLOTS } else { 2 * SLOTS };
         let semaphore = self
             .rebuilders
             .lock()

@@ -15,7 +15,7 @@ use tokio_util::sync::CancellationToken;
 use super::chores::{self, Item};
 use super::progress::Progress;
 use super::worker::{Crew, Ending, Setback};
-use super::{SLOTS, Shop, scrub, slots};
+use super::{LARGE_SEGMENT_SLOTS, SLOTS, Shop, scrub, slots};
 use crate::error::{Error, Result};
 use crate::inventory;
 use crate::leader::Leader;
@@ -207,11 +207,7 @@ impl Runner<'_> {
     /// objects that still have a column there. Each of those ends by itself.
     async fn is_lingering(&self, items: &[Item]) -> Result<bool> {
         let (Task::Drain(name), true) = (&self.task, items.is_empty()) else { return Ok(false) };
-        let view = self.leader.context.members.view();
-        for disk in chores::scope(&view, Some(name))
-            .into_iter()
-            .filter(|disk| view.rows[disk].duty == Duty::Draining)
-        {
+        for disk in chores::draining(&self.leader.context.members.view(), name) {
             if self.leader.catalog.count_columns(disk).await? > 0 {
                 tokio::time::sleep(SAVE_INTERVAL).await;
                 return Ok(true);
@@ -231,7 +227,8 @@ impl Runner<'_> {
             steering if steering.paused => 0,
             steering if steering.limit_bytes_per_second == 0 => SLOTS * rebuilders,
             steering => (steering.limit_bytes_per_second / RATE_PER_SLOT)
-                .clamp(32, u64::from(SLOTS * rebuilders.max(1))) as u32,
+                .clamp((2 * LARGE_SEGMENT_SLOTS).into(), u64::from(SLOTS * rebuilders.max(1)))
+                as u32,
         }
     }
 
@@ -275,30 +272,24 @@ impl Runner<'_> {
                 let (item, ending) =
                     ended.unwrap_or_else(|panic| std::panic::resume_unwind(panic.into_panic()));
                 busy_slots -= slots(item.column_bytes.into());
-                let mut setback = None;
+                if !matches!(ending, Ok(Ending::Interrupted)) {
+                    progress.update(|job| {
+                        job.remaining_bytes = job.remaining_bytes.saturating_sub(item.bytes())
+                    });
+                }
+                let times = self.given_up.remove(&item.segment).map_or(1, |old| old.times + 1);
+                let mut give_up = |setback| {
+                    self.given_up.insert(item.segment, GivenUp { setback, generation, times });
+                };
                 match ending {
                     Ok(Ending::Moved(done, claim)) => {
                         moves.push(done);
                         claims.push(claim);
                     }
                     Ok(Ending::Interrupted) => due.push_front(item),
-                    Ok(Ending::Needless) => setback = Some(None),
-                    Ok(Ending::Failed { setback: cause, columns }) => {
-                        setback = Some(Some((cause, columns)))
-                    }
+                    Ok(Ending::Needless) => give_up(None),
+                    Ok(Ending::Failed { setback, columns }) => give_up(Some((setback, columns))),
                     Err(error) => failure = Some(error),
-                }
-                if let Some(setback) = setback {
-                    let times =
-                        self.given_up.get(&item.segment).map_or(1, |earlier| earlier.times + 1);
-                    self.given_up.insert(item.segment, GivenUp { setback, generation, times });
-                } else {
-                    self.given_up.remove(&item.segment);
-                }
-                if due.front().is_none_or(|front| front.segment != item.segment) {
-                    progress.update(|job| {
-                        job.remaining_bytes = job.remaining_bytes.saturating_sub(item.bytes())
-                    });
                 }
                 next = workers.try_join_next();
             }

@@ -1,10 +1,10 @@
 //! The client's side of a put: a header, data and a trailer, checked as they arrive.
 
-use bytes::{Buf, Bytes, BytesMut};
+use bytes::{Bytes, BytesMut};
 use regrow_proto::PutRequest;
 use regrow_proto::put_request::{Header, Part};
 use regrow_types::checksum::Crc64;
-use regrow_types::{Invalid, limits};
+use regrow_types::{Geometry, Invalid, limits};
 use tonic::{Code, Status, Streaming};
 
 use super::memory::{IDLE_TIMEOUT, stalled};
@@ -111,14 +111,29 @@ impl Incoming {
         Ok(!self.pending.is_empty())
     }
 
-    /// Fills `buffer` up to `length` bytes, or up to the end of the data.
-    pub async fn fill(&mut self, buffer: &mut BytesMut, length: usize) -> Result<()> {
+    /// The data of one stripe of `geometry`, in pieces the size of a column. It falls short only
+    /// at the end of the data.
+    pub async fn stripe(&mut self, geometry: Geometry, stripe: usize) -> Result<Vec<Bytes>> {
+        let (mut left, mut pieces) = (geometry.stripe_data_bytes(stripe), Vec::new());
+        while left > 0 && self.has_more().await? {
+            let piece = self.take(left.min(geometry.column_stripe_bytes(stripe))).await?;
+            left -= piece.len();
+            pieces.push(piece);
+        }
+        Ok(pieces)
+    }
+
+    /// Copies only what spans messages.
+    async fn take(&mut self, length: usize) -> Result<Bytes> {
+        if self.pending.len() >= length {
+            return Ok(self.pending.split_to(length));
+        }
+        let mut buffer = BytesMut::with_capacity(length);
         while buffer.len() < length && self.has_more().await? {
             let count = self.pending.len().min(length - buffer.len());
-            buffer.extend_from_slice(&self.pending[..count]);
-            self.pending.advance(count);
+            buffer.extend_from_slice(&self.pending.split_to(count));
         }
-        Ok(())
+        Ok(buffer.freeze())
     }
 
     /// The size and checksum of all the data, once it has ended.

@@ -4,7 +4,6 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::BytesMut;
 use futures::future::join_all;
 use regrow_catalog::rows::{Change, Manifest, Placement, Pool, Record, Segment, Subject, Summary};
 use regrow_proto::{PutRequest, PutResponse};
@@ -181,17 +180,14 @@ impl Upload<'_> {
         };
 
         let mut writer = Writer::new(self.codec.clone(), geometry, sinks);
-        for stripe in 0..geometry.stripes() {
-            let mut data = BytesMut::with_capacity(
-                geometry.data_columns() * geometry.column_stripe_bytes(stripe),
-            );
-            reservation
-                .wait_for_client(self.incoming.fill(&mut data, geometry.stripe_data_bytes(stripe)))
-                .await?;
-            if data.is_empty() {
+        let mut next = reservation.wait_for_client(self.incoming.stripe(geometry, 0)).await?;
+        for following in 1..=geometry.stripes() {
+            if next.is_empty() {
                 break;
             }
-            writer.write_stripe(data).await;
+            // One stripe arrives while the one before is coded and sent. After the last is nothing.
+            let arriving = reservation.wait_for_client(self.incoming.stripe(geometry, following));
+            next = tokio::join!(writer.write_stripe(next), arriving).1?;
             self.check_enough(writer.sinks().len(), writer.faults())?;
         }
         let description = writer.seal().await;

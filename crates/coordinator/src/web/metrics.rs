@@ -62,6 +62,7 @@ fn cluster(metrics: &mut Metrics, status: &ClusterStatus) {
     let steering = status.steering.unwrap_or_default();
     for (name, help, value) in [
         ("leader", "1 if this coordinator runs the jobs.", status.leader.into()),
+        ("coordinators", "Coordinators that share the catalog.", status.coordinators.into()),
         ("objects", "Objects in all pools.", status.objects),
         ("segments", "Segments in all pools.", status.segments),
         ("degraded_segments", "Segments that lack a column.", status.degraded_segments),

@@ -10,7 +10,7 @@ use regrow_codec::CodeSpec;
 use regrow_harness::{Cluster, data};
 use rustix::fs::{Advice, fadvise};
 
-use crate::{TMPFS, median, setup, transfer};
+use crate::{TMPFS, median, paired, setup, transfer};
 
 /// What each helper reads from the device, as each column is rebuilt in turn from a cold cache.
 pub async fn device_reads() {
@@ -134,10 +134,16 @@ pub async fn object_count() {
 }
 
 pub async fn object_size() {
+    let mut clusters = Vec::new();
     for mib in [400, 4000] {
         let mut cluster = setup("6+2").under(TMPFS).start(8).await;
         transfer::put(&cluster.client, "a", mib).await;
         transfer::get(&cluster.client, "a").await;
         survey(&format!("one object of {mib} MiB"), &mut cluster).await;
+        clusters.push(cluster);
     }
+    paired("repair of 400 MiB against 4000 MiB", 5, async |small| {
+        replace_and_repair(&mut clusters[usize::from(!small)]).await.seconds
+    })
+    .await;
 }

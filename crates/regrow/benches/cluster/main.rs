@@ -1,15 +1,21 @@
 //! Measures whole clusters of real processes. docs/performance.md gives the method.
 //!
 //! `cargo bench --bench cluster -- [NAME]...` runs the benchmarks whose names contain a NAME. Each
-//! prints a line for each figure. They need Linux, and `limited` needs root.
+//! prints a line for each figure. They need Linux, and `limited` and `spread` need root. `spread` and
+//! `catalog` need the feature `etcd`.
 
 mod bare;
 mod footprint;
-mod link;
+mod network;
 mod repair;
+mod scaling;
 mod transfer;
 
 use regrow_harness::Setup;
+
+/// The bare stream gets the same as the daemons.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 const BINARY: &str = env!("CARGO_BIN_EXE_regrow");
 const MIB: usize = 1 << 20;
@@ -51,7 +57,13 @@ async fn main() {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
     match &arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
         [bare::SERVE] => return bare::serve().await,
-        [link::INSIDE] => return repair::limited().await,
+        [network::INSIDE, name] => {
+            network::start_loopback();
+            return match *name {
+                "limited" => repair::limited().await,
+                _ => scaling::rebuilding_on_targets().await,
+            };
+        }
         _ => {}
     }
     let names: Vec<&String> =
@@ -64,7 +76,7 @@ async fn main() {
         repair::on_loopback().await;
     }
     if wanted("limited") {
-        link::enter();
+        network::enter("limited");
     }
     if wanted("device") {
         footprint::device_reads().await;
@@ -77,5 +89,11 @@ async fn main() {
     }
     if wanted("size") {
         footprint::object_size().await;
+    }
+    if wanted("spread") {
+        network::enter("spread");
+    }
+    if wanted("catalog") {
+        scaling::catalog_size().await;
     }
 }

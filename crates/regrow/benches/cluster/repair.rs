@@ -4,7 +4,7 @@ use regrow_client::{Client, JobState, NodeState, RepairOptions};
 use regrow_codec::CodeSpec;
 use regrow_harness::{Daemon, eventually};
 
-use crate::link::LimitedLink;
+use crate::network::{COORDINATOR, Network};
 use crate::{TMPFS, paired, setup, transfer};
 
 const PAIRS: usize = 5;
@@ -66,8 +66,10 @@ pub async fn on_loopback() {
 
 pub async fn limited() {
     for shape in ["6+2", "10+4"] {
-        let mut link = LimitedLink::start(shape, shape.parse::<CodeSpec>().unwrap().n()).await;
+        let nodes = shape.parse::<CodeSpec>().unwrap().n();
+        let mut network = Network::start(&format!("--code {shape}"), nodes).await;
+        network.limit_inbound(COORDINATOR, 400);
         let what = format!("repair at {shape} over 400 Mbit/s, against rs");
-        compare(&what, &link.client, &mut link.nodes[0], shape, 4).await;
+        compare(&what, &network.client, &mut network.nodes[0], shape, 8).await;
     }
 }

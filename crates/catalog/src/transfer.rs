@@ -1,0 +1,151 @@
+//! Exports the whole catalog, and imports it into another store.
+
+use std::io::{BufReader, Read, Seek, Write};
+
+use regrow_types::{ClusterId, SessionId};
+
+use crate::archive::{Item, Reader, Writer, damaged};
+use crate::rows::{self, Baseline, Cluster, Gap, Leader, RecordEntry};
+use crate::store::{Entry, Guard, TRANSACTION_OPERATIONS, Transaction};
+use crate::{Catalog, Error, Result, Revision, keys};
+
+const UNFINISHED: &str = "an import has not finished, and can be run again";
+/// Well under the 1.5 MiB that etcd takes in one request.
+const BATCH_BYTES: usize = 512 << 10;
+/// How many epochs an import skips. It is random, so that two imports of one file differ too.
+const SKIPPED_EPOCHS: std::ops::Range<u64> = 1000..1_000_000;
+
+/// What an intact export holds.
+#[derive(Debug, Clone)]
+pub struct Export {
+    cluster: Cluster,
+    /// The latest that any node can have heard of.
+    known: Baseline,
+    gaps: Vec<Gap>,
+    pub revision: Revision,
+    pub pools: u64,
+    pub objects: u64,
+}
+
+impl Export {
+    /// Reads a whole export, and fails unless it is intact.
+    pub fn check(file: impl Read) -> Result<Self> {
+        let (mut reader, mut meta) = (Reader::new(BufReader::new(file))?, Vec::new());
+        let (mut pools, mut objects) = (0, 0);
+        let revision = loop {
+            match reader.next()? {
+                Item::Row(key, value) if is_rewritten(&key) => meta.push((key, value)),
+                Item::Row(key, _) => {
+                    pools += u64::from(key.starts_with(keys::POOLS));
+                    objects += u64::from(key.starts_with(keys::OBJECTS));
+                }
+                Item::End(revision) => break revision,
+            }
+        };
+        let row = |wanted| meta.iter().find(|(key, _)| key == wanted).map(|(_, value)| &value[..]);
+        let leader: Option<Leader> = row(keys::LEADER).map(rows::decode).transpose()?;
+        let latest = Baseline { epoch: leader.map_or(0, |leader| leader.epoch), revision };
+        Ok(Self {
+            cluster: rows::decode(row(keys::CLUSTER).ok_or_else(|| damaged("it is empty"))?)?,
+            known: row(keys::BASELINE).map_or(Ok(latest), rows::decode)?,
+            gaps: row(keys::GAPS).map_or(Ok(Vec::new()), rows::decode)?,
+            revision,
+            pools,
+            objects,
+        })
+    }
+
+    pub fn cluster(&self) -> ClusterId {
+        self.cluster.id
+    }
+}
+
+/// Whether an import works the row out anew.
+fn is_rewritten(key: &[u8]) -> bool {
+    [keys::CLUSTER, keys::LEADER, keys::BASELINE, keys::GAPS].contains(&key)
+}
+
+impl Catalog {
+    /// Writes the catalog as it is at one moment. It blocks, and on sled changes wait meanwhile.
+    pub async fn export(&self, file: impl Write + Send) -> Result<()> {
+        if self.cluster().await?.is_none() {
+            return Err(Error::Invalid("there is no catalog there".to_owned()));
+        }
+        let mut writer = Writer::new(file)?;
+        let mut visit = |entry: Entry| {
+            if entry.key.starts_with(keys::RECORDS) {
+                // Rows get new revisions in their next store, and a record's must stay.
+                let dated = crate::decode::<RecordEntry>(&entry)?.dated();
+                writer.row(&entry.key, &rows::encode(&dated.row))
+            } else if entry.key.starts_with(keys::SESSIONS) || entry.key.starts_with(keys::PINS) {
+                Ok(())
+            } else {
+                writer.row(&entry.key, &entry.value)
+            }
+        };
+        let revision = self.store.snapshot(&mut visit).await?;
+        writer.finish(revision)
+    }
+
+    /// Fills a store that holds nothing, and that no coordinator is using. Nothing is changed
+    /// unless the file is intact, and the catalog cannot be used before it is complete.
+    pub async fn import(&self, mut file: impl Read + Seek + Send) -> Result<Export> {
+        let export = Export::check(&mut file)?;
+        let fenced = self.begin_import(&export).await?;
+        fenced.wipe().await?;
+        self.store.advance_past(export.revision).await?;
+
+        file.rewind().map_err(|error| damaged(&error.to_string()))?;
+        let mut reader = Reader::new(BufReader::new(file))?;
+        let (mut batch, mut bytes) = (Transaction::default(), 0);
+        while let Item::Row(key, value) = reader.next()? {
+            if batch.writes.len() == TRANSACTION_OPERATIONS || bytes >= BATCH_BYTES {
+                fenced.write(std::mem::take(&mut batch)).await?;
+                bytes = 0;
+            }
+            if !is_rewritten(&key) {
+                bytes += key.len() + value.len();
+                batch.writes.insert(key, Some(value));
+            }
+        }
+        fenced.write(batch).await?;
+
+        let mut last = Transaction::default();
+        last.put(keys::CLUSTER, &export.cluster);
+        fenced.write(last).await?;
+        Ok(export)
+    }
+
+    /// Returns a handle that a coordinator or another import stops by taking the lead.
+    async fn begin_import(&self, export: &Export) -> Result<Self> {
+        let epoch = export.known.epoch + fastrand::u64(SKIPPED_EPOCHS);
+        let leader = Leader { session: SessionId::default(), epoch };
+        let build = || async {
+            let mut transaction = Transaction::default();
+            let old = self.watch::<Cluster>(&mut transaction, keys::CLUSTER).await?;
+            let resumed = old.is_some_and(|old| old.row.needs_recovery == Some(UNFINISHED.into()));
+            if !resumed && !self.is_blank().await? {
+                let advice = "there is a catalog there already. Import into an empty one";
+                return Err(Error::Invalid(advice.to_owned()));
+            }
+            if self.count_sessions().await? > 0 {
+                let advice = "a coordinator is using that catalog. Stop it, and try again";
+                return Err(Error::Invalid(advice.to_owned()));
+            }
+            transaction.guards.push(Guard::Empty(keys::SESSIONS.to_vec()));
+            let needs_recovery = Some(UNFINISHED.to_owned());
+            let gap = Gap { last: export.known, next_epoch: epoch };
+            transaction.put(keys::CLUSTER, &Cluster { needs_recovery, ..export.cluster.clone() });
+            transaction.put(keys::LEADER, &leader);
+            transaction.put(keys::GAPS, &[&export.gaps[..], &[gap]].concat());
+            transaction.delete(keys::BASELINE);
+            Ok((transaction, leader))
+        };
+        Ok(self.fenced(self.transact(build).await?.into()))
+    }
+
+    /// Where this catalog's history was cut by an import.
+    pub async fn gaps(&self) -> Result<Vec<Gap>> {
+        Ok(self.get(keys::GAPS).await?.map(|stored| stored.row).unwrap_or_default())
+    }
+}

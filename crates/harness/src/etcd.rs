@@ -1,0 +1,142 @@
+//! A cluster of real etcd processes, from the `etcd` on the path.
+
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::time::Duration;
+
+use serde_json::{Value, json};
+use tempfile::TempDir;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+
+use crate::{Process, eventually, own_host};
+
+pub struct EtcdMember {
+    pub process: Process,
+    pub address: SocketAddr,
+    pub data: PathBuf,
+    /// Changes count from the next start.
+    pub arguments: Vec<String>,
+}
+
+impl EtcdMember {
+    /// Returns at once, since a member serves only when it has a quorum.
+    pub fn start(&mut self) {
+        let mut command = Command::new("etcd");
+        command.args(&self.arguments).arg("--data-dir").arg(&self.data).stdout(Stdio::null());
+        self.process.spawn(&mut command);
+    }
+
+    /// Makes a call through etcd's JSON gateway. `None` unless it succeeds.
+    pub async fn call(&self, method: &str, request: Value) -> Option<Value> {
+        let body = request.to_string();
+        let head = format!("POST /v3/{method} HTTP/1.0\r\nContent-Length: {}", body.len());
+        let exchange = async {
+            let (mut socket, mut answer) = (TcpStream::connect(self.address).await?, String::new());
+            socket.write_all(format!("{head}\r\n\r\n{body}").as_bytes()).await?;
+            socket.read_to_string(&mut answer).await.map(|_| answer)
+        };
+        let answer = tokio::time::timeout(Duration::from_secs(30), exchange).await.ok()?.ok()?;
+        let (head, body) = answer.split_once("\r\n\r\n")?;
+        head.contains(" 200 ").then(|| serde_json::from_str(body).unwrap())
+    }
+
+    pub async fn status(&self) -> Value {
+        eventually("etcd has a leader", async || {
+            self.call("maintenance/status", json!({})).await.filter(|it| it["leader"].is_string())
+        })
+        .await
+    }
+}
+
+pub struct Etcd {
+    pub members: Vec<EtcdMember>,
+    _directory: TempDir,
+}
+
+impl Etcd {
+    pub async fn start(members: usize) -> Self {
+        let mut etcd = Self::prepare(own_host(), members, None);
+        etcd.start_all().await;
+        etcd
+    }
+
+    /// One member, and the address at which it demands TLS with a client certificate. It uses the
+    /// `ca.pem`, `cert.pem` and `key.pem` in `secrets`. Its own `address` stays plain.
+    pub async fn with_tls(secrets: &Path) -> (Self, SocketAddr) {
+        let secure = free_addresses(Ipv4Addr::LOCALHOST, 1)[0];
+        let mut etcd = Self::prepare(own_host(), 1, Some(secure));
+        let files = [("trusted-ca", "ca"), ("cert", "cert"), ("key", "key")];
+        let flags =
+            files.map(|(flag, name)| format!("--{flag}-file={}/{name}.pem", secrets.display()));
+        etcd.members[0].arguments.extend(flags.into_iter().chain(["--client-cert-auth".into()]));
+        etcd.start_all().await;
+        (etcd, secure)
+    }
+
+    fn prepare(host: Ipv4Addr, members: usize, secure: Option<SocketAddr>) -> Self {
+        let directory = tempfile::Builder::new().prefix("regrow-etcd-").tempdir().unwrap();
+        let addresses = free_addresses(host, 2 * members);
+        let (clients, peers) = addresses.split_at(members);
+        let all: Vec<_> = (0..members).map(|it| format!("e{it}=http://{}", peers[it])).collect();
+        let secure = secure.map(|address| format!(",https://{address}")).unwrap_or_default();
+        let member = |number: usize| {
+            let (address, peer) = (clients[number], peers[number]);
+            let data = directory.path().join(format!("e{number}"));
+            let arguments = vec![
+                format!("--name=e{number}"),
+                format!("--listen-client-urls=http://{address}{secure}"),
+                format!("--advertise-client-urls=http://{address}"),
+                format!("--listen-peer-urls=http://{peer}"),
+                format!("--initial-advertise-peer-urls=http://{peer}"),
+                format!("--initial-cluster={}", all.join(",")),
+                // A member that returns then starts no needless election.
+                "--pre-vote".to_owned(),
+            ];
+            EtcdMember {
+                process: Process::new(data.with_extension("log")),
+                address,
+                data,
+                arguments,
+            }
+        };
+        Self { members: (0..members).map(member).collect(), _directory: directory }
+    }
+
+    /// Starts the members that are not running, and waits until all serve.
+    pub async fn start_all(&mut self) {
+        for member in &mut self.members {
+            if !member.process.is_running() {
+                member.start();
+            }
+        }
+        for member in &self.members {
+            member.status().await;
+        }
+    }
+
+    /// The value of `--catalog`.
+    pub fn url(&self) -> String {
+        let addresses: Vec<_> = self.members.iter().map(|it| it.address.to_string()).collect();
+        format!("etcd://{}", addresses.join(","))
+    }
+
+    /// Makes member `number` etcd's own leader.
+    pub async fn elect(&self, number: usize) {
+        eventually("a member leads", async || {
+            let status = self.members[number].status().await;
+            let id = &status["header"]["member_id"];
+            for member in self.members.iter().filter(|_| status["leader"] != *id) {
+                member.call("maintenance/transfer-leadership", json!({ "targetID": id })).await;
+            }
+            (status["leader"] == *id).then_some(())
+        })
+        .await
+    }
+}
+
+fn free_addresses(host: Ipv4Addr, count: usize) -> Vec<SocketAddr> {
+    let sockets: Vec<_> = (0..count).map(|_| TcpListener::bind((host, 0)).unwrap()).collect();
+    sockets.iter().map(|socket| socket.local_addr().unwrap()).collect()
+}

@@ -1,0 +1,108 @@
+//! What a catalog takes in etcd, and how repair grows with the number of nodes.
+
+use std::collections::BTreeSet;
+use std::time::Instant;
+
+use futures::{StreamExt, stream};
+use regrow_client::{Client, JobState, RepairOptions};
+use regrow_harness::{Cluster, Etcd, data};
+use serde_json::json;
+
+use crate::network::Network;
+use crate::{MIB, TMPFS, median, paired, setup};
+
+const NODES: usize = 24;
+const MBIT: u32 = 50;
+/// A node then has about 200 columns, so that chance is unlikely to leave a survivor without any.
+const OBJECTS: usize = 600;
+
+/// Keys have 40 bytes.
+async fn store(client: &Client, prefix: char, count: usize, length: usize) {
+    let bytes = data(1, length);
+    let put = async |number: usize| {
+        client.put_bytes(&format!("{prefix}{number:039}"), bytes.clone()).await.unwrap();
+    };
+    stream::iter(0..count).for_each_concurrent(16, put).await;
+}
+
+/// Each run has a new cluster. Its node n1 dies, and its columns are rebuilt on the others.
+pub async fn rebuilding_on_targets() {
+    let what = format!("repair on the targets of {NODES} nodes, for each 50 MiB rebuilt");
+    paired(&what, 3, async |ours| {
+        let (etcd, rebuilder) = (Etcd::start(1).await, if ours { "target" } else { "coordinator" });
+        let flags = format!("--catalog {} --rebuild-on {rebuilder}", etcd.url());
+        let mut network = Network::start(&flags, NODES).await;
+        let client = network.client.clone();
+        store(&client, 'a', OBJECTS, 3 * MIB / 2).await;
+        for link in 0..=NODES {
+            network.limit_inbound(link, MBIT);
+            network.limit_outbound(link, MBIT);
+        }
+        let before = client.status().await.unwrap().nodes;
+        network.nodes[0].kill();
+        let mut options = RepairOptions::default();
+        options.node = Some("n1".to_owned());
+        let job = client.start_repair(options).await.unwrap();
+        let report = client.watch_job(job.id).finished().await.unwrap();
+        let outcome = (report.state, report.columns_rebuilt, report.problems.len());
+        assert_eq!(outcome, (JobState::Done, before[0].columns, 0), "{report:#?}");
+        assert_eq!(2 * report.helper_payload_bytes, 7 * report.rebuilt_bytes);
+
+        let after = client.status().await.unwrap().nodes;
+        let gains = after.iter().zip(&before).skip(1).map(|(now, then)| now.columns - then.columns);
+        let gains: BTreeSet<u64> = gains.collect();
+        println!(
+            "  on the {rebuilder}: {} columns in {:.2} s from {} helpers; each survivor took {} to {}",
+            report.columns_rebuilt,
+            report.seconds,
+            report.helpers.len(),
+            gains.first().unwrap(),
+            gains.last().unwrap()
+        );
+        report.seconds * (50 * MIB) as f64 / report.rebuilt_bytes as f64
+    })
+    .await;
+}
+
+/// The bytes in use in etcd's database once its history is gone, and its resident memory.
+async fn etcd_bytes(cluster: &Cluster) -> (f64, f64) {
+    let member = &cluster.etcd.as_ref().unwrap().members[0];
+    let revision = member.status().await["header"]["revision"].clone();
+    // It fails only if the coordinator has just done the same.
+    member.call("kv/compaction", json!({ "revision": revision, "physical": true })).await;
+    let bytes = member.status().await["dbSizeInUse"].as_str().unwrap().parse().unwrap();
+    (bytes, (member.process.proc_value("status", "RssAnon") << 10) as f64)
+}
+
+pub async fn catalog_size() {
+    const COUNT: usize = 3000;
+    for (shape, nodes) in [("6+2", 8), ("10+4", 14)] {
+        // Segments of one stripe, which have the same rows as large ones.
+        let setup = setup(&format!("rs:{shape}")).flag("--segment-size", "1").under(TMPFS);
+        let cluster = setup.on_etcd(1, 1).start(nodes).await;
+        let (empty, started) = (etcd_bytes(&cluster).await, Instant::now());
+        store(&cluster.client, 'a', COUNT, 1000).await;
+        let rate = COUNT as f64 / started.elapsed().as_secs_f64();
+        let small = etcd_bytes(&cluster).await;
+        let mut times = Vec::new();
+        for _ in 0..11 {
+            let started = Instant::now();
+            cluster.status().await;
+            times.push(started.elapsed().as_secs_f64() * 1e3);
+        }
+
+        let segment_bytes = shape.split('+').next().unwrap().parse::<usize>().unwrap() * 4096;
+        store(&cluster.client, 'b', 10, COUNT / 10 * segment_bytes).await;
+        assert_eq!(cluster.status().await.segments as usize, 2 * COUNT);
+        let large = etcd_bytes(&cluster).await;
+        let each = |bytes: f64| bytes / COUNT as f64;
+        println!(
+            "etcd at {shape}: {:.0} bytes for an object of one segment, {:.0} for each further segment; \
+             {rate:.0} puts a second; status {:.1} ms with {COUNT} objects; {:.0} MiB of heap at the end",
+            each(small.0 - empty.0),
+            each(large.0 - small.0),
+            median(times),
+            large.1 / MIB as f64
+        );
+    }
+}
