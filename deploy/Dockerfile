@@ -14,11 +14,12 @@ FROM base AS prebuilt
 COPY deploy/bin/ /bin/
 
 FROM ${BUILDER} AS build
+RUN apt-get update && apt-get install --yes --no-install-recommends protobuf-compiler libprotobuf-dev
 WORKDIR /source
 COPY Cargo.toml Cargo.lock README.md ./
 COPY proto proto
 COPY crates crates
-RUN cargo rustc --release --locked --package regrow --bin regrow -- -C target-feature=+crt-static
+RUN cargo rustc --release --locked --package regrow --features etcd --bin regrow -- -C target-feature=+crt-static
 
 FROM base AS source
 COPY --from=build /source/target/release/regrow /bin/regrow

@@ -7,8 +7,15 @@ set -euo pipefail
 # shellcheck source=deploy/compose.sh
 source "$(dirname "$0")/compose.sh"
 
-container=$(compose ps --quiet coordinator)
-if [[ -z $container ]] || ! address=$(docker port "$container" 7400); then
+addresses=()
+for service in $(compose config --services | grep '^coordinator' | sort); do
+    candidate=$(compose ps --quiet "$service")
+    if [[ -n $candidate ]] && address=$(docker port "$candidate" 7400 2>/dev/null); then
+        container=$candidate
+        addresses+=("https://$address")
+    fi
+done
+if ((${#addresses[@]} == 0)); then
     echo "The cluster is not running. Start it with: docker compose up -d" >&2
     exit 1
 fi
@@ -19,6 +26,6 @@ directory=$(cd "$directory" && pwd)
 for file in ca.pem {admin,write,read,monitor}.token; do
     docker cp "$container:/secrets/coordinator/$file" "$directory/$file" >/dev/null
 done
-printf 'export REGROW_COORDINATOR=%q\n' "https://$address"
+printf 'export REGROW_COORDINATOR=%q\n' "$(IFS=, && echo "${addresses[*]}")"
 printf 'export REGROW_TLS_CA=%q\n' "$directory/ca.pem"
 printf 'export REGROW_TOKEN_FILE=%q\n' "$directory/admin.token"

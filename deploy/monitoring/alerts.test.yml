@@ -21,7 +21,7 @@ tests:
     promql_expr_test:
       - {expr: ALERTS, eval_time: 80m, exp_samples: []}
 
-  - name: a cluster in every kind of trouble raises all eight
+  - name: a cluster in every kind of trouble raises eight
     interval: 1m
     input_series:
       - {series: 'up{job="regrow-coordinator"}', values: 0x90}
@@ -39,13 +39,24 @@ tests:
         eval_time: 80m
         exp_samples: [{labels: "{}", value: 8}]
 
-  - name: a long repair is stalled only once it stops reading
+  - name: a long repair is stalled only once it stops reading, whichever coordinator runs it
     interval: 1m
     input_series:
       - {series: 'regrow_degraded_segments{instance="c"}', values: 5x90}
+      - {series: 'regrow_degraded_segments{instance="follower"}', values: 5x90}
       - {series: 'regrow_job_helper_payload_bytes_total{instance="c",helper="a"}', values: 0+10x40 400x50}
     promql_expr_test:
       - {expr: 'ALERTS{alertname="RegrowRepairStalled"}', eval_time: 40m, exp_samples: []}
       - expr: count(ALERTS{alertname="RegrowRepairStalled",alertstate="firing"})
         eval_time: 80m
         exp_samples: [{labels: "{}", value: 1}]
+
+  - name: the loss of one of two coordinators is only a warning
+    interval: 1m
+    input_series:
+      - {series: 'up{job="regrow-coordinator",instance="a"}', values: 1x20}
+      - {series: 'up{job="regrow-coordinator",instance="b"}', values: 0x20}
+    promql_expr_test:
+      - expr: count by (alertname, instance) (ALERTS)
+        eval_time: 10m
+        exp_samples: [{labels: '{alertname="RegrowCoordinatorMissing",instance="b"}', value: 1}]

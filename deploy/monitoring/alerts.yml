@@ -1,3 +1,4 @@
+# Every coordinator reports on the whole cluster, so those rules drop the label `instance`.
 groups:
   - name: regrow
     rules:
@@ -8,15 +9,22 @@ groups:
         annotations:
           summary: No coordinator answers, so nothing is served or repaired.
 
+      - alert: RegrowCoordinatorMissing
+        expr: up{job="regrow-coordinator"} == 0 and on () up{job="regrow-coordinator"} == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Coordinator {{ $labels.instance }} is down or out of touch with etcd. Others serve.
+
       - alert: RegrowDataUnavailable
-        expr: regrow_health{state="unavailable"} == 1
+        expr: min without (instance) (regrow_health{state="unavailable"}) == 1
         for: 1m
         labels: {severity: critical}
         annotations:
           summary: Some data cannot be read. `regrow status` says what is needed.
 
       - alert: RegrowNoRedundancy
-        expr: regrow_failures_survivable == 0 and regrow_degraded_segments > 0
+        expr: max without (instance) (regrow_failures_survivable == 0 and regrow_degraded_segments > 0)
         for: 5m
         labels: {severity: critical}
         annotations:
@@ -25,21 +33,21 @@ groups:
       # Longer than the default --dead-after, during which nothing is meant to be rebuilt.
       - alert: RegrowRepairStalled
         expr: >-
-          regrow_degraded_segments > 0
-          unless on (instance) sum by (instance) (rate(regrow_job_helper_payload_bytes_total[5m])) > 0
+          min without (instance) (regrow_degraded_segments) > 0
+          unless sum without (instance, kind, helper) (rate(regrow_job_helper_payload_bytes_total[5m])) > 0
         for: 20m
         labels: {severity: warning}
         annotations:
           summary: Segments are degraded and no job is reading. `regrow status` says why.
 
       - alert: RegrowNodeDead
-        expr: regrow_node_state{state="dead"} == 1
+        expr: max without (instance) (regrow_node_state{state="dead"}) == 1
         labels: {severity: warning}
         annotations:
           summary: Node {{ $labels.node }} is dead. Replace it, or drain and forget it.
 
       - alert: RegrowNodeFilling
-        expr: regrow_node_free_bytes / regrow_node_capacity_bytes < 0.1
+        expr: min without (instance) (regrow_node_free_bytes / regrow_node_capacity_bytes) < 0.1
         for: 15m
         labels: {severity: warning}
         annotations:
@@ -53,7 +61,7 @@ groups:
           summary: Node {{ $labels.node }} has found damaged or missing files. Check its disk.
 
       - alert: RegrowNeedsAttention
-        expr: regrow_warnings > 0
+        expr: max without (instance) (regrow_warnings) > 0
         for: 1h
         labels: {severity: warning}
         annotations:

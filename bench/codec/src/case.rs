@@ -86,14 +86,14 @@ impl Case {
     }
 }
 
-/// Hot columns are 64 KiB. The others follow the cluster's `Geometry::full`: whole pages for each
-/// sub-chunk, within 1 MiB for a column and 8 MiB for a stripe.
+/// Hot columns are 64 KiB, and the others are the cluster's.
 fn column_bytes(code: &Code, residence: Residence) -> usize {
-    let (budget, unit) = match residence {
-        Residence::Hot => (64 << 10, 64 * code.l()),
-        Residence::Memory => (((8 << 20) / code.n()).min(1 << 20), 4096 * code.l()),
-    };
-    budget / unit * unit
+    match residence {
+        Residence::Hot => (64 << 10) / (64 * code.l()) * (64 * code.l()),
+        Residence::Memory => {
+            regrow_types::Geometry::full(code.n(), code.k(), code.l(), u64::MAX).column_stripe_bytes(0)
+        }
+    }
 }
 
 /// Of all patterns that lose data, the one on which we do worst against clay-codes when hot.

@@ -1,6 +1,7 @@
 //! The column file: its stripes, its checksum table, and a footer that describes it.
 
 use std::fs::File;
+use std::io;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
@@ -216,15 +217,13 @@ impl ColumnFile {
             return Err(DiskError::Invalid(format!("the column has no stripe {stripe}")));
         }
         let size = geometry.sub_chunk_bytes(stripe);
-        let mut bytes = vec![0; runs.iter().map(|run| run.len() * size).sum()];
-        let mut rest = &mut bytes[..];
+        let mut bytes = Vec::with_capacity(runs.iter().map(|run| run.len() * size).sum());
         for run in runs {
-            let part;
-            (part, rest) = rest.split_at_mut(run.len() * size);
-            self.file
-                .read_exact_at(part, geometry.column_offset(stripe) + (run.start * size) as u64)
+            let offset = geometry.column_offset(stripe) + (run.start * size) as u64;
+            let start = bytes.len();
+            append_from(&self.file, offset, run.len() * size, &mut bytes)
                 .map_err(DiskError::reading)?;
-            for (sub_chunk, number) in part.chunks(size).zip(run.clone()) {
+            for (sub_chunk, number) in bytes[start..].chunks(size).zip(run.clone()) {
                 if !self.table.matches(stripe * geometry.sub_chunks() + number, sub_chunk) {
                     return Err(DiskError::Damaged(format!(
                         "sub-chunk {number} of stripe {stripe} of {} fails its checksum",
@@ -235,6 +234,18 @@ impl ColumnFile {
         }
         Ok(bytes)
     }
+}
+
+/// Appends `length` bytes of `file`. What fills the buffer is read without zeroing it first.
+fn append_from(file: &File, offset: u64, length: usize, bytes: &mut Vec<u8>) -> io::Result<()> {
+    let start = bytes.len();
+    if start + length == bytes.capacity() {
+        // Whatever a failed or short read leaves is read again below.
+        rustix::io::pread(file, rustix::buffer::spare_capacity(bytes), offset).ok();
+    }
+    let filled = bytes.len();
+    bytes.resize(start + length, 0);
+    file.read_exact_at(&mut bytes[filled..], offset + (filled - start) as u64)
 }
 
 enum Advice {

@@ -13,6 +13,7 @@ mod duties;
 mod faults;
 mod process;
 mod repair;
+mod scale;
 mod store;
 mod time;
 mod world;
@@ -67,4 +68,14 @@ fn each_planted_flaw_is_caught() {
         let seed = caught.unwrap_or_else(|| panic!("{flaw:?} is missed"));
         eprintln!("{flaw:?} is caught by seed {seed}");
     }
+}
+
+/// The benchmark `scale` has ten times the nodes and a hundred times the segments.
+#[test]
+fn a_repair_reads_only_its_own_rows_and_spreads_over_the_helpers() {
+    let fleet = scale::at_once(scale::Fleet::new(100, 10_000));
+    let [small, large] = [0, 1].map(|dead| scale::at_once(fleet.schedule(dead)));
+    assert!(small.columns > 0 && large.columns > 5 * small.columns);
+    assert_eq!([small.rows_read, large.rows_read], [2 * small.columns, 2 * large.columns]);
+    assert!(large.helper_peak < 2.0, "{}", large.helper_peak);
 }

@@ -16,6 +16,14 @@ pub struct MemoryStore(Mutex<State>);
 struct State {
     entries: BTreeMap<Vec<u8>, Entry>,
     revision: Revision,
+    rows_read: u64,
+}
+
+impl MemoryStore {
+    /// How many entries gets and scans have returned.
+    pub fn rows_read(&self) -> u64 {
+        self.0.lock().rows_read
+    }
 }
 
 impl State {
@@ -40,11 +48,17 @@ impl State {
 #[async_trait]
 impl Store for MemoryStore {
     async fn get(&self, key: &[u8]) -> Result<Option<Entry>> {
-        Ok(self.0.lock().entries.get(key).cloned())
+        let mut state = self.0.lock();
+        let found = state.entries.get(key).cloned();
+        state.rows_read += u64::from(found.is_some());
+        Ok(found)
     }
 
     async fn scan(&self, prefix: &[u8], after: Option<&[u8]>, limit: usize) -> Result<Vec<Entry>> {
-        Ok(self.0.lock().under(prefix, after).take(limit).cloned().collect())
+        let mut state = self.0.lock();
+        let found: Vec<Entry> = state.under(prefix, after).take(limit).cloned().collect();
+        state.rows_read += found.len() as u64;
+        Ok(found)
     }
 
     async fn count(&self, space: &[u8]) -> Result<u64> {

@@ -96,7 +96,50 @@ pub async fn transactions_are_limited_in_size(store: Arc<dyn Store>) {
 }
 
 pub async fn revisions_can_be_moved_forward(store: Arc<dyn Store>) {
+    let old = write(&*store, &[("a/old", Some("x"))]).await;
     store.advance_past(5000).await.unwrap();
     store.advance_past(7).await.unwrap();
-    assert!(write(&*store, &[("a/1", Some("x"))]).await > 5000);
+    let new = write(&*store, &[("a/new", Some("x"))]).await;
+    assert!(new > 5000 && store.revision().await.unwrap() == new);
+    assert_eq!(store.get(b"a/old").await.unwrap().unwrap().revision, old);
+    for (guard, holds) in [
+        (Guard::Unchanged("a/old".into(), old), true),
+        (Guard::Unchanged("a/new".into(), new), true),
+        (Guard::Unchanged("a/old".into(), old + 5000), false),
+        (Guard::Unchanged("a/never".into(), 5000), false),
+    ] {
+        let change = Transaction { guards: vec![guard], ..writing(&[("b/1", Some("x"))]) };
+        assert_eq!(store.commit(change).await.unwrap().is_some(), holds);
+    }
+}
+
+/// Each commit writes its number to the first key and to the last, with many pages between them.
+pub async fn a_snapshot_shows_one_moment(store: Arc<dyn Store>) {
+    for batch in 0..100 {
+        let writes = (0..120).map(|number| (format!("b/{batch}/{number}").into(), Some(vec![])));
+        store.commit(Transaction { guards: Vec::new(), writes: writes.collect() }).await.unwrap();
+    }
+    let (writer, (begin, mut begun)) = (store.clone(), tokio::sync::watch::channel(()));
+    let changes = tokio::spawn(async move {
+        for number in (0..).map(|number: u32| number.to_string()) {
+            write(&*writer, &[("a/1", Some(&number)), ("c/1", Some(&number))]).await;
+            begin.send_replace(());
+            tokio::task::yield_now().await;
+        }
+    });
+    begun.changed().await.unwrap();
+    let runtime = tokio::runtime::Handle::current();
+    let take = move || {
+        let mut entries = Vec::new();
+        let mut visit = |entry| {
+            entries.push(entry);
+            Ok(())
+        };
+        (runtime.block_on(store.snapshot(&mut visit)).unwrap(), entries)
+    };
+    let (revision, entries) = tokio::task::spawn_blocking(take).await.unwrap();
+    changes.abort();
+    assert!(entries.len() == 12_002 && entries.is_sorted_by_key(|entry| &entry.key));
+    assert_eq!(entries[0].value, entries[12_001].value);
+    assert!(entries.iter().all(|entry| entry.revision <= revision));
 }

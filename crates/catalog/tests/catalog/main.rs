@@ -2,9 +2,12 @@
 
 mod conformance;
 mod durability;
+#[cfg(feature = "etcd")]
+mod etcd;
 mod transactions;
+mod transfer;
 
-/// Runs every shared test on the store that `$open` makes, given an empty directory.
+/// Runs every shared test on the store that `$open` makes, beside what must outlive it.
 macro_rules! suite {
     ($backend:ident, $open:expr) => {
         mod $backend {
@@ -16,24 +19,37 @@ macro_rules! suite {
                 conformance::of_racing_commits_exactly_one_wins,
                 conformance::transactions_are_limited_in_size,
                 conformance::revisions_can_be_moved_forward,
+                conformance::a_snapshot_shows_one_moment,
                 transactions::a_deposed_leader_changes_nothing,
                 transactions::a_tombstone_outlasts_every_older_copy,
                 transactions::a_late_confirmation_does_not_count_a_deleted_copy,
                 transactions::a_move_that_was_given_up_cannot_be_committed,
                 transactions::the_largest_transactions_fit,
+                transactions::an_object_of_thousands_of_segments_appears_at_once,
+                transactions::a_second_recovery_stops_the_first,
+                transfer::a_catalog_moves_in_and_out_unchanged,
+                transfer::an_import_replaces_no_data_and_no_running_coordinator,
             );
         }
     };
     (@each $open:expr; $($module:ident::$test:ident,)*) => {$(
         #[tokio::test]
         async fn $test() {
-            let directory = tempfile::tempdir().unwrap();
-            let open: fn(&std::path::Path) -> _ = $open;
-            let store = std::sync::Arc::new(open(directory.path()));
-            crate::$module::$test(store).await;
+            let (_keep, store) = $open;
+            crate::$module::$test(std::sync::Arc::new(store)).await;
         }
     )*};
 }
 
-suite!(in_memory, |_| regrow_catalog::store::MemoryStore::default());
-suite!(on_sled, |path| regrow_catalog::store::SledStore::open(path).unwrap());
+suite!(in_memory, ((), regrow_catalog::store::MemoryStore::default()));
+suite!(on_sled, {
+    let directory = tempfile::tempdir().unwrap();
+    let store = regrow_catalog::store::SledStore::open(directory.path()).unwrap();
+    (directory, store)
+});
+#[cfg(feature = "etcd")]
+suite!(on_etcd, {
+    let etcd = regrow_harness::Etcd::start(1).await;
+    let store = crate::etcd::open(etcd.url()).await;
+    (etcd, store)
+});

@@ -16,14 +16,14 @@ fn disks(numbers: Range<u64>) -> Vec<DiskId> {
     numbers.map(|number| DiskId((number + 1).to_be_bytes())).collect()
 }
 
-struct Fixture {
-    catalog: Catalog,
+pub struct Fixture {
+    pub catalog: Catalog,
     pool: Pool,
     subject: Subject,
 }
 
 impl Fixture {
-    async fn new(store: Arc<dyn Store>) -> Self {
+    pub async fn new(store: Arc<dyn Store>) -> Self {
         let (catalog, name, id) = (Catalog::new(store), PoolName::default(), PoolId::random());
         let (subject, change) = (Subject::Pool(name.clone()), Change::Pool { id, code: vec![] });
         let record = Record { id: RecordId::random(), revision: 0, copies: 1, subject, change };
@@ -38,7 +38,7 @@ impl Fixture {
     }
 
     /// Stores an object on the first n disks, and returns its last segment.
-    async fn put(&self, n: u64, r: u64, segments: u32) -> Segment {
+    pub async fn put(&self, n: u64, r: u64, segments: u32) -> Segment {
         let (id, mut last) = (RecordId::random(), None);
         for position in 0..segments {
             let place = |disk| Placement { disk, generation: 1, lost: false };
@@ -170,7 +170,7 @@ pub async fn a_move_that_was_given_up_cannot_be_committed(store: Arc<dyn Store>)
     assert_eq!(fixture.empty_trash(target[0]).await, 1);
 }
 
-/// Every store refuses a transaction of more than 128 operations.
+/// Every store refuses a transaction that etcd would.
 pub async fn the_largest_transactions_fit(store: Arc<dyn Store>) {
     let fixture = Fixture::new(store).await;
     let catalog = &fixture.catalog;
@@ -202,4 +202,33 @@ pub async fn the_largest_transactions_fit(store: Arc<dyn Store>) {
     fixture.collect().await;
     assert_eq!(catalog.count_segments().await.unwrap(), 0);
     assert!(catalog.retired(None).await.unwrap().is_empty());
+}
+
+pub async fn an_object_of_thousands_of_segments_appears_at_once(store: Arc<dyn Store>) {
+    let fixture = Fixture::new(store).await;
+    let (catalog, key) = (&fixture.catalog, "key".parse().unwrap());
+    fixture.put(3, 1, 1).await;
+    let size = async || catalog.head(fixture.pool.id, &key).await.unwrap().unwrap().summary.size;
+    let watch = async {
+        while size().await == 1 {
+            tokio::time::sleep(std::time::Duration::from_millis(20)).await;
+        }
+        assert_eq!((size().await, catalog.count_segments().await.unwrap()), (2000, 2001));
+    };
+    let (last, ()) = tokio::join!(fixture.put(3, 1, 2000), watch);
+    assert_eq!(catalog.segment(last.id).await.unwrap(), Some(last));
+}
+
+pub async fn a_second_recovery_stops_the_first(store: Arc<dyn Store>) {
+    let fixture = Fixture::new(store).await;
+    let (catalog, id, segment) =
+        (&fixture.catalog, ClusterId::random(), fixture.put(4, 2, 1).await);
+    let reset = || catalog.reset(SessionId::random(), id, 50, 9000);
+    let (first, second) = (reset().await.unwrap(), reset().await.unwrap());
+    assert_eq!(catalog.count_segments().await.unwrap(), 0);
+    assert!(matches!(first.finish_recovery().await, Err(Error::Deposed)));
+    second.restore_segment(&segment).await.unwrap();
+    second.finish_recovery().await.unwrap();
+    assert!(matches!(reset().await, Err(Error::Deposed)), "a third comes too late");
+    assert_eq!(catalog.count_segments().await.unwrap(), 1);
 }

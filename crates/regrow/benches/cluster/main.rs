@@ -1,10 +1,11 @@
 //! Measures whole clusters of real processes. docs/performance.md gives the method.
 //!
 //! `cargo bench --bench cluster -- [NAME]...` runs the benchmarks whose names contain a NAME. Each
-//! prints a line for each figure. They need Linux, and `limited` and `spread` need root. `spread` and
-//! `catalog` need the feature `etcd`.
+//! prints a line for each figure. They need Linux, and `limited` and `spread` need root. `spread`,
+//! `catalog` and `failover` need the feature `etcd`.
 
 mod bare;
+mod failover;
 mod footprint;
 mod network;
 mod repair;
@@ -95,5 +96,8 @@ async fn main() {
     }
     if wanted("catalog") {
         scaling::catalog_size().await;
+    }
+    if wanted("failover") {
+        failover::outages().await;
     }
 }

@@ -4,12 +4,14 @@ use std::fs;
 use std::path::Path;
 use std::process::Command;
 
-use regrow_client::{Health, JobState, PutOptions};
-use regrow_harness::{Cluster, eventually, files_under};
+use regrow_client::{Health, JobState};
+use regrow_harness::{Cluster, eventually};
 
 use crate::setup;
 
 const ARCHIVE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/golden/v1.tar.gz");
+/// The same catalog, as `regrow catalog export` saves it.
+const EXPORT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/golden/v1.export");
 const CODE: &str = "all-node:2+2";
 const NODES: [&str; 4] = ["n1", "n2", "n3", "n4"];
 /// The pool, key and length of each. The last has two segments.
@@ -102,32 +104,28 @@ async fn the_golden_nodes_alone_bring_the_catalog_back() {
 }
 
 #[tokio::test]
-#[ignore = "replaces the golden data"]
-async fn make_the_golden_data_again() {
-    if std::env::var_os("REGROW_REMAKE_GOLDEN").is_none() {
-        return eprintln!("set REGROW_REMAKE_GOLDEN to replace {ARCHIVE}");
-    }
-    // The long grace keeps the old versions and the tombstone in the archive.
-    let setup = setup(CODE).flag("--delete-grace", "1h").flag("--segment-size", "8KiB");
-    let mut cluster = setup.start(NODES.len()).await;
-    cluster.client.create_pool("plain", "rs:2+1").await.unwrap();
-    cluster.put("overwritten", 50).await;
-    cluster.put("deleted", 50).await;
-    cluster.delete("deleted").await;
-    for (pool, key, length) in OBJECTS {
-        let mut options = PutOptions::default();
-        options.attributes.insert("pool".to_owned(), pool.to_owned());
-        let data = futures::stream::iter([Ok(contents(length).into())]);
-        cluster.client.in_pool(pool).put(key, data, options).await.unwrap();
-    }
-    lose_and_repair_a_column(&cluster, 0).await;
+async fn the_golden_export_is_imported() {
+    let mut cluster = unpack().await;
+    cluster.coordinator.wipe();
+    let data = cluster.coordinator.data.to_str().unwrap();
+    cluster.run(&["catalog", "import", EXPORT, "--data", data]).await.text();
+    cluster.coordinator.start();
+    cluster.start_nodes(&NODES).await;
     verify(&cluster).await;
-    cluster.coordinator.terminate().await;
-    cluster.stop_nodes(&NODES).await;
+}
 
-    let root = cluster.path("");
-    let directories = NODES.into_iter().chain(["coordinator"]);
-    let files: Vec<_> = directories.flat_map(|name| files_under(&root.join(name))).collect();
-    let names = files.iter().map(|path| path.strip_prefix(&root).unwrap().to_str().unwrap());
-    tar(&root, &["--numeric-owner", "-czf", ARCHIVE].into_iter().chain(names).collect::<Vec<_>>());
+#[cfg(feature = "etcd")]
+#[tokio::test]
+async fn the_golden_keys_of_etcd_are_read() {
+    let (mut cluster, etcd) = (unpack().await, regrow_harness::Etcd::start(1).await);
+    let keys = fs::read_to_string(EXPORT.replace(".export", ".etcd")).unwrap();
+    for (key, value) in keys.lines().map(|line| line.split_once(':').unwrap()) {
+        let put = serde_json::json!({ "key": key, "value": value });
+        etcd.members[0].call("kv/put", put).await.unwrap();
+    }
+    cluster.coordinator.wipe();
+    cluster.coordinator.set_flag("--catalog", &etcd.url());
+    cluster.coordinator.start();
+    cluster.start_nodes(&NODES).await;
+    verify(&cluster).await;
 }

@@ -1,9 +1,12 @@
 //! Whole clusters of real processes. One binary, so that it is linked once.
 
 mod access;
+mod backup;
 mod chaos;
 mod commands;
 mod demo;
+#[cfg(feature = "etcd")]
+mod etcd;
 mod families;
 mod faults;
 mod golden;

@@ -32,7 +32,14 @@ pub async fn episode(cluster: &mut Cluster, workload: &Workload, random: &mut Rn
     // Some of these outlast the time after which a node is dead.
     let pauses = [(); 3].map(|()| Duration::from_millis(random.u64(..2000)));
     let mut details = random.fork();
-    eprintln!("{victims:?}, the coordinator: {coordinator:?}, {pauses:?}");
+    let which = random.usize(..cluster.coordinators().len());
+    let member = cluster.etcd.as_ref().and_then(|etcd| {
+        let harm = random.choice([None, Some(Kill), Some(Freeze)]).unwrap();
+        harm.map(|harm| (random.usize(..etcd.members.len()), harm))
+    });
+    // With a second coordinator, some absences must outlast the lease.
+    let absence = pauses[1] * if cluster.others.is_empty() { 1 } else { 3 };
+    eprintln!("{victims:?}, coordinator {which}: {coordinator:?}, etcd: {member:?}, {pauses:?}");
 
     // A put that is under way may get only k + 1 columns, and so can spare only one.
     let destroyed = victims.iter().filter(|(_, harm)| matches!(harm, Wipe | DamageFiles)).count();
@@ -50,23 +57,39 @@ pub async fn episode(cluster: &mut Cluster, workload: &Workload, random: &mut Rn
     }
 
     tokio::time::sleep(pauses[0]).await;
+    if let Some(((number, harm), etcd)) = member.zip(cluster.etcd.as_mut()) {
+        let process = &mut etcd.members[number].process;
+        if harm == Kill {
+            process.kill()
+        } else {
+            process.freeze()
+        }
+        workload.count("members of etcd lost");
+    }
+    let (alone, daemon) = (cluster.others.is_empty(), cluster.coordinators().swap_remove(which));
     match coordinator {
         Some(Kill) => {
-            cluster.coordinator.kill();
-            tokio::time::sleep(pauses[1] / 4).await;
-            cluster.coordinator.start();
+            daemon.kill();
+            tokio::time::sleep(if alone { absence / 4 } else { absence }).await;
+            daemon.start();
             workload.count("coordinators killed");
         }
         Some(_) => {
-            cluster.coordinator.freeze();
-            tokio::time::sleep(pauses[1] * 2).await;
-            cluster.coordinator.thaw();
+            daemon.freeze();
+            tokio::time::sleep(absence * 2).await;
+            daemon.thaw();
             workload.count("coordinators frozen");
         }
         None => tokio::time::sleep(pauses[1]).await,
     }
     tokio::time::sleep(pauses[2]).await;
 
+    if let Some(((number, harm), etcd)) = member.zip(cluster.etcd.as_mut()) {
+        if harm == Freeze {
+            etcd.members[number].process.thaw();
+        }
+        etcd.start_all().await;
+    }
     for (name, harm) in &victims {
         match harm {
             Kill | LoseIndex | Wipe => cluster.start_nodes(&[name]).await,

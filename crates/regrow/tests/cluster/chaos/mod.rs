@@ -7,59 +7,52 @@ mod model;
 mod workload;
 
 use std::env;
-use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use regrow_harness::{Cluster, DEADLINE, Daemon, Setup, eventually, files_under};
-use tokio::task::JoinSet;
-use workload::Workload;
+pub use workload::Workload;
 
 const CODE: &str = "3+2";
 const PARITY: usize = 2;
 /// Two more than the code needs, so that columns also move between nodes.
 const NODES: usize = 7;
-const CLIENTS: usize = 4;
 
 fn number(variable: &str) -> Option<u64> {
     env::var(variable).ok().map(|text| text.parse().expect("the variable is a number"))
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
-async fn no_write_is_lost_no_byte_is_wrong_and_no_space_leaks() {
+async fn on_sled_no_write_is_lost_no_byte_is_wrong_and_no_space_leaks() {
+    run(|setup| setup).await
+}
+
+#[cfg(feature = "etcd")]
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn on_etcd_no_write_is_lost_no_byte_is_wrong_and_no_space_leaks() {
+    run(|setup| setup.on_etcd(3, 2)).await
+}
+
+async fn run(catalog: fn(Setup) -> Setup) {
     let seed = number("REGROW_CHAOS_SEED").unwrap_or_else(|| fastrand::u64(..));
     let length = Duration::from_secs(number("REGROW_CHAOS_SECONDS").unwrap_or(12));
     let binary = env::var("REGROW_CHAOS_BINARY").unwrap_or_else(|_| crate::BINARY.to_owned());
     eprintln!("REGROW_CHAOS_SEED={seed}");
     let mut random = fastrand::Rng::with_seed(seed);
     let setup = Setup::new(binary, CODE).automatic("3s").flag("--segment-size", "256KiB");
-    let mut cluster = setup.start(NODES).await;
+    let mut cluster = catalog(setup).start(NODES).await;
 
-    let (workload, mut clients) = (Workload::new(cluster.client.clone()), JoinSet::new());
-    for _ in 0..CLIENTS {
-        clients.spawn(workload.clone().run(random.fork()));
-    }
-    eventually("there is something to lose", async || {
-        workload.counts().get("puts acknowledged").filter(|&&puts| puts >= 10).map(drop)
-    })
-    .await;
+    let mut load = Workload::start(&cluster, &mut random);
+    load.advance().await;
     let started = Instant::now();
     while started.elapsed() < length {
-        harm::episode(&mut cluster, &workload, &mut random).await;
-        assert!(clients.try_join_next().is_none(), "a client has found a violation");
+        harm::episode(&mut cluster, &load.workload, &mut random).await;
+        load.check();
         // A coordinator that restarts gets to choose the other way to rebuild.
         let rebuilder = random.choice(["coordinator", "target"]).unwrap();
-        cluster.coordinator.set_flag("--rebuild-on", rebuilder);
+        cluster.coordinators().into_iter().for_each(|it| it.set_flag("--rebuild-on", rebuilder));
     }
-    workload.stopping.store(true, Ordering::Relaxed);
-    clients.join_all().await;
-    eprintln!("{:#?}", workload.counts());
-
+    load.finish(&mut cluster).await;
     harm::heal(&cluster, false).await;
-    let keys = workload.model().keys();
-    for key in keys {
-        let read = eventually("a key is readable", async || workload.get(&key, None).await.ok());
-        cluster.objects.extend(read.await.map(|bytes| (key.clone(), bytes)));
-    }
     cluster.wait_for_no_garbage().await;
     eprintln!("{} objects are left", cluster.objects.len());
 

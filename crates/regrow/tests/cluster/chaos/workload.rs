@@ -8,11 +8,13 @@ use std::time::Duration;
 use bytes::Bytes;
 use fastrand::Rng;
 use regrow_client::{Client, Error, ErrorKind, PutOptions};
-use regrow_harness::{DEADLINE, data};
+use regrow_harness::{Cluster, DEADLINE, data, eventually};
 use tokio::sync::RwLock;
+use tokio::task::JoinSet;
 
 use super::model::Model;
 
+const CLIENTS: usize = 4;
 const KEYS: f64 = 300.0;
 /// Three segments.
 const LONGEST_BYTES: f64 = 700_000.0;
@@ -24,16 +26,55 @@ pub struct Workload {
     counts: Mutex<BTreeMap<&'static str, u64>>,
     /// Each put holds it for reading, so that puts can be waited out.
     pub gate: RwLock<()>,
-    pub stopping: AtomicBool,
+    stopping: AtomicBool,
+}
+
+/// A workload whose clients are at work.
+pub struct Running {
+    pub workload: Arc<Workload>,
+    clients: JoinSet<()>,
+}
+
+impl Running {
+    pub fn check(&mut self) {
+        assert!(self.clients.try_join_next().is_none(), "a client has found a violation");
+    }
+
+    /// Waits until ten more puts have been acknowledged.
+    pub async fn advance(&mut self) {
+        let puts = |running: &Self| running.workload.counts().get("puts acknowledged").copied();
+        let goal = puts(self).unwrap_or(0) + 10;
+        eventually("the clients get on", async || {
+            self.check();
+            puts(self).filter(|&puts| puts >= goal)
+        })
+        .await;
+    }
+
+    /// Stops the clients, checks every key once more, and tells `cluster` what they hold.
+    pub async fn finish(self, cluster: &mut Cluster) {
+        let Self { workload, clients } = self;
+        workload.stopping.store(true, Ordering::Relaxed);
+        clients.join_all().await;
+        eprintln!("{:#?}", workload.counts());
+        let keys = workload.model().keys();
+        for key in keys {
+            let read = eventually("a key is read", async || workload.get(&key, None).await.ok());
+            cluster.objects.extend(read.await.map(|bytes| (key.clone(), bytes)));
+        }
+    }
 }
 
 impl Workload {
-    pub fn new(client: Client) -> Arc<Self> {
-        let (model, counts, gate, stopping) = Default::default();
-        Arc::new(Self { client, model, counts, gate, stopping })
+    pub fn start(cluster: &Cluster, random: &mut Rng) -> Running {
+        let (client, (model, counts, gate, stopping)) =
+            (cluster.client.clone(), Default::default());
+        let workload = Arc::new(Self { client, model, counts, gate, stopping });
+        let clients = (0..CLIENTS).map(|_| workload.clone().run(random.fork())).collect();
+        Running { workload, clients }
     }
 
-    pub fn model(&self) -> MutexGuard<'_, Model> {
+    fn model(&self) -> MutexGuard<'_, Model> {
         self.model.lock().unwrap()
     }
 
@@ -41,12 +82,12 @@ impl Workload {
         *self.counts.lock().unwrap().entry(event).or_default() += 1;
     }
 
-    pub fn counts(&self) -> BTreeMap<&'static str, u64> {
+    fn counts(&self) -> BTreeMap<&'static str, u64> {
         self.counts.lock().unwrap().clone()
     }
 
     /// One client, until `stopping`.
-    pub async fn run(self: Arc<Self>, mut random: Rng) {
+    async fn run(self: Arc<Self>, mut random: Rng) {
         while !self.stopping.load(Ordering::Relaxed) {
             // A few keys are fought over, and most lie still through many faults.
             let key = format!("key{}", KEYS.powf(random.f64()) as u32);
@@ -105,7 +146,7 @@ impl Workload {
     }
 
     /// Reads an object, or all after the fraction `skip` of it. Returns what it should hold.
-    pub async fn get(&self, key: &str, skip: Option<f64>) -> Result<Option<Bytes>, Error> {
+    async fn get(&self, key: &str, skip: Option<f64>) -> Result<Option<Bytes>, Error> {
         let mut offset = 0;
         if let Some(skip) = skip {
             let size = self.client.stat(key).await.map_or(0, |stat| stat.object.size);

@@ -30,12 +30,12 @@ const SHORT_GRACE: &str = "6s";
 const NOBODY: &[&str] = &[];
 
 /// Brings a node back with an empty disk.
-async fn swap_disk(cluster: &mut Cluster, name: &str) {
+pub async fn swap_disk(cluster: &mut Cluster, name: &str) {
     cluster.node(name).wipe();
     cluster.start_nodes(&[name]).await;
 }
 
-async fn start_repair(cluster: &Cluster, node: Option<&str>) -> Report {
+pub async fn start_repair(cluster: &Cluster, node: Option<&str>) -> Report {
     let mut options = RepairOptions::default();
     options.node = node.map(String::from);
     cluster.client.start_repair(options).await.unwrap()
@@ -49,7 +49,7 @@ async fn start_coordinator(cluster: &mut Cluster) {
 }
 
 /// Waits until the coordinator refuses to trust its catalog, and `nodes` nodes have come to it.
-async fn wait_for_distrust(cluster: &Cluster, nodes: usize) -> Status {
+pub async fn wait_for_distrust(cluster: &Cluster, nodes: usize) -> Status {
     let gathered = format!("{nodes} nodes wait for the recovery");
     let status = cluster
         .wait_for("the catalog is distrusted", |status| {
@@ -83,7 +83,7 @@ async fn let_duties_run(cluster: &mut Cluster) {
 }
 
 /// A rebuilt or moved column has a new generation in its name, so this shows any such change.
-fn column_files(cluster: &Cluster) -> Vec<PathBuf> {
+pub fn column_files(cluster: &Cluster) -> Vec<PathBuf> {
     cluster.nodes.values().flat_map(Daemon::column_files).collect()
 }
 

@@ -1,0 +1,43 @@
+//! `catalog export` and `catalog import` on sled.
+
+use std::fs;
+use std::process::Stdio;
+
+use regrow_client::NodeState;
+use regrow_harness::{Outcome, flip_bit, run};
+
+use crate::{BINARY, setup};
+
+#[tokio::test]
+async fn a_backup_of_a_running_coordinator_replaces_its_lost_disk() {
+    let mut cluster = setup("rs:2+1").start(3).await;
+    cluster.put_many("a", 5, 1000).await;
+    let (file, data) = (cluster.path("export"), cluster.coordinator.data.clone());
+    let [path, directory] = [&file, &data].map(|path| path.to_str().unwrap());
+    let piped = cluster.run(&["catalog", "export", "-"]).await;
+    assert!(
+        cluster.run(&["catalog", "export", path]).await.text().contains("1 pool and 5 objects")
+    );
+    assert!(piped.stdout == fs::read(&file).unwrap());
+
+    for verb in ["export", "import"] {
+        let outcome = run(BINARY, ["catalog", verb, path, "--data", directory]).await;
+        outcome.fails_with(&["another process is using it"]);
+    }
+    cluster.coordinator.wipe();
+    cluster.run(&["catalog", "export", path]).await.fails_with(&["cannot reach a coordinator"]);
+    run(BINARY, ["catalog", "export", path, "--data", directory]).await.fails_with(&["no catalog"]);
+    run(BINARY, ["catalog", "import", path]).await.fails_with(&["--data", "--catalog"]);
+    flip_bit(&file, -20);
+    run(BINARY, ["catalog", "import", path, "--data", directory]).await.fails_with(&["damaged"]);
+    assert!(!data.exists());
+
+    flip_bit(&file, -20);
+    let mut import = tokio::process::Command::new(BINARY);
+    import.args(["catalog", "import", "-", "--data", directory]);
+    Outcome::of(import.stdin(Stdio::from(fs::File::open(&file).unwrap()))).await.text();
+    cluster.coordinator.start();
+    cluster.wait_for_nodes(&["n1", "n2", "n3"], NodeState::Up).await;
+    cluster.put("a0", 2000).await;
+    cluster.verify().await;
+}

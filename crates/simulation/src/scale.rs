@@ -1,0 +1,100 @@
+//! A large cluster without faults or I/O: the product's placement, catalog and choice of repairs.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use regrow_catalog::Catalog;
+use regrow_catalog::rows::{Duty, Placement, Segment};
+use regrow_catalog::store::MemoryStore;
+use regrow_coordinator::decide::chore::{Chore, Doubts, Verdict, decide};
+use regrow_coordinator::decide::liveness::Liveness;
+use regrow_coordinator::decide::placement::{Zones, rank, shuffle};
+use regrow_coordinator::decide::{Node, Roster, Space};
+use regrow_coordinator::survey;
+use regrow_types::{DiskId, Geometry, PoolId, SegmentId};
+
+const COLUMNS: usize = 8;
+const PARITY: usize = 2;
+const ZONES: u64 = 10;
+
+/// Node 0 has a tenth of the others' space, and so about a tenth of their columns.
+pub struct Fleet {
+    store: Arc<MemoryStore>,
+    roster: Roster,
+}
+
+/// The repair of one node, as it would be carried out.
+pub struct Schedule {
+    pub columns: u64,
+    pub rows_read: u64,
+    /// The most fragments that a survivor sends, over the mean.
+    pub helper_peak: f64,
+}
+
+fn disk(number: u64) -> DiskId {
+    DiskId((number + 1).to_be_bytes())
+}
+
+impl Fleet {
+    pub async fn new(nodes: u64, segments: u32) -> Self {
+        let node = |number| Node {
+            disk: disk(number),
+            name: format!("n{number}").parse().unwrap(),
+            zone: format!("z{}", number % ZONES).parse().unwrap(),
+            liveness: Liveness::Up,
+            duty: Duty::Active,
+            replaced: false,
+            shunned: false,
+            space: Space { free_bytes: if number == 0 { 1 } else { 10 } << 40, ..Space::default() },
+        };
+        let roster = Roster((0..nodes).map(|number| (disk(number), node(number))).collect());
+        let (store, mut random) = (Arc::<MemoryStore>::default(), fastrand::Rng::with_seed(1));
+        let catalog = Catalog::new(store.clone());
+        for _ in 0..segments {
+            let id = SegmentId(random.u128(..).to_be_bytes());
+            let (mut ranked, mut zones) =
+                (rank(roster.open(), &id.0), Zones::of(&roster, [], PARITY));
+            let mut chosen: Vec<_> = (0..COLUMNS).filter_map(|_| zones.take(&mut ranked)).collect();
+            shuffle(&mut chosen, &id.0);
+            let place = |node: &Node| Placement { disk: node.disk, generation: 1, lost: false };
+            let segment = Segment {
+                id,
+                pool: PoolId::default(),
+                geometry: Geometry::full(COLUMNS, COLUMNS - PARITY, 8, u64::MAX),
+                checksums: vec![0; COLUMNS],
+                columns: chosen.into_iter().map(place).collect(),
+                generation: 1,
+                crowded: zones.is_crowded(),
+            };
+            catalog.restore_segment(&segment).await.unwrap();
+        }
+        Self { store, roster }
+    }
+
+    /// Finds what the death of a node degrades, and chooses each segment's helpers and target.
+    pub async fn schedule(&self, dead: u64) -> Schedule {
+        let (catalog, mut roster) = (Catalog::new(self.store.clone()), self.roster.clone());
+        roster.0.get_mut(&disk(dead)).unwrap().liveness = Liveness::Dead;
+        let (before, none) = (self.store.rows_read(), BTreeSet::new());
+        let (mut loads, mut columns) = (BTreeMap::<DiskId, u64>::new(), 0);
+        for found in survey::degraded(&catalog, &roster, &none, &none).await.unwrap() {
+            let segment = catalog.segment(found.id).await.unwrap().unwrap();
+            let Verdict::Do(work) = decide(&segment, Chore::Rebuild, &roster, &Doubts::default())
+            else {
+                panic!("{segment:?} is not rebuilt");
+            };
+            columns += work.targets.len() as u64;
+            for source in work.sources {
+                *loads.entry(segment.columns[source].disk).or_default() += 1;
+            }
+        }
+        let rows_read = self.store.rows_read() - before;
+        let mean = loads.values().sum::<u64>() as f64 / (roster.0.len() - 1) as f64;
+        Schedule { columns, rows_read, helper_peak: *loads.values().max().unwrap() as f64 / mean }
+    }
+}
+
+/// A store in memory never waits, so no runtime is needed.
+pub fn at_once<T>(work: impl Future<Output = T>) -> T {
+    futures::FutureExt::now_or_never(work).expect("nothing waits")
+}

@@ -1,0 +1,51 @@
+# shellcheck shell=bash
+# Sourced by the tests beside it: gives each a Compose project of its own, and removes it afterwards.
+# shellcheck source=deploy/compose.sh
+source "$(dirname "${BASH_SOURCE[0]}")/../compose.sh"
+cd "$root" || exit
+
+unset "${!REGROW_@}" COMPOSE_FILE
+export COMPOSE_PROJECT_NAME=regrow-smoke-$$ REGROW_BUILD_TARGET=prebuilt
+export REGROW_IMAGE=regrow:smoke-$$ REGROW_ETCD_IMAGE=regrow-etcd:smoke-$$
+# Empty: Docker chooses free ports.
+export REGROW_PORT='' REGROW_HTTP_PORT='' REGROW_SECOND_PORT='' REGROW_SECOND_HTTP_PORT=''
+work=$(mktemp -d)
+
+finish() {
+    local status=$?
+    ((status == 0)) || compose logs --no-color --tail 30 >&2 || true
+    compose down --volumes --timeout 1 >/dev/null 2>&1 || true
+    docker image rm "$REGROW_IMAGE" "$REGROW_ETCD_IMAGE" >/dev/null 2>&1 || true
+    rm -rf "$work"
+    exit "$status"
+}
+trap finish EXIT
+
+say() { printf '\n== %s\n' "$*"; }
+fail() { echo "FAILED: $*" >&2 && exit 1; }
+regrow() { deploy/bin/regrow "$@"; }
+container() { docker ps --all --quiet --filter "name=^${COMPOSE_PROJECT_NAME}[_-]$1[_-]1$"; }
+
+# await WHAT COMMAND...
+await() {
+    local what=$1 deadline=$((SECONDS + 120))
+    shift
+    until "$@" >/dev/null 2>&1; do
+        ((SECONDS < deadline)) || fail "gave up waiting until $what"
+        sleep 0.3
+    done
+}
+
+# holds FILTER COMMAND...: whether the JSON of a regrow command passes a jq filter.
+holds() { regrow "${@:2}" --json | jq --exit-status "$1" >/dev/null; }
+nodes_up() { holds "[.nodes[] | select(.state == \"up\")] | length == $1" status; }
+verify() { regrow get smoke - | cmp - "$work/input"; }
+
+start() { compose up --detach >"$work/up.log" 2>&1 || fail "$(cat "$work/up.log")"; }
+
+# Points the regrow command at the cluster. A container that restarts gets another port.
+connect() {
+    local variables
+    variables=$(deploy/credentials.sh "$work/credentials")
+    eval "$variables"
+}
