@@ -7,7 +7,8 @@ FROM scratch AS base
 # A new volume takes its owner from the directory that it is mounted on.
 COPY --chown=65532:65532 deploy/image/ /
 USER 65532:65532
-ENV PATH=/bin
+# There is no /tmp, and a container may write only to its volume.
+ENV PATH=/bin TMPDIR=/data
 ENTRYPOINT ["regrow"]
 
 FROM base AS prebuilt

@@ -36,6 +36,10 @@ holds '.rebuilt_bytes > 0 and .helper_payload_bytes * 2 == .rebuilt_bytes * 7 an
     fail "the target did not rebuild the column by itself from 3.5 times its bytes"
 regrow put "$work/input" later
 
+say "Back the catalog up from a container"
+docker exec "$(container "$follower")" regrow catalog export - >"$work/export"
+holds '.objects == 2' catalog import "$work/export" --data "$work/imported" || fail "the export is incomplete"
+
 say "Lose the quorum, and get it back"
 docker kill "$(container etcd2)" >/dev/null
 if regrow ls 2>"$work/refusal"; then

@@ -120,7 +120,7 @@ impl Catalog {
         self.write(transaction).await.map(drop)
     }
 
-    pub async fn current_term(&self) -> Result<Option<Term>> {
+    pub(crate) async fn current_term(&self) -> Result<Option<Term>> {
         Ok(self.get::<Leader>(keys::LEADER).await?.map(Term::from))
     }
 

@@ -6,6 +6,13 @@ use crate::rows::{Duty, Node};
 use crate::store::{Guard, Transaction};
 use crate::{Catalog, Error, Result, Stored, keys};
 
+impl Node {
+    /// Whether this is the disk that its name stands for.
+    pub fn is_current(&self) -> bool {
+        !self.replaced && self.duty != Duty::Forgotten
+    }
+}
+
 impl Transaction {
     pub(crate) fn put_node(&mut self, node: &Node) {
         self.put(keys::join(keys::NODES, node.disk.0), node);
@@ -82,6 +89,22 @@ impl Catalog {
             Ok((transaction, ()))
         };
         self.transact(build).await.map(drop)
+    }
+
+    /// Whether `disk` can take new data, on which `transaction` then depends. It nearly always can,
+    /// so a `hopeful` caller, as on a first attempt, leaves the question to the guard.
+    pub(crate) async fn watch_open(
+        &self,
+        transaction: &mut Transaction,
+        disk: DiskId,
+        hopeful: bool,
+    ) -> Result<bool> {
+        let key = keys::join(keys::CLOSED, disk.0);
+        if hopeful {
+            transaction.guards.push(Guard::Absent(key));
+            return Ok(true);
+        }
+        Ok(self.watch::<()>(transaction, &key).await?.is_none())
     }
 
     pub async fn count_columns(&self, disk: DiskId) -> Result<u64> {

@@ -1,5 +1,7 @@
 //! Pools and objects, and the uploads that become objects.
 
+use std::sync::atomic::{AtomicBool, Ordering};
+
 use regrow_types::{ObjectKey, PoolId, PoolName, RecordId, SessionId};
 
 use crate::rows::{Head, Manifest, Pool, RecordEntry, Retired, Segment, Subject, Upload};
@@ -34,7 +36,7 @@ impl Catalog {
         }
         let build = || async {
             let mut transaction = Transaction::default();
-            let entry = self.first_entry(&mut transaction, commit).await?;
+            let entry = self.first_entry(&mut transaction, commit, false).await?;
             if self.supersede(&mut transaction, &entry).await? {
                 return Err(Error::PoolExists(name.clone()));
             }
@@ -52,7 +54,7 @@ impl Catalog {
                 return Err(Error::PoolNotEmpty(pool.name.clone()));
             }
             transaction.guards.push(Guard::Empty(keys::objects(pool.id)));
-            let entry = self.first_entry(&mut transaction, commit).await?;
+            let entry = self.first_entry(&mut transaction, commit, false).await?;
             self.supersede(&mut transaction, &entry).await?;
             Ok((transaction, entry))
         };
@@ -101,19 +103,17 @@ impl Catalog {
         segment: &Segment,
         previous: Option<&Segment>,
     ) -> Result<()> {
+        let first = AtomicBool::new(true);
         let build = || async {
-            let mut transaction = Transaction::default();
+            let (mut transaction, hopeful) =
+                (Transaction::default(), first.swap(false, Ordering::Relaxed));
             match previous {
                 Some(previous) => self.seal(&mut transaction, previous).await?,
                 None => transaction
                     .put(keys::join(keys::UPLOADS, segment.id.version().0), &Upload { session }),
             }
             for placement in segment.columns.iter().filter(|placement| !placement.lost) {
-                if self
-                    .watch::<()>(&mut transaction, &keys::join(keys::CLOSED, placement.disk.0))
-                    .await?
-                    .is_some()
-                {
+                if !self.watch_open(&mut transaction, placement.disk, hopeful).await? {
                     return Err(Error::NodeClosed);
                 }
             }
@@ -141,14 +141,16 @@ impl Catalog {
         commit: &Commit,
         last: Option<&Segment>,
     ) -> Result<Stored<RecordEntry>> {
+        let first = AtomicBool::new(true);
         let build = || async {
-            let mut transaction = Transaction::default();
+            let (mut transaction, hopeful) =
+                (Transaction::default(), first.swap(false, Ordering::Relaxed));
             self.watch_pool(&mut transaction, pool).await?;
             if let Some(last) = last {
                 self.seal(&mut transaction, last).await?;
                 transaction.delete(keys::join(keys::UPLOADS, commit.record.id.0));
             }
-            let entry = self.first_entry(&mut transaction, commit).await?;
+            let entry = self.first_entry(&mut transaction, commit, hopeful).await?;
             self.supersede(&mut transaction, &entry).await?;
             Ok((transaction, entry))
         };
@@ -159,7 +161,7 @@ impl Catalog {
     pub async fn delete_object(&self, commit: &Commit) -> Result<Option<Stored<RecordEntry>>> {
         let build = || async {
             let mut transaction = Transaction::default();
-            let entry = self.first_entry(&mut transaction, commit).await?;
+            let entry = self.first_entry(&mut transaction, commit, false).await?;
             let existed = self.supersede(&mut transaction, &entry).await?;
             Ok(if existed { (transaction, Some(entry)) } else { (Transaction::default(), None) })
         };

@@ -146,10 +146,11 @@ impl Catalog {
         &self,
         transaction: &mut Transaction,
         commit: &Commit,
+        hopeful: bool,
     ) -> Result<RecordEntry> {
         let mut holders = Vec::new();
         for &disk in &commit.holders {
-            if self.watch::<()>(transaction, &keys::join(keys::CLOSED, disk.0)).await?.is_none() {
+            if self.watch_open(transaction, disk, hopeful).await? {
                 holders.push(disk);
             }
         }

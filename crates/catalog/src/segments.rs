@@ -266,15 +266,13 @@ impl Catalog {
                 // the caller's copy of the job lacks the tally.
                 return Ok(old.is_some_and(|old| old.columns[index] == placement));
             }
-            let closed =
-                self.watch::<()>(transaction, &keys::join(keys::CLOSED, disk.0)).await?.is_some();
+            let open = self.watch_open(transaction, disk, false).await?;
             new = new.filter(|new| {
-                !closed
-                    && new
-                        .columns
-                        .iter()
-                        .enumerate()
-                        .all(|(other, placed)| other == index || placed.disk != disk)
+                open && new
+                    .columns
+                    .iter()
+                    .enumerate()
+                    .all(|(other, placed)| other == index || placed.disk != disk)
             });
             if let Some(new) = &mut new {
                 new.columns[index] = placement;

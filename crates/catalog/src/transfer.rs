@@ -68,9 +68,11 @@ fn is_rewritten(key: &[u8]) -> bool {
 impl Catalog {
     /// Writes the catalog as it is at one moment. It blocks, and on sled changes wait meanwhile.
     pub async fn export(&self, file: impl Write + Send) -> Result<()> {
-        if self.cluster().await?.is_none() {
-            return Err(Error::Invalid("there is no catalog there".to_owned()));
-        }
+        let refusal = match self.cluster().await?.map(|cluster| cluster.needs_recovery) {
+            None => Some("there is no catalog there".to_owned()),
+            Some(reason) => reason.map(|reason| format!("the catalog needs recovery: {reason}")),
+        };
+        refusal.map_or(Ok(()), |refusal| Err(Error::Invalid(refusal)))?;
         let mut writer = Writer::new(file)?;
         let mut visit = |entry: Entry| {
             if entry.key.starts_with(keys::RECORDS) {

@@ -45,10 +45,10 @@ impl Client {
 
     /// Queues a repair of what is degraded, without waiting for silent nodes to be declared dead.
     pub async fn start_repair(&self, options: RepairOptions) -> Result<Report, Error> {
-        let method = if options.method == Method::Decode {
-            RepairMethod::Decode
-        } else {
-            RepairMethod::Auto
+        let method = match options.method {
+            Method::Auto => RepairMethod::Auto,
+            Method::Decode => RepairMethod::Decode,
+            Method::Unknown => return Err(Error::new(ErrorKind::Invalid, "the method is unknown")),
         };
         let request = wire::StartRepairRequest {
             node: options.node.unwrap_or_default(),
@@ -96,7 +96,7 @@ impl Client {
         call!(self, ask, cancel_repair, wire::CancelRepairRequest { id }).map(Report::from_wire)
     }
 
-    /// Pauses or resumes all jobs.
+    /// Pauses or resumes all jobs. A scrub still verifies files.
     pub async fn set_paused(&self, paused: bool) -> Result<Steering, Error> {
         call!(
             self,

@@ -156,7 +156,7 @@ impl Client {
         call(self.channel(false).await?).await.map(Response::into_inner).map_err(Error::from_status)
     }
 
-    /// Makes a call that changes nothing, and once more if the connection breaks.
+    /// Makes a call that may be repeated, and once more if the connection breaks.
     pub(crate) async fn ask<T, F>(&self, call: impl Fn(Channel) -> F) -> Result<T, Error>
     where
         F: Future<Output = Result<Response<T>, Status>>,

@@ -11,8 +11,8 @@
 //! # }
 //! ```
 //!
-//! It needs a Tokio runtime. The types that it returns serialise to the JSON that the `regrow`
-//! command prints.
+//! It needs a Tokio runtime. Data moves as [`Bytes`], and a put takes a `Stream` of `futures` 0.3.
+//! The types that it returns serialise to the JSON that the `regrow` command prints.
 
 #![warn(missing_docs)]
 
@@ -24,6 +24,7 @@ mod objects;
 mod report;
 
 pub use admin::{CatalogExport, RepairOptions, Watch};
+pub use bytes::Bytes;
 pub use cluster::{Health, Node, NodeState, Pool, Recovery, Status, Steering, Waiting};
 pub use connect::{Builder, Client};
 pub use error::{Error, ErrorKind};

@@ -28,6 +28,7 @@ pub enum Error {
 
     /// The family has no code with this k and r.
     #[error("{family}:{k}+{r} is not supported: {problem}; try {}", one_of(nearest))]
+    #[non_exhaustive]
     UnsupportedShape {
         /// The family asked for.
         family: Family,
@@ -50,6 +51,7 @@ pub enum Error {
 
     /// A description of a code is damaged, or its coefficients would lose data.
     #[error("invalid code: {reason}")]
+    #[non_exhaustive]
     InvalidCode {
         /// The check that failed.
         reason: &'static str,
@@ -57,6 +59,7 @@ pub enum Error {
 
     /// The arguments of [`Projection::new`](crate::Projection::new) do not describe a projection.
     #[error("invalid projection: {reason}")]
+    #[non_exhaustive]
     InvalidProjection {
         /// The check that failed.
         reason: &'static str,

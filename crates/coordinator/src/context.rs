@@ -8,7 +8,7 @@ use regrow_catalog::rows::{Baseline, Cluster, Pool, Segment, Steering};
 use regrow_catalog::{Catalog, Term};
 use regrow_segment::{Codec, Codecs, Fault, Layout, Links};
 use regrow_transport::{Daemon, Dialer};
-use regrow_types::{Fence, PoolId, SegmentDescription, SessionId};
+use regrow_types::{Fence, PoolId, PoolName, SegmentDescription, SessionId};
 use tokio::sync::Notify;
 
 use crate::Config;
@@ -42,15 +42,14 @@ impl Standing {
         self.pools.iter().map(|(_, codec)| codec.code.n()).max().unwrap_or(0)
     }
 
-    async fn read(catalog: &Catalog, codecs: &Codecs, session: Option<SessionId>) -> Result<Self> {
-        let session = match session {
-            Some(session) if catalog.is_open(session).await? => session,
-            _ => {
-                let session = SessionId::random();
-                catalog.open_session(session).await?;
-                session
-            }
-        };
+    /// `session` is replaced if it has ended. It is noted first, since an open session that its
+    /// own coordinator has forgotten could lead for ever.
+    async fn read(catalog: &Catalog, codecs: &Codecs, session: &mut SessionId) -> Result<Self> {
+        if !catalog.is_open(*session).await? {
+            *session = SessionId::random();
+            catalog.open_session(*session).await?;
+        }
+        let session = *session;
         let term = catalog.contend(session).await?;
         let cluster = catalog
             .cluster()
@@ -86,8 +85,8 @@ pub struct Context {
     /// have told the nodes of later revisions.
     pub baseline: Mutex<Option<Baseline>>,
     standing: Mutex<Arc<Standing>>,
-    /// Keeps an older reading from replacing a newer.
-    refreshing: tokio::sync::Mutex<()>,
+    /// Keeps an older reading from replacing a newer, and holds the latest session.
+    refreshing: tokio::sync::Mutex<SessionId>,
 }
 
 impl Context {
@@ -98,8 +97,10 @@ impl Context {
     ) -> Result<Arc<Self>> {
         let (dialer, codecs) =
             (Dialer::daemon(&config.security.secrets, Daemon::Node), Codecs::default());
+        let mut session = SessionId::random();
+        let standing = Standing::read(&catalog, &codecs, &mut session).await?;
         let context = Arc::new(Self {
-            standing: Mutex::new(Arc::new(Standing::read(&catalog, &codecs, None).await?)),
+            standing: Mutex::new(Arc::new(standing)),
             members: Members::new(Timing { dead_after: config.dead_after }),
             links: Links::new(dialer.clone(), config.zone.clone()),
             memory: Memory::new(config.memory_bytes),
@@ -108,7 +109,7 @@ impl Context {
             totals: Arc::default(),
             queue_changed: Notify::new(),
             baseline: Mutex::new(baseline),
-            refreshing: tokio::sync::Mutex::default(),
+            refreshing: session.into(),
             config,
             catalog,
             dialer,
@@ -124,9 +125,8 @@ impl Context {
 
     /// Reads the standing and the nodes again, and takes the lead if it is free.
     pub async fn refresh(&self) -> Result<()> {
-        let _turn = self.refreshing.lock().await;
-        let standing =
-            Standing::read(&self.catalog, &self.codecs, Some(self.standing().session)).await?;
+        let mut session = self.refreshing.lock().await;
+        let standing = Standing::read(&self.catalog, &self.codecs, &mut session).await?;
         let rows = self.catalog.nodes().await?.into_iter().map(|stored| stored.row).collect();
         self.members.set_rows(
             rows,
@@ -165,6 +165,13 @@ impl Context {
     pub async fn ready(&self) -> Result<()> {
         self.warm_up().await;
         self.recovery_reason().map_or(Ok(()), |reason| Err(Error::Precondition(reason)))
+    }
+
+    /// The pool that a request names, or `default` for none.
+    pub async fn pool(&self, name: &str) -> Result<Pool> {
+        self.ready().await?;
+        let name = if name.is_empty() { PoolName::default() } else { name.parse()? };
+        Ok(self.catalog.pool(&name).await?)
     }
 
     pub async fn pool_by_id(&self, id: PoolId) -> Result<Option<Pool>> {

@@ -18,6 +18,7 @@ mod objects;
 mod open;
 mod records;
 mod recover;
+mod service;
 pub mod survey;
 mod web;
 

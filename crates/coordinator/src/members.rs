@@ -118,7 +118,7 @@ impl Members {
     /// Takes the catalog's rows, and the most lost nodes that any pool survives.
     pub fn set_rows(&self, rows: Vec<rows::Node>, tolerated: usize) {
         let mut state = self.state.lock();
-        let serves = |row: &&rows::Node| !row.replaced && row.duty != Duty::Forgotten;
+        let serves = |row: &&rows::Node| row.is_current();
         state.detector.watch(rows.iter().filter(serves).map(|row| (row.disk, row.dead)));
         state.rows = rows.into_iter().map(|row| (row.disk, row)).collect();
         let State { rows, heartbeats, .. } = &mut *state;

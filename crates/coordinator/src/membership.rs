@@ -122,11 +122,15 @@ async fn examine(context: &Context, heartbeat: &Heartbeat) -> Result<bool> {
         None => catalog.progress().await?,
     };
     let unused = view.roster.0.len() < standing.widest() && catalog.is_blank().await?;
-    match admit(heartbeat.seen, &standing.cluster, baseline, &catalog.gaps().await?, unused) {
+    // Read last, since a recovery on another coordinator changes the id before it adds anything.
+    let cluster = catalog.cluster().await?.unwrap_or_else(|| standing.cluster.clone());
+    match admit(heartbeat.seen, &cluster, baseline, &catalog.gaps().await?, unused) {
         Admission::Welcome => {}
         Admission::AwaitRecovery => return Ok(false),
         Admission::CatalogIsBehind => {
+            // Fenced, since the verdict is void after a recovery. The node will ask again.
             catalog
+                .fenced(standing.term)
                 .demand_recovery(&format!(
                     "it is an old copy, since node {} has seen later changes",
                     heartbeat.name
@@ -139,7 +143,7 @@ async fn examine(context: &Context, heartbeat: &Heartbeat) -> Result<bool> {
             let theirs = heartbeat.seen.unwrap_or_default().cluster;
             return Err(Error::Precondition(format!(
                 "it belongs to another cluster, {theirs}, and this is cluster {}. Check --coordinator, or start it on an empty directory",
-                standing.cluster.id
+                cluster.id
             )));
         }
     }
@@ -152,9 +156,10 @@ async fn examine(context: &Context, heartbeat: &Heartbeat) -> Result<bool> {
         ));
     }
     let url = heartbeat.url.to_string();
-    let rival = view.rows.values().find(|row| {
-        row.name == heartbeat.name && !row.replaced && row.duty != Duty::Forgotten && row.url != url
-    });
+    let rival = view
+        .rows
+        .values()
+        .find(|row| row.name == heartbeat.name && row.is_current() && row.url != url);
     if let Some(rival) = rival
         && probe(context, &rival.url.parse()?)
             .await

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use futures::future::{join_all, ready};
 use futures::{StreamExt, TryStreamExt};
-use regrow_catalog::rows::{self, Record, RecordEntry};
+use regrow_catalog::rows::{self, Change, Pool, Record, RecordEntry, Subject};
 use regrow_catalog::{Catalog, Commit, Revision, Stored};
 use regrow_proto::PutRecordRequest;
 use regrow_types::{DiskId, Fence, RecordId};
@@ -24,6 +24,17 @@ const TRIES: usize = 4;
 /// How long the request that made a record is left to settle it.
 const HEAD_START: Duration = Duration::from_secs(2);
 const AT_ONCE: usize = 16;
+
+/// A record of a change in `pool`, which must survive as many losses as the pool's data.
+pub fn new_record(
+    context: &Context,
+    pool: &Pool,
+    subject: Subject,
+    change: Change,
+) -> Result<Record> {
+    let copies = context.codecs.get(&pool.code)?.code.r() as u8 + 1;
+    Ok(Record { id: RecordId::random(), revision: 0, copies, subject, change })
+}
 
 /// Chooses the holders of a new record. A change is refused before it is made if it could not be
 /// recorded. The holders of what it supersedes come first, so that a recovery that finds the old

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use bytes::Bytes;
 use regrow_client::{Client, Health, JobState, NodeState, RepairOptions, Report, Status};
@@ -29,10 +29,6 @@ impl Cluster {
     /// A place for a test's own files.
     pub fn path(&self, name: &str) -> PathBuf {
         self.directory.path().join(name)
-    }
-
-    pub fn binary(&self) -> &Path {
-        &self.setup.binary
     }
 
     /// All coordinators, in the order of their numbers.

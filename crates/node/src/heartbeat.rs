@@ -1,8 +1,10 @@
 //! Tells a coordinator that this node lives, and learns its epoch.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use regrow_proto::HeartbeatRequest;
 use regrow_proto::membership_client::MembershipClient;
 use regrow_transport::{ByteCounter, Dialer, Url, cause};
@@ -25,11 +27,13 @@ pub struct Heart {
     pub url: Url,
     pub zone: Zone,
     pub dialer: Dialer,
+    /// The coordinators that have not refused the node. `None` once any has admitted it.
+    pub hopes: Mutex<Option<HashSet<Url>>>,
 }
 
 impl Heart {
-    /// Beats until `stop`. A refusal ends it only before the node was first admitted: a node that
-    /// has served must outlast a coordinator that comes back confused.
+    /// Beats until `stop`, or until the last coordinator refuses a node that none has admitted. A
+    /// node that has served must outlast a coordinator that comes back confused.
     pub async fn beat(&self, coordinator: &Url, stop: &CancellationToken) -> Result<(), Error> {
         // A connection of its own, so that heartbeats never queue behind columns.
         let connect =
@@ -55,6 +59,7 @@ impl Heart {
                     match response.fence.and_then(|fence| Fence::try_from(fence).ok()) {
                         Some(fence) => {
                             admitted = true;
+                            *self.hopes.lock() = None;
                             // Not awaited: a busy disk must not make the node look dead.
                             if saving.as_ref().is_none_or(|task| task.is_finished()) {
                                 saving = Some(tokio::spawn(adopt(self.disk.clone(), fence)));
@@ -64,15 +69,7 @@ impl Heart {
                         None => Err("the coordinator waits for `regrow recover`".to_owned()),
                     }
                 }
-                Err(status)
-                    if !admitted
-                        && matches!(
-                            status.code(),
-                            Code::FailedPrecondition
-                                | Code::Unauthenticated
-                                | Code::PermissionDenied
-                        ) =>
-                {
+                Err(status) if is_refusal(&status) && self.loses_hope(coordinator) => {
                     return Err(Error::Refused {
                         coordinator: coordinator.clone(),
                         cause: cause(&status),
@@ -101,6 +98,14 @@ impl Heart {
         Ok(())
     }
 
+    /// Returns whether that was the last.
+    fn loses_hope(&self, coordinator: &Url) -> bool {
+        self.hopes
+            .lock()
+            .as_mut()
+            .is_some_and(|hopes| hopes.remove(coordinator) && hopes.is_empty())
+    }
+
     fn request(&self, leaving: bool) -> HeartbeatRequest {
         let identity = &self.disk.identity;
         let usage = self.disk.space.usage().unwrap_or_default();
@@ -119,6 +124,11 @@ impl Heart {
             leaving,
         }
     }
+}
+
+fn is_refusal(status: &Status) -> bool {
+    use Code::{FailedPrecondition, PermissionDenied, Unauthenticated};
+    matches!(status.code(), FailedPrecondition | Unauthenticated | PermissionDenied)
 }
 
 async fn adopt(disk: Arc<Disk>, fence: Fence) {

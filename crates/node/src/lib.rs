@@ -89,7 +89,7 @@ impl Node {
         self.web.as_ref().map(WebListener::url)
     }
 
-    /// Serves until `stop`, or until a coordinator refuses the node.
+    /// Serves until `stop`, or until every coordinator refuses the node.
     pub async fn run(self, stop: CancellationToken) -> Result<(), Error> {
         let Self { config, listener, web, disk } = self;
         let session = SessionId::random();
@@ -105,6 +105,7 @@ impl Node {
             url,
             zone: config.zone.clone(),
             dialer: Dialer::daemon(secrets, Daemon::Coordinator),
+            hopes: Some(config.coordinators.iter().cloned().collect()).into(),
         };
         let routes = service::routes(
             disk.clone(),

@@ -13,7 +13,7 @@ use regrow_types::Printable;
 use serde::Serialize;
 
 use crate::output::{self, bytes, counted};
-use crate::{daemon, jobs, objects, parse, report};
+use crate::{jobs, objects, parse, report, signals};
 
 const BLOCK_BYTES: u64 = 1 << 20;
 
@@ -71,14 +71,14 @@ pub async fn run(arguments: Arguments, client: &Client, json: bool) -> Result<()
     );
     let pool = format!("bench-{:08x}", fastrand::u32(..));
     // Signals are caught from here on, so that the pool is never left behind.
-    let interruption = daemon::interruption()?;
+    let interruption = signals::interruption()?;
     client.create_pool(&pool, &code).await?;
     let mut bench = Bench { client: client.in_pool(&pool), pool: &pool, arguments, job: None };
     let results = tokio::select! {
         results = bench.measure(code) => results,
         () = interruption => Err(output::Interrupted.into()),
     };
-    let cleaned = daemon::until_interrupted(bench.clean_up()).await;
+    let cleaned = signals::until_interrupted(bench.clean_up()).await;
     let cleaned = cleaned.with_context(|| format!("pool {pool} is left behind: remove its objects, and then run `regrow pool remove {pool}`"));
     cleaned.and(output::show(json, &results?, describe))
 }

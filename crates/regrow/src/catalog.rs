@@ -79,6 +79,13 @@ async fn export(arguments: Arguments, connection: &Connection, json: bool) -> Re
         }
     }
     let export = Export::check(draft.reopen()?)?;
+    // A coordinator that has lost its catalog has a new and empty one, just when the backup counts.
+    let earlier = replaced.as_ref().and_then(|path| Export::check(File::open(path).ok()?).ok());
+    ensure!(
+        earlier.is_none_or(|earlier| earlier.cluster() == export.cluster()),
+        "{} holds the catalog of another cluster. Choose another file, or remove it first",
+        file.display()
+    );
     let mut save = || match &replaced {
         Some(path) => {
             draft.as_file().sync_all()?;

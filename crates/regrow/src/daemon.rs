@@ -1,4 +1,4 @@
-//! Starts the two daemons, and looks after their logs and signals.
+//! Starts the two daemons, and sets up their logs.
 
 use std::io::IsTerminal;
 use std::net::SocketAddr;
@@ -11,20 +11,19 @@ use clap::builder::BoolishValueParser;
 use regrow_codec::CodeSpec;
 use regrow_coordinator::Coordinator;
 use regrow_node::Node;
-use regrow_transport::{Daemon, Secrets, Security, Url};
+use regrow_transport::{Secrets, Security, Url};
 use regrow_types::{NodeName, Zone, limits};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 use tracing_subscriber::EnvFilter;
 
 use crate::connection::Connection;
 use crate::etcd::EtcdArguments;
-use crate::output::{self, Interrupted};
-use crate::parse;
+use crate::signals::interruption;
+use crate::{output, parse};
 
-const COORDINATOR_ADDRESS: &str = "127.0.0.1:7400";
-const NODE_ADDRESS: &str = "127.0.0.1:7401";
+pub const COORDINATOR_ADDRESS: &str = "127.0.0.1:7400";
+pub const NODE_ADDRESS: &str = "127.0.0.1:7401";
 /// Starts the line that a daemon prints on standard output, once it takes calls.
 pub const LISTENING: &str = "listening on ";
 /// Starts a second line, if it has `--http`.
@@ -95,7 +94,7 @@ pub struct CoordinatorArguments {
     /// How long the columns of a deleted or overwritten object stay. A running get keeps them longer.
     #[arg(long, env = "REGROW_DELETE_GRACE", value_name = "TIME", default_value = "15s", value_parser = parse::duration)]
     delete_grace: Duration,
-    /// The most object data in a new segment.
+    /// The object data in a new segment, up to 256MiB. It is cut to whole stripes, and at least one.
     #[arg(long, env = "REGROW_SEGMENT_SIZE", value_name = "SIZE", default_value = "256MiB", value_parser = parse::size)]
     segment_size: u64,
     /// The memory for the buffers of puts and gets.
@@ -122,7 +121,7 @@ pub struct NodeArguments {
     #[arg(long, env = "REGROW_CAPACITY", value_name = "SIZE", value_parser = parse::size)]
     capacity: Option<u64>,
     /// How fast the background scrub reads. `off` turns it off.
-    #[arg(long, env = "REGROW_SCRUB_RATE", value_name = "RATE", default_value = "20MB/s", value_parser = parse::rate)]
+    #[arg(long, env = "REGROW_SCRUB_RATE", value_name = "RATE", default_value = "20MB/s", value_parser = parse::scrub_rate)]
     scrub_rate: u64,
     /// The time from the end of one background scrub to the start of the next.
     #[arg(long, env = "REGROW_SCRUB_INTERVAL", value_name = "TIME", default_value = "7d", value_parser = parse::duration)]
@@ -131,24 +130,7 @@ pub struct NodeArguments {
     common: Common,
 }
 
-#[derive(Clone, Copy, ValueEnum)]
-enum Kind {
-    Coordinator,
-    Node,
-}
-
-#[derive(clap::Args)]
-pub struct HealthArguments {
-    daemon: Kind,
-    /// Its own --listen.
-    #[arg(long, env = "REGROW_LISTEN", value_name = "ADDR", value_parser = parse::address)]
-    listen: Option<SocketAddr>,
-    /// Its own --secrets.
-    #[arg(long, env = "REGROW_SECRETS", value_name = "DIR")]
-    secrets: Option<PathBuf>,
-}
-
-fn load_secrets(directory: Option<&Path>) -> Result<Secrets> {
+pub fn load_secrets(directory: Option<&Path>) -> Result<Secrets> {
     Ok(directory.map(Secrets::load).transpose()?.unwrap_or_default())
 }
 
@@ -253,57 +235,4 @@ pub async fn node(arguments: NodeArguments, connection: &Connection) -> Result<(
     let node = Node::open(config).await?;
     announce(node.address(), node.web_url());
     Ok(node.run(stop).await?)
-}
-
-pub async fn health(arguments: HealthArguments) -> Result<()> {
-    let (daemon, default) = match arguments.daemon {
-        Kind::Coordinator => (Daemon::Coordinator, COORDINATOR_ADDRESS),
-        Kind::Node => (Daemon::Node, NODE_ADDRESS),
-    };
-    let url: Url =
-        arguments.listen.map_or(default.to_owned(), |address| address.to_string()).parse()?;
-    let dialer =
-        regrow_transport::Dialer::daemon(&load_secrets(arguments.secrets.as_deref())?, daemon);
-    let url = url.with_wildcard_as([127, 0, 0, 1].into());
-    let answer = regrow_transport::check_health(dialer.channel(&url, Default::default())?).await;
-    let serving = answer.map_err(|cause| anyhow!("no healthy daemon at {url}: {cause}"))?;
-    ensure!(serving, "the coordinator at {url} is out of touch with etcd or with most nodes");
-    Ok(())
-}
-
-pub fn secrets(directory: &Path, hosts: &[String], json: bool) -> Result<()> {
-    regrow_transport::create_secrets(directory, hosts)?;
-    let at = |name: &str| directory.join(name).display().to_string();
-    let paths = serde_json::json!({ "coordinator": at("coordinator"), "node": at("node"), "ca": at("ca.pem"), "admin_token": at("admin.token") });
-    output::show(json, &paths, |_| {
-        format!(
-            "coordinators:  --secrets {}\nnodes:         --secrets {}\nclients:       --tls-ca {} --token-file {}\n\
-             Beside admin.token are write.token, read.token and monitor.token. Keep ca-key.pem to yourself.",
-            at("coordinator"),
-            at("node"),
-            at("ca.pem"),
-            at("admin.token")
-        )
-    })
-}
-
-/// Ends when the process is asked to stop. From this call on, those signals no longer kill it.
-pub fn interruption() -> Result<impl Future<Output = ()> + Send + use<>> {
-    let (mut interrupt, mut terminate) =
-        (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
-    Ok(async move {
-        tokio::select! {
-            _ = interrupt.recv() => {}
-            _ = terminate.recv() => {}
-        }
-    })
-}
-
-/// Drops `work` at a signal, so that it cleans up after itself.
-pub async fn until_interrupted<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
-    let interruption = interruption()?;
-    tokio::select! {
-        outcome = work => outcome,
-        () = interruption => Err(Interrupted.into()),
-    }
 }

@@ -13,7 +13,7 @@ use serde_json::json;
 use crate::files::{self, Source};
 use crate::local::LocalCluster;
 use crate::output::{self, bytes};
-use crate::{daemon, jobs, report};
+use crate::{jobs, report, signals};
 
 const GENERATED_MIB: usize = 64;
 const KEY: &str = "demo";
@@ -29,11 +29,11 @@ pub struct Arguments {
 
 pub async fn run(arguments: Arguments, json: bool) -> Result<()> {
     let code = arguments.code;
-    let (size, baseline, measured) = daemon::until_interrupted(measure(arguments, json)).await?;
+    let (size, baseline, measured) = signals::until_interrupted(measure(arguments, json)).await?;
     let bound = (code.n() - 1) as f64 / code.r() as f64;
     if json {
         return output::print_json(
-            &json!({ "code": code.to_string(), "size": size, "bound": bound, "repair": measured, "reed_solomon": baseline }),
+            &json!({ "code": code.to_string(), "size": size, "bound_ratio": bound, "repair": measured, "reed_solomon": baseline }),
         );
     }
     let mut table =

@@ -8,7 +8,7 @@ use regrow_codec::CodeSpec;
 use regrow_types::Printable;
 
 use crate::local::LocalCluster;
-use crate::{daemon, output, parse};
+use crate::{output, parse, signals};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -27,7 +27,7 @@ pub struct Arguments {
 }
 
 pub async fn run(arguments: Arguments) -> Result<()> {
-    let interruption = daemon::interruption()?;
+    let interruption = signals::interruption()?;
     let serve = async {
         let _cluster = start(arguments).await?;
         std::future::pending().await

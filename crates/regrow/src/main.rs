@@ -10,6 +10,7 @@ mod demo;
 mod dev;
 mod etcd;
 mod files;
+mod health;
 mod jobs;
 mod local;
 mod objects;
@@ -17,6 +18,8 @@ mod output;
 mod parse;
 mod pools;
 mod report;
+mod secrets;
+mod signals;
 mod tree;
 
 use std::path::PathBuf;
@@ -25,7 +28,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 use connection::Connection;
-use daemon::until_interrupted;
+use signals::until_interrupted;
 
 /// glibc's allocator gives each stripe's buffers back to the system, and faults them in again.
 #[global_allocator]
@@ -76,7 +79,7 @@ enum Command {
         hosts: Vec<String>,
     },
     /// Check that a daemon on this host answers.
-    Health(daemon::HealthArguments),
+    Health(health::Arguments),
     /// Print completions for a shell.
     Completions { shell: clap_complete::Shell },
 }
@@ -128,8 +131,8 @@ async fn run(Cli { json, connection, command }: Cli) -> Result<()> {
         }
         Command::Catalog(command) => catalog::run(command, &connection, json).await,
         Command::Code(command) => code::run(command, json),
-        Command::Secrets { directory, hosts } => daemon::secrets(&directory, &hosts, json),
-        Command::Health(arguments) => daemon::health(arguments).await,
+        Command::Secrets { directory, hosts } => secrets::run(&directory, &hosts, json),
+        Command::Health(arguments) => health::run(arguments).await,
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "regrow", &mut script);

@@ -30,6 +30,16 @@ pub fn rate(text: &str) -> Result<u64, String> {
     bytes.map_err(|_| "this is not a rate like 50MB, 50MB/s, 400Mbit/s or none".to_owned())
 }
 
+/// Bytes a second. 0 stands for no scrub, so the words for no limit would say the opposite.
+pub fn scrub_rate(text: &str) -> Result<u64, String> {
+    match rate(text) {
+        Ok(0) if !matches!(&*text.trim().to_ascii_lowercase(), "off" | "0") => {
+            Err("give a rate like 20MB/s, or `off` for no background scrub".to_owned())
+        }
+        other => other,
+    }
+}
+
 pub fn duration(text: &str) -> Result<Duration, String> {
     let duration = humantime::parse_duration(text.trim())
         .map_err(|_| "this is not a time like 30s, 10m or 2h".to_owned())?;
@@ -67,6 +77,7 @@ mod tests {
             ["50MB/s", "400Mbit/s", "None", "0", "1 MiB"].map(rate),
             [50_000_000, 50_000_000, 0, 0, 1 << 20].map(Ok)
         );
+        assert!(scrub_rate("Off") == Ok(0) && scrub_rate("unlimited").is_err());
         for wrong in ["", "-1", "1,5GB", "fast", "10Mbps"] {
             assert!(size(wrong).is_err() && rate(wrong).is_err(), "{wrong}");
         }

@@ -48,7 +48,7 @@ pub fn list(reports: &[Report]) -> Table {
         "ID",
         "JOB",
         "STATE",
-        "STARTED",
+        "QUEUED",
         "TIME",
         "REBUILT",
         "MOVED",

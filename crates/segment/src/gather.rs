@@ -9,14 +9,15 @@ use futures::stream::FuturesUnordered;
 use regrow_codec::Projection;
 use regrow_proto::{ProjectRequest, ReadColumnRequest, Stripe};
 use regrow_types::checksum::ChecksumTable;
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, timeout};
 use tonic::{Status, Streaming};
 
+use crate::inflow::SAMPLE_TIME;
 use crate::{Failure, Fault, FaultKind, Holder, Layout, Links};
 
 /// The longest wait for one message, even from a source that nothing can replace.
 const MESSAGE_TIMEOUT: Duration = Duration::from_secs(30);
-/// How far one source may fall behind the others, if there is a way around it and they are quick.
+/// How far one source may fall behind the others, if there is a way around it.
 const PATIENCE: Duration = Duration::from_secs(3);
 /// A source that is never `PATIENCE` behind is still slow once it makes all this many times slower.
 const SLOWDOWN: u32 = 4;
@@ -121,31 +122,30 @@ impl Feed {
     }
 }
 
+/// When a feed that falls behind the others is given up as slow.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Blame {
+    /// The caller has no others.
+    Never,
+    /// Only for the time in which the link had room, since the way around takes more bytes.
+    UnlessSaturated,
+    Always,
+}
+
 /// Feeds that are read together. After a fault it must be dropped.
 pub(crate) struct Gather {
     pub feeds: Vec<Feed>,
     stripes: Range<usize>,
-    patient: bool,
+    blame: Blame,
     started: Instant,
     /// For each feed, how long it has been waited for after half of the feeds had delivered.
-    /// When the network is the limit all are late together, and none is blamed.
     lags: Vec<Duration>,
-    /// The longest that half of the feeds have taken over a stripe. On a saturated link that is
-    /// long, and TCP can then starve a sound connection for seconds, so patience grows with it.
-    longest_half: Duration,
 }
 
 impl Gather {
-    /// A `patient` gather waits for slow feeds, because the caller has no others.
-    pub fn new(feeds: Vec<Feed>, stripes: Range<usize>, patient: bool) -> Self {
-        Self {
-            lags: vec![Duration::ZERO; feeds.len()],
-            feeds,
-            stripes,
-            patient,
-            started: Instant::now(),
-            longest_half: Duration::ZERO,
-        }
+    pub fn new(feeds: Vec<Feed>, stripes: Range<usize>, blame: Blame) -> Self {
+        let lags = vec![Duration::ZERO; feeds.len()];
+        Self { feeds, stripes, blame, started: Instant::now(), lags }
     }
 
     /// The next stripe of each feed.
@@ -175,35 +175,34 @@ impl Gather {
                 async move { (position, next.await) }
             })
             .collect();
-        let (began, mut half_at) = (Instant::now(), None);
-        for delivered in 0..count {
-            if delivered == count / 2 && !self.patient {
-                half_at = Some(Instant::now());
-                self.longest_half = self.longest_half.max(began.elapsed());
+        let (mut delivered, mut half_at, mut waited) = (0, None, Duration::ZERO);
+        while delivered < count {
+            let asked = Instant::now();
+            if delivered == count / 2 && self.blame != Blame::Never {
+                half_at.get_or_insert(asked);
             }
-            let arrival = match half_at {
-                None => pending.next().await,
-                Some(half_at) => {
-                    let waiting = (0..count).filter(|&position| parts[position].is_none());
-                    let worst = waiting
-                        .max_by_key(|&position| self.lags[position])
-                        .expect("a feed is pending");
-                    let lag = self.lags[worst];
-                    let earned = (half_at - self.started).saturating_sub(lag) * SLOWDOWN;
-                    let patience = PATIENCE + self.longest_half * SLOWDOWN;
-                    let allowance = (patience + earned).saturating_sub(lag).min(patience);
-                    let slow = |_| {
-                        (
-                            worst,
-                            Failure::new(FaultKind::Slow, "it is far slower than the other nodes"),
-                        )
-                    };
-                    timeout_at(half_at + allowance, pending.next()).await.map_err(slow)?
+            let arrival = timeout(SAMPLE_TIME, pending.next()).await;
+            let excused = self.blame == Blame::UnlessSaturated && links.is_saturated();
+            if half_at.is_some() && !excused {
+                // A pause of this process is no fault of a feed.
+                waited += asked.elapsed().min(SAMPLE_TIME);
+            }
+            if let Ok(arrival) = arrival {
+                let (position, part) = arrival.expect("a feed is pending");
+                self.lags[position] += waited;
+                parts[position] = Some(part.map_err(|failure| (position, failure))?);
+                delivered += 1;
+                continue;
+            }
+            let waiting = (0..count).filter(|&position| parts[position].is_none());
+            if let Some((worst, half_at)) = waiting.max_by_key(|&it| self.lags[it]).zip(half_at) {
+                let lag = self.lags[worst];
+                let earned = (half_at - self.started).saturating_sub(lag) * SLOWDOWN;
+                if waited > (PATIENCE + earned).saturating_sub(lag).min(PATIENCE) {
+                    let cause = "it is far slower than the other nodes";
+                    return Err((worst, Failure::new(FaultKind::Slow, cause)));
                 }
-            };
-            let (position, part) = arrival.expect("a feed is pending");
-            self.lags[position] += half_at.map_or(Duration::ZERO, |at| at.elapsed());
-            parts[position] = Some(part.map_err(|failure| (position, failure))?);
+            }
         }
         Ok(parts.into_iter().flatten().collect())
     }

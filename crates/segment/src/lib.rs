@@ -5,6 +5,7 @@
 
 mod codec;
 mod gather;
+mod inflow;
 mod links;
 mod peer;
 mod read;

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::Instant;
 
 use parking_lot::Mutex;
 use regrow_proto::storage_node_client::StorageNodeClient;
@@ -11,6 +12,7 @@ use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
 use crate::Peer;
+use crate::inflow::Inflow;
 
 pub(crate) type Client = StorageNodeClient<Channel>;
 
@@ -51,12 +53,21 @@ pub struct Links {
     dialer: Dialer,
     zone: Zone,
     links: Mutex<HashMap<(DiskId, Url), Arc<Link>>>,
+    started: Instant,
+    inflow: Mutex<Inflow>,
 }
 
 impl Links {
     /// `zone` is the zone of this daemon.
     pub fn new(dialer: Dialer, zone: Zone) -> Arc<Self> {
-        Arc::new(Self { dialer, zone, links: Mutex::default() })
+        let (links, inflow) = Default::default();
+        Arc::new(Self { dialer, zone, links, started: Instant::now(), inflow })
+    }
+
+    /// Whether columns and fragments are arriving about as fast as they can.
+    pub(crate) fn is_saturated(&self) -> bool {
+        let total = || self.links.lock().values().map(|link| link.counters.wire.total()).sum();
+        self.inflow.lock().is_saturated(self.started.elapsed(), total)
     }
 
     pub(crate) fn link(&self, peer: &Peer) -> Result<Arc<Link>, Status> {

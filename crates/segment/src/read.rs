@@ -8,7 +8,7 @@ use regrow_codec::Plan;
 use regrow_types::ColumnIndex;
 
 use crate::codec::{compute, run};
-use crate::gather::{Feed, Gather};
+use crate::gather::{Blame, Feed, Gather};
 use crate::{Fault, FaultKind, Holder, Layout, Links};
 
 /// Too few columns of a stripe could be read.
@@ -194,6 +194,7 @@ impl Reader {
             .map(|candidate| Feed::new(candidate.holder.clone(), None))
             .collect();
         let good = usable.iter().filter(|candidate| candidate.standing == Standing::Good).count();
-        Ok((Gather::new(feeds, stripes, good <= code.k()), plan))
+        let slow = if good <= code.k() { Blame::Never } else { Blame::Always };
+        Ok((Gather::new(feeds, stripes, slow), plan))
     }
 }

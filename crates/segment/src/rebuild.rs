@@ -8,7 +8,7 @@ use regrow_types::checksum::{ChecksumTable, Crc64};
 use regrow_types::{ColumnIndex, Fence};
 
 use crate::codec::{compute, run};
-use crate::gather::{Feed, Gather};
+use crate::gather::{Blame, Feed, Gather};
 use crate::{Failure, Fault, FaultKind, Holder, Layout, Links, Purpose, RemoteSink, Sink};
 
 /// What to rebuild, from what, and where to put it.
@@ -74,7 +74,8 @@ impl Attempt<'_> {
         let geometry = layout.geometry();
         let (plan, feeds) = self.plan()?;
         let mut sinks = self.open_sinks(local).await?;
-        let mut gather = Gather::new(feeds, 0..geometry.stripes(), *patient);
+        let slow = if *patient { Blame::Never } else { Blame::UnlessSaturated };
+        let mut gather = Gather::new(feeds, 0..geometry.stripes(), slow);
         let mut tables = vec![ChecksumTable::default(); targets.len()];
         // Kept so that a helper that sent wrong fragments can be told from the others afterwards.
         let mut received = vec![Crc64::default(); gather.feeds.len()];
@@ -187,7 +188,7 @@ impl Attempt<'_> {
             let mut whole = Gather::new(
                 vec![Feed::new(feed.holder.clone(), None)],
                 0..geometry.stripes(),
-                true,
+                Blame::Never,
             );
             let mut expected = Crc64::default();
             for stripe in 0..geometry.stripes() {

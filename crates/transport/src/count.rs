@@ -11,16 +11,27 @@ use tokio::net::TcpStream;
 
 /// A count of bytes. Clones share it.
 #[derive(Debug, Clone, Default)]
-pub struct ByteCounter(Arc<AtomicU64>);
+pub struct ByteCounter(Arc<Counts>);
+
+#[derive(Debug, Default)]
+struct Counts {
+    total: AtomicU64,
+    taken: AtomicU64,
+}
 
 impl ByteCounter {
     pub fn add(&self, bytes: u64) {
-        self.0.fetch_add(bytes, Ordering::Relaxed);
+        self.0.total.fetch_add(bytes, Ordering::Relaxed);
+    }
+
+    pub fn total(&self) -> u64 {
+        self.0.total.load(Ordering::Relaxed)
     }
 
     /// The bytes since the last call.
     pub fn take(&self) -> u64 {
-        self.0.swap(0, Ordering::Relaxed)
+        let total = self.total();
+        total.saturating_sub(self.0.taken.fetch_max(total, Ordering::Relaxed))
     }
 }
 

@@ -5,6 +5,7 @@
 mod access;
 mod count;
 mod dial;
+mod gate;
 mod issue;
 mod listen;
 mod metrics;
@@ -13,14 +14,16 @@ mod web;
 
 use std::time::Duration;
 
-pub use access::{Role, Token};
+use access::Role;
+pub use access::Token;
 pub use count::ByteCounter;
 pub use dial::{Channel, Dialer, Url, cause, check_health, is_unreachable};
 pub use hyper::StatusCode;
 pub use issue::create_secrets;
 pub use listen::{Health, Listener, Security};
 pub use metrics::Metrics;
-pub use secrets::{Daemon, Secrets, TlsFiles};
+use secrets::TlsFiles;
+pub use secrets::{Daemon, Secrets};
 pub use web::{Document, Site, WebListener};
 
 /// What a receiver buffers for one stream that nobody reads.

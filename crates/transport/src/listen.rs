@@ -3,27 +3,20 @@
 use std::io::ErrorKind;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::task::{Context, Poll};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use futures::future::{BoxFuture, ready};
-use futures::{FutureExt, TryFutureExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio_util::sync::CancellationToken;
-use tonic::body::Body;
-use tonic::codegen::http::{Request, Response};
 use tonic::service::Routes;
-use tonic::transport::server::{TcpConnectInfo, TlsConnectInfo};
 use tonic::transport::{Certificate, Identity, Server, ServerTlsConfig};
-use tonic::{Code, Status};
 use tonic_health::ServingStatus;
 use tonic_health::pb::health_server::HealthServer;
 use tonic_health::server::{HealthReporter, HealthService};
-use tower::Service;
 
 use crate::dial::root_cause;
+use crate::gate::Gate;
 use crate::metrics::Latencies;
-use crate::{Role, Secrets, SetupError};
+use crate::{Secrets, SetupError};
 
 /// How long running calls get to finish at shutdown.
 const SHUTDOWN_GRACE: Duration = Duration::from_secs(5);
@@ -39,7 +32,11 @@ pub struct Security {
 
 impl Security {
     /// Opens a port, if that is safe. `flag` is the option that chose the address.
-    pub async fn bind(&self, address: SocketAddr, flag: &str) -> Result<TcpListener, SetupError> {
+    pub(crate) async fn bind(
+        &self,
+        address: SocketAddr,
+        flag: &str,
+    ) -> Result<TcpListener, SetupError> {
         if !address.ip().is_loopback() && self.secrets.tokens.is_empty() && !self.insecure {
             return Err(SetupError(format!(
                 "refusing to listen on {address} without tokens, since anyone who can reach it could read and delete data. \
@@ -175,59 +172,5 @@ pub(crate) async fn accept(socket: &TcpListener) -> TcpStream {
                 tokio::time::sleep(Duration::from_millis(100)).await;
             }
         }
-    }
-}
-
-/// Checks each call's token before any service sees it, and times the calls that it lets in.
-#[derive(Clone)]
-struct Gate {
-    inner: Routes,
-    secrets: Arc<Secrets>,
-    latencies: Latencies,
-}
-
-impl Gate {
-    fn admit(&self, request: &Request<Body>) -> Result<(), Status> {
-        let Some(allowed) = Role::allowed(request.uri().path()) else { return Ok(()) };
-        let header = request.headers().get("authorization").map(|value| value.as_bytes());
-        let offered = header
-            .and_then(|value| value.split_at_checked(7))
-            .filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"Bearer "));
-        self.secrets.authorize(offered.map(|(_, token)| token), allowed)?;
-        let certified = || {
-            let connection = request.extensions().get::<TlsConnectInfo<TcpConnectInfo>>();
-            connection.and_then(TlsConnectInfo::peer_certs).is_some_and(|chain| !chain.is_empty())
-        };
-        if allowed == [Role::Node] && self.secrets.tls.is_some() && !certified() {
-            return Err(Status::unauthenticated(
-                "calls between daemons need a certificate of this cluster",
-            ));
-        }
-        Ok(())
-    }
-}
-
-impl Service<Request<Body>> for Gate {
-    type Response = Response<Body>;
-    type Error = <Routes as Service<Request<Body>>>::Error;
-    type Future = BoxFuture<'static, Result<Self::Response, Self::Error>>;
-
-    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Self::Error>> {
-        Service::<Request<Body>>::poll_ready(&mut self.inner, cx)
-    }
-
-    fn call(&mut self, request: Request<Body>) -> Self::Future {
-        if let Err(refusal) = self.admit(&request) {
-            return ready(Ok(refusal.into_http())).boxed();
-        }
-        let (uri, latencies, started) =
-            (request.uri().clone(), self.latencies.clone(), Instant::now());
-        let observe = move |response: &Response<Body>| {
-            // A call that fails before its first message has its status among the headers.
-            let status = response.headers().get("grpc-status");
-            let code = status.map_or(Code::Ok, |status| Code::from_bytes(status.as_bytes()));
-            latencies.observe(uri.path(), code, started.elapsed());
-        };
-        self.inner.call(request).inspect_ok(observe).boxed()
     }
 }

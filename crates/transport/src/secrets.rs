@@ -29,7 +29,7 @@ impl Daemon {
 
 /// A daemon's certificate and key, and the authority that it trusts, as PEM.
 #[derive(Clone)]
-pub struct TlsFiles {
+pub(crate) struct TlsFiles {
     pub ca: Vec<u8>,
     pub certificate: Vec<u8>,
     pub key: Vec<u8>,
@@ -85,12 +85,12 @@ impl Secrets {
         Ok(Self { tokens, tls })
     }
 
-    pub fn tls(&self) -> Option<&TlsFiles> {
-        self.tls.as_ref()
-    }
-
     /// Whether `offered` is the token of one of the `allowed` roles, or no token is needed.
-    pub fn authorize(&self, offered: Option<&[u8]>, allowed: &[Role]) -> Result<(), tonic::Status> {
+    pub(crate) fn authorize(
+        &self,
+        offered: Option<&[u8]>,
+        allowed: &[Role],
+    ) -> Result<(), tonic::Status> {
         crate::access::authorize(&self.tokens, offered, allowed)
     }
 

@@ -21,5 +21,5 @@ pub const SEGMENT_BYTES: u64 = 256 << 20;
 /// The most columns in one segment.
 pub const COLUMNS: usize = 32;
 
-/// The longest stored form of a code.
+/// A cap on the stored form of a code, far above any that exists.
 pub const CODE_BYTES: usize = 16 << 10;

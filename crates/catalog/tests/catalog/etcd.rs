@@ -98,6 +98,27 @@ async fn an_etcd_that_has_gone_back_is_never_used_again() {
     assert!(matches!(store.get(b"a/1").await, Err(Error::Failed(_))));
 }
 
+#[tokio::test]
+async fn an_etcd_at_its_quota_refuses_changes_and_can_still_be_read() {
+    let mut etcd = Etcd::start(1).await;
+    etcd.members[0].process.kill();
+    etcd.members[0].arguments.push("--quota-backend-bytes=500000".to_owned());
+    etcd.start_all().await;
+    let (store, value) = (open(etcd.url()).await, "x".repeat(100_000));
+    let fill = async || store.commit(writing(&[("a/1", Some(&value))])).await.err();
+    let refusal = eventually("it is full", fill).await.to_string();
+    assert!(refusal.contains("space exceeded") && refusal.contains("quota"), "{refusal}");
+
+    assert!(store.get(b"a/1").await.unwrap().unwrap().value == value.as_bytes());
+    let mut entries = 0;
+    let mut count = |_| {
+        entries += 1;
+        Ok(())
+    };
+    store.snapshot(&mut count).await.unwrap();
+    assert_eq!(entries, 1);
+}
+
 #[derive(Clone, Copy, PartialEq)]
 enum Hold {
     Nothing,
@@ -134,7 +155,7 @@ async fn relay(listener: TcpListener, member: SocketAddr, hold: watch::Receiver<
     };
     hold.clone().wait_for(|hold| *hold != Hold::Request).await.unwrap();
     to_etcd.write_all(&request).await.unwrap();
-    // Every answer to a transaction shows where the jumps are kept.
+    // The answer to a commit shows where the jumps are kept.
     let mut answer = Vec::new();
     while !answer.windows(7).any(|window| window == b"/jumps/") {
         assert!(from_etcd.read_buf(&mut answer).await.unwrap() > 0);

@@ -164,7 +164,7 @@ fn whatever_value_an_eigenvalue_is_given_the_code_is_rejected_or_sound() {
                     let plan = code.repair_plan(&[0], &all_but(code.n(), &[0])).unwrap();
                     Stripe::random(&code, 4).rebuild(&plan, &[0]);
                 }
-                Err(Error::InvalidCode { reason }) => reasons.push(reason),
+                Err(Error::InvalidCode { reason, .. }) => reasons.push(reason),
                 Err(other) => panic!("{other}"),
             }
         }

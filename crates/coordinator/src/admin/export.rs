@@ -19,6 +19,7 @@ pub type Pieces = BoxStream<'static, std::result::Result<ExportCatalogResponse, 
 
 /// The export is spooled first, so that a slow client does not hold up the catalog.
 pub async fn export(context: Arc<Context>, turn: impl Send + 'static) -> Result<Pieces> {
+    context.ready().await?;
     let spooled = tokio::task::spawn_blocking(move || {
         let _turn = turn;
         spool(&context)
@@ -27,7 +28,7 @@ pub async fn export(context: Arc<Context>, turn: impl Send + 'static) -> Result<
     let pieces = stream::try_unfold(tokio::fs::File::from_std(file), |mut file| async {
         let mut data = Vec::new();
         (&mut file).take(MESSAGE_BYTES).read_to_end(&mut data).await.map_err(cannot_spool)?;
-        Ok((!data.is_empty()).then(|| (ExportCatalogResponse { data: data.into() }, file)))
+        Ok((!data.is_empty()).then_some((ExportCatalogResponse { data }, file)))
     });
     Ok(pieces.boxed())
 }

@@ -14,23 +14,21 @@ use futures::{StreamExt, TryStreamExt};
 pub use pools::pool_record;
 use regrow_catalog::rows::Task;
 use regrow_proto::admin_server::Admin;
-use regrow_proto::{self as wire, JobState, RepairMethod};
+use regrow_proto::{self as wire, RepairMethod};
 use regrow_types::Invalid;
 pub use status::unused_code_flag;
 use tonic::{Request, Response, Status};
 
 use crate::context::{Context, unix_ms};
 use crate::error::{Error, Result};
-use crate::objects::to_completion;
 use crate::recover;
+use crate::service::{Answer, to_completion};
 
 const WATCH_INTERVAL: Duration = Duration::from_millis(200);
 /// The first looks come sooner, so that a short job is not reported late.
 const FIRST_WATCH_INTERVAL: Duration = Duration::from_millis(10);
 /// How long a cancel waits for the job to end, before it answers with the job still running.
 const CANCEL_WAIT: Duration = Duration::from_secs(10);
-
-type Answer<T> = std::result::Result<Response<T>, Status>;
 
 fn answer<T>(outcome: Result<T>) -> Answer<T> {
     Ok(Response::new(outcome?))
@@ -62,7 +60,7 @@ impl Service {
             node = Some(nodes::known(&self.context, &request.node).await?);
         }
         if !request.pool.is_empty() {
-            pool = Some(crate::objects::pool(&self.context, &request.pool).await?.id);
+            pool = Some(self.context.pool(&request.pool).await?.id);
         }
         let decode = method == RepairMethod::Decode;
         if !request.drill {
@@ -107,8 +105,7 @@ fn watch(context: Arc<Context>, id: u64) -> BoxStream<'static, Result<wire::Repo
             let Some(pause) = pause else { return Ok::<_, Error>(None) };
             tokio::time::sleep(pause).await;
             let report = report::read(&context, id).await?;
-            let running =
-                matches!(report.state(), JobState::Queued | JobState::Running | JobState::Paused);
+            let running = !report::is_finished(&report);
             Ok(Some((
                 report,
                 running.then(|| (pause * 2).clamp(FIRST_WATCH_INTERVAL, WATCH_INTERVAL)),

@@ -9,7 +9,7 @@ use regrow_types::{Invalid, PoolId, PoolName, RecordId};
 
 use crate::context::Context;
 use crate::error::{Error, Result};
-use crate::{objects, records};
+use crate::records;
 
 /// The record of a new pool. It holds the code's coefficients, which never change afterwards.
 pub async fn pool_record(name: PoolName, spec: CodeSpec) -> Result<Record> {
@@ -57,8 +57,8 @@ pub async fn remove(
     request: wire::RemovePoolRequest,
 ) -> Result<wire::RemovePoolResponse> {
     let name: PoolName = request.name.parse()?;
-    let pool = objects::pool(&context, name.as_str()).await?;
-    let tombstone = objects::new_record(&context, &pool, Subject::Pool(name), Change::Tombstone)?;
+    let pool = context.pool(name.as_str()).await?;
+    let tombstone = records::new_record(&context, &pool, Subject::Pool(name), Change::Tombstone)?;
     let commit = records::prepare(&context, tombstone).await?;
     records::make_durable(&context, context.catalog.remove_pool(&pool, &commit).await?).await?;
     context.refresh().await?;

@@ -99,3 +99,8 @@ fn report(job: Job, details: JobDetails, steering: Steering) -> wire::Report {
             .collect(),
     }
 }
+
+pub fn is_finished(report: &wire::Report) -> bool {
+    use wire::JobState::{Cancelled, Done, Failed};
+    matches!(report.state(), Done | Failed | Cancelled)
+}

@@ -64,7 +64,7 @@ pub async fn status(context: &Context) -> Result<wire::ClusterStatus> {
 
 async fn nodes(context: &Context, view: &View) -> Result<Vec<wire::NodeStatus>> {
     let mut nodes = Vec::new();
-    for node in view.roster.nodes().filter(|node| !node.replaced && node.duty != Duty::Forgotten) {
+    for node in view.roster.nodes().filter(|node| view.rows[&node.disk].is_current()) {
         let state = match (node.duty, node.liveness) {
             (Duty::Draining, _) if context.catalog.holds_nothing(node.disk).await? => {
                 NodeState::Drained

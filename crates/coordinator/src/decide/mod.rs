@@ -4,7 +4,7 @@
 //! clock, draws a random number or does I/O, so a simulation can drive it.
 
 pub mod admission;
-pub mod balance;
+pub(crate) mod balance;
 pub mod chore;
 pub mod copies;
 pub mod garbage;

@@ -15,7 +15,7 @@ pub const ENDINGS: [(JobState, &str); 3] =
 /// A figure of a report that only grows: its name there, its meaning, and where a job keeps it.
 type Figure = (&'static str, &'static str, fn(&Job) -> u64);
 
-pub const FIGURES: [Figure; 11] = [
+pub const FIGURES: [Figure; 12] = [
     ("rebuilt_bytes", "Column bytes restored.", |job| job.tally.rebuilt_bytes),
     ("moved_bytes", "Column bytes copied between nodes.", |job| job.tally.moved_bytes),
     ("scrubbed_bytes", "Bytes verified for scrub jobs.", |job| job.scrubbed_bytes),
@@ -26,6 +26,7 @@ pub const FIGURES: [Figure; 11] = [
     ("cross_zone_bytes", "Socket bytes that left a zone.", |job| job.cross_zone_bytes),
     ("columns_rebuilt", "Columns restored.", |job| job.tally.columns_rebuilt),
     ("columns_decoded", "Columns restored from k whole ones.", |job| job.tally.columns_decoded),
+    ("columns_moved", "Columns copied between nodes.", |job| job.tally.columns_moved),
     ("columns_failed", "Columns that jobs left undone.", |job| job.columns_failed),
 ];
 

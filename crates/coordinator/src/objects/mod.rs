@@ -12,39 +12,21 @@ use std::sync::Arc;
 use futures::stream::BoxStream;
 pub use memory::Memory;
 pub use pins::{Pins, publish_pins};
-use regrow_catalog::rows::{Change, Manifest, Pool, Record, Segment, Subject, Summary};
+use regrow_catalog::rows::{Change, Manifest, Pool, Segment, Subject, Summary};
 use regrow_proto::objects_server::Objects;
 use regrow_proto::{self as wire, stat_response};
-use regrow_types::{ObjectKey, PoolName, RecordId, SegmentId};
+use regrow_types::{ObjectKey, RecordId, SegmentId};
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::context::Context;
 use crate::error::{Error, Result};
 use crate::records;
+use crate::service::{Answer, to_completion};
 
 const LIST_PAGE: usize = 1000;
 const STAT_PAGE: usize = 500;
 
-type Answer<T> = std::result::Result<Response<T>, Status>;
-
 pub struct Service(pub Arc<Context>);
-
-/// Runs a change to its end even if the client hangs up, so that it is never left half made.
-pub async fn to_completion<T: Send + 'static>(
-    change: impl Future<Output = Result<T>> + Send + 'static,
-) -> Answer<T> {
-    Ok(Response::new(
-        tokio::spawn(change).await.map_err(|error| Status::internal(error.to_string()))??,
-    ))
-}
-
-pub async fn pool(context: &Context, name: &str) -> Result<Pool> {
-    context.ready().await?;
-    Ok(context
-        .catalog
-        .pool(&if name.is_empty() { PoolName::default() } else { name.parse()? })
-        .await?)
-}
 
 /// One version of an object, which stays readable while this exists.
 struct Version {
@@ -57,7 +39,7 @@ struct Version {
 
 impl Version {
     async fn current(context: &Context, pool_name: &str, key: &str) -> Result<Self> {
-        let (key, pool): (ObjectKey, _) = (key.parse()?, pool(context, pool_name).await?);
+        let (key, pool): (ObjectKey, _) = (key.parse()?, context.pool(pool_name).await?);
         let Some(head) = context.catalog.head(pool.id, &key).await? else {
             return Err(Error::NoSuchObject { pool: pool.name, key });
         };
@@ -128,7 +110,7 @@ impl Objects for Service {
 }
 
 async fn list(context: &Context, request: wire::ListRequest) -> Result<wire::ListResponse> {
-    let pool = pool(context, &request.pool).await?;
+    let pool = context.pool(&request.pool).await?;
     let limit = if request.limit == 0 { LIST_PAGE } else { LIST_PAGE.min(request.limit as usize) };
     let after = Some(request.start_after.as_str()).filter(|after| !after.is_empty());
     let heads = context.catalog.list_objects(pool.id, &request.prefix, after, limit + 1).await?;
@@ -180,10 +162,10 @@ async fn delete(
     context: Arc<Context>,
     request: wire::DeleteRequest,
 ) -> Result<wire::DeleteResponse> {
-    let (key, pool): (ObjectKey, _) = (request.key.parse()?, pool(&context, &request.pool).await?);
+    let (key, pool): (ObjectKey, _) = (request.key.parse()?, context.pool(&request.pool).await?);
     let subject = Subject::Object(pool.id, key.clone());
     if context.catalog.head(pool.id, &key).await?.is_some() {
-        let tombstone = new_record(&context, &pool, subject.clone(), Change::Tombstone)?;
+        let tombstone = records::new_record(&context, &pool, subject.clone(), Change::Tombstone)?;
         if let Some(entry) =
             context.catalog.delete_object(&records::prepare(&context, tombstone).await?).await?
         {
@@ -192,15 +174,4 @@ async fn delete(
         }
     }
     Err(Error::NoSuchObject { pool: pool.name, key })
-}
-
-/// A record of a change in `pool`, which must survive as many losses as the pool's data.
-pub fn new_record(
-    context: &Context,
-    pool: &Pool,
-    subject: Subject,
-    change: Change,
-) -> Result<Record> {
-    let copies = context.codecs.get(&pool.code)?.code.r() as u8 + 1;
-    Ok(Record { id: RecordId::random(), revision: 0, copies, subject, change })
 }

@@ -22,8 +22,7 @@ const FIRST_GENERATION: u32 = 1;
 
 pub async fn put(context: Arc<Context>, stream: Streaming<PutRequest>) -> Result<PutResponse> {
     let (header, incoming) = Incoming::start(stream).await?;
-    let (key, pool): (ObjectKey, _) =
-        (header.key.parse()?, super::pool(&context, &header.pool).await?);
+    let (key, pool): (ObjectKey, _) = (header.key.parse()?, context.pool(&header.pool).await?);
     let codec = context.codecs.get(&pool.code)?;
     let full = codec.full_geometry(context.config.segment_bytes);
     let mut upload = Upload {
@@ -52,7 +51,7 @@ pub async fn put(context: Arc<Context>, stream: Streaming<PutRequest>) -> Result
             segment_bytes: full.data_bytes(),
             attributes: header.attributes.clone(),
         };
-        let record = super::new_record(
+        let record = records::new_record(
             &context,
             &upload.pool,
             Subject::Object(upload.pool.id, key),
@@ -78,12 +77,9 @@ pub async fn put(context: Arc<Context>, stream: Streaming<PutRequest>) -> Result
     })
 }
 
-/// If the catalog stays away for longer than this tries, the session ends, and the upload with it.
+/// It lasts as long as the catalog is away: a session can outlive that, and would keep the upload.
 async fn abandon(context: Arc<Context>, version: RecordId) {
-    for _ in 0..30 {
-        if context.catalog.abandon_upload(version).await.is_ok() {
-            return;
-        }
+    while context.catalog.abandon_upload(version).await.is_err() {
         tokio::time::sleep(Duration::from_secs(2)).await;
     }
 }

@@ -1,13 +1,10 @@
 //! The part of the page that shows one job: its progress, and what its traffic has cost.
 
-use regrow_proto::{JobKind, JobState, Report};
+use regrow_proto::{JobKind, Report};
 
 use super::html::{bar, bytes, counted, duration, notes, sentence, state, text};
 use super::word;
-
-pub fn is_over(job: &Report) -> bool {
-    matches!(job.state(), JobState::Done | JobState::Failed | JobState::Cancelled)
-}
+use crate::admin::report::is_finished;
 
 pub fn title(job: &Report) -> String {
     let mut kind = word(job.kind().as_str_name());
@@ -48,7 +45,7 @@ fn progress(job: &Report) -> String {
         }
     }
     let done = if done.is_empty() { "Nothing written".to_owned() } else { done.join(", ") };
-    if is_over(job) {
+    if is_finished(job) {
         let time = duration(job.seconds);
         return format!(r#"<p class="ends"><span>{done}</span><span>took {time}</span></p>"#);
     }
@@ -92,7 +89,7 @@ fn cost(job: &Report) -> String {
                 bytes(saved)
             ),
         };
-        let caveat = if is_over(job) { "" } else { " Measured includes columns under way." };
+        let caveat = if is_finished(job) { "" } else { " Measured includes columns under way." };
         comparison = format!(
             r#"<ul class="bars large">{}</ul><p class="saving">{saving}<small>{caveat}</small></p>"#,
             rows.concat()

@@ -1,4 +1,4 @@
-//! What a coordinator shows over HTTP. Both views are made from what the `Admin` service answers.
+//! What a coordinator shows over HTTP: the status page and the metrics.
 
 mod html;
 mod job;

@@ -7,6 +7,7 @@ use regrow_proto::{ClusterStatus, Health, JobState, NodeState, NodeStatus, Repor
 
 use super::html::{bar, bytes, counted, duration, notes, sentence, state, text, time};
 use super::{job, word};
+use crate::admin::report::is_finished;
 
 const REFRESH_SECONDS: u32 = 2;
 const FINISHED_JOBS_SHOWN: usize = 8;
@@ -186,7 +187,7 @@ fn history(jobs: &[Report], choice: Choice) -> String {
     if jobs.len() < 2 {
         return String::new();
     }
-    let (finished, unfinished): (Vec<_>, Vec<_>) = jobs.iter().partition(|job| job::is_over(job));
+    let (finished, unfinished): (Vec<_>, Vec<_>) = jobs.iter().partition(|job| is_finished(job));
     let row = |job: &Report| {
         format!(
             r#"<tr><td><a href="{}">{}</a></td><td>{}</td><td class="wide">{}</td><td class="wide">{}</td><td>{}</td><td class="wide">{}</td></tr>"#,

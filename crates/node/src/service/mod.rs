@@ -82,7 +82,6 @@ impl StorageNode for Service {
     async fn identify(&self, _: Request<wire::IdentifyRequest>) -> Answer<wire::IdentifyResponse> {
         let identity = &self.disk.identity;
         Ok(Response::new(wire::IdentifyResponse {
-            name: identity.name().into(),
             disk: identity.disk().0.to_vec(),
             session: self.session.0.to_vec(),
         }))

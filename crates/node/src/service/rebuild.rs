@@ -21,7 +21,7 @@ use crate::column::ColumnWriter;
 use crate::disk::{Disk, blocking};
 
 /// One of each kind of job can run at a time.
-const JOBS: usize = 4;
+const JOBS: usize = 5;
 
 pub struct Rebuilder {
     disk: Arc<Disk>,

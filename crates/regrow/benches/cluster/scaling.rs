@@ -59,6 +59,7 @@ pub async fn rebuilding_on_targets() {
             gains.first().unwrap(),
             gains.last().unwrap()
         );
+        assert!(!gains.contains(&0), "a survivor took no column");
         report.seconds * (50 * MIB) as f64 / report.rebuilt_bytes as f64
     })
     .await;

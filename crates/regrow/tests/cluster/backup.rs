@@ -6,6 +6,7 @@ use std::process::Stdio;
 use regrow_client::NodeState;
 use regrow_harness::{Outcome, flip_bit, run};
 
+use crate::faults::wait_for_distrust;
 use crate::{BINARY, setup};
 
 #[tokio::test]
@@ -24,6 +25,13 @@ async fn a_backup_of_a_running_coordinator_replaces_its_lost_disk() {
         let outcome = run(BINARY, ["catalog", verb, path, "--data", directory]).await;
         outcome.fails_with(&["another process is using it"]);
     }
+    cluster.coordinator.wipe();
+    cluster.coordinator.start();
+    wait_for_distrust(&cluster, 3).await;
+    cluster.run(&["catalog", "export", path]).await.fails_with(&["regrow recover"]);
+    cluster.coordinator.terminate().await;
+    let blank = ["catalog", "export", path, "--data", directory];
+    run(BINARY, blank).await.fails_with(&["catalog of another cluster"]);
     cluster.coordinator.wipe();
     cluster.run(&["catalog", "export", path]).await.fails_with(&["cannot reach a coordinator"]);
     run(BINARY, ["catalog", "export", path, "--data", directory]).await.fails_with(&["no catalog"]);

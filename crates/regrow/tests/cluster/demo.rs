@@ -56,7 +56,7 @@ async fn the_demo_measures_both_codes_on_a_users_file() {
             / result[run]["rebuilt_bytes"].as_f64().unwrap()
     };
     assert_eq!(
-        (ratio("repair"), ratio("reed_solomon"), result["bound"].as_f64()),
+        (ratio("repair"), ratio("reed_solomon"), result["bound_ratio"].as_f64()),
         (2.5, 4.0, Some(2.5))
     );
     assert_eq!(

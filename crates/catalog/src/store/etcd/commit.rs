@@ -7,11 +7,15 @@
 
 use std::time::Instant;
 
-use etcd_client::{Compare, CompareOp, PutOptions, Txn, TxnOp};
+use etcd_client::{
+    Client, Compare, CompareOp, GetOptions, KeyValue, PutOptions, Txn, TxnOp, TxnOpResponse,
+    TxnResponse,
+};
 use tokio::sync::{Mutex, MutexGuard};
 
-use super::members::{BRIEF, if_leased};
-use super::{Etcd, Reply};
+use super::jumps::Jumps;
+use super::members::{Answer, BRIEF, if_leased};
+use super::{Etcd, nonsense};
 use crate::store::{Guard, Revision, Transaction};
 use crate::{Error, Result, keys};
 
@@ -76,7 +80,40 @@ enum Fate {
     Unknown,
 }
 
+/// The answer to a transaction that ends by reading the jumps.
+struct Reply {
+    succeeded: bool,
+    /// If the transaction read it, and it exists.
+    receipt: Option<KeyValue>,
+    jumps: Jumps,
+}
+
+/// `None` if the lease has ended.
+fn send(
+    client: &Client,
+    request: Txn,
+) -> impl Future<Output = Answer<Option<TxnResponse>>> + use<> {
+    let mut store = client.kv_client();
+    async move { if_leased(store.txn(request).await) }
+}
+
 impl Etcd {
+    fn and_jumps(&self, operations: impl IntoIterator<Item = TxnOp>) -> Vec<TxnOp> {
+        let jumps = TxnOp::get(self.key("jumps/", b""), Some(GetOptions::new().with_prefix()));
+        operations.into_iter().chain([jumps]).collect()
+    }
+
+    fn reply(&self, floor: i64, response: TxnResponse) -> Result<Reply> {
+        let revision = self.accept(floor, response.header())?;
+        let mut ranges = response.op_responses().into_iter().filter_map(|part| match part {
+            TxnOpResponse::Get(range) => Some(range),
+            _ => None,
+        });
+        let jumps = self.learn(&ranges.next_back().ok_or_else(nonsense)?, revision)?;
+        let receipt = ranges.next().and_then(|mut range| range.take_kvs().pop());
+        Ok(Reply { succeeded: response.succeeded(), receipt, jumps })
+    }
+
     pub(super) async fn commit(&self, transaction: &Transaction) -> Result<Option<Revision>> {
         let started = Instant::now();
         let (number, mut receipt) = self.receipts.take().await;
@@ -93,18 +130,14 @@ impl Etcd {
 
             receipt.in_doubt = true;
             let (request, floor) = (self.request(transaction, &receipt), self.floor());
-            let send = |client: &_| {
-                let answer = super::send(client, request);
-                async { if_leased(answer.await) }
-            };
-            match self.members.attempt(started, BRIEF, send).await? {
+            match self.members.attempt(started, BRIEF, |client| send(client, request)).await? {
                 Some(Some(response)) => {
-                    let reply = self.accept(floor, response)?;
+                    let reply = self.reply(floor, response)?;
                     if reply.succeeded {
-                        (receipt.written, receipt.in_doubt) = (reply.revision, false);
-                        return Ok(Some(reply.jumps.apply(reply.revision)));
+                        (receipt.written, receipt.in_doubt) = (reply.jumps.through, false);
+                        return Ok(Some(reply.jumps.apply(receipt.written)));
                     }
-                    if reply.first().map_or(0, |found| found.mod_revision()) == receipt.written {
+                    if reply.receipt.map_or(0, |found| found.mod_revision()) == receipt.written {
                         receipt.in_doubt = false;
                         return Ok(None);
                     }
@@ -142,30 +175,25 @@ impl Etcd {
         });
         Txn::new()
             .when(guards.chain([receipt.unchanged()]).collect::<Vec<_>>())
-            .and_then(writes.chain([receipt.write(DONE), self.read_jumps()]).collect::<Vec<_>>())
-            .or_else([receipt.read(), self.read_jumps()])
+            .and_then(self.and_jumps(writes.chain([receipt.write(DONE)])))
+            .or_else(self.and_jumps([receipt.read()]))
     }
 
     async fn void(&self, receipt: &mut Receipt) -> Result<Fate> {
         let request = Txn::new()
             .when([receipt.unchanged()])
-            .and_then([receipt.write(VOID), receipt.read(), self.read_jumps()])
-            .or_else([receipt.read(), self.read_jumps()]);
+            .and_then(self.and_jumps([receipt.write(VOID), receipt.read()]))
+            .or_else(self.and_jumps([receipt.read()]));
         let floor = self.floor();
-        let send = |client: &_| {
-            let answer = super::send(client, request.clone());
-            async { if_leased(answer.await) }
-        };
-        let response = self.members.call(BRIEF, send).await?;
-        let reply: Option<Reply> = response.map(|found| self.accept(floor, found)).transpose()?;
-        let Some((reply, found)) = reply.as_ref().and_then(|reply| Some((reply, reply.first()?)))
-        else {
+        let response = self.members.call(BRIEF, |client| send(client, request.clone())).await?;
+        let reply = response.map(|response| self.reply(floor, response)).transpose()?;
+        let Some(Reply { receipt: Some(found), jumps, .. }) = reply else {
             self.forget_lease(receipt.lease);
             return Ok(Fate::Unknown);
         };
         (receipt.written, receipt.in_doubt) = (found.mod_revision(), false);
         Ok(match found.value() {
-            DONE => Fate::Committed(reply.jumps.apply(receipt.written)),
+            DONE => Fate::Committed(jumps.apply(receipt.written)),
             _ => Fate::Void,
         })
     }

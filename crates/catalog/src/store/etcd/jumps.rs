@@ -10,30 +10,30 @@ use crate::{Result, keys};
 
 /// From which of etcd's revisions on each offset counts. Both rise.
 #[derive(Debug, Clone, Default)]
-pub struct Jumps(Vec<(i64, u64)>);
+pub struct Jumps {
+    steps: Vec<(i64, u64)>,
+    /// The revision of etcd at which they were read.
+    pub through: i64,
+}
 
 impl Jumps {
     /// Each jump is a key that ends with its offset, and counts from its own creation.
-    pub fn read(found: &[KeyValue]) -> Result<Self> {
+    pub fn read(found: &[KeyValue], through: i64) -> Result<Self> {
         let jump = |found: &KeyValue| {
             let offset = found.key().last_chunk().ok_or_else(keys::nonsense)?;
             Ok((found.create_revision(), u64::from_be_bytes(*offset)))
         };
-        found.iter().map(jump).collect::<Result<_>>().map(Self)
-    }
-
-    pub fn count(&self) -> usize {
-        self.0.len()
+        Ok(Self { steps: found.iter().map(jump).collect::<Result<_>>()?, through })
     }
 
     pub fn apply(&self, revision: i64) -> Revision {
-        let offsets = self.0.iter().filter(|(start, _)| *start <= revision);
+        let offsets = self.steps.iter().filter(|(start, _)| *start <= revision);
         revision as u64 + offsets.map(|&(_, offset)| offset).max().unwrap_or(0)
     }
 
     /// -1, which no key has, for a revision that was jumped over.
     pub fn undo(&self, revision: Revision) -> i64 {
-        let offsets = self.0.iter().map(|&(_, offset)| offset).chain([0]);
+        let offsets = self.steps.iter().map(|&(_, offset)| offset).chain([0]);
         let mut candidates = offsets.filter_map(|offset| revision.checked_sub(offset));
         let found = candidates.find(|&own| own > 0 && self.apply(own as i64) == revision);
         found.map_or(-1, |own| own as i64)
@@ -46,7 +46,7 @@ mod tests {
 
     #[test]
     fn a_jump_changes_only_the_revisions_after_it() {
-        let jumps = Jumps(vec![(5, 100), (9, 1000)]);
+        let jumps = Jumps { steps: vec![(5, 100), (9, 1000)], through: 9 };
         for (own, shown) in [(1, 1), (4, 4), (5, 105), (8, 108), (9, 1009)] {
             assert_eq!((jumps.apply(own), jumps.undo(shown)), (shown, own));
         }

@@ -12,11 +12,9 @@ use std::time::Duration;
 
 use address::Address;
 use async_trait::async_trait;
-use etcd_client::{
-    Client, GetOptions, GetResponse, KeyValue, PutOptions, Txn, TxnOp, TxnOpResponse, TxnResponse,
-};
+use etcd_client::{Client, GetOptions, GetResponse, KeyValue, PutOptions, ResponseHeader};
 use jumps::Jumps;
-use members::{Answer, BRIEF, LENGTHY, Members};
+use members::{BRIEF, LENGTHY, Members};
 use parking_lot::Mutex;
 use tokio::task::JoinSet;
 
@@ -49,21 +47,6 @@ struct Etcd {
     replaced: OnceLock<()>,
 }
 
-/// The answer to a transaction that reads at most one range, and then the jumps.
-struct Reply {
-    succeeded: bool,
-    /// etcd's own.
-    revision: i64,
-    range: GetResponse,
-    jumps: Jumps,
-}
-
-impl Reply {
-    fn first(&self) -> Option<&KeyValue> {
-        self.range.kvs().first()
-    }
-}
-
 impl EtcdStore {
     /// Returns once a member has answered.
     pub async fn open(config: &EtcdConfig) -> Result<Self> {
@@ -78,7 +61,7 @@ impl EtcdStore {
             highest: AtomicI64::new(0),
             replaced: OnceLock::new(),
         });
-        etcd.read(BRIEF, etcd.read_jumps()).await?;
+        etcd.read_jumps().await?;
         let mut upkeep = JoinSet::new();
         upkeep.spawn(upkeep::keep_lease(etcd.clone()));
         upkeep.spawn(upkeep::keep_compact(etcd.clone(), config.history));
@@ -86,9 +69,8 @@ impl EtcdStore {
     }
 }
 
-fn send(client: &Client, request: Txn) -> impl Future<Output = Answer<TxnResponse>> + use<> {
-    let mut store = client.kv_client().max_decoding_message_size(REPLY_BYTES);
-    async move { store.txn(request).await }
+fn nonsense() -> Error {
+    Error::Unavailable("an answer of etcd makes no sense".to_owned())
 }
 
 impl Etcd {
@@ -100,18 +82,14 @@ impl Etcd {
         self.key("rows/", key)
     }
 
-    fn read_jumps(&self) -> TxnOp {
-        TxnOp::get(self.key("jumps/", b""), Some(GetOptions::new().with_prefix()))
-    }
-
     /// The lowest revision that the answer to a call made now can have.
     fn floor(&self) -> i64 {
         self.highest.load(Ordering::Relaxed)
     }
 
-    fn accept(&self, floor: i64, response: TxnResponse) -> Result<Reply> {
-        let nonsense = || Error::Unavailable("an answer of etcd makes no sense".to_owned());
-        let header = response.header().ok_or_else(nonsense)?;
+    /// Checks that an answer follows from those before, and returns etcd's revision at the time.
+    fn accept(&self, floor: i64, header: Option<&ResponseHeader>) -> Result<i64> {
+        let header = header.ok_or_else(nonsense)?;
         let (cluster, revision) = (header.cluster_id(), header.revision());
         if revision < floor || *self.cluster.get_or_init(|| cluster) != cluster {
             self.replaced.set(()).ok();
@@ -123,24 +101,48 @@ impl Etcd {
             ));
         }
         self.highest.fetch_max(revision, Ordering::Relaxed);
-
-        let mut ranges = response.op_responses().into_iter().filter_map(|part| match part {
-            TxnOpResponse::Get(range) => Some(range),
-            _ => None,
-        });
-        let last = ranges.next_back().ok_or_else(nonsense)?;
-        let (jumps, mut known) = (Jumps::read(last.kvs())?, self.jumps.lock());
-        if jumps.count() > known.count() {
-            *known = jumps.clone();
-        }
-        let range = ranges.next().unwrap_or(last);
-        Ok(Reply { succeeded: response.succeeded(), revision, range, jumps })
+        Ok(revision)
     }
 
-    /// Runs an operation that may be repeated.
-    async fn read(&self, limit: Duration, operation: TxnOp) -> Result<Reply> {
-        let (request, floor) = (Txn::new().and_then([operation, self.read_jumps()]), self.floor());
-        self.accept(floor, self.members.call(limit, |client| send(client, request.clone())).await?)
+    /// Never a transaction, since an etcd at its quota refuses even those that only read.
+    async fn range(
+        &self,
+        limit: Duration,
+        key: Vec<u8>,
+        options: GetOptions,
+    ) -> Result<(GetResponse, i64)> {
+        let get = |client: &Client| {
+            let mut store = client.kv_client().max_decoding_message_size(REPLY_BYTES);
+            let (key, options) = (key.clone(), options.clone());
+            async move { store.get(key, Some(options)).await }
+        };
+        let (floor, found) = (self.floor(), self.members.call(limit, get).await?);
+        let revision = self.accept(floor, found.header())?;
+        Ok((found, revision))
+    }
+
+    /// Writes one of the store's own keys, for which a second time does no harm.
+    async fn mark(&self, key: Vec<u8>, options: PutOptions) -> Result<()> {
+        let put = |client: &Client| {
+            let (mut store, key, options) = (client.kv_client(), key.clone(), options.clone());
+            async move { store.put(key, "", Some(options)).await }
+        };
+        let (floor, done) = (self.floor(), self.members.call(BRIEF, put).await?);
+        self.accept(floor, done.header()).map(drop)
+    }
+
+    async fn read_jumps(&self) -> Result<Jumps> {
+        let all = GetOptions::new().with_prefix();
+        let (found, revision) = self.range(BRIEF, self.key("jumps/", b""), all).await?;
+        self.learn(&found, revision)
+    }
+
+    fn learn(&self, found: &GetResponse, revision: i64) -> Result<Jumps> {
+        let (jumps, mut known) = (Jumps::read(found.kvs(), revision)?, self.jumps.lock());
+        if revision > known.through {
+            *known = jumps.clone();
+        }
+        Ok(jumps)
     }
 
     /// A page of the rows as they were at etcd's revision `at`, or for 0 as they are.
@@ -163,31 +165,40 @@ impl Etcd {
             return Ok(Vec::new());
         }
         let options = GetOptions::new().with_range(end).with_limit(limit as i64).with_revision(at);
-        Ok(self.entries(self.read(LENGTHY, TxnOp::get(start, Some(options))).await?))
+        self.entries(self.range(LENGTHY, start, options).await?.0).await
     }
 
-    fn entries(&self, mut reply: Reply) -> Vec<Entry> {
-        let start = self.row(b"").len();
+    async fn entries(&self, mut found: GetResponse) -> Result<Vec<Entry>> {
+        let (start, mut jumps) = (self.row(b"").len(), self.jumps.lock().clone());
+        if found.kvs().iter().any(|row| row.mod_revision() > jumps.through) {
+            jumps = self.read_jumps().await?;
+        }
         let entry = |found: KeyValue| {
-            let revision = reply.jumps.apply(found.mod_revision());
+            let revision = jumps.apply(found.mod_revision());
             let (mut key, value) = found.into_key_value();
             Entry { key: key.split_off(start), value, revision }
         };
-        reply.range.take_kvs().into_iter().map(entry).collect()
+        Ok(found.take_kvs().into_iter().map(entry).collect())
     }
 
-    /// `lease` keeps the snapshot's revision from being compacted.
-    async fn read_snapshot(&self, lease: i64, visit: Visit<'_>) -> Result<Revision> {
-        let hold = self.key(&format!("holds/{lease:x}"), b"");
-        let options = PutOptions::new().with_lease(lease);
-        let held = self.read(BRIEF, TxnOp::put(hold, "", Some(options))).await?;
+    /// Keeps every coordinator from compacting, for as long as the lease that it returns lasts.
+    async fn hold(&self) -> Result<i64> {
+        let lease = self.grant(HOLD_SECONDS).await?;
+        let key = self.key(&format!("holds/{lease:x}"), b"");
+        self.mark(key, PutOptions::new().with_lease(lease)).await.map(|()| lease)
+    }
+
+    async fn read_snapshot(&self, hold: Option<i64>, visit: Visit<'_>) -> Result<Revision> {
+        let jumps = self.read_jumps().await?;
         let mut after = None;
         loop {
-            let page = self.page(b"", after.as_deref(), SNAPSHOT_PAGE, held.revision).await?;
-            let Some(last) = page.last() else { return Ok(held.jumps.apply(held.revision)) };
+            let page = self.page(b"", after.as_deref(), SNAPSHOT_PAGE, jumps.through).await?;
+            let Some(last) = page.last() else { return Ok(jumps.apply(jumps.through)) };
             after = Some(last.key.clone());
             page.into_iter().try_for_each(&mut *visit)?;
-            self.renew(lease).await?;
+            if let Some(lease) = hold {
+                self.renew(lease).await?;
+            }
         }
     }
 }
@@ -195,8 +206,8 @@ impl Etcd {
 #[async_trait]
 impl Store for EtcdStore {
     async fn get(&self, key: &[u8]) -> Result<Option<Entry>> {
-        let reply = self.etcd.read(BRIEF, TxnOp::get(self.etcd.row(key), None)).await?;
-        Ok(self.etcd.entries(reply).pop())
+        let (found, _) = self.etcd.range(BRIEF, self.etcd.row(key), GetOptions::new()).await?;
+        Ok(self.etcd.entries(found).await?.pop())
     }
 
     async fn scan(&self, prefix: &[u8], after: Option<&[u8]>, limit: usize) -> Result<Vec<Entry>> {
@@ -205,9 +216,7 @@ impl Store for EtcdStore {
 
     async fn count(&self, space: &[u8]) -> Result<u64> {
         let options = GetOptions::new().with_prefix().with_count_only();
-        let reply =
-            self.etcd.read(LENGTHY, TxnOp::get(self.etcd.row(space), Some(options))).await?;
-        Ok(reply.range.count() as u64)
+        Ok(self.etcd.range(LENGTHY, self.etcd.row(space), options).await?.0.count() as u64)
     }
 
     async fn commit(&self, transaction: Transaction) -> Result<Option<Revision>> {
@@ -216,26 +225,25 @@ impl Store for EtcdStore {
     }
 
     async fn revision(&self) -> Result<Revision> {
-        let reply = self.etcd.read(BRIEF, self.etcd.read_jumps()).await?;
-        Ok(reply.jumps.apply(reply.revision))
+        let jumps = self.etcd.read_jumps().await?;
+        Ok(jumps.apply(jumps.through))
     }
 
     async fn advance_past(&self, revision: Revision) -> Result<()> {
         if self.revision().await? < revision {
             let jump = self.etcd.key("jumps/", &revision.to_be_bytes());
-            self.etcd.read(BRIEF, TxnOp::put(jump, "", None)).await?;
+            self.etcd.mark(jump, PutOptions::new()).await?;
         }
         Ok(())
     }
 
     async fn snapshot(&self, visit: Visit<'_>) -> Result<Revision> {
-        let lease = self.etcd.grant(HOLD_SECONDS).await?;
-        let outcome = self.etcd.read_snapshot(lease, visit).await;
-        let revoke = |client: &Client| {
-            let mut leases = client.lease_client();
-            async move { members::if_leased(leases.revoke(lease).await) }
-        };
-        self.etcd.members.call(BRIEF, revoke).await.ok();
+        // An etcd at its quota takes no hold, and must be readable all the same.
+        let hold = self.etcd.hold().await.ok();
+        let outcome = self.etcd.read_snapshot(hold, visit).await;
+        if let Some(lease) = hold {
+            self.etcd.revoke(lease).await.ok();
+        }
         outcome
     }
 

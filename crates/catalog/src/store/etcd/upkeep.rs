@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use etcd_client::{GetOptions, TxnOp};
+use etcd_client::{Client, GetOptions};
 
 use super::Etcd;
 use super::members::{BRIEF, LENGTHY, if_leased};
@@ -34,7 +34,7 @@ impl Etcd {
     }
 
     pub(super) async fn grant(&self, seconds: i64) -> Result<i64> {
-        let grant = |client: &etcd_client::Client| {
+        let grant = |client: &Client| {
             let mut leases = client.lease_client();
             async move { leases.grant(seconds, None).await }
         };
@@ -43,19 +43,27 @@ impl Etcd {
 
     /// Returns whether the lease still existed.
     pub(super) async fn renew(&self, lease: i64) -> Result<bool> {
-        let renew = |client: &etcd_client::Client| {
+        let renew = |client: &Client| {
             let mut leases = client.lease_client();
             async move { if_leased(leases.keep_alive(lease).await) }
         };
         Ok(self.members.call(BRIEF, renew).await?.is_some())
     }
 
+    pub(super) async fn revoke(&self, lease: i64) -> Result<()> {
+        let revoke = |client: &Client| {
+            let mut leases = client.lease_client();
+            async move { if_leased(leases.revoke(lease).await) }
+        };
+        self.members.call(BRIEF, revoke).await.map(drop)
+    }
+
     /// Drops the revisions before `ripe`, unless a snapshot is being read. Returns the latest.
     async fn compact(&self, ripe: Option<i64>) -> Result<i64> {
         let holds = GetOptions::new().with_prefix().with_count_only();
-        let reply = self.read(BRIEF, TxnOp::get(self.key("holds/", b""), Some(holds))).await?;
-        if let Some(ripe) = ripe.filter(|_| reply.range.count() == 0) {
-            let compact = |client: &etcd_client::Client| {
+        let (holds, latest) = self.range(BRIEF, self.key("holds/", b""), holds).await?;
+        if let Some(ripe) = ripe.filter(|_| holds.count() == 0) {
+            let compact = |client: &Client| {
                 let mut store = client.kv_client();
                 async move {
                     match store.compact(ripe, None).await {
@@ -67,7 +75,7 @@ impl Etcd {
             };
             self.members.call(LENGTHY, compact).await?;
         }
-        Ok(reply.revision)
+        Ok(latest)
     }
 }
 

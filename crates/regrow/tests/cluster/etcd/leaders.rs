@@ -110,3 +110,16 @@ async fn a_leader_that_hears_no_nodes_makes_way_and_clients_go_around_it() {
         .await
         .fails_with(&["out of touch"]);
 }
+
+#[tokio::test]
+async fn a_node_outlasts_the_refusal_of_one_of_its_coordinators() {
+    let (mut cluster, foreign) = (start(1).await, setup(CODE).start(NODES.len()).await);
+    let both = format!("{},{}", foreign.urls(), cluster.urls());
+    cluster.put("a", KIB).await;
+    cluster.stop_nodes(&["n1"]).await;
+    cluster.node("n1").set_flag("--coordinator", &both);
+    cluster.start_nodes(&["n1"]).await;
+    let refused = async || cluster.nodes["n1"].log().contains("another cluster").then_some(());
+    eventually("the other cluster refuses it", refused).await;
+    cluster.verify_whole(&["n1"]).await;
+}

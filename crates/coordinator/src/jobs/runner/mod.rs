@@ -1,12 +1,14 @@
 //! Runs one job: finds its chores, keeps workers busy with them, and commits what they finish.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
+mod account;
+
+use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures::{StreamExt, stream};
 use regrow_catalog::Move;
-use regrow_catalog::rows::{Duty, Job, JobState, Subject, Task};
+use regrow_catalog::rows::{Duty, Job, JobState, Task};
 use regrow_segment::Links;
 use regrow_types::{DiskId, NodeName, SegmentId};
 use tokio::task::JoinSet;
@@ -19,7 +21,6 @@ use super::{LARGE_SEGMENT_SLOTS, SLOTS, Shop, scrub, slots};
 use crate::error::{Error, Result};
 use crate::inventory;
 use crate::leader::Leader;
-use crate::records::Settler;
 
 const SAVE_INTERVAL: Duration = Duration::from_millis(250);
 /// How often a job goes through its whole list before it leaves the rest to the next job.
@@ -294,73 +295,5 @@ impl Runner<'_> {
                 next = workers.try_join_next();
             }
         }
-    }
-
-    /// Reports what is left, and returns whether that is nothing.
-    async fn account_for(&self, left: Vec<Item>) -> Result<bool> {
-        let (mut counts, mut naming) = (BTreeMap::<Setback, u64>::new(), true);
-        for item in left.iter().filter(|item| item.required) {
-            let (setback, columns) = match self.given_up.get(&item.segment) {
-                Some(GivenUp { setback: Some(setback), .. }) => *setback,
-                Some(_) => continue,
-                // It came up after the last pass.
-                None if self.automatic || self.task == Task::Rebalance => continue,
-                None => (Setback::Faults, item.columns.into()),
-            };
-            *counts.entry(setback).or_default() += columns;
-            if setback == Setback::BeyondRepair && naming {
-                naming = self.name_lost(item.segment).await?;
-            }
-        }
-        for (setback, columns) in counts.iter().rev() {
-            let why = match setback {
-                Setback::BeyondRepair => {
-                    "too few other columns of their segments can be read. They return if enough of the lost nodes do"
-                }
-                Setback::NoNode => {
-                    "every node that is up holds a column of their segments. Start one more node"
-                }
-                Setback::NoSpace => {
-                    "the nodes that could take them are full. Free some space or add a node"
-                }
-                Setback::Faults => "nodes kept failing. Try again",
-            };
-            self.crew.progress.conclude(format!(
-                "{columns} {} left undone: {why}",
-                if *columns == 1 { "column was" } else { "columns were" }
-            ));
-        }
-        self.crew.progress.update(|job| job.columns_failed = counts.values().sum());
-        Ok(counts.is_empty())
-    }
-
-    async fn name_lost(&self, segment: SegmentId) -> Result<bool> {
-        let subject = self
-            .leader
-            .catalog
-            .record(segment.version())
-            .await?
-            .map(|entry| entry.row.record.subject);
-        let Some(Subject::Object(pool, key)) = subject else { return Ok(true) };
-        Ok(self
-            .leader
-            .context
-            .pool_by_id(pool)
-            .await?
-            .is_none_or(|pool| self.crew.progress.name_lost(pool.name, key)))
-    }
-
-    /// A node's records are as much a part of it as its columns.
-    async fn settle_records(&self) -> Result<bool> {
-        let (context, catalog) = (&self.leader.context, &self.leader.catalog);
-        let left = Settler { context, catalog, written_off: &self.written_off }
-            .settle_all(catalog.revision().await?)
-            .await?;
-        if left > 0 {
-            self.crew.progress.conclude(format!(
-                "{left} manifests and other records still lack a copy, since too few nodes are up"
-            ));
-        }
-        Ok(left == 0)
     }
 }

@@ -1,0 +1,44 @@
+//! `health`: the check that a container or a service manager runs.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use anyhow::{Result, anyhow, ensure};
+use clap::ValueEnum;
+use regrow_transport::{Daemon, Url};
+
+use crate::daemon::{COORDINATOR_ADDRESS, NODE_ADDRESS, load_secrets};
+use crate::parse;
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Kind {
+    Coordinator,
+    Node,
+}
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    daemon: Kind,
+    /// Its own --listen.
+    #[arg(long, env = "REGROW_LISTEN", value_name = "ADDR", value_parser = parse::address)]
+    listen: Option<SocketAddr>,
+    /// Its own --secrets.
+    #[arg(long, env = "REGROW_SECRETS", value_name = "DIR")]
+    secrets: Option<PathBuf>,
+}
+
+pub async fn run(arguments: Arguments) -> Result<()> {
+    let (daemon, default) = match arguments.daemon {
+        Kind::Coordinator => (Daemon::Coordinator, COORDINATOR_ADDRESS),
+        Kind::Node => (Daemon::Node, NODE_ADDRESS),
+    };
+    let url: Url =
+        arguments.listen.map_or(default.to_owned(), |address| address.to_string()).parse()?;
+    let dialer =
+        regrow_transport::Dialer::daemon(&load_secrets(arguments.secrets.as_deref())?, daemon);
+    let url = url.with_wildcard_as([127, 0, 0, 1].into());
+    let answer = regrow_transport::check_health(dialer.channel(&url, Default::default())?).await;
+    let serving = answer.map_err(|cause| anyhow!("no healthy daemon at {url}: {cause}"))?;
+    ensure!(serving, "the coordinator at {url} is out of touch with etcd or with most nodes");
+    Ok(())
+}

@@ -1,0 +1,23 @@
+//! `secrets`: makes tokens and certificates, and says what goes where.
+
+use std::path::Path;
+
+use anyhow::Result;
+
+use crate::output;
+
+pub fn run(directory: &Path, hosts: &[String], json: bool) -> Result<()> {
+    regrow_transport::create_secrets(directory, hosts)?;
+    let at = |name: &str| directory.join(name).display().to_string();
+    let paths = serde_json::json!({ "coordinator": at("coordinator"), "node": at("node"), "ca": at("ca.pem"), "admin_token": at("admin.token") });
+    output::show(json, &paths, |_| {
+        format!(
+            "coordinators:  --secrets {}\nnodes:         --secrets {}\nclients:       --tls-ca {} --token-file {}\n\
+             Beside admin.token are write.token, read.token and monitor.token. Keep ca-key.pem to yourself.",
+            at("coordinator"),
+            at("node"),
+            at("ca.pem"),
+            at("admin.token")
+        )
+    })
+}
