@@ -90,9 +90,8 @@ impl Case {
 fn column_bytes(code: &Code, residence: Residence) -> usize {
     match residence {
         Residence::Hot => (64 << 10) / (64 * code.l()) * (64 * code.l()),
-        Residence::Memory => {
-            regrow_types::Geometry::full(code.n(), code.k(), code.l(), u64::MAX).column_stripe_bytes(0)
-        }
+        Residence::Memory => regrow_types::Geometry::full(code.n(), code.k(), code.l(), u64::MAX)
+            .column_stripe_bytes(0),
     }
 }
 

@@ -2,9 +2,10 @@
 
 use std::fs;
 use std::process::Stdio;
+use std::time::Duration;
 
 use regrow_client::NodeState;
-use regrow_harness::{Outcome, flip_bit, run};
+use regrow_harness::{Outcome, eventually, flip_bit, run};
 
 use crate::faults::wait_for_distrust;
 use crate::{BINARY, setup};
@@ -15,11 +16,15 @@ async fn a_backup_of_a_running_coordinator_replaces_its_lost_disk() {
     cluster.put_many("a", 5, 1000).await;
     let (file, data) = (cluster.path("export"), cluster.coordinator.data.clone());
     let [path, directory] = [&file, &data].map(|path| path.to_str().unwrap());
-    let piped = cluster.run(&["catalog", "export", "-"]).await;
-    assert!(
-        cluster.run(&["catalog", "export", path]).await.text().contains("1 pool and 5 objects")
-    );
-    assert!(piped.stdout == fs::read(&file).unwrap());
+    // A change after the export, even by a background duty, would make it an old copy.
+    eventually("the catalog is still", async || {
+        let piped = cluster.run(&["catalog", "export", "-"]).await;
+        tokio::time::sleep(Duration::from_secs(3)).await;
+        let summary = cluster.run(&["catalog", "export", path]).await.text();
+        assert!(summary.contains("1 pool and 5 objects"));
+        (piped.stdout == fs::read(&file).unwrap()).then_some(())
+    })
+    .await;
 
     for verb in ["export", "import"] {
         let outcome = run(BINARY, ["catalog", verb, path, "--data", directory]).await;

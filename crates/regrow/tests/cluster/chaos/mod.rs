@@ -81,7 +81,8 @@ async fn lacks(cluster: &Cluster, key: &str) -> bool {
     stat.is_err_and(|error| error.kind() == regrow_client::ErrorKind::NotFound)
 }
 
-/// With every object deleted, only the copies of the pool's record may stay.
+/// With every object deleted, only the copies of the pool's record may stay. Requests that copy it
+/// at the same time can leave more than r + 1.
 async fn wait_until_empty(cluster: &Cluster) {
     let files = |node: &Daemon| {
         [node.column_files(), node.record_files(), files_under(&node.data.join("drafts"))].concat()
@@ -90,7 +91,7 @@ async fn wait_until_empty(cluster: &Cluster) {
     loop {
         let left: Vec<_> = cluster.nodes.values().flat_map(files).collect();
         let one_record = left.iter().all(|path| path.file_name() == left[0].file_name());
-        if left.len() == PARITY + 1 && one_record && cluster.status().await.segments == 0 {
+        if left.len() > PARITY && one_record && cluster.status().await.segments == 0 {
             return;
         }
         assert!(started.elapsed() < DEADLINE, "space has leaked: {left:#?}");
