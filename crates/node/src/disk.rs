@@ -289,14 +289,16 @@ impl Draft {
                     "the file was deleted while it was on its way".to_owned(),
                 ));
             }
-            disk.check_order(id, self.fence)?;
-            let replaced = disk.index.get(id)?.map_or(0, |entry| entry.bytes);
+            let replaced = disk.index.get(id)?;
+            // A record never changes, so a late write does no harm where there is a copy already.
+            // Requests that settle one record at once would otherwise fail each other.
+            disk.check_order(id, self.fence).or_else(|late| replaced.map(drop).ok_or(late))?;
             fs::rename(
                 self.path.as_ref().expect("a draft has a path until now"),
                 id.path(&disk.root),
             )?;
             self.path = None;
-            disk.space.release(replaced);
+            disk.space.release(replaced.map_or(0, |entry| entry.bytes));
             disk.index.insert(id, Entry { bytes: self.bytes, damaged: false })?;
         }
         Ok(sync_directory(&shelf)?)
@@ -362,6 +364,7 @@ mod tests {
         disk.delete(&[FileId::Record(id)], at(11)).unwrap();
         assert!(disk.put_record(id, at(10), vec![1]).is_err());
         disk.put_record(id, at(12), vec![1]).unwrap();
+        disk.put_record(id, at(10), vec![1]).expect("only a write has overtaken it");
         assert!(disk.delete(&[FileId::Record(id)], at(11)).is_err());
         assert_eq!(disk.read_record(id).unwrap(), [1]);
     }

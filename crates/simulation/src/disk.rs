@@ -100,7 +100,7 @@ impl Disk {
     pub fn put_record(&mut self, record: Record, fence: Fence) -> Option<()> {
         let id = record.id;
         self.adopt(fence)?;
-        self.check_order(id, fence)?;
+        self.check_order(id, fence).or(self.files.contains(&File::Record(id)).then_some(()))?;
         self.bodies.insert(id, record);
         self.store(File::Record(id), fence)
     }
