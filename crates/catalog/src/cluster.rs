@@ -98,8 +98,27 @@ impl Catalog {
 
     pub async fn open_session(&self, session: SessionId) -> Result<()> {
         let mut transaction = Transaction::default();
-        transaction.put(keys::join(keys::SESSIONS, session.0), &());
+        transaction.put(keys::join(keys::SESSIONS, session.0), &false);
         self.write(transaction).await.map(drop)
+    }
+
+    /// Tells the other coordinators whether this session hears the nodes, unless it has ended.
+    pub async fn set_in_touch(&self, session: SessionId, in_touch: bool) -> Result<()> {
+        let key = &keys::join(keys::SESSIONS, session.0);
+        let build = || async {
+            let mut transaction = Transaction::default();
+            let old = self.watch::<bool>(&mut transaction, key).await?;
+            if old.is_some_and(|old| old.row != in_touch) {
+                transaction.put(key.clone(), &in_touch);
+            }
+            Ok((transaction, ()))
+        };
+        self.transact(build).await.map(drop)
+    }
+
+    pub async fn is_another_in_touch(&self, session: SessionId) -> Result<bool> {
+        let sessions = self.scan_all::<bool>(keys::SESSIONS).await?;
+        Ok(sessions.iter().any(|(other, in_touch)| in_touch.row && other[..] != session.0))
     }
 
     /// How many coordinators are running.

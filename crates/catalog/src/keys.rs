@@ -12,7 +12,7 @@ pub const GAPS: &[u8] = b"meta/gaps";
 pub const STEERING: &[u8] = b"meta/steering";
 pub const LAST_JOB: &[u8] = b"meta/last-job";
 
-/// Running coordinators, by session. These keys end with their process.
+/// Running coordinators, by session, and whether each hears the nodes. They end with their process.
 pub const SESSIONS: &[u8] = b"sessions/";
 /// What each session's long gets are reading.
 pub const PINS: &[u8] = b"pins/";

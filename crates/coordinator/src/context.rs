@@ -136,6 +136,13 @@ impl Context {
         Ok(())
     }
 
+    /// Whether most nodes are silent here, and not to another coordinator. If none hears them they
+    /// may really be gone, and a repair that an operator asks for must run.
+    pub async fn should_make_way(&self) -> Result<bool> {
+        Ok(self.members.view().cut_off
+            && self.catalog.is_another_in_touch(self.standing().session).await?)
+    }
+
     /// The authority for a write that starts now.
     pub async fn fence(&self) -> Result<Fence> {
         let Baseline { epoch, revision } = self.catalog.progress().await?;

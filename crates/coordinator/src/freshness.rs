@@ -16,6 +16,7 @@ const ISOLATION_TIME: Duration = Duration::from_secs(10);
 /// Returns only if the catalog has failed for good.
 pub async fn keep_fresh(context: Arc<Context>, health: Health) -> Error {
     let (mut failing, mut serving, mut useful_at) = (false, true, Instant::now());
+    let mut published = None;
     loop {
         tokio::time::sleep(REFRESH_INTERVAL).await;
         match context.refresh().await {
@@ -32,6 +33,14 @@ pub async fn keep_fresh(context: Arc<Context>, health: Health) -> Error {
             serving = !serving;
             health.set(serving).await;
         }
+        let current = (context.standing().session, !isolated && context.members.is_warm());
+        if context.catalog.is_shared()
+            && !failing
+            && published != Some(current)
+            && context.catalog.set_in_touch(current.0, current.1).await.is_ok()
+        {
+            published = Some(current);
+        }
         if !isolated || failing || context.standing().leading().is_none() {
             useful_at = Instant::now();
         } else if useful_at.elapsed() >= ISOLATION_TIME {
@@ -41,12 +50,10 @@ pub async fn keep_fresh(context: Arc<Context>, health: Health) -> Error {
     }
 }
 
-/// The nodes may really be down, and the others see the same. So a job is never interrupted for this.
 async fn resign(context: &Context) -> Result<()> {
-    let catalog = &context.catalog;
-    if catalog.count_sessions().await? > 1 && catalog.queue().await?.is_empty() {
+    if context.should_make_way().await? {
         tracing::warn!("most nodes are silent here, so another coordinator may lead");
-        catalog.close_session(context.standing().session).await?;
+        context.catalog.close_session(context.standing().session).await?;
         tokio::time::sleep(4 * REFRESH_INTERVAL).await;
     }
     Ok(())

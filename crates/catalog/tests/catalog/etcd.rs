@@ -79,10 +79,13 @@ async fn old_revisions_are_dropped_but_not_under_a_snapshot() {
         write(&*store, &[("a/1", Some("y"))]).await;
         tokio::time::sleep(history).await;
     }
-    assert!(is_kept(first + 1).await);
+    assert!(is_kept(first).await);
     drop(resume);
-    assert_eq!(snapshot.await.unwrap().unwrap(), first + 1);
-    eventually("the history is gone", async || (!is_kept(first + 1).await).then_some(())).await;
+    assert_eq!(snapshot.await.unwrap().unwrap(), first);
+    eventually("the history is gone", async || (!is_kept(first).await).then_some(())).await;
+
+    let saved = store.snapshot(&mut |_| Ok(())).await.unwrap();
+    assert_eq!(store.revision().await.unwrap(), saved, "taking a snapshot has made it old");
 }
 
 #[tokio::test]

@@ -116,7 +116,12 @@ pub async fn a_deposed_leader_changes_nothing(store: Arc<dyn Store>) {
     let segment = fixture.put(4, 2, 1).await.id;
     let moves = [fixture.begin_move(segment, disks(9..10)).await];
 
+    catalog.set_in_touch(first, true).await.unwrap();
+    assert!(catalog.is_another_in_touch(second).await.unwrap());
+    assert!(!catalog.is_another_in_touch(first).await.unwrap());
+
     catalog.close_session(first).await.unwrap();
+    catalog.set_in_touch(first, true).await.unwrap();
     let new = catalog.contend(second).await.unwrap();
     assert_eq!((new.session, new.epoch), (second, old.epoch + 1));
     assert!(matches!(

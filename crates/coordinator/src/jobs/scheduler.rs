@@ -65,6 +65,9 @@ pub async fn schedule(leader: Leader) {
 
 impl Scheduler {
     async fn step(&mut self) -> Result<()> {
+        if self.shop.leader.context.should_make_way().await? {
+            return Ok(());
+        }
         if self.loose_moves && self.running.is_empty() {
             for &disk in self.shop.leader.context.members.view().rows.keys() {
                 self.shop.leader.catalog.abandon_moves_to(disk).await?;

@@ -11,6 +11,17 @@ async fn columns_on(cluster: &Cluster, name: &str) -> u64 {
 }
 
 #[tokio::test]
+async fn a_rebalance_fails_while_most_nodes_are_silent() {
+    let mut cluster = setup("2+2").start(5).await;
+    cluster.stop_nodes(&["n1", "n2", "n3"]).await;
+    let doubts = |warning: &String| warning.contains("most nodes are silent");
+    cluster.wait_for("it doubts itself", |status| status.warnings.iter().any(doubts)).await;
+    let report = cluster.finish(cluster.client.start_rebalance().await.unwrap()).await;
+    assert_eq!(report.state, JobState::Failed);
+    assert!(report.problems.iter().any(doubts), "{report:#?}");
+}
+
+#[tokio::test]
 async fn a_drain_copies_and_only_then_can_the_node_be_forgotten() {
     let mut cluster = setup("4+2").start(6).await;
     cluster.put_many("a", 10, 300_000).await;

@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use address::Address;
 use async_trait::async_trait;
-use etcd_client::{Client, GetOptions, GetResponse, KeyValue, PutOptions, ResponseHeader};
+use etcd_client::{Client, GetOptions, GetResponse, KeyValue, ResponseHeader};
 use jumps::Jumps;
 use members::{BRIEF, LENGTHY, Members};
 use parking_lot::Mutex;
@@ -23,8 +23,6 @@ use crate::{Error, Result};
 
 /// Large, because etcd's time for a page follows the keys that are left and not those in the page.
 const SNAPSHOT_PAGE: usize = 10_000;
-/// How long a snapshot whose reader has died holds compaction back.
-const HOLD_SECONDS: i64 = 120;
 const REPLY_BYTES: usize = 256 << 20;
 
 pub struct EtcdStore {
@@ -122,10 +120,10 @@ impl Etcd {
     }
 
     /// Writes one of the store's own keys, for which a second time does no harm.
-    async fn mark(&self, key: Vec<u8>, options: PutOptions) -> Result<()> {
+    async fn mark(&self, key: Vec<u8>) -> Result<()> {
         let put = |client: &Client| {
-            let (mut store, key, options) = (client.kv_client(), key.clone(), options.clone());
-            async move { store.put(key, "", Some(options)).await }
+            let (mut store, key) = (client.kv_client(), key.clone());
+            async move { store.put(key, "", None).await }
         };
         let (floor, done) = (self.floor(), self.members.call(BRIEF, put).await?);
         self.accept(floor, done.header()).map(drop)
@@ -181,14 +179,9 @@ impl Etcd {
         Ok(found.take_kvs().into_iter().map(entry).collect())
     }
 
-    /// Keeps every coordinator from compacting, for as long as the lease that it returns lasts.
-    async fn hold(&self) -> Result<i64> {
-        let lease = self.grant(HOLD_SECONDS).await?;
-        let key = self.key(&format!("holds/{lease:x}"), b"");
-        self.mark(key, PutOptions::new().with_lease(lease)).await.map(|()| lease)
-    }
-
-    async fn read_snapshot(&self, hold: Option<i64>, visit: Visit<'_>) -> Result<Revision> {
+    async fn read_snapshot(&self, visit: Visit<'_>) -> Result<Revision> {
+        // An etcd at its quota takes no hold, and must be readable all the same.
+        self.hold_history().await.ok();
         let jumps = self.read_jumps().await?;
         let mut after = None;
         loop {
@@ -196,9 +189,7 @@ impl Etcd {
             let Some(last) = page.last() else { return Ok(jumps.apply(jumps.through)) };
             after = Some(last.key.clone());
             page.into_iter().try_for_each(&mut *visit)?;
-            if let Some(lease) = hold {
-                self.renew(lease).await?;
-            }
+            self.hold_history().await.ok();
         }
     }
 }
@@ -232,18 +223,14 @@ impl Store for EtcdStore {
     async fn advance_past(&self, revision: Revision) -> Result<()> {
         if self.revision().await? < revision {
             let jump = self.etcd.key("jumps/", &revision.to_be_bytes());
-            self.etcd.mark(jump, PutOptions::new()).await?;
+            self.etcd.mark(jump).await?;
         }
         Ok(())
     }
 
     async fn snapshot(&self, visit: Visit<'_>) -> Result<Revision> {
-        // An etcd at its quota takes no hold, and must be readable all the same.
-        let hold = self.etcd.hold().await.ok();
-        let outcome = self.etcd.read_snapshot(hold, visit).await;
-        if let Some(lease) = hold {
-            self.etcd.revoke(lease).await.ok();
-        }
+        let outcome = self.etcd.read_snapshot(visit).await;
+        self.etcd.release_history().await.ok();
         outcome
     }
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use etcd_client::{Client, GetOptions};
+use etcd_client::{Client, LeaseGrantOptions};
 
 use super::Etcd;
 use super::members::{BRIEF, LENGTHY, if_leased};
@@ -12,6 +12,13 @@ use crate::Result;
 /// A leader that dies is replaced this much later.
 const LEASE_SECONDS: i64 = 5;
 const RENEWAL_INTERVAL: Duration = Duration::from_secs(1);
+/// While this lease exists, nobody compacts. It has no key, whose removal would be a new revision
+/// and so make an export old the moment it ends.
+const HOLD: i64 = i64::from_be_bytes(*b"regrow\0\x01");
+/// How long a snapshot whose reader has died holds compaction back.
+const HOLD_SECONDS: i64 = 120;
+/// Has etcd choose the id of a lease.
+const ANY: i64 = 0;
 
 impl Etcd {
     /// The lease of this handle's sessions and receipts. One that has run out is replaced.
@@ -21,7 +28,7 @@ impl Etcd {
             Some(lease) => Ok(lease),
             None => {
                 // If two calls race, the spare lease runs out by itself.
-                let granted = self.grant(LEASE_SECONDS).await?;
+                let granted = self.grant(ANY, LEASE_SECONDS).await?;
                 Ok(*self.lease.lock().get_or_insert(granted))
             }
         }
@@ -33,16 +40,21 @@ impl Etcd {
         }
     }
 
-    pub(super) async fn grant(&self, seconds: i64) -> Result<i64> {
+    async fn grant(&self, id: i64, seconds: i64) -> Result<i64> {
         let grant = |client: &Client| {
             let mut leases = client.lease_client();
-            async move { leases.grant(seconds, None).await }
+            async move {
+                match leases.grant(seconds, Some(LeaseGrantOptions::new().with_id(id))).await {
+                    Err(error) if id != ANY && error.to_string().contains("exists") => Ok(id),
+                    other => other.map(|granted| granted.id()),
+                }
+            }
         };
-        Ok(self.members.call(BRIEF, grant).await?.id())
+        self.members.call(BRIEF, grant).await
     }
 
     /// Returns whether the lease still existed.
-    pub(super) async fn renew(&self, lease: i64) -> Result<bool> {
+    async fn renew(&self, lease: i64) -> Result<bool> {
         let renew = |client: &Client| {
             let mut leases = client.lease_client();
             async move { if_leased(leases.keep_alive(lease).await) }
@@ -50,19 +62,31 @@ impl Etcd {
         Ok(self.members.call(BRIEF, renew).await?.is_some())
     }
 
-    pub(super) async fn revoke(&self, lease: i64) -> Result<()> {
+    /// Must be repeated, since another snapshot that ends releases it too.
+    pub(super) async fn hold_history(&self) -> Result<()> {
+        if !self.renew(HOLD).await? {
+            self.grant(HOLD, HOLD_SECONDS).await?;
+        }
+        Ok(())
+    }
+
+    pub(super) async fn release_history(&self) -> Result<()> {
         let revoke = |client: &Client| {
             let mut leases = client.lease_client();
-            async move { if_leased(leases.revoke(lease).await) }
+            async move { if_leased(leases.revoke(HOLD).await) }
         };
         self.members.call(BRIEF, revoke).await.map(drop)
     }
 
     /// Drops the revisions before `ripe`, unless a snapshot is being read. Returns the latest.
     async fn compact(&self, ripe: Option<i64>) -> Result<i64> {
-        let holds = GetOptions::new().with_prefix().with_count_only();
-        let (holds, latest) = self.range(BRIEF, self.key("holds/", b""), holds).await?;
-        if let Some(ripe) = ripe.filter(|_| holds.count() == 0) {
+        let latest = self.read_jumps().await?.through;
+        let hold = |client: &Client| {
+            let mut leases = client.lease_client();
+            async move { if_leased(leases.time_to_live(HOLD, None).await) }
+        };
+        let held = self.members.call(BRIEF, hold).await?.is_some_and(|hold| hold.ttl() > 0);
+        if let Some(ripe) = ripe.filter(|_| !held) {
             let compact = |client: &Client| {
                 let mut store = client.kv_client();
                 async move {

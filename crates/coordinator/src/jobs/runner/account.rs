@@ -14,6 +14,11 @@ use crate::records::Settler;
 impl Runner<'_> {
     /// Reports what is left, and returns whether that is nothing.
     pub(super) async fn account_for(&self, left: Vec<Item>) -> Result<bool> {
+        // It plans only among the nodes that are up, and so has found nothing to move.
+        if self.task == Task::Rebalance && self.leader.context.members.view().cut_off {
+            self.crew.progress.conclude("most nodes are silent. Try again".to_owned());
+            return Ok(false);
+        }
         let (mut counts, mut naming) = (BTreeMap::<Setback, u64>::new(), true);
         for item in left.iter().filter(|item| item.required) {
             let (setback, columns) = match self.given_up.get(&item.segment) {

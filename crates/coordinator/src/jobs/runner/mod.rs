@@ -198,6 +198,9 @@ impl Runner<'_> {
         }
         self.leader.context.refresh().await?;
         let view = self.leader.context.members.view();
+        if self.leader.context.should_make_way().await? {
+            return Err(Error::Unavailable("most nodes are silent here".to_owned()));
+        }
         Ok((
             view.generation,
             chores::find(self.leader, &self.task, &view, &self.written_off).await?,

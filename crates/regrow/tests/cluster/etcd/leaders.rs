@@ -93,15 +93,24 @@ async fn a_leader_that_wakes_after_its_lease_does_no_harm() {
 }
 
 #[tokio::test]
-async fn a_leader_that_hears_no_nodes_makes_way_and_clients_go_around_it() {
+async fn a_leader_that_hears_no_nodes_hands_its_job_over_and_clients_go_around_it() {
     let mut cluster = start(1).await;
     cluster.put("a", KIB).await;
-    let reachable = cluster.others[0].url();
-    cluster.stop_nodes(&NODES).await;
-    NODES.iter().for_each(|name| cluster.node(name).set_flag("--coordinator", &reachable));
-    cluster.start_nodes(&NODES).await;
+    swap_disk(&mut cluster, "n1").await;
+    cluster.client.set_paused(true).await.unwrap();
+    let (job, reachable) = (start_repair(&cluster, Some("n1")).await, cluster.others[0].url());
+    // One at a time, so that the other coordinator never loses touch.
+    for name in NODES {
+        let node = cluster.node(name);
+        node.terminate().await;
+        node.set_flag("--coordinator", &reachable);
+        node.start();
+    }
 
     cluster.wait_for_lead(1).await;
+    cluster.client.set_paused(false).await.unwrap();
+    let report = cluster.client.watch_job(job.id).finished().await.unwrap();
+    assert_eq!((report.state, report.columns_rebuilt), (JobState::Done, 1), "{report:#?}");
     cluster.put("b", KIB).await;
     cluster.verify().await;
     let listen = cluster.coordinator.address.to_string();
