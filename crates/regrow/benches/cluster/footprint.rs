@@ -5,11 +5,12 @@ use std::time::Instant;
 
 use futures::future::join_all;
 use futures::{StreamExt, stream};
-use regrow_client::{Health, JobState, RepairOptions, Report};
+use regrow_client::{Health, Report};
 use regrow_codec::CodeSpec;
 use regrow_harness::{Cluster, data};
 use rustix::fs::{Advice, fadvise};
 
+use crate::repair::repair_n1;
 use crate::{TMPFS, median, paired, setup, transfer};
 
 /// What each helper reads from the device, as each column is rebuilt in turn from a cold cache.
@@ -59,13 +60,7 @@ fn peaks(cluster: &Cluster) -> String {
 async fn replace_and_repair(cluster: &mut Cluster) -> Report {
     cluster.node("n1").wipe();
     cluster.start_nodes(&["n1"]).await;
-    // It can take longer than the harness waits.
-    let mut options = RepairOptions::default();
-    options.node = Some("n1".to_owned());
-    let job = cluster.client.start_repair(options).await.unwrap();
-    let report = cluster.client.watch_job(job.id).finished().await.unwrap();
-    assert_eq!(report.state, JobState::Done, "{report:#?}");
-    report
+    repair_n1(&cluster.client, None).await
 }
 
 pub async fn peak_memory() {

@@ -1,6 +1,6 @@
 //! The time to rebuild a node's columns, against an `rs` pool on the same cluster.
 
-use regrow_client::{Client, JobState, NodeState, RepairOptions};
+use regrow_client::{Client, JobState, NodeState, RepairOptions, Report};
 use regrow_codec::CodeSpec;
 use regrow_harness::{Daemon, eventually};
 
@@ -9,6 +9,16 @@ use crate::{TMPFS, paired, setup, transfer};
 
 const PAIRS: usize = 5;
 const OBJECT_MIB: usize = 64;
+
+/// Repairs node n1, in one pool or all, which must succeed. Unlike the harness it has no deadline.
+pub async fn repair_n1(client: &Client, pool: Option<&str>) -> Report {
+    let mut options = RepairOptions::default();
+    (options.node, options.pool) = (Some("n1".to_owned()), pool.map(String::from));
+    let job = client.start_repair(options).await.unwrap();
+    let report = client.watch_job(job.id).finished().await.unwrap();
+    assert_eq!(report.state, JobState::Done, "{report:#?}");
+    report
+}
 
 /// Stores the same objects in both pools. Then, for each pair, it swaps one node's disk for an
 /// empty one, and repairs one pool after the other. Times are those of the reports.
@@ -35,17 +45,10 @@ async fn compare(what: &str, client: &Client, node: &mut Daemon, shape: &str, ob
             .await;
         }
         runs += 1;
-        let mut options = RepairOptions::default();
-        (options.node, options.pool) =
-            (Some("n1".to_owned()), Some(if ours { "default" } else { "rs" }.to_owned()));
-        let report = client
-            .watch_job(client.start_repair(options).await.unwrap().id)
-            .finished()
-            .await
-            .unwrap();
+        let report = repair_n1(client, Some(if ours { "default" } else { "rs" })).await;
         assert_eq!(
-            (report.state, report.columns_rebuilt, report.problems.len()),
-            (JobState::Done, objects as u64, 0),
+            (report.columns_rebuilt, report.problems.len()),
+            (objects as u64, 0),
             "{report:#?}"
         );
         report.seconds

@@ -4,11 +4,12 @@ use std::collections::BTreeSet;
 use std::time::Instant;
 
 use futures::{StreamExt, stream};
-use regrow_client::{Client, JobState, RepairOptions};
+use regrow_client::Client;
 use regrow_harness::{Cluster, Etcd, data};
 use serde_json::json;
 
 use crate::network::Network;
+use crate::repair::repair_n1;
 use crate::{MIB, TMPFS, median, paired, setup};
 
 const NODES: usize = 24;
@@ -40,12 +41,9 @@ pub async fn rebuilding_on_targets() {
         }
         let before = client.status().await.unwrap().nodes;
         network.nodes[0].kill();
-        let mut options = RepairOptions::default();
-        options.node = Some("n1".to_owned());
-        let job = client.start_repair(options).await.unwrap();
-        let report = client.watch_job(job.id).finished().await.unwrap();
-        let outcome = (report.state, report.columns_rebuilt, report.problems.len());
-        assert_eq!(outcome, (JobState::Done, before[0].columns, 0), "{report:#?}");
+        let report = repair_n1(&client, None).await;
+        let outcome = (report.columns_rebuilt, report.problems.len());
+        assert_eq!(outcome, (before[0].columns, 0), "{report:#?}");
         assert_eq!(2 * report.helper_payload_bytes, 7 * report.rebuilt_bytes);
 
         let after = client.status().await.unwrap().nodes;
