@@ -13,7 +13,7 @@ pub use geometry::{Geometry, SegmentDescription};
 pub use id::{
     ClusterId, ColumnId, ColumnIndex, DiskId, Fence, PoolId, RecordId, SegmentId, SessionId,
 };
-pub use name::{NodeName, ObjectKey, PoolName, Printable, Zone};
+pub use name::{NodeName, ObjectKey, PoolName, Printable, Zone, tidy};
 
 /// A value from a user, a peer or a disk that breaks a rule. The text says which.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]

@@ -25,6 +25,21 @@ impl fmt::Display for Printable<'_> {
     }
 }
 
+/// A name without what a file of variables or an editor leaves around it: white space, a carriage
+/// return, a byte-order mark and matching quotes. Two names with the same tidy form mean the same.
+pub fn tidy(mut text: &str) -> &str {
+    const QUOTES: [(char, char); 4] = [('"', '"'), ('\'', '\''), ('“', '”'), ('‘', '’')];
+    loop {
+        text = text.trim_matches(|edge: char| edge.is_whitespace() || edge == '\u{feff}');
+        let unquoted =
+            QUOTES.iter().find_map(|&(open, close)| text.strip_prefix(open)?.strip_suffix(close));
+        match unquoted {
+            Some(inner) => text = inner,
+            None => return text,
+        }
+    }
+}
+
 macro_rules! user_text {
     ($(#[$doc:meta])* $name:ident, $what:literal, $lengths:expr) => {
         $(#[$doc])*
@@ -106,6 +121,17 @@ mod tests {
     fn shown_text_cannot_steer_a_terminal() {
         let key: ObjectKey = "naïve\n\u{1b}[2J\u{202e}".parse().unwrap();
         assert_eq!(key.to_string(), r"naïve\n\u{1b}[2J\u{202e}");
+    }
+
+    #[test]
+    fn a_name_is_tidied_at_its_edges_only() {
+        for typed in ["a b", "a b\r", " a b\t", "\u{feff}a b", "\"a b\"\r", "'\" a b\"'", "“a b”"]
+        {
+            assert_eq!(tidy(typed), "a b", "{typed:?}");
+        }
+        for kept in ["", "\"", "19\"", "'a\"", "bob's"] {
+            assert_eq!(tidy(kept), kept);
+        }
     }
 
     #[test]
