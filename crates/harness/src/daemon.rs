@@ -11,7 +11,8 @@ use crate::command::command;
 use crate::{Process, files_under};
 
 pub struct Daemon {
-    binary: PathBuf,
+    /// Changes count from the next start.
+    pub binary: PathBuf,
     /// All but `--data` and `--listen`. Changes count from the next start.
     pub arguments: Vec<String>,
     /// Variables that it gets beside the caller's.
