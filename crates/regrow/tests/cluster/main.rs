@@ -4,6 +4,7 @@ mod access;
 mod backup;
 mod chaos;
 mod commands;
+mod compatibility;
 mod demo;
 #[cfg(feature = "etcd")]
 mod etcd;

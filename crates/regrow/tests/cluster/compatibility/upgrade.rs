@@ -1,0 +1,259 @@
+//! A cluster of the last release is upgraded one daemon at a time, while clients work.
+//!
+//! `cluster.run` is the old command throughout, and `cluster.client` is today's library.
+
+use std::path::Path;
+
+use regrow_client::{Health, JobState, NodeState};
+use regrow_harness::{Cluster, Setup, eventually};
+
+use super::holdings::Holdings;
+use super::{program, release};
+use crate::BINARY;
+use crate::faults::{swap_disk, wait_for_distrust};
+use crate::load::Load;
+
+const EARLY_NODES: [&str; 3] = ["n1", "n2", "n3"];
+/// With these there is one more than the widest code needs, so that any can be drained.
+const LATE_NODES: [&str; 4] = ["n4", "n5", "n6", "n7"];
+const NODES: usize = EARLY_NODES.len() + LATE_NODES.len();
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[ignore = "builds the last release from git history"]
+async fn on_sled_with_the_nodes_first() {
+    upgrade(old_setup().secure(), async |cluster, holdings| {
+        upgrade_nodes(cluster, &EARLY_NODES).await;
+        operate(cluster, holdings, "n3").await;
+        upgrade_nodes(cluster, &LATE_NODES).await;
+        upgrade_coordinator(cluster, 0).await;
+    })
+    .await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[ignore = "builds the last release from git history"]
+async fn on_sled_with_the_coordinator_first() {
+    upgrade(old_setup().flag("--rebuild-on", "target"), async |cluster, holdings| {
+        upgrade_coordinator(cluster, 0).await;
+        upgrade_nodes(cluster, &EARLY_NODES).await;
+        operate(cluster, holdings, "n7").await;
+        upgrade_nodes(cluster, &LATE_NODES).await;
+    })
+    .await;
+}
+
+#[cfg(feature = "etcd")]
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[ignore = "builds the last release from git history"]
+async fn on_etcd_with_each_version_leading_the_other() {
+    upgrade(old_setup().on_etcd(1, 2), async |cluster, holdings| {
+        upgrade_coordinator(cluster, 1).await;
+        upgrade_nodes(cluster, &EARLY_NODES).await;
+        // The load goes to the coordinator that does not lead, and the command to the old one.
+        let both = cluster.client.clone();
+        cluster.client = cluster.client_of(1);
+        operate(cluster, holdings, "n7").await;
+        restart_coordinator(cluster, 0).await;
+        cluster.client = cluster.client_of(0);
+        operate(cluster, holdings, "n3").await;
+        cluster.client = both;
+        upgrade_nodes(cluster, &LATE_NODES).await;
+        upgrade_coordinator(cluster, 0).await;
+    })
+    .await;
+}
+
+fn old_setup() -> Setup {
+    Setup::new(release::binary(), "3+2").automatic("1h").flag("--segment-size", "192KiB")
+}
+
+/// Fills an old cluster, lets `steps` upgrade it, and checks the outcome.
+async fn upgrade(setup: Setup, steps: impl AsyncFnOnce(&mut Cluster, &mut Holdings)) {
+    let mut cluster = setup.start(NODES).await;
+    cluster.put_many("old", 4, 50_000).await;
+    let mut holdings = Holdings::store(&cluster).await;
+    replace_disk(&mut cluster, "n2").await;
+    holdings.change(&cluster).await;
+    let jobs = cluster.client.jobs().await.unwrap();
+    assert!(jobs.iter().any(|job| job.columns_rebuilt > 0), "{jobs:#?}");
+
+    steps(&mut cluster, &mut holdings).await;
+
+    assert!(cluster.nodes.values().all(|node| node.binary == Path::new(BINARY)));
+    assert!(cluster.coordinators().iter().all(|daemon| daemon.binary == Path::new(BINARY)));
+    for old in jobs.iter().filter(|job| job.state.is_finished()) {
+        let kept = cluster.client.job(old.id).await.unwrap();
+        assert_eq!(kept.state, old.state);
+        assert_eq!(kept.helper_payload_bytes, old.helper_payload_bytes);
+    }
+    holdings.verify(&cluster).await;
+    holdings.change(&cluster).await;
+    run_programs(&cluster).await;
+    verify_whole(&mut cluster, &holdings, ["n1", "n4"]).await;
+    recover(&mut cluster).await;
+    verify_whole(&mut cluster, &holdings, ["n2", "n6"]).await;
+}
+
+/// Follows the manual. No request may fail.
+async fn upgrade_nodes(cluster: &mut Cluster, names: &[&str]) {
+    let mut load = Load::light(cluster);
+    for &name in names {
+        cluster.stop_nodes(&[name]).await;
+        load.advance().await;
+        cluster.node(name).binary = BINARY.into();
+        cluster.start_nodes(&[name]).await;
+        wait_until_settled(cluster).await;
+    }
+    load.finish(cluster).await;
+}
+
+/// A job, the pause and the limit from before must outlast it.
+async fn upgrade_coordinator(cluster: &mut Cluster, number: usize) {
+    let steering = cluster.run(&["repair", "limit", "900MB/s", "--json"]).await.json();
+    cluster.run(&["repair", "pause"]).await.text();
+    let drill = cluster.run(&["repair", "start", "n5", "--drill", "--json"]).await.json();
+
+    cluster.coordinators()[number].binary = BINARY.into();
+    restart_coordinator(cluster, number).await;
+
+    let kept = cluster.status().await.steering;
+    assert!(kept.paused);
+    assert_eq!(kept.limit_bytes_per_second, steering["limit_bytes_per_second"]);
+    cluster.run(&["repair", "resume"]).await.text();
+    let id = drill["id"].to_string();
+    let report = cluster.run(&["repair", "show", &id, "--wait", "--json"]).await.json();
+    assert_ne!(report["columns_rebuilt"], 0);
+    wait_until_settled(cluster).await;
+}
+
+/// Of two coordinators, the other leads afterwards. Requests may have to be repeated.
+async fn restart_coordinator(cluster: &mut Cluster, number: usize) {
+    let mut load = Load::patient(cluster);
+    load.advance().await;
+    cluster.coordinators()[number].terminate().await;
+    if !cluster.others.is_empty() {
+        cluster.wait_for_lead(1 - number).await;
+        load.advance().await;
+    }
+    cluster.coordinators()[number].start();
+    wait_until_all_are_up(cluster).await;
+    load.advance().await;
+    load.finish(cluster).await;
+}
+
+/// What an operator may have to do while versions are mixed. No request may fail.
+async fn operate(cluster: &mut Cluster, holdings: &mut Holdings, drained: &str) {
+    let mut load = Load::light(cluster);
+    holdings.change(cluster).await;
+    for name in [EARLY_NODES[0], LATE_NODES[0]] {
+        replace_disk(cluster, name).await;
+        load.advance().await;
+    }
+
+    let drain = cluster.run(&["drain", drained, "--wait", "--json"]).await.json();
+    assert_ne!(drain["columns_moved"], 0);
+    cluster.stop_nodes(&[drained]).await;
+    cluster.run(&["forget", drained]).await.text();
+    swap_disk(cluster, drained).await;
+    wait_until_settled(cluster).await;
+    cluster.run(&["rebalance", "--wait"]).await.text();
+    load.finish(cluster).await;
+
+    // Today's command, which may meet an old coordinator.
+    let scrub = cluster.client_flags.iter().map(String::as_str).chain(["scrub", "--wait"]);
+    regrow_harness::run(BINARY, scrub).await.text();
+    holdings.verify(cluster).await;
+    run_programs(cluster).await;
+}
+
+async fn replace_disk(cluster: &mut Cluster, name: &str) {
+    cluster.stop_nodes(&[name]).await;
+    swap_disk(cluster, name).await;
+    wait_until_all_are_up(cluster).await;
+    cluster.run(&["repair", "start", name, "--wait"]).await.text();
+    wait_until_settled(cluster).await;
+    assert!(!cluster.nodes[name].column_files().is_empty());
+}
+
+/// The user's program, as built with the old crates and with today's.
+async fn run_programs(cluster: &Cluster) {
+    let old = regrow_harness::run(release::program(), &cluster.client_flags).await.text();
+    let new = program::run(&cluster.client_flags).await;
+    assert!(old == new, "the codec computes other bytes than the release's");
+}
+
+/// As every coordinator sees it.
+async fn wait_until_all_are_up(cluster: &Cluster) {
+    let mut clients = vec![cluster.client.clone()];
+    if !cluster.others.is_empty() {
+        clients = (0..=cluster.others.len()).map(|number| cluster.client_of(number)).collect();
+    }
+    for client in clients {
+        eventually("all nodes are up", async || {
+            let nodes = client.status().await.ok()?.nodes;
+            let up = nodes.iter().filter(|node| node.state == NodeState::Up);
+            (up.count() == NODES).then_some(())
+        })
+        .await;
+    }
+}
+
+async fn wait_until_settled(cluster: &Cluster) {
+    wait_until_all_are_up(cluster).await;
+    cluster.wait_until_healthy().await;
+}
+
+/// Asserts that no file is damaged, missing or left over, and that all reads without `stopped`.
+async fn verify_whole(cluster: &mut Cluster, holdings: &Holdings, stopped: [&str; 2]) {
+    wait_until_settled(cluster).await;
+    let scrub = cluster.finish(cluster.client.start_scrub().await.unwrap()).await;
+    assert_eq!(scrub.state, JobState::Done, "{scrub:#?}");
+    assert!(scrub.columns_rebuilt == 0 && scrub.problems.is_empty(), "{scrub:#?}");
+    let columns = count_columns(cluster).await;
+    eventually("the nodes hold only the objects' columns", async || {
+        let files = cluster.nodes.values().flat_map(|node| node.column_files());
+        (files.count() == columns).then_some(())
+    })
+    .await;
+    assert_eq!(cluster.status().await.failures_survivable, 2);
+
+    cluster.stop_nodes(&stopped).await;
+    cluster.verify().await;
+    holdings.verify(cluster).await;
+    cluster.start_nodes(&stopped).await;
+    wait_until_settled(cluster).await;
+}
+
+async fn count_columns(cluster: &Cluster) -> usize {
+    let mut columns = 0;
+    for pool in cluster.client.pools().await.unwrap() {
+        let client = cluster.client.in_pool(pool.name);
+        for object in client.list("", None).await.unwrap().objects {
+            let segments = client.stat(&object.key).await.unwrap().segments;
+            columns += segments.iter().map(|segment| segment.columns.len()).sum::<usize>();
+        }
+    }
+    columns
+}
+
+/// Loses the catalog, and restores it from files that both versions have written.
+async fn recover(cluster: &mut Cluster) {
+    let before = cluster.status().await;
+    let empty_etcd = cluster.etcd.as_ref().map(|etcd| format!("{}/empty", etcd.url()));
+    cluster.coordinators().into_iter().for_each(|daemon| daemon.wipe());
+    // With one coordinator, the recovery cannot go to another than the one that has heard all nodes.
+    cluster.others.clear();
+    if let Some(url) = &empty_etcd {
+        cluster.coordinator.set_flag("--catalog", url);
+    }
+    cluster.coordinator.start();
+    wait_for_distrust(cluster, NODES).await;
+
+    let found = cluster.run(&["recover", "--json"]).await.json();
+    assert_eq!(found["objects"], before.objects, "{found}");
+    for count in ["objects_lost", "degraded_segments", "damaged_files", "unexplained_columns"] {
+        assert_eq!(found[count], 0, "{found}");
+    }
+    let after = cluster.wait_for("it is healthy", |status| status.health == Health::Healthy).await;
+    assert_eq!(after.cluster_id, before.cluster_id);
+}
