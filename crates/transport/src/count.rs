@@ -9,6 +9,8 @@ use std::task::{Context, Poll, ready};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
+use crate::descriptors;
+
 /// A count of bytes. Clones share it.
 #[derive(Debug, Clone, Default)]
 pub struct ByteCounter(Arc<Counts>);
@@ -36,6 +38,7 @@ impl ByteCounter {
 }
 
 /// A socket that counts both directions. It sits below TLS, so records and handshakes count.
+/// Every outgoing connection is one, and ends at its first write if descriptors are short.
 pub(crate) struct Counted {
     pub socket: TcpStream,
     pub counter: ByteCounter,
@@ -66,6 +69,7 @@ impl AsyncWrite for Counted {
         cx: &mut Context<'_>,
         buffer: &[u8],
     ) -> Poll<io::Result<usize>> {
+        descriptors::check(&self.socket)?;
         let written = ready!(Pin::new(&mut self.socket).poll_write(cx, buffer));
         self.count(written)
     }
@@ -75,6 +79,7 @@ impl AsyncWrite for Counted {
         cx: &mut Context<'_>,
         buffers: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
+        descriptors::check(&self.socket)?;
         let written = ready!(Pin::new(&mut self.socket).poll_write_vectored(cx, buffers));
         self.count(written)
     }

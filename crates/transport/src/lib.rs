@@ -4,11 +4,13 @@
 
 mod access;
 mod count;
+mod descriptors;
 mod dial;
 mod gate;
 mod issue;
 mod listen;
 mod metrics;
+mod port;
 mod secrets;
 mod web;
 

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 use tonic::transport::{Certificate, Identity, Server, ServerTlsConfig};
@@ -16,11 +16,15 @@ use tonic_health::server::{HealthReporter, HealthService};
 use crate::dial::root_cause;
 use crate::gate::Gate;
 use crate::metrics::Latencies;
-use crate::{Secrets, SetupError};
+use crate::port::Port;
+use crate::{Secrets, SetupError, descriptors};
 
 /// How long running calls get to finish at shutdown.
 const SHUTDOWN_GRACE: Duration = Duration::from_secs(5);
 pub(crate) const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+/// h2 ends a connection, and every call on it, past this many calls that are cancelled before the
+/// server has taken them up. Its own 20 is less than a client cancels during one pause of the server.
+const CANCELLED_CALLS: usize = 16 * crate::STREAMS_PER_CONNECTION as usize;
 
 /// Who may connect to a daemon.
 #[derive(Debug, Clone, Default)]
@@ -69,7 +73,7 @@ impl Health {
 
 /// A daemon's gRPC port.
 pub struct Listener {
-    socket: TcpListener,
+    port: Port,
     address: SocketAddr,
     server: Server,
     reporter: HealthReporter,
@@ -78,11 +82,14 @@ pub struct Listener {
 }
 
 impl Listener {
+    /// It also raises the process's limit of open files as far as it may.
     pub async fn bind(address: SocketAddr, security: &Security) -> Result<Self, SetupError> {
+        descriptors::raise_limit();
         let mut server = Server::builder()
             .initial_stream_window_size(crate::STREAM_WINDOW_BYTES)
             .initial_connection_window_size(crate::CONNECTION_WINDOW_BYTES)
             .max_concurrent_streams(crate::STREAMS_PER_CONNECTION)
+            .http2_max_pending_accept_reset_streams(Some(CANCELLED_CALLS))
             .max_frame_size(crate::FRAME_BYTES)
             .http2_keepalive_interval(Some(crate::KEEPALIVE_INTERVAL))
             .http2_keepalive_timeout(Some(crate::KEEPALIVE_TIMEOUT));
@@ -103,7 +110,7 @@ impl Listener {
         let socket = security.bind(address, "--listen").await?;
         let address = socket.local_addr().map_err(|error| SetupError(error.to_string()))?;
         Ok(Self {
-            socket,
+            port: Port::new(socket, descriptors::grpc_connections),
             address,
             server,
             reporter: HealthReporter::new(),
@@ -144,8 +151,8 @@ impl Listener {
             .add_service(reflection().build_v1().expect("the descriptors are compiled in"))
             .add_service(reflection().build_v1alpha().expect("the descriptors are compiled in"));
 
-        let connections = futures::stream::unfold(self.socket, |socket| async {
-            Some((Ok::<_, std::io::Error>(accept(&socket).await), socket))
+        let connections = futures::stream::unfold(self.port, |mut port| async {
+            Some((Ok::<_, std::io::Error>(port.accept().await), port))
         });
         let gate =
             Gate { inner: routes.prepare(), secrets: self.secrets, latencies: self.latencies };
@@ -154,23 +161,6 @@ impl Listener {
                 outcome.map_err(|error| SetupError(format!("the server failed: {}", root_cause(&error))))
             }
             () = async { stop.cancelled().await; tokio::time::sleep(SHUTDOWN_GRACE).await } => Ok(()),
-        }
-    }
-}
-
-/// The next connection. It waits out errors, such as a lack of file descriptors.
-pub(crate) async fn accept(socket: &TcpListener) -> TcpStream {
-    loop {
-        match socket
-            .accept()
-            .await
-            .and_then(|(stream, _)| stream.set_nodelay(true).map(|()| stream))
-        {
-            Ok(stream) => return stream,
-            Err(error) => {
-                tracing::warn!(%error, "cannot accept a connection");
-                tokio::time::sleep(Duration::from_millis(100)).await;
-            }
         }
     }
 }

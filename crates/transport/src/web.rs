@@ -15,20 +15,19 @@ use hyper::service::service_fn;
 use hyper::{Method, Request, Response, StatusCode};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio_rustls::rustls::{ServerConfig, crypto};
 use tonic::Code;
+use tonic::transport::server::Connected;
 
-use crate::listen::{HANDSHAKE_TIMEOUT, accept};
+use crate::listen::HANDSHAKE_TIMEOUT;
 use crate::metrics::Latencies;
-use crate::{Listener, Metrics, Role, Secrets, Security, SetupError, TlsFiles};
+use crate::port::{Caller, Connection, Port};
+use crate::{Listener, Metrics, Role, Secrets, Security, SetupError, TlsFiles, descriptors};
 
-/// Further connections wait in the system's queue.
-const CONNECTIONS: usize = 256;
 /// For a request's headers, and so also for an idle connection.
 const HEADER_TIMEOUT: Duration = Duration::from_secs(20);
 /// Ends a connection whose client has stopped reading. Other clients just connect again.
@@ -67,7 +66,7 @@ impl Document {
 
 /// A daemon's HTTP port.
 pub struct WebListener {
-    socket: TcpListener,
+    port: Port,
     url: String,
     tls: Option<TlsAcceptor>,
     secrets: Secrets,
@@ -94,7 +93,8 @@ impl WebListener {
         let socket = security.bind(address, "--http").await?;
         let address = socket.local_addr().map_err(|error| SetupError(error.to_string()))?;
         let url = format!("{}://{address}", if tls.is_some() { "https" } else { "http" });
-        Ok(Some(Self { socket, url, tls, secrets, latencies: grpc.latencies.clone() }))
+        let port = Port::new(socket, descriptors::http_connections);
+        Ok(Some(Self { port, url, tls, secrets, latencies: grpc.latencies.clone() }))
     }
 
     /// With the port that the system chose if it was 0.
@@ -104,18 +104,14 @@ impl WebListener {
 
     /// Serves `site` until dropped. Without a listener it only waits.
     pub async fn serve(listener: Option<Self>, site: impl Site) -> Infallible {
-        let Some(Self { socket, tls, secrets, latencies, .. }) = listener else {
+        let Some(Self { mut port, tls, secrets, latencies, .. }) = listener else {
             return std::future::pending().await;
         };
-        let (server, mut connections) =
-            (Arc::new(Server { site, tls, secrets, latencies }), JoinSet::new());
+        let server = Arc::new(Server { site, tls, secrets, latencies });
+        let mut connections = JoinSet::new();
         loop {
-            tokio::select! {
-                stream = accept(&socket), if connections.len() < CONNECTIONS => {
-                    connections.spawn(server.clone().greet(stream));
-                }
-                Some(_) = connections.join_next() => {}
-            }
+            connections.spawn(server.clone().greet(port.accept().await));
+            while connections.try_join_next().is_some() {}
         }
     }
 }
@@ -141,18 +137,25 @@ struct Server<S> {
 }
 
 impl<S: Site> Server<S> {
-    async fn greet(self: Arc<Self>, stream: TcpStream) {
-        let Some(tls) = &self.tls else { return self.converse(stream).await };
+    async fn greet(self: Arc<Self>, stream: Connection) {
+        let caller = stream.connect_info();
+        let Some(tls) = &self.tls else { return self.converse(stream, caller).await };
         if let Ok(Ok(stream)) = tokio::time::timeout(HANDSHAKE_TIMEOUT, tls.accept(stream)).await {
-            self.converse(stream).await;
+            self.converse(stream, caller).await;
         }
     }
 
     /// A connection that fails is its client's concern, and is not logged.
-    async fn converse(self: Arc<Self>, stream: impl AsyncRead + AsyncWrite + Unpin) {
+    async fn converse(
+        self: Arc<Self>,
+        stream: impl AsyncRead + AsyncWrite + Unpin,
+        caller: Caller,
+    ) {
         let service = service_fn(move |request: Request<Incoming>| {
-            let (server, request) = (self.clone(), request.map(drop));
-            async move { Ok::<_, Infallible>(respond(server.answer(&request).await)) }
+            let server = self.clone();
+            let caller = caller.clone();
+            let request = request.map(drop);
+            async move { Ok::<_, Infallible>(respond(server.answer(&request, &caller).await)) }
         });
         let connection = http1::Builder::new()
             .timer(TokioTimer::new())
@@ -166,7 +169,7 @@ impl<S: Site> Server<S> {
         }
     }
 
-    async fn answer(&self, request: &Request<()>) -> Document {
+    async fn answer(&self, request: &Request<()>, caller: &Caller) -> Document {
         let token = request.headers().get(header::AUTHORIZATION).and_then(offered_token);
         if let Err(refusal) = self.secrets.authorize(token.as_deref(), &READERS) {
             let status = match refusal.code() {
@@ -179,6 +182,10 @@ impl<S: Site> Server<S> {
         if !matches!(*request.method(), Method::GET | Method::HEAD) {
             return Document::refusal(StatusCode::METHOD_NOT_ALLOWED, "this port is read-only");
         }
+        let _call = match caller.begin_client_call() {
+            Ok(call) => call,
+            Err(cause) => return Document::refusal(StatusCode::SERVICE_UNAVAILABLE, &cause),
+        };
         match (request.uri().path(), request.uri().query().unwrap_or_default()) {
             ("/metrics", _) => match self.site.metrics().await {
                 Ok(metrics) => Document::new(

@@ -5,6 +5,8 @@ mod backup;
 mod chaos;
 mod commands;
 mod compatibility;
+#[cfg(target_os = "linux")]
+mod connections;
 mod demo;
 #[cfg(feature = "etcd")]
 mod etcd;

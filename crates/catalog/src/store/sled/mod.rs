@@ -16,6 +16,7 @@ use std::thread::JoinHandle;
 use async_trait::async_trait;
 use parking_lot::Mutex;
 use regrow_types::checksum::Crc64;
+use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{mpsc, oneshot};
 
@@ -169,11 +170,26 @@ fn failed(error: sled::Error) -> Error {
     Error::Failed(error.to_string())
 }
 
+/// Whether the process or the system has no file descriptor left, which passes.
+fn lacks_descriptors(error: &sled::Error) -> bool {
+    let sled::Error::Io(error) = error else { return false };
+    matches!(Errno::from_io_error(error), Some(Errno::MFILE | Errno::NFILE))
+}
+
+/// For an error that has changed nothing.
+fn unreadable(error: sled::Error) -> Error {
+    if lacks_descriptors(&error) {
+        Error::Unavailable(format!("{error}. Try again, or raise the limit of open files"))
+    } else {
+        failed(error)
+    }
+}
+
 #[async_trait]
 impl Store for SledStore {
     async fn get(&self, key: &[u8]) -> Result<Option<Entry>> {
         tokio::task::coop::consume_budget().await;
-        self.db()?.get(key).map_err(failed)?.map(|stored| entry(key, &stored)).transpose()
+        self.db()?.get(key).map_err(unreadable)?.map(|stored| entry(key, &stored)).transpose()
     }
 
     async fn scan(&self, prefix: &[u8], after: Option<&[u8]>, limit: usize) -> Result<Vec<Entry>> {
@@ -185,7 +201,7 @@ impl Store for SledStore {
             pairs.take_while(|pair| !pair.as_ref().is_ok_and(|(key, _)| !key.starts_with(prefix)));
         inside
             .take(limit)
-            .map(|pair| pair.map_err(failed).and_then(|(key, stored)| entry(&key, &stored)))
+            .map(|pair| pair.map_err(unreadable).and_then(|(key, stored)| entry(&key, &stored)))
             .collect()
     }
 
@@ -210,7 +226,7 @@ impl Store for SledStore {
     async fn snapshot(&self, visit: Visit<'_>) -> Result<Revision> {
         let _still = self.shared.writing.lock();
         for pair in self.db()?.range::<&[u8], _>((Bound::Excluded(STATE_KEY), Bound::Unbounded)) {
-            let (key, stored) = pair.map_err(failed)?;
+            let (key, stored) = pair.map_err(unreadable)?;
             visit(entry(&key, &stored)?)?;
         }
         Ok(self.shared.synced.load(Ordering::Acquire))

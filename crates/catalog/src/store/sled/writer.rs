@@ -5,25 +5,41 @@ use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use tokio::sync::mpsc;
 
-use super::{QUEUE, Request, STATE_KEY, Shared, State, digest, space};
+use super::{
+    QUEUE, Request, STATE_KEY, Shared, State, digest, lacks_descriptors, space, unreadable,
+};
 use crate::store::{Guard, Revision, Transaction};
-use crate::{keys, rows};
+use crate::{Result, keys, rows};
+
+const DESCRIPTOR_PAUSE: Duration = Duration::from_millis(10);
 
 pub(super) struct Writer {
     shared: Arc<Shared>,
     directory: PathBuf,
+    /// sled's log.
+    file: File,
     state: State,
     synced_blobs: HashSet<PathBuf>,
+}
+
+/// A transaction that is ready to be applied.
+struct Change {
+    batch: sled::Batch,
+    /// How the number of keys in each space changes.
+    counts: Vec<(Vec<u8>, i64)>,
+    state: State,
 }
 
 impl Writer {
     /// Ends the sessions of earlier processes, and syncs what they left unsynced.
     pub fn start(shared: Arc<Shared>, directory: &Path, state: State) -> sled::Result<Self> {
         let directory = directory.to_owned();
-        let mut writer = Self { shared, directory, state, synced_blobs: HashSet::new() };
+        let file = File::open(directory.join("db"))?;
+        let mut writer = Self { shared, directory, file, state, synced_blobs: HashSet::new() };
         writer.tidy().map(|()| writer)
     }
 
@@ -32,10 +48,9 @@ impl Writer {
             self.shared.db.scan_prefix(keys::SESSIONS).keys().collect::<sled::Result<Vec<_>>>()?
         {
             // Not a new revision, or restarts alone would make an old copy look current.
-            self.apply(
-                Transaction { guards: Vec::new(), writes: [(key.to_vec(), None)].into() },
-                self.state.revision,
-            )?;
+            let end = Transaction { guards: Vec::new(), writes: [(key.to_vec(), None)].into() };
+            let change = self.prepare(end, self.state.revision)?;
+            self.apply(change.expect("it has no guard"))?;
         }
         self.sync()?;
         let directories =
@@ -44,33 +59,36 @@ impl Writer {
     }
 
     pub fn run(mut self, mut requests: mpsc::Receiver<Request>) {
-        let (mut batch, shared) = (Vec::new(), self.shared.clone());
+        let mut batch = Vec::new();
+        let shared = self.shared.clone();
         while requests.blocking_recv_many(&mut batch, QUEUE) > 0 {
             let _writing = shared.writing.lock();
             match self.commit_all(&mut batch) {
-                Ok(revisions) => batch
+                Ok(outcomes) => batch
                     .drain(..)
-                    .zip(revisions)
-                    .for_each(|(request, revision)| drop(request.reply.send(Ok(revision)))),
+                    .zip(outcomes)
+                    .for_each(|(request, outcome)| drop(request.reply.send(outcome))),
                 Err(error) => return *self.shared.failure.lock() = Some(error.to_string()),
             }
         }
     }
 
-    fn commit_all(&mut self, batch: &mut [Request]) -> sled::Result<Vec<Option<Revision>>> {
-        let mut revisions = Vec::new();
+    /// The outer error leaves the store in doubt. An inner one has changed nothing.
+    fn commit_all(&mut self, batch: &mut [Request]) -> sled::Result<Vec<Result<Option<Revision>>>> {
+        let mut outcomes = Vec::new();
         for Request { transaction, least_revision, .. } in batch {
             let revision = self.state.revision.max(*least_revision) + 1;
-            let allowed = self.holds(&transaction.guards)?;
-            if allowed {
-                self.apply(std::mem::take(transaction), revision)?;
-            }
-            revisions.push(allowed.then_some(revision));
+            outcomes.push(match self.prepare(std::mem::take(transaction), revision) {
+                Ok(Some(change)) => self.apply(change).map(|()| Ok(Some(revision)))?,
+                Ok(None) => Ok(None),
+                Err(error) if lacks_descriptors(&error) => Err(unreadable(error)),
+                Err(error) => return Err(error),
+            });
         }
-        if revisions.iter().any(Option::is_some) {
+        if outcomes.iter().any(|outcome| matches!(outcome, Ok(Some(_)))) {
             self.sync()?;
         }
-        Ok(revisions)
+        Ok(outcomes)
     }
 
     fn holds(&self, guards: &[Guard]) -> sled::Result<bool> {
@@ -90,29 +108,42 @@ impl Writer {
         Ok(true)
     }
 
-    fn apply(&mut self, transaction: Transaction, revision: Revision) -> sled::Result<()> {
-        let (mut batch, mut changes) = (sled::Batch::default(), Vec::new());
+    /// Reads all that a commit needs. `None` if a guard fails.
+    fn prepare(
+        &self,
+        transaction: Transaction,
+        revision: Revision,
+    ) -> sled::Result<Option<Change>> {
+        if !self.holds(&transaction.guards)? {
+            return Ok(None);
+        }
+        let mut batch = sled::Batch::default();
+        let mut counts = Vec::new();
+        let mut sum = self.state.sum;
         for (key, value) in transaction.writes {
             let old = self.shared.db.get(&key)?;
             let new = value.map(|value| [&revision.to_le_bytes()[..], &value].concat());
             let digest = |stored: Option<&[u8]>| stored.map_or(0, |stored| digest(&key, stored));
-            self.state.sum = self
-                .state
-                .sum
-                .wrapping_sub(digest(old.as_deref()))
-                .wrapping_add(digest(new.as_deref()));
-            changes
+            sum = sum.wrapping_sub(digest(old.as_deref())).wrapping_add(digest(new.as_deref()));
+            counts
                 .push((space(&key).to_vec(), i64::from(new.is_some()) - i64::from(old.is_some())));
             match new {
                 Some(stored) => batch.insert(key, stored),
                 None => batch.remove(key),
             }
         }
-        self.state.revision = revision;
-        batch.insert(STATE_KEY, rows::encode(&self.state));
-        self.shared.db.apply_batch(batch)?;
+        let state = State { revision, sum };
+        batch.insert(STATE_KEY, rows::encode(&state));
+        // sled cannot go on once it has failed to create a file, so make sure that it could.
+        File::open(&self.directory)?;
+        Ok(Some(Change { batch, counts, state }))
+    }
+
+    fn apply(&mut self, change: Change) -> sled::Result<()> {
+        self.shared.db.apply_batch(change.batch)?;
+        self.state = change.state;
         let mut counts = self.shared.counts.lock();
-        for (space, change) in changes {
+        for (space, change) in change.counts {
             let count = counts.entry(space).or_default();
             *count = count.saturating_add_signed(change);
         }
@@ -121,7 +152,20 @@ impl Writer {
 
     fn sync(&mut self) -> sled::Result<()> {
         self.shared.db.flush()?;
-        // sled moves a page that has grown large to a file of its own, which it never syncs.
+        // Readers may have seen the changes, so they cannot be given up.
+        while let Err(error) = self.sync_blobs() {
+            if !lacks_descriptors(&error) {
+                return Err(error);
+            }
+            std::thread::sleep(DESCRIPTOR_PAUSE);
+        }
+        self.file.sync_data()?;
+        self.shared.synced.store(self.state.revision, Ordering::Release);
+        Ok(())
+    }
+
+    /// sled moves a page that has grown large to a file of its own, which it never syncs.
+    fn sync_blobs(&mut self) -> sled::Result<()> {
         let directory = self.directory.join("blobs");
         let blobs: HashSet<PathBuf> =
             fs::read_dir(&directory)?.map(|blob| Ok(blob?.path())).collect::<sled::Result<_>>()?;
@@ -134,8 +178,6 @@ impl Writer {
             }
         }
         self.synced_blobs = blobs;
-        File::open(self.directory.join("db"))?.sync_data()?;
-        self.shared.synced.store(self.state.revision, Ordering::Release);
         Ok(())
     }
 }
