@@ -27,6 +27,11 @@ impl Catalog {
         Ok(self.get(keys::CLUSTER).await?.map(|stored| stored.row))
     }
 
+    /// What an operator should see to in the store itself, as of its last check.
+    pub fn store_warnings(&self) -> Vec<String> {
+        self.store.warnings()
+    }
+
     /// Founds a cluster with `first_pool`, unless the catalog has one.
     pub async fn found(&self, id: ClusterId, first_pool: &Record) -> Result<()> {
         let build = || async {

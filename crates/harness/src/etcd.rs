@@ -12,6 +12,8 @@ use tokio::net::TcpStream;
 
 use crate::{Process, eventually, own_host};
 
+const ROOT_PASSWORD: &str = "of root";
+
 pub struct EtcdMember {
     pub process: Process,
     pub address: SocketAddr,
@@ -30,8 +32,37 @@ impl EtcdMember {
 
     /// Makes a call through etcd's JSON gateway. `None` unless it succeeds.
     pub async fn call(&self, method: &str, request: Value) -> Option<Value> {
+        self.send(method, "", request).await
+    }
+
+    /// The same as the user `root`, once authentication is on. The call must succeed.
+    pub async fn call_as_root(&self, method: &str, request: Value) -> Value {
+        let root = json!({ "name": "root", "password": ROOT_PASSWORD });
+        let login = self.call("auth/authenticate", root).await.expect("root logs in");
+        let header = format!("Authorization: {}\r\n", login["token"].as_str().unwrap());
+        self.send(method, &header, request).await.expect(method)
+    }
+
+    /// Adds `root`, and the manual's user `regrow`. Authentication stays off.
+    pub async fn add_users(&self, password: &str) {
+        // The keys are base64 for `/regrow/` and `/regrow0`.
+        let rights =
+            json!({ "permType": "READWRITE", "key": "L3JlZ3Jvdy8=", "range_end": "L3JlZ3JvdzA=" });
+        for (method, request) in [
+            ("auth/user/add", json!({ "name": "root", "password": ROOT_PASSWORD })),
+            ("auth/user/grant", json!({ "user": "root", "role": "root" })),
+            ("auth/user/add", json!({ "name": "regrow", "password": password })),
+            ("auth/role/add", json!({ "name": "regrow" })),
+            ("auth/role/grant", json!({ "name": "regrow", "perm": rights })),
+            ("auth/user/grant", json!({ "user": "regrow", "role": "regrow" })),
+        ] {
+            self.call(method, request).await.expect(method);
+        }
+    }
+
+    async fn send(&self, method: &str, headers: &str, request: Value) -> Option<Value> {
         let body = request.to_string();
-        let head = format!("POST /v3/{method} HTTP/1.0\r\nContent-Length: {}", body.len());
+        let head = format!("POST /v3/{method} HTTP/1.0\r\n{headers}Content-Length: {}", body.len());
         let exchange = async {
             let (mut socket, mut answer) = (TcpStream::connect(self.address).await?, String::new());
             socket.write_all(format!("{head}\r\n\r\n{body}").as_bytes()).await?;
@@ -114,6 +145,15 @@ impl Etcd {
         for member in &self.members {
             member.status().await;
         }
+    }
+
+    /// Restarts every member with one more flag.
+    pub async fn restart_with(&mut self, flag: &str) {
+        for member in &mut self.members {
+            member.process.kill();
+            member.arguments.push(flag.to_owned());
+        }
+        self.start_all().await;
     }
 
     /// The value of `--catalog`.

@@ -140,6 +140,11 @@ pub trait Store: Send + Sync {
     /// Whether other processes may be using the same data.
     fn is_shared(&self) -> bool;
 
+    /// What an operator should see to, each as a sentence. It asks nobody, and so is cheap.
+    fn warnings(&self) -> Vec<String> {
+        Vec::new()
+    }
+
     /// Waits before a transaction whose guard failed is built again. A simulation has its own time.
     async fn back_off(&self, attempt: u32) {
         tokio::time::sleep(Duration::from_micros(fastrand::u64(..1000 << attempt.min(7)))).await;

@@ -104,9 +104,7 @@ async fn an_etcd_that_has_gone_back_is_never_used_again() {
 #[tokio::test]
 async fn an_etcd_at_its_quota_refuses_changes_and_can_still_be_read() {
     let mut etcd = Etcd::start(1).await;
-    etcd.members[0].process.kill();
-    etcd.members[0].arguments.push("--quota-backend-bytes=500000".to_owned());
-    etcd.start_all().await;
+    etcd.restart_with("--quota-backend-bytes=500000").await;
     let (store, value) = (open(etcd.url()).await, "x".repeat(100_000));
     let fill = async || store.commit(writing(&[("a/1", Some(&value))])).await.err();
     let refusal = eventually("it is full", fill).await.to_string();

@@ -6,6 +6,8 @@ mod durability;
 mod etcd;
 mod transactions;
 mod transfer;
+#[cfg(feature = "etcd")]
+mod warnings;
 
 /// Runs every shared test on the store that `$open` makes, beside what must outlive it.
 macro_rules! suite {

@@ -12,6 +12,7 @@ use regrow_types::Printable;
 use tokio::sync::{OnceCell, watch};
 use tonic::Code;
 
+use super::login::Login;
 use crate::store::EtcdConfig;
 use crate::{Error, Result};
 
@@ -28,12 +29,14 @@ pub type Answer<T> = std::result::Result<T, etcd_client::Error>;
 /// A connection to one member, made at first use.
 struct Link {
     position: usize,
-    client: OnceCell<Client>,
+    login: OnceCell<Login>,
 }
 
 pub struct Members {
     addresses: Vec<String>,
     options: ConnectOptions,
+    /// A user and a password.
+    user: Option<(String, String)>,
     current: watch::Sender<Arc<Link>>,
     failing_since: Mutex<Option<Instant>>,
 }
@@ -42,9 +45,6 @@ impl Members {
     pub fn new(addresses: Vec<String>, config: &EtcdConfig) -> Self {
         // Without it, a member that is cut off from the others lets each call time out.
         let mut options = ConnectOptions::new().with_require_leader(true);
-        if let Some((user, password)) = &config.login {
-            options = options.with_user(user, password).with_auto_token_refresh(true);
-        }
         if let Some(ca) = &config.ca {
             let mut tls = TlsOptions::new().ca_certificate(Certificate::from_pem(ca));
             if let Some((certificate, key)) = &config.identity {
@@ -52,8 +52,18 @@ impl Members {
             }
             options = options.with_tls(tls);
         }
-        let current = watch::Sender::new(Arc::new(Link { position: 0, client: OnceCell::new() }));
-        Self { addresses, options, current, failing_since: Mutex::default() }
+        let current = watch::Sender::new(Arc::new(Link { position: 0, login: OnceCell::new() }));
+        let user = config.login.clone();
+        Self { addresses, options, user, current, failing_since: Mutex::default() }
+    }
+
+    /// Whether a user was given, and etcd has no use for one.
+    pub async fn is_user_ignored(&self) -> bool {
+        let link = self.current.borrow().clone();
+        let Some(login) = link.login.get().filter(|login| login.is_ignored()) else { return false };
+        // If this fails, so do the calls that matter, and they give the cause.
+        tokio::time::timeout(BRIEF, login.renew(login.count())).await.ok();
+        login.is_ignored()
     }
 
     /// Makes a call that may be repeated.
@@ -83,14 +93,26 @@ impl Members {
         let mut current = self.current.subscribe();
         let link = current.borrow_and_update().clone();
         let address = &self.addresses[link.position];
-        let connect = || Client::connect([address], Some(self.options.clone()));
-        let call = async { call(link.client.get_or_try_init(connect).await?).await };
+        let connect = || Login::connect(address, self.options.clone(), self.user.clone());
+        let call = async {
+            let login = link.login.get_or_try_init(connect).await?;
+            let count = login.count();
+            let was_ignored = login.is_ignored();
+            match call(&login.client).await {
+                Err(error)
+                    if login.may_cure(&error, was_ignored) && started.elapsed() < PATIENCE =>
+                {
+                    login.renew(count).await.map(|()| None)
+                }
+                answer => answer.map(Some),
+            }
+        };
         let cause = tokio::select! {
             biased;
             answer = call => match answer {
                 Ok(answer) => {
                     *self.failing_since.lock() = None;
-                    return Ok(Some(answer));
+                    return Ok(answer);
                 }
                 Err(error) => match refusal(&error) {
                     Some(refusal) => return Err(Error::Unavailable(refusal)),
@@ -106,7 +128,7 @@ impl Members {
             if first_to_notice {
                 tracing::debug!(member = address, cause, "trying the next member of etcd");
                 let position = (link.position + 1) % self.addresses.len();
-                *current = Arc::new(Link { position, client: OnceCell::new() });
+                *current = Arc::new(Link { position, login: OnceCell::new() });
             }
             first_to_notice
         });
@@ -128,6 +150,13 @@ fn refusal(error: &etcd_client::Error) -> Option<String> {
             Code::ResourceExhausted if status.message().contains("space exceeded") => {
                 ". Defragment it or raise its quota, and disarm its alarm"
             }
+            Code::InvalidArgument if status.message().contains("too many operations") => {
+                ". Its --max-txn-ops must be at least 128"
+            }
+            Code::InvalidArgument if status.message().contains("too large") => {
+                ". Its --max-request-bytes must be at least 1572864"
+            }
+            Code::DataLoss => ". See `etcdctl alarm list`",
             Code::InvalidArgument | Code::PermissionDenied | Code::Unauthenticated => {
                 ". Check --etcd-user, its password and its rights"
             }
@@ -140,7 +169,7 @@ fn refusal(error: &etcd_client::Error) -> Option<String> {
     Some(format!("cannot use etcd: {}{advice}", cause(error)))
 }
 
-fn cause(error: &etcd_client::Error) -> String {
+pub fn cause(error: &etcd_client::Error) -> String {
     use std::error::Error as _;
     let (text, source) = match error {
         etcd_client::Error::GRpcStatus(status) => (status.message().to_owned(), status.source()),

@@ -3,9 +3,12 @@
 mod address;
 mod commit;
 mod jumps;
+mod login;
 mod members;
+mod quota;
 mod upkeep;
 
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicI64, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -17,6 +20,7 @@ use jumps::Jumps;
 use members::{BRIEF, LENGTHY, Members};
 use parking_lot::Mutex;
 use tokio::task::JoinSet;
+use upkeep::Concern;
 
 use super::{Entry, EtcdConfig, Revision, Store, Transaction, Visit};
 use crate::{Error, Result};
@@ -43,6 +47,7 @@ struct Etcd {
     highest: AtomicI64,
     /// It has shown a state that does not follow from an earlier one.
     replaced: OnceLock<()>,
+    warnings: Mutex<BTreeMap<Concern, String>>,
 }
 
 impl EtcdStore {
@@ -50,7 +55,7 @@ impl EtcdStore {
     pub async fn open(config: &EtcdConfig) -> Result<Self> {
         let Address { members, name } = Address::parse(&config.address)?;
         let etcd = Arc::new(Etcd {
-            members: Members::new(members, config),
+            members: Members::new(members.clone(), config),
             prefix: format!("/{name}/"),
             lease: Mutex::default(),
             receipts: Default::default(),
@@ -58,11 +63,13 @@ impl EtcdStore {
             cluster: OnceLock::new(),
             highest: AtomicI64::new(0),
             replaced: OnceLock::new(),
+            warnings: Mutex::default(),
         });
         etcd.read_jumps().await?;
         let mut upkeep = JoinSet::new();
         upkeep.spawn(upkeep::keep_lease(etcd.clone()));
         upkeep.spawn(upkeep::keep_compact(etcd.clone(), config.history));
+        upkeep.spawn(upkeep::keep_watch(etcd.clone(), members, config.clone()));
         Ok(Self { etcd, _upkeep: upkeep })
     }
 }
@@ -236,5 +243,9 @@ impl Store for EtcdStore {
 
     fn is_shared(&self) -> bool {
         true
+    }
+
+    fn warnings(&self) -> Vec<String> {
+        self.etcd.warnings.lock().values().cloned().collect()
     }
 }

@@ -1,13 +1,16 @@
-//! What a handle does in the background: it renews its lease, and drops etcd's old revisions.
+//! What a handle does in the background: it renews its lease, drops etcd's old revisions, and
+//! watches for what would stop etcd.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use etcd_client::{Client, LeaseGrantOptions};
+use etcd_client::{Client, GetOptions, LeaseGrantOptions};
+use tonic::Code;
 
-use super::Etcd;
-use super::members::{BRIEF, LENGTHY, if_leased};
+use super::members::{Answer, BRIEF, LENGTHY, cause, if_leased};
+use super::{Etcd, quota};
 use crate::Result;
+use crate::store::EtcdConfig;
 
 /// A leader that dies is replaced this much later.
 const LEASE_SECONDS: i64 = 5;
@@ -19,8 +22,38 @@ const HOLD: i64 = i64::from_be_bytes(*b"regrow\0\x01");
 const HOLD_SECONDS: i64 = 120;
 /// Has etcd choose the id of a lease.
 const ANY: i64 = 0;
+/// For how many rounds an etcd that has compacted before gets to do so again by itself.
+const ROUNDS_OF_GRACE: u32 = 15;
+const WATCH_INTERVAL: Duration = Duration::from_secs(10);
+
+/// What a warning is about.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Concern {
+    Quota,
+    History,
+    Login,
+}
+
+/// How a round of compaction ended.
+enum Compaction {
+    Done,
+    Held,
+    Forbidden,
+}
 
 impl Etcd {
+    /// Sets or clears a warning, and logs one that is new.
+    fn warn(&self, concern: Concern, warning: Option<String>) {
+        let mut warnings = self.warnings.lock();
+        let is_new = warnings.remove(&concern).is_none();
+        if let Some(warning) = warning {
+            if is_new {
+                tracing::warn!("{warning}");
+            }
+            warnings.insert(concern, warning);
+        }
+    }
+
     /// The lease of this handle's sessions and receipts. One that has run out is replaced.
     pub(super) async fn lease(&self) -> Result<i64> {
         let current = *self.lease.lock();
@@ -78,28 +111,49 @@ impl Etcd {
         self.members.call(BRIEF, revoke).await.map(drop)
     }
 
-    /// Drops the revisions before `ripe`, unless a snapshot is being read. Returns the latest.
-    async fn compact(&self, ripe: Option<i64>) -> Result<i64> {
-        let latest = self.read_jumps().await?.through;
+    /// Drops the revisions before `ripe`, unless a snapshot is being read.
+    async fn compact(&self, ripe: i64) -> Result<Compaction> {
         let hold = |client: &Client| {
             let mut leases = client.lease_client();
             async move { if_leased(leases.time_to_live(HOLD, None).await) }
         };
-        let held = self.members.call(BRIEF, hold).await?.is_some_and(|hold| hold.ttl() > 0);
-        if let Some(ripe) = ripe.filter(|_| !held) {
-            let compact = |client: &Client| {
-                let mut store = client.kv_client();
-                async move {
-                    match store.compact(ripe, None).await {
-                        // Another coordinator was first, or nothing has changed.
-                        Err(error) if error.to_string().contains("has been compacted") => Ok(()),
-                        other => other.map(drop),
-                    }
-                }
-            };
-            self.members.call(LENGTHY, compact).await?;
+        if self.members.call(BRIEF, hold).await?.is_some_and(|hold| hold.ttl() > 0) {
+            return Ok(Compaction::Held);
         }
-        Ok(latest)
+        let compact = |client: &Client| {
+            let mut store = client.kv_client();
+            async move {
+                // If it is gone, another coordinator was first, or nothing has changed.
+                match if_kept(store.compact(ripe, None).await) {
+                    Err(etcd_client::Error::GRpcStatus(status))
+                        if status.code() == Code::PermissionDenied =>
+                    {
+                        Ok(Compaction::Forbidden)
+                    }
+                    other => other.map(|_| Compaction::Done),
+                }
+            }
+        };
+        self.members.call(LENGTHY, compact).await
+    }
+
+    /// Whether etcd still has any history from before `revision`.
+    async fn remembers_before(&self, revision: i64) -> Result<bool> {
+        let read = |client: &Client| {
+            let mut store = client.kv_client();
+            let key = self.key("jumps/", b"");
+            let then = GetOptions::new().with_revision(revision - 1);
+            async move { if_kept(store.get(key, Some(then)).await) }
+        };
+        Ok(self.members.call(BRIEF, read).await?.is_some())
+    }
+}
+
+/// Turns the answer that a revision has been dropped into `None`.
+fn if_kept<T>(answer: Answer<T>) -> Answer<Option<T>> {
+    match answer {
+        Err(error) if cause(&error).contains("has been compacted") => Ok(None),
+        other => other.map(Some),
     }
 }
 
@@ -115,12 +169,53 @@ pub async fn keep_lease(etcd: Arc<Etcd>) {
 
 /// etcd keeps every revision until it is told otherwise, and stops at its quota.
 pub async fn keep_compact(etcd: Arc<Etcd>, history: Duration) {
-    let mut ripe = None;
+    let mut compactor = Compactor { ripe: None, due: 2, rounds_left: 0 };
     loop {
-        match etcd.compact(ripe).await {
-            Ok(latest) => ripe = Some(latest),
-            Err(error) => tracing::warn!(%error, "cannot compact etcd"),
+        if let Err(error) = compactor.round(&etcd).await {
+            tracing::warn!(%error, "cannot compact etcd");
         }
         tokio::time::sleep(history).await;
+    }
+}
+
+struct Compactor {
+    /// The latest revision as of the last round.
+    ripe: Option<i64>,
+    /// An etcd that compacts by itself drops what is before this revision within `rounds_left`.
+    due: i64,
+    rounds_left: u32,
+}
+
+impl Compactor {
+    async fn round(&mut self, etcd: &Etcd) -> Result<()> {
+        let latest = etcd.read_jumps().await?.through;
+        let Some(ripe) = self.ripe.replace(latest).filter(|&ripe| ripe >= self.due) else {
+            return Ok(());
+        };
+        let is_growing = match etcd.compact(ripe).await? {
+            Compaction::Held => return Ok(()),
+            Compaction::Done => false,
+            Compaction::Forbidden => etcd.remembers_before(self.due).await?,
+        };
+        if is_growing {
+            self.rounds_left = self.rounds_left.saturating_sub(1);
+        } else {
+            self.due = ripe;
+            self.rounds_left = ROUNDS_OF_GRACE;
+        }
+        let warning = "etcd lets only root compact it, so its history grows towards its quota. Start it with --auto-compaction-retention=5m, or give --etcd-user the role root";
+        etcd.warn(Concern::History, (self.rounds_left == 0).then(|| warning.to_owned()));
+        Ok(())
+    }
+}
+
+pub async fn keep_watch(etcd: Arc<Etcd>, members: Vec<String>, config: EtcdConfig) {
+    loop {
+        let warning =
+            "etcd asks for no password, so --etcd-user protects nothing. Run `etcdctl auth enable`";
+        let is_ignored = etcd.members.is_user_ignored().await;
+        etcd.warn(Concern::Login, is_ignored.then(|| warning.to_owned()));
+        etcd.warn(Concern::Quota, quota::warning(&members, &config).await);
+        tokio::time::sleep(WATCH_INTERVAL.min(config.history)).await;
     }
 }

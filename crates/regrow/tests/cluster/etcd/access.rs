@@ -2,10 +2,11 @@
 
 use std::fs;
 
-use regrow_harness::{Daemon, Etcd, run};
+use regrow_harness::{Cluster, Daemon, Etcd, EtcdMember, eventually, run};
 use serde_json::json;
 
-use crate::BINARY;
+use super::{CODE, KIB, NODES, start_coordinator};
+use crate::{BINARY, setup};
 
 const PASSWORD: &str = "correct horse";
 
@@ -17,20 +18,8 @@ async fn etcd_is_reached_with_tls_and_a_user_and_each_mistake_is_named() {
         run(BINARY, ["secrets", &at(secrets)]).await.text();
     }
     let (etcd, address) = Etcd::with_tls(at("ours/coordinator").as_ref()).await;
-    // The keys are base64 for `/regrow/` and `/regrow0`.
-    let rights =
-        json!({ "permType": "READWRITE", "key": "L3JlZ3Jvdy8=", "range_end": "L3JlZ3JvdzA=" });
-    for (method, request) in [
-        ("auth/user/add", json!({ "name": "root", "password": "unused" })),
-        ("auth/user/grant", json!({ "user": "root", "role": "root" })),
-        ("auth/user/add", json!({ "name": "regrow", "password": PASSWORD })),
-        ("auth/role/add", json!({ "name": "regrow" })),
-        ("auth/role/grant", json!({ "name": "regrow", "perm": rights })),
-        ("auth/user/grant", json!({ "user": "regrow", "role": "regrow" })),
-        ("auth/enable", json!({})),
-    ] {
-        etcd.members[0].call(method, request).await.expect(method);
-    }
+    etcd.members[0].add_users(PASSWORD).await;
+    etcd.members[0].call("auth/enable", json!({})).await.unwrap();
     fs::write(at("password"), format!("\u{feff}{PASSWORD}\r\n")).unwrap();
     fs::write(at("guess"), "battery staple").unwrap();
 
@@ -76,4 +65,78 @@ async fn etcd_is_reached_with_tls_and_a_user_and_each_mistake_is_named() {
     assert!(!fs::exists(at("export")).unwrap());
     export(flags("", "")).await.text();
     assert!(!coordinator.log().contains(PASSWORD) && !coordinator.log().contains("WARN"));
+}
+
+/// A cluster whose coordinator has the manual's user, on an etcd that does not ask for one yet.
+async fn start_with_user(jwt: bool) -> Cluster {
+    let mut cluster = setup(CODE).on_etcd(1, 1).start(NODES.len()).await;
+    cluster.coordinator.terminate().await;
+    let password = cluster.path("password");
+    fs::write(&password, PASSWORD).unwrap();
+    let etcd = cluster.etcd.as_mut().unwrap();
+    if jwt {
+        let key = password.display();
+        etcd.restart_with(&format!("--auth-token=jwt,priv-key={key},sign-method=HS256")).await;
+    }
+    etcd.members[0].add_users(PASSWORD).await;
+    cluster.coordinator.set_flag("--etcd-user", "regrow");
+    cluster.coordinator.set_flag("--etcd-password-file", password.to_str().unwrap());
+    cluster
+}
+
+fn member(cluster: &Cluster) -> &EtcdMember {
+    &cluster.etcd.as_ref().unwrap().members[0]
+}
+
+#[tokio::test]
+async fn a_change_of_users_that_ends_every_jwt_fails_no_request() {
+    let mut cluster = start_with_user(true).await;
+    member(&cluster).call("auth/enable", json!({})).await.unwrap();
+    start_coordinator(&mut cluster).await;
+    for role in ["a", "b", "c"] {
+        member(&cluster).call_as_root("auth/role/add", json!({ "name": role })).await;
+        cluster.put_many(role, 8, KIB).await;
+    }
+    cluster.verify().await;
+
+    let change = json!({ "name": "regrow", "password": "another" });
+    member(&cluster).call_as_root("auth/user/changepw", change).await;
+    cluster.run(&["ls"]).await.fails_with(&["authentication failed", "--etcd-user"]);
+}
+
+#[tokio::test]
+async fn a_user_works_before_authentication_is_on_and_after_it_is_off() {
+    let mut cluster = start_with_user(false).await;
+    start_coordinator(&mut cluster).await;
+    cluster.put("before", KIB).await;
+    let warned = async || cluster.coordinator.log().contains("etcdctl auth enable").then_some(());
+    eventually("the coordinator warns", warned).await;
+
+    member(&cluster).call("auth/enable", json!({})).await.unwrap();
+    cluster.put("during", KIB).await;
+    member(&cluster).call_as_root("auth/disable", json!({})).await;
+    cluster.put("after", KIB).await;
+    cluster.verify().await;
+}
+
+#[tokio::test]
+async fn a_quota_that_is_near_is_seen_through_tls() {
+    let directory = tempfile::tempdir().unwrap();
+    let at = |name: &str| directory.path().join(name).display().to_string();
+    run(BINARY, ["secrets", &at("")]).await.text();
+    let (mut etcd, address) = Etcd::with_tls(at("coordinator").as_ref()).await;
+    let filler = json!({ "key": "eA==", "value": "eHh4".repeat(300_000) });
+    etcd.members[0].call("kv/put", filler).await.unwrap();
+    etcd.restart_with("--quota-backend-bytes=1100000").await;
+
+    let listen = ([127, 0, 0, 1], 0).into();
+    let arguments = vec!["coordinator".to_owned()];
+    let mut coordinator = Daemon::new(BINARY.as_ref(), arguments, at("data").into(), listen);
+    coordinator.set_flag("--catalog", &format!("etcd://{address}"));
+    coordinator.set_flag("--etcd-ca", &at("ca.pem"));
+    coordinator.set_flag("--etcd-cert", &at("coordinator/cert.pem"));
+    coordinator.set_flag("--etcd-key", &at("coordinator/key.pem"));
+    coordinator.start();
+    let warned = async || coordinator.log().contains("of its quota of 1.0 MiB").then_some(());
+    eventually("the coordinator warns", warned).await;
 }
