@@ -156,6 +156,20 @@ impl Etcd {
         self.start_all().await;
     }
 
+    /// Leaves a lone member with five sixths of its quota filled, and room for a test's changes.
+    pub async fn nearly_fill(&mut self) {
+        // Small puts, since etcd weighs each against the quota again when it replays its log.
+        let filler = json!({ "key": "eA==", "value": "eHh4".repeat(30_000) });
+        for _ in 0..40 {
+            self.members[0].call("kv/put", filler.clone()).await.unwrap();
+        }
+        // Only now is all of it in etcd's file.
+        self.restart_with("--quota-backend-bytes=0").await;
+        let status = self.members[0].status().await;
+        let size: u64 = status["dbSize"].as_str().unwrap().parse().unwrap();
+        self.restart_with(&format!("--quota-backend-bytes={}", size * 6 / 5)).await;
+    }
+
     /// The value of `--catalog`.
     pub fn url(&self) -> String {
         let addresses: Vec<_> = self.members.iter().map(|it| it.address.to_string()).collect();

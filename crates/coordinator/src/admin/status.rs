@@ -171,6 +171,7 @@ async fn warnings(context: &Context, view: &View) -> Result<Vec<String>> {
         Some(format!("node {} is refused: {}", visitor.heartbeat.name, visitor.refusal?))
     });
     warnings.extend(refused.take(10).chain(unused_code_flag(context)));
+    warnings.extend(context.catalog.store_warnings());
     Ok(warnings)
 }
 

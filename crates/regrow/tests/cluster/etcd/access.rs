@@ -109,8 +109,8 @@ async fn a_user_works_before_authentication_is_on_and_after_it_is_off() {
     let mut cluster = start_with_user(false).await;
     start_coordinator(&mut cluster).await;
     cluster.put("before", KIB).await;
-    let warned = async || cluster.coordinator.log().contains("etcdctl auth enable").then_some(());
-    eventually("the coordinator warns", warned).await;
+    let names_the_cure = |warning: &String| warning.contains("etcdctl auth enable");
+    cluster.wait_for("status warns", |status| status.warnings.iter().any(names_the_cure)).await;
 
     member(&cluster).call("auth/enable", json!({})).await.unwrap();
     cluster.put("during", KIB).await;
@@ -125,9 +125,7 @@ async fn a_quota_that_is_near_is_seen_through_tls() {
     let at = |name: &str| directory.path().join(name).display().to_string();
     run(BINARY, ["secrets", &at("")]).await.text();
     let (mut etcd, address) = Etcd::with_tls(at("coordinator").as_ref()).await;
-    let filler = json!({ "key": "eA==", "value": "eHh4".repeat(300_000) });
-    etcd.members[0].call("kv/put", filler).await.unwrap();
-    etcd.restart_with("--quota-backend-bytes=1100000").await;
+    etcd.nearly_fill().await;
 
     let listen = ([127, 0, 0, 1], 0).into();
     let arguments = vec!["coordinator".to_owned()];
@@ -137,6 +135,18 @@ async fn a_quota_that_is_near_is_seen_through_tls() {
     coordinator.set_flag("--etcd-cert", &at("coordinator/cert.pem"));
     coordinator.set_flag("--etcd-key", &at("coordinator/key.pem"));
     coordinator.start();
-    let warned = async || coordinator.log().contains("of its quota of 1.0 MiB").then_some(());
+    let warned = async || coordinator.log().contains("of its quota of").then_some(());
     eventually("the coordinator warns", warned).await;
+}
+
+#[tokio::test]
+async fn status_warns_of_a_quota_that_is_near_while_puts_still_work() {
+    let mut cluster = setup(CODE).on_etcd(1, 1).start(NODES.len()).await;
+    cluster.coordinator.terminate().await;
+    cluster.etcd.as_mut().unwrap().nearly_fill().await;
+
+    start_coordinator(&mut cluster).await;
+    let names_the_cure = |warning: &String| warning.contains("--quota-backend-bytes");
+    cluster.wait_for("status warns", |status| status.warnings.iter().any(names_the_cure)).await;
+    cluster.put("a", KIB).await;
 }
