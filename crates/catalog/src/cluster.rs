@@ -64,7 +64,9 @@ impl Catalog {
 
     /// How far the catalog has come by now.
     pub async fn progress(&self) -> Result<Baseline> {
-        Ok(Baseline { epoch: self.epoch().await?, revision: self.revision().await? })
+        // In this order, since a node must never hear of a revision with an epoch from before it.
+        let revision = self.revision().await?;
+        Ok(Baseline { epoch: self.epoch().await?, revision })
     }
 
     /// The epoch in which this handle acts: its own term's if it is fenced, and else the current.
@@ -160,12 +162,15 @@ impl Catalog {
                 transaction
                     .guards
                     .push(Guard::Absent(keys::join(keys::SESSIONS, leader.row.session.0)));
-                epoch = leader.row.epoch + 1;
+                epoch = self.next_epoch(&mut transaction, session, leader.row.epoch).await?;
             }
             transaction.put(keys::LEADER, &Leader { session, epoch });
             Ok((transaction, (Leader { session, epoch }, 0)))
         };
         let done = self.transact(build).await?;
+        if self.store.counts_only_changes() {
+            self.close_gaps().await?;
+        }
         let (row, read_at) = done.row;
         Ok(Stored { row, revision: read_at.max(done.revision) }.into())
     }

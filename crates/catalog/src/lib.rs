@@ -7,6 +7,7 @@
 
 mod archive;
 mod cluster;
+mod gaps;
 mod garbage;
 mod jobs;
 mod keys;
@@ -97,9 +98,15 @@ impl Catalog {
         Self { store: self.store.clone(), term: Some(term) }
     }
 
-    /// The latest revision that a power cut cannot undo.
+    /// The latest revision that a power cut cannot undo. A fenced handle never gets one from after
+    /// its term, since a node that had heard of it in that epoch would seem to expose a gap.
     pub async fn revision(&self) -> Result<Revision> {
-        self.store.revision().await
+        let revision = self.store.revision().await?;
+        let must_check = self.term.is_some() && self.store.counts_only_changes();
+        if must_check && self.term != self.current_term().await? {
+            return Err(Error::Deposed);
+        }
+        Ok(revision)
     }
 
     /// Whether other coordinators may be using the same store.

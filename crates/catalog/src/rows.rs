@@ -52,8 +52,8 @@ pub struct Baseline {
     pub revision: Revision,
 }
 
-/// What an import left out. A node that has seen something after `last` and before `next_epoch`
-/// proves that the cluster went on after the export.
+/// Where history may be cut. A node that has seen something after `last` and before `next_epoch`
+/// proves that the cluster went on after this copy was made.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Gap {
     pub last: Baseline,

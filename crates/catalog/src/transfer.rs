@@ -12,8 +12,6 @@ use crate::{Catalog, Error, Result, Revision, keys};
 const UNFINISHED: &str = "an import has not finished, and can be run again";
 /// Well under the 1.5 MiB that etcd takes in one request.
 const BATCH_BYTES: usize = 512 << 10;
-/// How many epochs an import skips. It is random, so that two imports of one file differ too.
-const SKIPPED_EPOCHS: std::ops::Range<u64> = 1000..1_000_000;
 
 /// What an intact export holds.
 #[derive(Debug, Clone)]
@@ -120,8 +118,8 @@ impl Catalog {
 
     /// Returns a handle that a coordinator or another import stops by taking the lead.
     async fn begin_import(&self, export: &Export) -> Result<Self> {
-        let epoch = export.known.epoch + fastrand::u64(SKIPPED_EPOCHS);
-        let leader = Leader { session: SessionId::default(), epoch };
+        let gap = Gap::after(export.known);
+        let leader = Leader { session: SessionId::default(), epoch: gap.next_epoch };
         let build = || async {
             let mut transaction = Transaction::default();
             let old = self.watch::<Cluster>(&mut transaction, keys::CLUSTER).await?;
@@ -136,7 +134,6 @@ impl Catalog {
             }
             transaction.guards.push(Guard::Empty(keys::SESSIONS.to_vec()));
             let needs_recovery = Some(UNFINISHED.to_owned());
-            let gap = Gap { last: export.known, next_epoch: epoch };
             transaction.put(keys::CLUSTER, &Cluster { needs_recovery, ..export.cluster.clone() });
             transaction.put(keys::LEADER, &leader);
             transaction.put(keys::GAPS, &[&export.gaps[..], &[gap]].concat());
@@ -144,10 +141,5 @@ impl Catalog {
             Ok((transaction, leader))
         };
         Ok(self.fenced(self.transact(build).await?.into()))
-    }
-
-    /// Where this catalog's history was cut by an import.
-    pub async fn gaps(&self) -> Result<Vec<Gap>> {
-        Ok(self.get(keys::GAPS).await?.map(|stored| stored.row).unwrap_or_default())
     }
 }

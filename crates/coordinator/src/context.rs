@@ -50,13 +50,14 @@ impl Standing {
             catalog.open_session(*session).await?;
         }
         let session = *session;
+        // Read first, since a node must never hear of a revision with an epoch from before it.
+        let revision = catalog.revision().await?;
         let term = catalog.contend(session).await?;
         let cluster = catalog
             .cluster()
             .await?
             .ok_or_else(|| regrow_catalog::Error::Failed("it has been emptied".to_owned()))?;
-        let fence =
-            Fence { cluster: cluster.id, epoch: term.epoch, revision: catalog.revision().await? };
+        let fence = Fence { cluster: cluster.id, epoch: term.epoch, revision };
         let pools = catalog
             .pools()
             .await?

@@ -24,7 +24,7 @@ use crate::listing::{self, Cursor, Found};
 /// The nodes count as gathered once none has arrived for this long.
 const GATHERING_TIME: Duration = Duration::from_millis(1500);
 /// Added to the highest epoch and revision that the nodes have seen, in case an absent one saw more.
-const EPOCH_MARGIN: u64 = 1000;
+const EPOCH_MARGIN: u64 = 1 << 30;
 const REVISION_MARGIN: u64 = 1 << 20;
 const NAMED_OBJECTS: usize = 100;
 const AT_ONCE: usize = 64;

@@ -170,6 +170,34 @@ impl Etcd {
         self.restart_with(&format!("--quota-backend-bytes={}", size * 6 / 5)).await;
     }
 
+    /// Copies a lone member's data as it is at one moment.
+    pub fn save(&self) {
+        let member = &self.members[0];
+        member.process.freeze();
+        let mut copy = Command::new("cp");
+        copy.args(["-r", "--sparse=always"])
+            .arg(&member.data)
+            .arg(member.data.with_extension("saved"));
+        assert!(copy.status().unwrap().success());
+        member.process.thaw();
+    }
+
+    /// Restarts a lone member on what was saved, and raises its revision past the one that it had.
+    pub async fn restore(&mut self) {
+        let revision = async |member: &EtcdMember| -> u64 {
+            member.status().await["header"]["revision"].as_str().unwrap().parse().unwrap()
+        };
+        let member = &mut self.members[0];
+        let before = revision(member).await;
+        member.process.kill();
+        std::fs::remove_dir_all(&member.data).unwrap();
+        std::fs::rename(member.data.with_extension("saved"), &member.data).unwrap();
+        member.start();
+        for _ in revision(member).await..before + 20 {
+            member.call("kv/put", json!({ "key": "eA==" })).await.unwrap();
+        }
+    }
+
     /// The value of `--catalog`.
     pub fn url(&self) -> String {
         let addresses: Vec<_> = self.members.iter().map(|it| it.address.to_string()).collect();

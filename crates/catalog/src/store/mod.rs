@@ -20,9 +20,9 @@ use crate::{Error, Result, rows};
 /// Rises with each commit.
 pub type Revision = u64;
 
-/// The most guards, and the most writes, in one transaction: etcd's limit, less two that its store
+/// The most guards, and the most writes, in one transaction: etcd's limit, less four that its store
 /// adds. Every store enforces it, so that the tests on any of them hold for all.
-pub const TRANSACTION_OPERATIONS: usize = 126;
+pub const TRANSACTION_OPERATIONS: usize = 124;
 
 /// Takes the entries of a snapshot.
 pub type Visit<'a> = &'a mut (dyn FnMut(Entry) -> Result<()> + Send);
@@ -139,6 +139,11 @@ pub trait Store: Send + Sync {
 
     /// Whether other processes may be using the same data.
     fn is_shared(&self) -> bool;
+
+    /// Whether `revision` stays as it is while coordinators only come, go and take the lead.
+    fn counts_only_changes(&self) -> bool {
+        false
+    }
 
     /// What an operator should see to, each as a sentence. It asks nobody, and so is cheap.
     fn warnings(&self) -> Vec<String> {

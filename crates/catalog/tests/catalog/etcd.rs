@@ -102,6 +102,48 @@ async fn an_etcd_that_has_gone_back_is_never_used_again() {
 }
 
 #[tokio::test]
+async fn a_restored_etcd_is_never_used_again_though_its_revision_is_higher() {
+    let mut etcd = Etcd::start(1).await;
+    let reader = open(etcd.url()).await;
+    let writer = open(etcd.url()).await;
+    write(&writer, &[("a/1", Some("x"))]).await;
+    etcd.save();
+    write(&open(etcd.url()).await, &[("a/1", Some("y"))]).await;
+    assert_eq!(reader.revision().await.unwrap(), writer.revision().await.unwrap());
+    etcd.restore().await;
+    assert!(matches!(reader.revision().await, Err(Error::Failed(_))));
+    assert!(matches!(writer.commit(writing(&[("a/1", Some("z"))])).await, Err(Error::Failed(_))));
+    assert_eq!(open(etcd.url()).await.get(b"a/1").await.unwrap().unwrap().value, b"x");
+}
+
+#[tokio::test]
+async fn only_changes_raise_the_revision_except_after_an_earlier_release() {
+    let etcd = Etcd::start(1).await;
+    let store = open(etcd.url()).await;
+    let changed = write(&store, &[("a/1", Some("x"))]).await;
+    write(&store, &[("sessions/1", Some("")), ("meta/leader", Some(""))]).await;
+    let call = async |method, key| -> u64 {
+        let answer = etcd.members[0].call(method, json!({ "key": key })).await.unwrap();
+        answer["header"]["revision"].as_str().unwrap().parse().unwrap()
+    };
+    call("kv/put", "eA==").await;
+    assert_eq!(store.revision().await.unwrap(), changed);
+
+    // Base64 for `/regrow/receipts/1` and `/regrow/rows/meta/leader`.
+    let receipt = "L3JlZ3Jvdy9yZWNlaXB0cy8x";
+    let leader = "L3JlZ3Jvdy9yb3dzL21ldGEvbGVhZGVy";
+    for (method, key, has_ended) in
+        [("kv/put", receipt, false), ("kv/deleterange", receipt, true), ("kv/put", leader, true)]
+    {
+        let told = call(method, key).await;
+        for _ in 0..2 {
+            assert!(store.revision().await.unwrap() >= told);
+        }
+        assert_eq!(store.counts_only_changes(), has_ended);
+    }
+}
+
+#[tokio::test]
 async fn an_etcd_at_its_quota_refuses_changes_and_can_still_be_read() {
     let mut etcd = Etcd::start(1).await;
     etcd.restart_with("--quota-backend-bytes=500000").await;

@@ -123,7 +123,7 @@ pub async fn a_deposed_leader_changes_nothing(store: Arc<dyn Store>) {
     catalog.close_session(first).await.unwrap();
     catalog.set_in_touch(first, true).await.unwrap();
     let new = catalog.contend(second).await.unwrap();
-    assert_eq!((new.session, new.epoch), (second, old.epoch + 1));
+    assert!(new.session == second && new.epoch > old.epoch);
     assert!(matches!(
         fixture.commit_moves(&catalog.fenced(old), &moves).await,
         Err(Error::Deposed)

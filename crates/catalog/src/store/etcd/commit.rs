@@ -120,7 +120,7 @@ impl Etcd {
         for _ in 0..ROUNDS {
             let lease = self.lease().await?;
             if receipt.lease != lease {
-                let key = self.key(&format!("receipts/{lease:x}/{number}"), b"");
+                let key = self.key(&format!("commits/{lease:x}/{number}"), b"");
                 *receipt = Receipt { key, lease, written: 0, in_doubt: false };
             }
             // Left by an earlier commit, whose caller has been told that it is in doubt.
@@ -173,8 +173,13 @@ impl Etcd {
             }
             None => TxnOp::delete(self.row(key), None),
         });
+        let writes = writes.chain(self.marks(transaction, &jumps));
         Txn::new()
-            .when(guards.chain([receipt.unchanged()]).collect::<Vec<_>>())
+            .when(
+                guards
+                    .chain([receipt.unchanged(), self.has_kept_changes(&jumps)])
+                    .collect::<Vec<_>>(),
+            )
             .and_then(self.and_jumps(writes.chain([receipt.write(DONE)])))
             .or_else(self.and_jumps([receipt.read()]))
     }

@@ -8,12 +8,20 @@ use etcd_client::KeyValue;
 use crate::store::Revision;
 use crate::{Result, keys};
 
+/// Two keys of `changes` pose as jumps of 0, which earlier releases ignore. So every answer that
+/// has the jumps has them too.
+pub const MARKER: &[u8] = b"changed\0\0\0\0\0\0\0\0";
+pub const STAMP: &[u8] = b"stamped\0\0\0\0\0\0\0\0";
+
 /// From which of etcd's revisions on each offset counts. Both rise.
 #[derive(Debug, Clone, Default)]
 pub struct Jumps {
     steps: Vec<(i64, u64)>,
     /// The revision of etcd at which they were read.
     pub through: i64,
+    /// When the marker was last written, or 0.
+    pub changed: i64,
+    pub stamped: Option<i64>,
 }
 
 impl Jumps {
@@ -23,7 +31,15 @@ impl Jumps {
             let offset = found.key().last_chunk().ok_or_else(keys::nonsense)?;
             Ok((found.create_revision(), u64::from_be_bytes(*offset)))
         };
-        Ok(Self { steps: found.iter().map(jump).collect::<Result<_>>()?, through })
+        let written = |name| {
+            found.iter().find(|found| found.key().ends_with(name)).map(KeyValue::mod_revision)
+        };
+        Ok(Self {
+            steps: found.iter().map(jump).collect::<Result<_>>()?,
+            through,
+            changed: written(MARKER).unwrap_or(0),
+            stamped: written(STAMP),
+        })
     }
 
     pub fn apply(&self, revision: i64) -> Revision {
@@ -46,7 +62,7 @@ mod tests {
 
     #[test]
     fn a_jump_changes_only_the_revisions_after_it() {
-        let jumps = Jumps { steps: vec![(5, 100), (9, 1000)], through: 9 };
+        let jumps = Jumps { steps: vec![(5, 100), (9, 1000)], ..Jumps::default() };
         for (own, shown) in [(1, 1), (4, 4), (5, 105), (8, 108), (9, 1009)] {
             assert_eq!((jumps.apply(own), jumps.undo(shown)), (shown, own));
         }

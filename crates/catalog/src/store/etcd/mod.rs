@@ -1,6 +1,7 @@
 //! The store of several coordinators, on etcd. docs/formats.md has the layout of its keys.
 
 mod address;
+mod changes;
 mod commit;
 mod jumps;
 mod login;
@@ -16,7 +17,7 @@ use std::time::Duration;
 use address::Address;
 use async_trait::async_trait;
 use etcd_client::{Client, GetOptions, GetResponse, KeyValue, ResponseHeader};
-use jumps::Jumps;
+use jumps::{Jumps, MARKER};
 use members::{BRIEF, LENGTHY, Members};
 use parking_lot::Mutex;
 use tokio::task::JoinSet;
@@ -42,6 +43,8 @@ struct Etcd {
     receipts: commit::Receipts,
     /// Enough to undo every revision that this handle has returned.
     jumps: Mutex<Jumps>,
+    /// One of etcd's revisions, and that of the last change before it.
+    last_change: Mutex<(i64, i64)>,
     /// etcd's own id, and the highest of its revisions that it has shown.
     cluster: OnceLock<u64>,
     highest: AtomicI64,
@@ -60,12 +63,13 @@ impl EtcdStore {
             lease: Mutex::default(),
             receipts: Default::default(),
             jumps: Mutex::default(),
+            last_change: Mutex::default(),
             cluster: OnceLock::new(),
             highest: AtomicI64::new(0),
             replaced: OnceLock::new(),
             warnings: Mutex::default(),
         });
-        etcd.read_jumps().await?;
+        etcd.last_change(&etcd.read_jumps().await?).await?;
         let mut upkeep = JoinSet::new();
         upkeep.spawn(upkeep::keep_lease(etcd.clone()));
         upkeep.spawn(upkeep::keep_compact(etcd.clone(), config.history));
@@ -76,6 +80,11 @@ impl EtcdStore {
 
 fn nonsense() -> Error {
     Error::Unavailable("an answer of etcd makes no sense".to_owned())
+}
+
+fn replaced() -> Error {
+    let cause = "etcd was emptied or restored, or its addresses are not those of one cluster";
+    Error::Failed(cause.to_owned())
 }
 
 impl Etcd {
@@ -100,10 +109,7 @@ impl Etcd {
             self.replaced.set(()).ok();
         }
         if self.replaced.get().is_some() {
-            return Err(Error::Failed(
-                "etcd was emptied or restored, or its addresses are not those of one cluster"
-                    .to_owned(),
-            ));
+            return Err(replaced());
         }
         self.highest.fetch_max(revision, Ordering::Relaxed);
         Ok(revision)
@@ -126,16 +132,6 @@ impl Etcd {
         Ok((found, revision))
     }
 
-    /// Writes one of the store's own keys, for which a second time does no harm.
-    async fn mark(&self, key: Vec<u8>) -> Result<()> {
-        let put = |client: &Client| {
-            let (mut store, key) = (client.kv_client(), key.clone());
-            async move { store.put(key, "", None).await }
-        };
-        let (floor, done) = (self.floor(), self.members.call(BRIEF, put).await?);
-        self.accept(floor, done.header()).map(drop)
-    }
-
     async fn read_jumps(&self) -> Result<Jumps> {
         let all = GetOptions::new().with_prefix();
         let (found, revision) = self.range(BRIEF, self.key("jumps/", b""), all).await?;
@@ -143,7 +139,12 @@ impl Etcd {
     }
 
     fn learn(&self, found: &GetResponse, revision: i64) -> Result<Jumps> {
-        let (jumps, mut known) = (Jumps::read(found.kvs(), revision)?, self.jumps.lock());
+        let jumps = Jumps::read(found.kvs(), revision)?;
+        let mut known = self.jumps.lock();
+        if revision >= known.through && jumps.changed < known.changed {
+            self.replaced.set(()).ok();
+            return Err(replaced());
+        }
         if revision > known.through {
             *known = jumps.clone();
         }
@@ -190,10 +191,11 @@ impl Etcd {
         // An etcd at its quota takes no hold, and must be readable all the same.
         self.hold_history().await.ok();
         let jumps = self.read_jumps().await?;
+        let revision = jumps.apply(self.last_change(&jumps).await?);
         let mut after = None;
         loop {
             let page = self.page(b"", after.as_deref(), SNAPSHOT_PAGE, jumps.through).await?;
-            let Some(last) = page.last() else { return Ok(jumps.apply(jumps.through)) };
+            let Some(last) = page.last() else { return Ok(revision) };
             after = Some(last.key.clone());
             page.into_iter().try_for_each(&mut *visit)?;
             self.hold_history().await.ok();
@@ -224,13 +226,13 @@ impl Store for EtcdStore {
 
     async fn revision(&self) -> Result<Revision> {
         let jumps = self.etcd.read_jumps().await?;
-        Ok(jumps.apply(jumps.through))
+        Ok(jumps.apply(self.etcd.last_change(&jumps).await?))
     }
 
     async fn advance_past(&self, revision: Revision) -> Result<()> {
         if self.revision().await? < revision {
-            let jump = self.etcd.key("jumps/", &revision.to_be_bytes());
-            self.etcd.mark(jump).await?;
+            let jump = self.etcd.touch(&revision.to_be_bytes());
+            self.etcd.write_own(vec![jump, self.etcd.touch(MARKER)]).await?;
         }
         Ok(())
     }
@@ -243,6 +245,10 @@ impl Store for EtcdStore {
 
     fn is_shared(&self) -> bool {
         true
+    }
+
+    fn counts_only_changes(&self) -> bool {
+        self.etcd.jumps.lock().stamped.is_some()
     }
 
     fn warnings(&self) -> Vec<String> {

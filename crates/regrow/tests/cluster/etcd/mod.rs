@@ -5,6 +5,7 @@ mod history;
 mod leaders;
 mod members;
 mod moving;
+mod restored;
 
 use regrow_client::NodeState;
 use regrow_harness::Cluster;
