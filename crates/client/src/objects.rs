@@ -130,11 +130,9 @@ impl Client {
             // A closed channel means that the call has ended, and its answer says why.
             let send =
                 async |part| sender.send(wire::PutRequest { part: Some(part) }).await.is_ok();
-            let (mut open, mut checksum, mut data) = (
-                send(put_request::Part::Header(header)).await,
-                Crc64::default(),
-                std::pin::pin!(data),
-            );
+            let mut open = send(put_request::Part::Header(header)).await;
+            let mut checksum = Crc64::default();
+            let mut data = std::pin::pin!(data);
             while open && let Some(piece) = data.next().await {
                 let mut piece = piece?;
                 while open && !piece.is_empty() {
@@ -195,7 +193,8 @@ impl Client {
     }
 
     async fn download(&self, request: wire::GetRequest) -> Result<Download, Error> {
-        let (offset, length) = (request.offset, request.length);
+        let offset = request.offset;
+        let length = request.length;
         let request = &wire::GetRequest { pool: self.pool.clone(), ..request };
         let mut stream = self
             .ask(|channel| async { ObjectsClient::new(channel).get(request.clone()).await })

@@ -58,8 +58,8 @@ pub fn list(reports: &[Report]) -> Table {
     for report in reports {
         let [rebuilt, moved, payload] =
             [report.rebuilt_bytes, report.moved_bytes, report.helper_payload_bytes].map(bytes);
-        let (started, time) =
-            (output::time(report.created_unix_ms), format!("{:.1} s", report.seconds));
+        let started = output::time(report.created_unix_ms);
+        let time = format!("{:.1} s", report.seconds);
         table.add_row([
             report.id.to_string(),
             title(report),
@@ -87,8 +87,8 @@ pub fn describe(report: &Report) -> String {
         lines.push(format!("verified {}", bytes(report.scrubbed_bytes)));
     }
     if report.columns_rebuilt > 0 || matches!(report.kind, JobKind::Repair | JobKind::Scrub) {
-        let (columns, size) =
-            (counted(report.columns_rebuilt, "column"), bytes(report.rebuilt_bytes));
+        let columns = counted(report.columns_rebuilt, "column");
+        let size = bytes(report.rebuilt_bytes);
         lines.push(format!(
             "rebuilt {columns} ({size}), {} of them from k whole columns; {} failed",
             report.columns_decoded, report.columns_failed

@@ -32,7 +32,8 @@ pub struct ColumnCosts {
 
 impl Costs {
     pub fn count(code: &Code) -> Result<Costs, Error> {
-        let (n, k) = (code.n(), code.k());
+        let n = code.n();
+        let k = code.k();
         let columns: Vec<ColumnCosts> =
             (0..n).map(|index| ColumnCosts::count(code, index)).collect::<Result<_, _>>()?;
         let data_reads: f64 = columns[..k].iter().map(|c| c.repair_disk_reads).sum();
@@ -67,7 +68,8 @@ impl ColumnCosts {
         let l = code.l();
         let survivors: Vec<usize> = (0..code.n()).filter(|&column| column != index).collect();
         let plan = code.repair_plan(&[index], &survivors)?;
-        let (mut sent, mut read) = (0, 0);
+        let mut sent = 0;
+        let mut read = 0;
         for source in plan.sources() {
             sent += source.projection().map_or(l, |p| p.fragment_sub_chunks());
             read += source.projection().map_or(l, |p| p.reads().len());

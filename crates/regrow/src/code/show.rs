@@ -40,7 +40,9 @@ pub fn run(spec: CodeSpec, matrices: bool, json: bool) -> anyhow::Result<()> {
 
 impl Matrices {
     fn of(code: &Code) -> anyhow::Result<Matrices> {
-        let (n, r, l) = (code.n(), code.r(), code.l());
+        let n = code.n();
+        let r = code.r();
+        let l = code.l();
         let entries = n * r * l * l + n * (n - 1) * (l / r) * l;
         ensure!(
             entries <= MAX_MATRIX_ENTRIES,
