@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use regrow_transport::{ByteCounter, Channel, Dialer, Token, Url, check_health};
+use regrow_transport::{ByteCounter, COORDINATOR_PORT, Channel, Dialer, Token, Url, check_health};
 use tonic::{Response, Status};
 
 use crate::{Error, ErrorKind};
@@ -30,7 +30,7 @@ impl std::fmt::Debug for Builder {
 
 impl Builder {
     /// Adds a coordinator. With several, the client uses the first that can serve. With none, it uses
-    /// `http://127.0.0.1:7400`.
+    /// `http://127.0.0.1:7400`. The port may be left out if it is 7400.
     pub fn coordinator(mut self, url: impl Into<String>) -> Self {
         self.coordinators.push(url.into());
         self
@@ -74,7 +74,7 @@ impl Builder {
             self.coordinators.push(DEFAULT_COORDINATOR.to_owned());
         }
         let connect = |text: &String| {
-            let url: Url = text.parse().map_err(invalid)?;
+            let url = Url::with_default_port(text, COORDINATOR_PORT).map_err(invalid)?;
             Ok((dialer.channel(&url, ByteCounter::default()).map_err(invalid)?, url))
         };
         let all = self.coordinators.iter().map(connect).collect::<Result<_, Error>>()?;
@@ -122,7 +122,8 @@ impl Client {
         if let Some((channel, _)) = all.get(known).filter(|_| !recheck && all.len() == 1) {
             return Ok(channel.clone());
         }
-        let (mut causes, mut chosen) = (Vec::new(), None);
+        let mut causes = Vec::new();
+        let mut chosen = None;
         let first = if known == NONE { 0 } else { known };
         for position in (first..all.len()).chain(0..first) {
             let (channel, url) = &all[position];

@@ -1,13 +1,14 @@
 //! Tokens, roles, and which role may make which call.
 
+use std::fmt;
 use std::path::Path;
-use std::{fmt, fs};
 
+use regrow_types::tidy;
 use subtle::ConstantTimeEq;
 use tonic::Status;
 use tonic::metadata::AsciiMetadataValue;
 
-use crate::SetupError;
+use crate::{SetupError, read_text};
 
 /// What the holder of a token may do.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -82,8 +83,8 @@ impl Token {
     /// Takes a token as people paste it, with space around it.
     pub fn new(text: &str) -> Result<Self, SetupError> {
         let token = text.trim_start_matches('\u{feff}').trim();
-        if Self::LENGTHS.contains(&token.len()) && token.bytes().all(|byte| byte.is_ascii_graphic())
-        {
+        let is_word = token.bytes().all(|byte| byte.is_ascii_graphic()) && !tidy(token).is_empty();
+        if is_word && Self::LENGTHS.contains(&token.len()) {
             return Ok(Self(token.to_owned()));
         }
         Err(SetupError("a token is one word of 16 to 512 ASCII characters".to_owned()))
@@ -93,19 +94,15 @@ impl Token {
         let problem = |cause: &dyn fmt::Display| {
             SetupError(format!("cannot use the token file {}: {cause}", path.display()))
         };
-        let bytes = fs::read(path).map_err(|error| problem(&error))?;
-        // Windows PowerShell saves UTF-16, which for ASCII is a mark and a zero beside each byte.
-        let text: Vec<u8> = match bytes.as_slice() {
-            [0xff, 0xfe, rest @ ..] | [0xfe, 0xff, rest @ ..] => {
-                rest.iter().copied().filter(|&byte| byte != 0).collect()
-            }
-            _ => bytes,
-        };
-        Self::new(&String::from_utf8_lossy(&text)).map_err(|error| problem(&error))
+        let text = read_text(path).map_err(|error| problem(&error))?;
+        Self::new(&text).map_err(|error| problem(&error))
     }
 
+    /// Quotes around a token make no difference. They are dropped here and not by the sender, to
+    /// whose peer they may be part of the token.
     pub(crate) fn matches(&self, offered: &[u8]) -> bool {
-        self.0.as_bytes().ct_eq(offered).into()
+        let offered = String::from_utf8_lossy(offered);
+        tidy(&self.0).as_bytes().ct_eq(tidy(&offered).as_bytes()).into()
     }
 
     pub(crate) fn same_as(&self, other: &Self) -> bool {
@@ -157,9 +154,10 @@ mod tests {
         for saved in [
             format!("\u{feff}{token}\r\n").into_bytes(),
             format!(" {token}\n\n").into_bytes(),
+            format!("\"{token}\" \r\n").into_bytes(),
             utf16,
         ] {
-            fs::write(&file, saved).unwrap();
+            std::fs::write(&file, saved).unwrap();
             assert!(Token::from_file(file.path()).unwrap().matches(token.as_bytes()));
         }
     }

@@ -1,14 +1,14 @@
 //! Outgoing connections.
 
 use std::error::Error;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv6Addr};
 use std::path::Path;
 use std::str::FromStr;
 use std::time::Duration;
-use std::{fmt, fs, io};
+use std::{fmt, io};
 
 use hyper_util::rt::TokioIo;
-use regrow_types::{Invalid, Printable};
+use regrow_types::{Invalid, Printable, tidy};
 use tokio::net::TcpStream;
 use tonic::metadata::AsciiMetadataValue;
 use tonic::service::Interceptor;
@@ -20,8 +20,10 @@ use tonic_health::pb::health_check_response::ServingStatus;
 use tonic_health::pb::health_client::HealthClient;
 
 use crate::count::Counted;
-use crate::{ByteCounter, Daemon, Role, Secrets, SetupError, Token};
+use crate::{ByteCounter, Daemon, Role, Secrets, SetupError, Token, read_pem};
 
+/// Where a coordinator listens unless it is told otherwise.
+pub const COORDINATOR_PORT: u16 = 7400;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 const HEALTH_TIMEOUT: Duration = Duration::from_secs(4);
 
@@ -37,21 +39,7 @@ impl FromStr for Url {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
-        let parse = || {
-            let lower = text.trim().trim_end_matches('/').to_ascii_lowercase();
-            let (scheme, authority) = lower.split_once("://").unwrap_or(("http", &lower));
-            let uri: Uri = authority.parse().ok()?;
-            let plain = uri.authority()?.as_str() == authority
-                && !authority.contains('@')
-                && authority.len() <= 300;
-            let host = uri.host().filter(|host| !host.is_empty())?.to_owned();
-            (plain && matches!(scheme, "http" | "https")).then_some(Self {
-                https: scheme == "https",
-                host,
-                port: uri.port_u16()?,
-            })
-        };
-        parse().ok_or_else(|| Invalid(format!("{text:?} is not an address like http://HOST:PORT")))
+        Self::parse(text, None)
     }
 }
 
@@ -62,6 +50,33 @@ impl fmt::Display for Url {
 }
 
 impl Url {
+    /// An address that may leave its port out.
+    pub fn with_default_port(text: &str, port: u16) -> Result<Self, Invalid> {
+        Self::parse(text, Some(port))
+    }
+
+    fn parse(text: &str, default_port: Option<u16>) -> Result<Self, Invalid> {
+        let parse = || {
+            let lower = tidy(text).trim_end_matches('/').to_ascii_lowercase();
+            let (scheme, authority) = lower.split_once("://").unwrap_or(("http", &lower));
+            let authority = match authority.parse::<Ipv6Addr>() {
+                Ok(_) => format!("[{authority}]"),
+                Err(_) => authority.to_owned(),
+            };
+            let uri: Uri = authority.parse().ok()?;
+            let plain = uri.authority()?.as_str() == authority
+                && !authority.contains('@')
+                && authority.len() <= 300;
+            let host = uri.host().filter(|host| !host.is_empty())?.to_owned();
+            // A number alone is a port without its host, though a resolver would make an address of it.
+            let is_only_host = host == authority && host.parse::<u64>().is_err();
+            let port = if is_only_host { default_port } else { uri.port_u16() }?;
+            let https = scheme == "https";
+            (plain && matches!(scheme, "http" | "https")).then_some(Self { https, host, port })
+        };
+        parse().ok_or_else(|| Invalid(format!("{text:?} is not an address like http://HOST:PORT")))
+    }
+
     /// Replaces a host that means "every address", which nobody can dial, by `seen`.
     pub fn with_wildcard_as(self, seen: IpAddr) -> Self {
         if !self.bare_host().parse().is_ok_and(|address: IpAddr| address.is_unspecified()) {
@@ -115,11 +130,11 @@ impl Dialer {
             let problem = |cause: &dyn fmt::Display| {
                 SetupError(format!("cannot use the CA file {}: {cause}", path.display()))
             };
-            let pem = fs::read_to_string(path).map_err(|error| problem(&error))?;
-            let start = pem
-                .find("-----BEGIN CERTIFICATE-----")
-                .ok_or_else(|| problem(&"it holds no PEM certificate"))?;
-            Ok(ClientTlsConfig::new().ca_certificate(Certificate::from_pem(&pem[start..])))
+            let pem = read_pem(path).map_err(|error| problem(&error))?;
+            if !pem.contains("-----BEGIN CERTIFICATE-----") {
+                return Err(problem(&"it holds no PEM certificate"));
+            }
+            Ok(ClientTlsConfig::new().ca_certificate(Certificate::from_pem(pem)))
         };
         Ok(Self { token, tls: ca_file.map(read).transpose()? })
     }
@@ -159,7 +174,8 @@ impl Dialer {
         }
         let address = (url.bare_host().to_owned(), url.port);
         let connector = tower::service_fn(move |_: Uri| {
-            let (address, counter) = (address.clone(), counter.clone());
+            let address = address.clone();
+            let counter = counter.clone();
             async move {
                 let socket = TcpStream::connect(address).await?;
                 socket.set_nodelay(true)?;
@@ -216,6 +232,23 @@ mod tests {
         for typed in ["", "host", ":80", "ftp://host:1", "host:1/path", "user@host:1", "host:99999"]
         {
             assert!(typed.parse::<Url>().is_err(), "{typed}");
+        }
+    }
+
+    #[test]
+    fn only_a_missing_port_gets_the_default() {
+        let read = |text| Url::with_default_port(text, 9).map(|url| url.to_string());
+        for (typed, meant) in [
+            ("host", "http://host:9"),
+            ("https://host/", "https://host:9"),
+            ("::1", "http://[::1]:9"),
+            ("[::1]", "http://[::1]:9"),
+            ("host:1", "http://host:1"),
+        ] {
+            assert_eq!(read(typed).as_deref(), Ok(meant));
+        }
+        for typed in ["", "7400", "host:", "host:99999", "host:x", "/path", "*"] {
+            assert!(read(typed).is_err(), "{typed}");
         }
     }
 

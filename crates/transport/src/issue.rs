@@ -2,8 +2,8 @@
 
 use std::error::Error;
 use std::fs::{self, DirBuilder, File, OpenOptions};
-use std::io::Write;
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::io::{self, Write};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, fchown};
 use std::path::Path;
 
 use rcgen::{
@@ -11,8 +11,10 @@ use rcgen::{
     Issuer, KeyPair, KeyUsagePurpose,
 };
 
-use crate::secrets::{CA_FILE, CERTIFICATE_FILE, KEY_FILE};
-use crate::{Daemon, Role, SetupError};
+use crate::secrets::{CA_FILE, CERTIFICATE_FILE, KEY_FILE, is_present};
+use crate::{Daemon, Role, SetupError, read_pem, read_text};
+
+const CA_KEY_FILE: &str = "ca-key.pem";
 
 type Outcome<T> = Result<T, Box<dyn Error>>;
 
@@ -33,14 +35,15 @@ fn create(directory: &Path, hosts: &[String]) -> Outcome<()> {
         )
         .into());
     }
-    let (coordinator, node) = (directory.join("coordinator"), directory.join("node"));
-    let monitor = directory.join("monitor");
+    check_nothing_is_replaced(directory)?;
+    let [coordinator, node, monitor] =
+        ["coordinator", "node", "monitor"].map(|name| directory.join(name));
     for path in [&coordinator, &node, &monitor] {
-        DirBuilder::new().recursive(true).mode(0o700).create(path)?;
+        DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(at(path))?;
     }
     for role in Role::ALL {
         let name = role.file_name();
-        let token = read_or_make(&coordinator.join(&name), random_token)?;
+        let token = read_or_make(&coordinator.join(&name), read_text, random_token)?;
         write(&if role == Role::Node { node.join(&name) } else { directory.join(&name) }, &token)?;
         if role == Role::Monitor {
             write(&node.join(&name), &token)?;
@@ -48,17 +51,15 @@ fn create(directory: &Path, hosts: &[String]) -> Outcome<()> {
         }
     }
 
-    let ca_key_path = directory.join("ca-key.pem");
-    if directory.join(CA_FILE).exists() && !ca_key_path.exists() {
-        return Err(format!("{CA_FILE} is there without ca-key.pem: put the key back, or start in an empty directory").into());
-    }
-    let ca_key = KeyPair::from_pem(&read_or_make(&ca_key_path, || {
-        Ok(KeyPair::generate()?.serialize_pem())
-    })?)?;
+    let ca_key_is_new = !is_present(&directory.join(CA_KEY_FILE));
+    let ca_is_new = !is_present(&directory.join(CA_FILE));
+    let ca_key = key_pair(&directory.join(CA_KEY_FILE))?;
     let mut authority = named("Regrow CA", Vec::new())?;
     authority.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
     authority.key_usages = vec![KeyUsagePurpose::KeyCertSign];
-    let ca = read_or_make(&directory.join(CA_FILE), || Ok(authority.self_signed(&ca_key)?.pem()))?;
+    let ca = read_or_make(&directory.join(CA_FILE), read_pem, || {
+        Ok(authority.self_signed(&ca_key)?.pem())
+    })?;
     write(&monitor.join(CA_FILE), &ca)?;
     let issuer = Issuer::new(authority, ca_key);
 
@@ -67,16 +68,52 @@ fn create(directory: &Path, hosts: &[String]) -> Outcome<()> {
         (Daemon::Coordinator, &coordinator, [&loopback, hosts].concat(), !hosts.is_empty()),
         (Daemon::Node, &node, Vec::new(), false),
     ] {
-        write(&path.join(CA_FILE), &ca)?;
-        let key = KeyPair::from_pem(&read_or_make(&path.join(KEY_FILE), || {
-            Ok(KeyPair::generate()?.serialize_pem())
-        })?)?;
-        if replace || !path.join(CERTIFICATE_FILE).exists() {
+        if ca_is_new || !is_present(&path.join(CA_FILE)) {
+            write(&path.join(CA_FILE), &ca)?;
+        }
+        let key_is_new = !is_present(&path.join(KEY_FILE));
+        let key = key_pair(&path.join(KEY_FILE))?;
+        if replace || key_is_new || ca_key_is_new || !is_present(&path.join(CERTIFICATE_FILE)) {
             let mut leaf = named("Regrow", [vec![daemon.tls_name().to_owned()], names].concat())?;
             leaf.use_authority_key_identifier_extension = true;
             leaf.extended_key_usages =
                 vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];
             write(&path.join(CERTIFICATE_FILE), &leaf.signed_by(&key, &issuer)?.pem())?;
+        }
+    }
+    Ok(())
+}
+
+/// Refuses a directory in which filling the gaps would put new secrets in place of some in use.
+fn check_nothing_is_replaced(directory: &Path) -> Outcome<()> {
+    let has = |name: &str| is_present(&directory.join(name));
+    let refuse = |problem: String, missing: &str| {
+        Err(format!("{problem}: put {missing} back, or start in an empty directory").into())
+    };
+    let mut tokens = Role::ALL.into_iter().map(Role::file_name);
+    if let Some(token) = tokens.find(|token| has(token))
+        && !has("coordinator")
+    {
+        return refuse(format!("{token} is there without coordinator/"), "that");
+    }
+    if has(CA_FILE) && !has(CA_KEY_FILE) {
+        return refuse(format!("{CA_FILE} is there without {CA_KEY_FILE}"), "the key");
+    }
+    // Without the certificate but with its key, it is made again and the daemons' stay valid.
+    if has(CA_KEY_FILE) && !has(CA_FILE) {
+        return Ok(());
+    }
+    let read = |name: &str| read_pem(&directory.join(name)).map_err(at(Path::new(name)));
+    let ours = has(CA_FILE).then(|| read(CA_FILE)).transpose()?;
+    for copy in ["coordinator", "node"].map(|daemon| format!("{daemon}/{CA_FILE}")) {
+        if has(&copy) {
+            let trusted = read(&copy)?;
+            if !ours.as_ref().is_some_and(|ours| trusted.contains(ours)) {
+                return refuse(
+                    format!("{copy} is of another authority"),
+                    "its ca.pem and ca-key.pem",
+                );
+            }
         }
     }
     Ok(())
@@ -103,20 +140,48 @@ fn random_token() -> Outcome<String> {
     Ok(format!("{:032x}\n", u128::from_le_bytes(bytes)))
 }
 
-fn read_or_make(path: &Path, make: impl FnOnce() -> Outcome<String>) -> Outcome<String> {
-    if !path.exists() {
-        write(path, &make()?)?;
-    }
-    Ok(fs::read_to_string(path)?)
+fn key_pair(path: &Path) -> Outcome<KeyPair> {
+    let pem = read_or_make(path, read_pem, || Ok(KeyPair::generate()?.serialize_pem()))?;
+    KeyPair::from_pem(&pem).map_err(at(path))
 }
 
-/// Replaces `path` in one step with a file that only its owner can read.
+fn read_or_make(
+    path: &Path,
+    read: fn(&Path) -> io::Result<String>,
+    make: impl FnOnce() -> Outcome<String>,
+) -> Outcome<String> {
+    if !is_present(path) {
+        write(path, &make()?)?;
+    }
+    read(path).map_err(at(path))
+}
+
+/// Replaces `path` in one step. A new file is for its owner alone. An old one keeps its owner and
+/// mode, since a daemon may depend on them.
 fn write(path: &Path, text: &str) -> Outcome<()> {
+    if read_text(path).is_ok_and(|old| old == text) {
+        return Ok(());
+    }
     let temporary = path.with_extension("new");
-    let mut file =
-        OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&temporary)?;
-    file.write_all(text.as_bytes())?;
-    file.sync_all()?;
-    fs::rename(temporary, path)?;
-    Ok(File::open(path.parent().unwrap_or(path))?.sync_all()?)
+    let replace = || {
+        let mut file = OpenOptions::new()
+            .write(true)
+            .create(true)
+            .truncate(true)
+            .mode(0o600)
+            .open(&temporary)?;
+        if let Ok(old) = fs::metadata(path) {
+            fchown(&file, Some(old.uid()), Some(old.gid()))?;
+            file.set_permissions(old.permissions())?;
+        }
+        file.write_all(text.as_bytes())?;
+        file.sync_all()?;
+        fs::rename(&temporary, path)?;
+        File::open(path.parent().unwrap_or(path))?.sync_all()
+    };
+    replace().map_err(at(path))
+}
+
+fn at<E: Error>(path: &Path) -> impl FnOnce(E) -> Box<dyn Error> {
+    move |error| format!("{}: {error}", path.display()).into()
 }

@@ -12,6 +12,7 @@ mod listen;
 mod metrics;
 mod port;
 mod secrets;
+mod text;
 mod web;
 
 use std::time::Duration;
@@ -19,13 +20,14 @@ use std::time::Duration;
 use access::Role;
 pub use access::Token;
 pub use count::ByteCounter;
-pub use dial::{Channel, Dialer, Url, cause, check_health, is_unreachable};
+pub use dial::{COORDINATOR_PORT, Channel, Dialer, Url, cause, check_health, is_unreachable};
 pub use hyper::StatusCode;
 pub use issue::create_secrets;
 pub use listen::{Health, Listener, Security};
 pub use metrics::Metrics;
 use secrets::TlsFiles;
 pub use secrets::{Daemon, Secrets};
+pub use text::{read_pem, read_text};
 pub use web::{Document, Site, WebListener};
 
 /// What a receiver buffers for one stream that nobody reads.

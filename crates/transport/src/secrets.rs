@@ -1,13 +1,18 @@
 //! A daemon's directory of tokens and certificates.
 
+use std::fmt;
 use std::path::Path;
-use std::{fmt, fs};
 
-use crate::{Role, SetupError, Token};
+use crate::{Role, SetupError, Token, read_pem};
 
 pub(crate) const CA_FILE: &str = "ca.pem";
 pub(crate) const CERTIFICATE_FILE: &str = "cert.pem";
 pub(crate) const KEY_FILE: &str = "key.pem";
+
+/// A link that leads nowhere counts. To pass over it would turn TLS off, or replace a secret.
+pub(crate) fn is_present(path: &Path) -> bool {
+    path.symlink_metadata().is_ok()
+}
 
 /// The two kinds of daemon.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -55,7 +60,7 @@ impl Secrets {
         let mut tokens: Vec<(Role, Token)> = Vec::new();
         for role in Role::ALL {
             let path = directory.join(role.file_name());
-            if role != Role::Node && !path.exists() {
+            if role != Role::Node && !is_present(&path) {
                 continue;
             }
             let token = Token::from_file(&path).map_err(|error| {
@@ -73,9 +78,10 @@ impl Secrets {
             tokens.push((role, token));
         }
         let paths = [CA_FILE, CERTIFICATE_FILE, KEY_FILE].map(|name| directory.join(name));
-        let tls = if paths.iter().any(|path| path.exists()) {
+        let tls = if paths.iter().any(|path| is_present(path)) {
             let [ca, certificate, key] = paths.map(|path| {
-                fs::read(&path)
+                read_pem(&path)
+                    .map(String::into_bytes)
                     .map_err(|error| SetupError(format!("TLS needs {}: {error}", path.display())))
             });
             Some(TlsFiles { ca: ca?, certificate: certificate?, key: key? })
