@@ -95,7 +95,9 @@ impl Bench<'_> {
     async fn measure(&mut self, code: String) -> Result<Results> {
         let mut block = vec![0; BLOCK_BYTES as usize];
         fastrand::fill(&mut block);
-        let (block, size, client) = (Bytes::from(block), self.arguments.size, &self.client);
+        let block = Bytes::from(block);
+        let size = self.arguments.size;
+        let client = &self.client;
         let put = self.transfer("put", async |key| {
             let lengths = (0..size)
                 .step_by(BLOCK_BYTES as usize)
@@ -126,8 +128,8 @@ impl Bench<'_> {
         let get = self.transfer("get", async |key| read(key, "").await).await?;
         let degraded_get =
             self.transfer("degraded get", async |key| read(key, &node).await).await?;
-        let (repair, decode_repair) =
-            (self.drill(&node, Method::Auto).await?, self.drill(&node, Method::Decode).await?);
+        let repair = self.drill(&node, Method::Auto).await?;
+        let decode_repair = self.drill(&node, Method::Decode).await?;
         Ok(Results { code, node, put, get, degraded_get, repair, decode_repair })
     }
 
@@ -138,14 +140,12 @@ impl Bench<'_> {
     ) -> Result<Transfer> {
         let Arguments { size, objects, parallel, .. } = self.arguments;
         let bytes = size.saturating_mul(objects.into());
-        let (bar, started) = (
-            output::styled(
-                indicatif::ProgressBar::new(bytes),
-                "{msg} {wide_bar} {bytes}/{total_bytes}",
-            )
-            .with_message(what),
-            Instant::now(),
-        );
+        let bar = output::styled(
+            indicatif::ProgressBar::new(bytes),
+            "{msg} {wide_bar} {bytes}/{total_bytes}",
+        )
+        .with_message(what);
+        let started = Instant::now();
         let transfers = stream::iter(0..objects)
             .map(|number| one(number.to_string()))
             .buffer_unordered(parallel.into());
@@ -155,8 +155,10 @@ impl Bench<'_> {
 
     async fn drill(&mut self, node: &str, method: Method) -> Result<Report> {
         let mut options = RepairOptions::default();
-        (options.node, options.pool, options.method, options.drill) =
-            (Some(node.to_owned()), Some(self.pool.to_owned()), method, true);
+        options.node = Some(node.to_owned());
+        options.pool = Some(self.pool.to_owned());
+        options.method = method;
+        options.drill = true;
         let id = *self.job.insert(self.client.start_repair(options).await?.id);
         let report = jobs::follow(&self.client, id).await?;
         ensure!(
@@ -175,10 +177,7 @@ impl Bench<'_> {
         // A put that was interrupted after its last byte may commit at any moment.
         let mut tries = 0..3;
         loop {
-            let objects = objects::pages(&self.client, "")
-                .map_ok(|page| stream::iter(page).map(anyhow::Ok))
-                .try_flatten();
-            objects
+            objects::all_under(&self.client, "")
                 .try_for_each_concurrent(16, async |object| {
                     Ok(self.client.delete(&object.key).await?)
                 })
@@ -217,11 +216,9 @@ fn describe(results: &Results) -> String {
             .concat(),
         );
     }
-    let (code, node, columns) = (
-        Printable(&results.code),
-        Printable(&results.node),
-        counted(results.repair.columns_rebuilt, "column"),
-    );
+    let code = Printable(&results.code);
+    let node = Printable(&results.node);
+    let columns = counted(results.repair.columns_rebuilt, "column");
     format!(
         "{table}\n\nThe code was {code}. The degraded get went around {node}, and each repair rebuilt its {columns}."
     )

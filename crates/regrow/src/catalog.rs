@@ -2,16 +2,20 @@
 
 use std::fs::{self, File};
 use std::io::{self, BufWriter, IsTerminal, Seek, Write};
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use regrow_catalog::Export;
 use regrow_coordinator::Offline;
 use serde_json::json;
 
 use crate::connection::Connection;
+use crate::destination::Destination;
+use crate::draft::Draft;
 use crate::etcd::EtcdArguments;
 use crate::output::{self, counted};
+use crate::signals::until_interrupted;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -34,7 +38,7 @@ pub struct Arguments {
 
 pub async fn run(command: Command, connection: &Connection, json: bool) -> Result<()> {
     match command {
-        Command::Export(arguments) => export(arguments, connection, json).await,
+        Command::Export(arguments) => until_interrupted(export(arguments, connection, json)).await,
         Command::Import(arguments) => import(arguments, json).await,
     }
 }
@@ -49,83 +53,118 @@ async fn open(data: Option<PathBuf>, etcd: EtcdArguments, create: bool) -> Resul
 
 async fn export(arguments: Arguments, connection: &Connection, json: bool) -> Result<()> {
     let Arguments { file, data, etcd } = arguments;
-    let piped = file == Path::new("-");
+    let destination = Destination::of(&file)?;
+    let piped = destination.is_stdout();
     ensure!(!(piped && json), "--json and the export cannot both go to standard output");
     ensure!(!(piped && io::stdout().is_terminal()), "the export is not text; name a file for it");
-    // A link leads to the file that is replaced. Anything else that is there stays, and is written to.
-    let replaced = match fs::metadata(&file) {
-        _ if piped => None,
-        Ok(found) if found.is_dir() => bail!("{} is a directory; name a file", file.display()),
-        Ok(found) => found.is_file().then(|| file.canonicalize()).transpose()?,
-        Err(_) => Some(std::path::absolute(&file)?),
-    };
-    let cannot = || format!("cannot write {}", file.display());
-    let directory = replaced.as_deref().and_then(Path::parent);
-    let directory = directory.map_or_else(std::env::temp_dir, Path::to_owned);
-    let draft = tempfile::Builder::new().prefix(".regrow-").tempfile_in(&directory);
-    let mut draft = draft.map_err(|error| io::Error::from(error.kind())).with_context(cannot)?;
-
-    match open(data, etcd, false).await? {
-        Some(source) => source.catalog.export(BufWriter::new(draft.as_file())).await?,
-        None => {
-            let fetch = async {
-                let mut pieces = connection.client()?.export_catalog().await?;
-                while let Some(piece) = pieces.chunk().await? {
-                    draft.write_all(&piece).with_context(cannot)?;
-                }
-                Ok(())
-            };
-            fetch.await.map_err(Connection::advise)?
+    let export = match destination {
+        Destination::File(path) => {
+            let draft = Draft::create(&path, 0o600)?;
+            let export = fetch(data, etcd, connection, draft.file(), &path).await?;
+            // A coordinator that has lost its catalog has a new and empty one, just when the backup counts.
+            let earlier = File::open(&path).ok().and_then(|file| Export::check(file).ok());
+            ensure!(
+                earlier.is_none_or(|earlier| earlier.cluster() == export.cluster()),
+                "{} holds the catalog of another cluster. Choose another file, or remove it first",
+                file.display()
+            );
+            draft.commit().await?;
+            export
         }
-    }
-    let export = Export::check(draft.reopen()?)?;
-    // A coordinator that has lost its catalog has a new and empty one, just when the backup counts.
-    let earlier = replaced.as_ref().and_then(|path| Export::check(File::open(path).ok()?).ok());
-    ensure!(
-        earlier.is_none_or(|earlier| earlier.cluster() == export.cluster()),
-        "{} holds the catalog of another cluster. Choose another file, or remove it first",
-        file.display()
-    );
-    let mut save = || match &replaced {
-        Some(path) => {
-            draft.as_file().sync_all()?;
-            fs::rename(draft.path(), path)?;
-            draft.disable_cleanup(true);
-            File::open(&directory)?.sync_all()
+        Destination::Stream(stream) => {
+            let mut copy = scratch_file()?;
+            let export = fetch(data, etcd, connection, &copy, &std::env::temp_dir()).await?;
+            let mut target = stream.open().await?;
+            copy.rewind()?;
+            let written = tokio::task::spawn_blocking(move || io::copy(&mut copy, &mut target));
+            written.await?.with_context(|| format!("cannot write {}", stream.name().display()))?;
+            export
         }
-        None if piped => io::copy(&mut draft.reopen()?, &mut io::stdout()).map(drop),
-        None => io::copy(&mut draft.reopen()?, &mut File::create(&file)?).map(drop),
     };
-    save().with_context(cannot)?;
     if piped { Ok(()) } else { show("exported", &export, json) }
 }
 
+/// Fills `file`, which lies at `place`, with an export, and checks it.
+async fn fetch(
+    data: Option<PathBuf>,
+    etcd: EtcdArguments,
+    connection: &Connection,
+    mut file: &File,
+    place: &Path,
+) -> Result<Export> {
+    match open(data, etcd, false).await? {
+        Some(source) => source.catalog.export(BufWriter::new(file)).await?,
+        None => {
+            let download = async {
+                let mut pieces = connection.client()?.export_catalog().await?;
+                while let Some(piece) = pieces.chunk().await? {
+                    file.write_all(&piece)
+                        .with_context(|| format!("cannot write {}", place.display()))?;
+                }
+                Ok(())
+            };
+            download.await.map_err(Connection::advise)?
+        }
+    }
+    file.rewind()?;
+    Ok(Export::check(file)?)
+}
+
+fn scratch_file() -> Result<File> {
+    let directory = std::env::temp_dir();
+    tempfile::tempfile_in(&directory)
+        .with_context(|| format!("cannot make a file in {} (TMPDIR)", directory.display()))
+}
+
 async fn import(Arguments { file, data, etcd }: Arguments, json: bool) -> Result<()> {
-    let read = || {
+    let read = || -> Result<File> {
         let mut source: Box<dyn io::Read> = match fs::metadata(&file) {
             _ if file == Path::new("-") => Box::new(io::stdin()),
-            Ok(found) if found.is_file() => return File::open(&file),
+            Ok(found) if found.is_file() => return Ok(File::open(&file)?),
             _ => Box::new(File::open(&file)?),
         };
         // It is read more than once.
-        let mut copy = tempfile::tempfile()?;
+        let mut copy = scratch_file()?;
         io::copy(&mut source, &mut copy)?;
-        copy.rewind().map(|()| copy)
+        copy.rewind()?;
+        Ok(copy)
     };
     let mut source = read().with_context(|| format!("cannot read {}", file.display()))?;
     // Before --data is made, so that a wrong file leaves nothing behind.
-    Export::check(&source).with_context(|| format!("cannot import {}", file.display()))?;
+    if let Err(error) = Export::check(&source) {
+        let cause = conversion_of(&source).map_or_else(|| error.into(), anyhow::Error::msg);
+        return Err(cause.context(format!("cannot import {}", file.display())));
+    }
     source.rewind()?;
     let target = open(data, etcd, true).await?;
     let target = target.context("say where to import it: --data DIR, or --catalog etcd://…")?;
     show("imported", &target.catalog.import(source).await?, json)
 }
 
+/// What was done to an export on its way here, if its first bytes give that away.
+fn conversion_of(file: &File) -> Option<&'static str> {
+    let mut start = [0; 16];
+    file.read_exact_at(&mut start, 0).ok()?;
+    match &start {
+        // gzip, zstd, xz and bzip2.
+        [0x1f, 0x8b, ..]
+        | [0x28, 0xb5, 0x2f, 0xfd, ..]
+        | [0xfd, b'7', b'z', ..]
+        | [b'B', b'Z', b'h', ..] => Some("it is compressed; unpack it first"),
+        [0xff, 0xfe, b'r', 0, ..] | [0xef, 0xbb, 0xbf, b'r', ..] | b"regrow catalog\r\n" => {
+            Some("it was saved or copied as text, which damages an export. Use another copy")
+        }
+        _ => None,
+    }
+}
+
 fn show(verb: &str, export: &Export, json: bool) -> Result<()> {
-    let (cluster, Export { revision, pools, objects, .. }) = (export.cluster().to_string(), export);
+    let Export { revision, pools, objects, .. } = export;
+    let cluster = export.cluster().to_string();
     let document =
         json!({ "cluster_id": cluster, "revision": revision, "pools": pools, "objects": objects });
-    let (pools, objects) = (counted(*pools, "pool"), counted(*objects, "object"));
+    let pools = counted(*pools, "pool");
+    let objects = counted(*objects, "object");
     output::show(json, &document, |_| {
         format!("{verb} {pools} and {objects} of cluster {cluster}, as of revision {revision}")
     })

@@ -6,6 +6,8 @@ use anyhow::{Result, anyhow};
 use regrow_client::{Client, ErrorKind};
 use regrow_transport::Url;
 
+use crate::parse;
+
 #[derive(clap::Args)]
 #[command(next_help_heading = "Connection")]
 pub struct Connection {
@@ -15,10 +17,10 @@ pub struct Connection {
         env = "REGROW_COORDINATOR",
         global = true,
         value_name = "URL",
-        value_delimiter = ',',
+        value_parser = parse::coordinators,
         default_value = "http://127.0.0.1:7400"
     )]
-    pub coordinators: Vec<Url>,
+    coordinators: Vec<parse::Coordinators>,
     /// For clients: a file that holds a token. REGROW_TOKEN may hold the token itself.
     #[arg(long, env = "REGROW_TOKEN_FILE", global = true, value_name = "FILE")]
     token_file: Option<PathBuf>,
@@ -28,9 +30,20 @@ pub struct Connection {
 }
 
 impl Connection {
+    /// Each one once, in the order given.
+    pub fn coordinators(&self) -> Vec<Url> {
+        let mut urls = Vec::new();
+        for url in self.coordinators.iter().flat_map(|list| &list.0) {
+            if !urls.contains(url) {
+                urls.push(url.clone());
+            }
+        }
+        urls
+    }
+
     pub fn client(&self) -> Result<Client> {
         let mut builder = self
-            .coordinators
+            .coordinators()
             .iter()
             .fold(Client::builder(), |builder, url| builder.coordinator(url.to_string()));
         // Not a flag, which other users could read in the list of processes.

@@ -5,13 +5,13 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
 use clap::builder::BoolishValueParser;
 use regrow_codec::CodeSpec;
 use regrow_coordinator::Coordinator;
 use regrow_node::Node;
-use regrow_transport::{Secrets, Security, Url};
+use regrow_transport::{COORDINATOR_PORT, Secrets, Security, Url};
 use regrow_types::{NodeName, Zone, limits};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio_util::sync::CancellationToken;
@@ -19,11 +19,12 @@ use tracing_subscriber::EnvFilter;
 
 use crate::connection::Connection;
 use crate::etcd::EtcdArguments;
+use crate::parse::{HTTP_PORT, NODE_PORT};
 use crate::signals::interruption;
 use crate::{output, parse};
 
-pub const COORDINATOR_ADDRESS: &str = "127.0.0.1:7400";
-pub const NODE_ADDRESS: &str = "127.0.0.1:7401";
+const COORDINATOR_ADDRESS: &str = "127.0.0.1:7400";
+const NODE_ADDRESS: &str = "127.0.0.1:7401";
 /// Starts the line that a daemon prints on standard output, once it takes calls.
 pub const LISTENING: &str = "listening on ";
 /// Starts a second line, if it has `--http`.
@@ -35,10 +36,10 @@ struct Common {
     #[arg(long, env = "REGROW_DATA", value_name = "DIR")]
     data: PathBuf,
     /// Serve /metrics here, and on a coordinator the status page [default: no HTTP port].
-    #[arg(long, env = "REGROW_HTTP", value_name = "ADDR", value_parser = parse::address)]
+    #[arg(long, env = "REGROW_HTTP", value_name = "ADDR", value_parser = parse::address::<HTTP_PORT>)]
     http: Option<SocketAddr>,
     /// The group of hosts that may fail together with this one: a rack, or a site.
-    #[arg(long, env = "REGROW_ZONE", default_value = "", hide_default_value = true)]
+    #[arg(long, env = "REGROW_ZONE", default_value = "", hide_default_value = true, value_parser = parse::name::<Zone>)]
     zone: Zone,
     /// Its tokens and certificates, as `regrow secrets` makes them.
     #[arg(long, env = "REGROW_SECRETS", value_name = "DIR")]
@@ -47,9 +48,15 @@ struct Common {
     #[arg(long, env = "REGROW_INSECURE", value_parser = BoolishValueParser::new())]
     insecure: bool,
     /// What to log: error, warn, info or debug, or a filter like `info,regrow_node=debug`.
-    #[arg(long, env = "REGROW_LOG", value_name = "FILTER", default_value = "info")]
+    #[arg(long, env = "REGROW_LOG", value_name = "FILTER", default_value = "info", value_parser = parse::log_filter)]
     log: String,
-    #[arg(long, env = "REGROW_LOG_FORMAT", value_name = "FORMAT", default_value = "text")]
+    #[arg(
+        long,
+        env = "REGROW_LOG_FORMAT",
+        value_name = "FORMAT",
+        default_value = "text",
+        ignore_case = true
+    )]
     log_format: LogFormat,
     /// Stop when standard input ends, so that it cannot outlive the program that started it.
     #[arg(long, env = "REGROW_EXIT_WITH_STDIN", hide = true, value_parser = BoolishValueParser::new())]
@@ -77,7 +84,7 @@ enum Rebuilder {
 #[derive(clap::Args)]
 pub struct CoordinatorArguments {
     /// The address of its gRPC port.
-    #[arg(long, env = "REGROW_LISTEN", value_name = "ADDR", default_value = COORDINATOR_ADDRESS, value_parser = parse::address)]
+    #[arg(long, env = "REGROW_LISTEN", value_name = "ADDR", default_value = COORDINATOR_ADDRESS, value_parser = parse::address::<COORDINATOR_PORT>)]
     listen: SocketAddr,
     /// The code of the pool `default`, at first start [default: all-node:6+2].
     #[arg(long, env = "REGROW_CODE")]
@@ -86,19 +93,31 @@ pub struct CoordinatorArguments {
     #[arg(long, env = "REGROW_DEAD_AFTER", value_name = "TIME", default_value = "10m", value_parser = parse::duration)]
     dead_after: Duration,
     /// Whether repairs start by themselves.
-    #[arg(long, env = "REGROW_REPAIR", value_name = "MODE", default_value = "auto")]
+    #[arg(
+        long,
+        env = "REGROW_REPAIR",
+        value_name = "MODE",
+        default_value = "auto",
+        ignore_case = true
+    )]
     repair: RepairMode,
     /// Who gathers the fragments. On the targets, repair grows with the number of nodes.
-    #[arg(long, env = "REGROW_REBUILD_ON", value_name = "WHO", default_value = "coordinator")]
+    #[arg(
+        long,
+        env = "REGROW_REBUILD_ON",
+        value_name = "WHO",
+        default_value = "coordinator",
+        ignore_case = true
+    )]
     rebuild_on: Rebuilder,
     /// How long the columns of a deleted or overwritten object stay. A running get keeps them longer.
     #[arg(long, env = "REGROW_DELETE_GRACE", value_name = "TIME", default_value = "15s", value_parser = parse::duration)]
     delete_grace: Duration,
     /// The object data in a new segment, up to 256MiB. It is cut to whole stripes, and at least one.
-    #[arg(long, env = "REGROW_SEGMENT_SIZE", value_name = "SIZE", default_value = "256MiB", value_parser = parse::size)]
+    #[arg(long, env = "REGROW_SEGMENT_SIZE", value_name = "SIZE", default_value = "256MiB", value_parser = parse::segment_size)]
     segment_size: u64,
     /// The memory for the buffers of puts and gets.
-    #[arg(long, env = "REGROW_MEMORY", value_name = "SIZE", default_value = "320MiB", value_parser = parse::size)]
+    #[arg(long, env = "REGROW_MEMORY", value_name = "SIZE", default_value = "320MiB", value_parser = parse::room)]
     memory: u64,
     #[command(flatten)]
     etcd: EtcdArguments,
@@ -109,16 +128,16 @@ pub struct CoordinatorArguments {
 #[derive(clap::Args)]
 pub struct NodeArguments {
     /// Its name in the cluster. A new disk under an old name is filled with what the old one held.
-    #[arg(long, env = "REGROW_NAME")]
+    #[arg(long, env = "REGROW_NAME", value_parser = parse::name::<NodeName>)]
     name: NodeName,
     /// The address of its gRPC port.
-    #[arg(long, env = "REGROW_LISTEN", value_name = "ADDR", default_value = NODE_ADDRESS, value_parser = parse::address)]
+    #[arg(long, env = "REGROW_LISTEN", value_name = "ADDR", default_value = NODE_ADDRESS, value_parser = parse::address::<NODE_PORT>)]
     listen: SocketAddr,
     /// Where other daemons reach it [default: its --listen, or the address that its heartbeats come from].
     #[arg(long, env = "REGROW_ADVERTISE", value_name = "URL")]
-    advertise: Option<Url>,
+    advertise: Option<String>,
     /// The most that it may store [default: what the file system has].
-    #[arg(long, env = "REGROW_CAPACITY", value_name = "SIZE", value_parser = parse::size)]
+    #[arg(long, env = "REGROW_CAPACITY", value_name = "SIZE", value_parser = parse::room)]
     capacity: Option<u64>,
     /// How fast the background scrub reads. `off` turns it off.
     #[arg(long, env = "REGROW_SCRUB_RATE", value_name = "RATE", default_value = "20MB/s", value_parser = parse::scrub_rate)]
@@ -137,10 +156,8 @@ pub fn load_secrets(directory: Option<&Path>) -> Result<Secrets> {
 impl Common {
     /// Sets the process up. The token is cancelled when the daemon is to stop.
     fn start(&self) -> Result<(Security, CancellationToken)> {
-        let filter = EnvFilter::try_new(&self.log)
-            .map_err(|error| anyhow!("--log is not a filter like `info`: {error}"))?;
         let logs = tracing_subscriber::fmt()
-            .with_env_filter(filter)
+            .with_env_filter(EnvFilter::try_new(&self.log)?)
             .with_writer(std::io::stderr)
             .log_internal_errors(false);
         match self.log_format {
@@ -151,7 +168,8 @@ impl Common {
         let files = getrlimit(Resource::Nofile);
         setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files }).ok();
 
-        let (stop, interruption) = (CancellationToken::new(), interruption()?);
+        let stop = CancellationToken::new();
+        let interruption = interruption()?;
         let on_signal = stop.clone();
         tokio::spawn(async move {
             interruption.await;
@@ -218,6 +236,11 @@ pub async fn coordinator(arguments: CoordinatorArguments) -> Result<()> {
 pub async fn node(arguments: NodeArguments, connection: &Connection) -> Result<()> {
     let NodeArguments { name, listen, advertise, capacity, scrub_rate, scrub_interval, common } =
         arguments;
+    let advertise = advertise.map(|url| match listen.port() {
+        0 => url.parse(),
+        port => Url::with_default_port(&url, port),
+    });
+    let advertise = advertise.transpose().context("--advertise")?;
     let (security, stop) = common.start()?;
     let config = regrow_node::Config {
         data: common.data,
@@ -226,7 +249,7 @@ pub async fn node(arguments: NodeArguments, connection: &Connection) -> Result<(
         listen,
         http: common.http,
         advertise,
-        coordinators: connection.coordinators.clone(),
+        coordinators: connection.coordinators(),
         capacity_bytes: capacity,
         scrub_bytes_per_second: scrub_rate,
         scrub_interval,

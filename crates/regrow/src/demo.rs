@@ -10,9 +10,9 @@ use regrow_client::{Client, JobState, NodeState, Report};
 use regrow_codec::{CodeSpec, Family};
 use serde_json::json;
 
-use crate::files::{self, Source};
 use crate::local::LocalCluster;
 use crate::output::{self, bytes};
+use crate::source::Source;
 use crate::{jobs, report, signals};
 
 const GENERATED_MIB: usize = 64;
@@ -66,11 +66,15 @@ pub async fn run(arguments: Arguments, json: bool) -> Result<()> {
 
 async fn measure(Arguments { file, code }: Arguments, json: bool) -> Result<(u64, Report, Report)> {
     // Opened first, so that a wrong name fails before any process starts.
-    file.as_deref().map(Source::open).transpose()?;
+    let source = match &file {
+        Some(path) => Some(Source::open(path).await?),
+        None => None,
+    };
     let flags = ["--listen", "127.0.0.1:0", "--dead-after", "2s", "--code", &code.to_string()];
     let cluster = LocalCluster::start(None, &flags).await?;
     let scratch = cluster.root.join("input");
-    let input = tokio::task::spawn_blocking(move || prepare_input(file, scratch)).await??;
+    let input =
+        tokio::task::spawn_blocking(move || prepare_input(file.zip(source), scratch)).await??;
     let size = fs::metadata(&input)?.len();
     ensure!(
         size > 0,
@@ -109,13 +113,10 @@ async fn measure(Arguments { file, code }: Arguments, json: bool) -> Result<(u64
 }
 
 /// A file that can be read several times.
-fn prepare_input(file: Option<PathBuf>, scratch: PathBuf) -> Result<PathBuf> {
+fn prepare_input(file: Option<(PathBuf, Source)>, scratch: PathBuf) -> Result<PathBuf> {
     match file {
-        Some(path) if path == Path::new("-") => {
-            _ = io::copy(&mut io::stdin(), &mut File::create_new(&scratch)?)?
-        }
-        Some(path) if path.is_file() => return Ok(path),
-        Some(path) => _ = io::copy(&mut File::open(path)?, &mut File::create_new(&scratch)?)?,
+        Some((path, _)) if path != Path::new("-") && path.is_file() => return Ok(path),
+        Some((_, mut source)) => _ = io::copy(&mut source.file, &mut File::create_new(&scratch)?)?,
         None => {
             let (mut file, mut block) = (File::create_new(&scratch)?, vec![0; 1 << 20]);
             for _ in 0..GENERATED_MIB {
@@ -142,9 +143,10 @@ impl Demo {
     }
 
     async fn lose_and_repair(&mut self, pool: &str, code: CodeSpec) -> Result<Report> {
-        let (client, source) = (self.client.in_pool(pool), Source::open(&self.input)?);
+        let client = self.client.in_pool(pool);
+        let source = Source::open(&self.input).await?;
         let bar = output::progress(source.size);
-        let stored = files::upload(&client, KEY, source, Default::default(), &bar).await?;
+        let stored = source.upload(&client, KEY, Default::default(), &bar).await?;
         drop(bar);
         self.say(format!("\n{code}\n  stored {}", bytes(stored.object.size)))?;
         self.nodes += 1;
@@ -194,8 +196,8 @@ impl Demo {
     }
 
     async fn verify(&self, pool: &str) -> Result<()> {
-        let (mut download, mut original) =
-            (self.client.in_pool(pool).get(KEY).await?, File::open(&self.input)?);
+        let mut download = self.client.in_pool(pool).get(KEY).await?;
+        let mut original = File::open(&self.input)?;
         let mut expected = Vec::new();
         while let Some(piece) = download.chunk().await? {
             expected.resize(piece.len(), 0);

@@ -5,9 +5,11 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use regrow_codec::CodeSpec;
+use regrow_transport::COORDINATOR_PORT;
 use regrow_types::Printable;
 
 use crate::local::LocalCluster;
+use crate::parse::HTTP_PORT;
 use crate::{output, parse, signals};
 
 #[derive(clap::Args)]
@@ -19,10 +21,10 @@ pub struct Arguments {
     #[arg(long, value_name = "DIR")]
     data: Option<PathBuf>,
     /// The coordinator's address.
-    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7400", value_parser = parse::address)]
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7400", value_parser = parse::address::<COORDINATOR_PORT>)]
     listen: SocketAddr,
     /// The address of the status page and the coordinator's metrics.
-    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7480", value_parser = parse::address)]
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7480", value_parser = parse::address::<HTTP_PORT>)]
     http: SocketAddr,
 }
 
@@ -39,14 +41,17 @@ pub async fn run(arguments: Arguments) -> Result<()> {
 }
 
 async fn start(Arguments { code, data, listen, http }: Arguments) -> Result<LocalCluster> {
-    let (listen, code) = (listen.to_string(), code.map(|code| code.to_string()));
+    let listen = listen.to_string();
+    let code = code.map(|code| code.to_string());
     let http = http.to_string();
     let mut flags = vec!["--listen", &listen, "--http", &http, "--dead-after", "10s"];
     flags.extend(code.iter().flat_map(|code| ["--code", code]));
     let mut cluster = LocalCluster::start(data.as_deref(), &flags).await?;
 
     // A directory from an earlier run has its own codes, whatever the flag says.
-    let (client, mut widest, mut codes) = (cluster.client()?, 0, Vec::new());
+    let client = cluster.client()?;
+    let mut widest = 0;
+    let mut codes = Vec::new();
     for pool in client.pools().await? {
         widest = widest.max(pool.code.parse::<CodeSpec>()?.n());
         codes.push(format!("pool {} uses {}", Printable(&pool.name), pool.code));

@@ -1,10 +1,12 @@
 //! The flags that put the catalog on etcd.
 
-use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use regrow_catalog::store::EtcdConfig;
+use regrow_types::{Printable, tidy};
+
+use crate::{output, parse};
 
 #[derive(clap::Args)]
 pub struct EtcdArguments {
@@ -32,30 +34,41 @@ impl EtcdArguments {
     /// `None` without `--catalog`.
     pub fn load(self) -> Result<Option<EtcdConfig>> {
         let Some(address) = self.catalog else { return Ok(None) };
-        let mut config = EtcdConfig::new(address);
+        // The list of members may end in a comma, before the name too.
+        let parts: Vec<&str> = parse::list(&address).collect();
+        let mut config = EtcdConfig::new(parts.join(",").replace(",/", "/"));
         config.ca = self.etcd_ca.map(|path| read_pem("--etcd-ca", &path)).transpose()?;
         if let Some((certificate, key)) = self.etcd_cert.zip(self.etcd_key) {
             config.identity =
                 Some((read_pem("--etcd-cert", &certificate)?, read_pem("--etcd-key", &key)?));
         }
         if let Some((user, path)) = self.etcd_user.zip(self.etcd_password_file) {
-            let text = read("--etcd-password-file", &path)?;
-            let password = text.lines().next().unwrap_or_default();
-            ensure!(!password.is_empty(), "--etcd-password-file {} is empty", path.display());
-            config.login = Some((user, password.to_owned()));
+            config.login = Some((user, read_password(&path)?));
         }
         Ok(Some(config))
     }
 }
 
-fn read(flag: &str, path: &Path) -> Result<String> {
-    let text = fs::read_to_string(path)
-        .with_context(|| format!("cannot read {flag} {}", path.display()))?;
-    Ok(text.trim_start_matches('\u{feff}').to_owned())
+/// The first line that is not blank. Spaces and quotes stay, since a password may have them.
+fn read_password(path: &Path) -> Result<String> {
+    let file = format!("--etcd-password-file {}", path.display());
+    let text = regrow_transport::read_text(path).with_context(|| format!("cannot read {file}"))?;
+    let password = text.lines().find(|line| !line.trim().is_empty());
+    let password = password.with_context(|| format!("{file} is empty"))?;
+    ensure!(
+        !password.contains(char::REPLACEMENT_CHARACTER),
+        "{file} is in an unknown encoding; save it as UTF-8"
+    );
+    if password != tidy(password) {
+        output::warn(format_args!(
+            "the spaces or quotes around the password in {} count as part of it",
+            Printable(&file)
+        ));
+    }
+    Ok(password.to_owned())
 }
 
 fn read_pem(flag: &str, path: &Path) -> Result<Vec<u8>> {
-    let text = read(flag, path)?;
-    ensure!(text.contains("-----BEGIN "), "{flag} {} is not a PEM file", path.display());
-    Ok(text.into_bytes())
+    let pem = regrow_transport::read_pem(path);
+    Ok(pem.with_context(|| format!("cannot read {flag} {}", path.display()))?.into_bytes())
 }

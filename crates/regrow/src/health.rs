@@ -1,14 +1,13 @@
 //! `health`: the check that a container or a service manager runs.
 
-use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use anyhow::{Result, anyhow, ensure};
 use clap::ValueEnum;
-use regrow_transport::{Daemon, Url};
+use regrow_transport::{COORDINATOR_PORT, Daemon, Url};
 
-use crate::daemon::{COORDINATOR_ADDRESS, NODE_ADDRESS, load_secrets};
-use crate::parse;
+use crate::daemon::load_secrets;
+use crate::parse::{self, NODE_PORT};
 
 #[derive(Clone, Copy, ValueEnum)]
 enum Kind {
@@ -20,20 +19,21 @@ enum Kind {
 pub struct Arguments {
     daemon: Kind,
     /// Its own --listen.
-    #[arg(long, env = "REGROW_LISTEN", value_name = "ADDR", value_parser = parse::address)]
-    listen: Option<SocketAddr>,
+    #[arg(long, env = "REGROW_LISTEN", value_name = "ADDR", default_value = "127.0.0.1")]
+    listen: String,
     /// Its own --secrets.
     #[arg(long, env = "REGROW_SECRETS", value_name = "DIR")]
     secrets: Option<PathBuf>,
 }
 
 pub async fn run(arguments: Arguments) -> Result<()> {
-    let (daemon, default) = match arguments.daemon {
-        Kind::Coordinator => (Daemon::Coordinator, COORDINATOR_ADDRESS),
-        Kind::Node => (Daemon::Node, NODE_ADDRESS),
+    let listen = &arguments.listen;
+    let (daemon, address) = match arguments.daemon {
+        Kind::Coordinator => (Daemon::Coordinator, parse::address::<COORDINATOR_PORT>(listen)),
+        Kind::Node => (Daemon::Node, parse::address::<NODE_PORT>(listen)),
     };
-    let url: Url =
-        arguments.listen.map_or(default.to_owned(), |address| address.to_string()).parse()?;
+    let address = address.map_err(|cause| anyhow!("--listen {listen}: {cause}"))?;
+    let url: Url = address.to_string().parse()?;
     let dialer =
         regrow_transport::Dialer::daemon(&load_secrets(arguments.secrets.as_deref())?, daemon);
     let url = url.with_wildcard_as([127, 0, 0, 1].into());

@@ -1,13 +1,14 @@
 //! `repair`, `scrub`, `drain` and `rebalance`: starting, following and steering jobs.
 
 use anyhow::{Result, bail};
+use clap::builder::NonEmptyStringValueParser;
 use indicatif::ProgressBar;
 use regrow_client::{Client, JobKind, JobState, Method, RepairOptions, Report};
 use regrow_types::Printable;
 use serde_json::json;
 
 use crate::output::{self, bytes};
-use crate::{parse, report};
+use crate::{parse, pools, report};
 
 #[derive(clap::Args)]
 pub struct Wait {
@@ -46,8 +47,9 @@ pub enum Repair {
     /// Rebuild now, without waiting for silent nodes to be declared dead.
     Start {
         /// Only what this node has lost, or all it held if it is unreachable.
+        #[arg(value_parser = NonEmptyStringValueParser::new())]
         node: Option<String>,
-        #[arg(long, default_value = "auto")]
+        #[arg(long, default_value = "auto", ignore_case = true)]
         method: MethodFlag,
         /// Only segments of this pool.
         #[arg(long)]
@@ -88,11 +90,12 @@ pub async fn run(command: Command, client: &Client, json: bool) -> Result<()> {
         Command::Repair(Repair::Start { node, method, pool, drill, wait }) => {
             let mut options = RepairOptions::default();
             options.drill = drill;
-            (options.node, options.pool, options.method) = (
-                node,
-                pool,
-                if method == MethodFlag::Decode { Method::Decode } else { Method::Auto },
-            );
+            options.node = node;
+            options.method =
+                if method == MethodFlag::Decode { Method::Decode } else { Method::Auto };
+            if let Some(pool) = pool {
+                options.pool = Some(pools::meant(client, &pool).await.to_owned());
+            }
             (client.start_repair(options).await?, wait)
         }
         Command::Repair(Repair::Show { id, wait: wait @ Wait { wait: true } }) => {
@@ -153,10 +156,8 @@ pub async fn run(command: Command, client: &Client, json: bool) -> Result<()> {
 
 /// Shows a job's progress until it ends, and returns its final report.
 pub async fn follow(client: &Client, id: u64) -> Result<Report> {
-    let (mut watch, bar) = (
-        client.watch_job(id),
-        output::styled(ProgressBar::new(1), "{wide_bar} {bytes}/{total_bytes}  {msg}"),
-    );
+    let mut watch = client.watch_job(id);
+    let bar = output::styled(ProgressBar::new(1), "{wide_bar} {bytes}/{total_bytes}  {msg}");
     loop {
         let report = watch.next().await?;
         if report.state.is_finished() {

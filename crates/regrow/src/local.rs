@@ -33,7 +33,9 @@ impl LocalCluster {
             .is_none()
             .then(|| tempfile::Builder::new().prefix("regrow-").tempdir())
             .transpose()
-            .context("cannot make a temporary directory")?;
+            .with_context(|| {
+                format!("cannot make a directory in {}", std::env::temp_dir().display())
+            })?;
         let root = data
             .or(temporary.as_ref().map(TempDir::path))
             .expect("one of the two is there")
@@ -52,8 +54,8 @@ impl LocalCluster {
 
     /// Starts the nodes with these numbers, and waits until the coordinator has heard them.
     pub async fn add_nodes(&mut self, numbers: impl IntoIterator<Item = usize>) -> Result<()> {
-        let (names, url): (Vec<String>, _) =
-            (numbers.into_iter().map(|number| format!("node{number}")).collect(), self.url.clone());
+        let names: Vec<_> = numbers.into_iter().map(|number| format!("node{number}")).collect();
+        let url = self.url.clone();
         for name in &names {
             self.spawn(
                 "node",
@@ -72,7 +74,8 @@ impl LocalCluster {
     }
 
     pub async fn wait_for(&self, what: &str, condition: impl Fn(&Status) -> bool) -> Result<()> {
-        let (client, started) = (self.client()?, Instant::now());
+        let client = self.client()?;
+        let started = Instant::now();
         loop {
             let status = client.status().await?;
             if condition(&status) {
@@ -110,12 +113,10 @@ impl LocalCluster {
         {
             command.env_remove(variable);
         }
+        let log = File::options().create(true).append(true).open(&log_path);
+        let log = log.with_context(|| format!("cannot write {}", log_path.display()))?;
         // In a group of its own it does not get the terminal's Ctrl-C, and is stopped in good order.
-        command
-            .process_group(0)
-            .stdin(Stdio::piped())
-            .stdout(Stdio::piped())
-            .stderr(File::options().create(true).append(true).open(&log_path)?);
+        command.process_group(0).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(log);
         let mut child = command.spawn().with_context(|| format!("cannot start {name}"))?;
         let stdout = child.stdout.take().expect("it is piped");
         self.processes.push((name.to_owned(), child));

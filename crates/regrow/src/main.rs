@@ -7,9 +7,10 @@ mod code;
 mod connection;
 mod daemon;
 mod demo;
+mod destination;
 mod dev;
+mod draft;
 mod etcd;
-mod files;
 mod health;
 mod jobs;
 mod local;
@@ -17,10 +18,14 @@ mod objects;
 mod output;
 mod parse;
 mod pools;
+mod remove;
 mod report;
 mod secrets;
 mod signals;
+mod source;
+mod totals;
 mod tree;
+mod variables;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -75,7 +80,7 @@ enum Command {
         /// Gets the clients' tokens, the CA, and a subdirectory for each kind of daemon.
         directory: PathBuf,
         /// A name or address under which clients reach a coordinator, beside loopback.
-        #[arg(long = "host", value_name = "HOST", value_delimiter = ',')]
+        #[arg(long = "host", value_name = "HOST")]
         hosts: Vec<String>,
     },
     /// Check that a daemon on this host answers.
@@ -100,6 +105,7 @@ enum ClientCommand {
 }
 
 fn main() -> ExitCode {
+    variables::tidy_up();
     let cli = Cli::parse();
     let outcome = tokio::runtime::Runtime::new().map_err(Into::into).and_then(|runtime| {
         let outcome = runtime.block_on(run(cli));

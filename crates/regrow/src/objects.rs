@@ -1,16 +1,18 @@
 //! `put`, `get`, `ls`, `stat` and `rm`.
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
-use futures::{Stream, TryStreamExt, stream};
+use futures::{Stream, StreamExt, TryStreamExt, stream};
 use regrow_client::{Client, Object, Stat};
-use regrow_types::Printable;
+use regrow_types::{Printable, tidy};
 use serde_json::json;
 
-use crate::files::{self, Source};
+use crate::destination::Destination;
 use crate::output::{self, bytes, counted};
-use crate::{parse, tree};
+use crate::source::Source;
+use crate::{parse, pools, remove, tree};
 
 #[derive(clap::Args)]
 pub struct InPool {
@@ -29,6 +31,9 @@ pub enum Command {
         /// FILE is a directory: store each file under it as KEY/PATH.
         #[arg(short, long)]
         recursive: bool,
+        /// Store nothing unless the data has just this length. It guards against a producer that fails.
+        #[arg(long, value_name = "N", value_parser = parse::size, conflicts_with = "recursive")]
+        size: Option<u64>,
         /// Keep this with the object.
         #[arg(long = "attribute", value_name = "NAME=VALUE", value_parser = parse::attribute)]
         attributes: Vec<(String, String)>,
@@ -66,9 +71,14 @@ pub enum Command {
         #[command(flatten)]
         scope: InPool,
     },
-    /// Delete an object.
+    /// Delete an object, or with -r all under a prefix.
     Rm {
         key: String,
+        /// KEY is a prefix: delete each object KEY/PATH.
+        #[arg(short, long)]
+        recursive: bool,
+        #[command(flatten)]
+        options: remove::Options,
         #[command(flatten)]
         scope: InPool,
     },
@@ -80,34 +90,33 @@ pub async fn run(command: Command, client: &Client, json: bool) -> Result<()> {
     | Command::Ls { scope, .. }
     | Command::Stat { scope, .. }
     | Command::Rm { scope, .. }) = &command;
-    let client = &client.in_pool(&scope.pool);
+    let client = &client.in_pool(pools::meant(client, &scope.pool).await);
+    if let Command::Put { key, .. } = &command
+        && key != tidy(key)
+    {
+        output::warn(format_args!("the spaces or quotes around the key {key:?} are part of it"));
+    }
     match command {
         Command::Put { file, key, recursive: true, attributes, .. } => {
-            tree::put(client, &file, &key, attributes.into_iter().collect(), json).await
+            tree::put(client, &file, &key, by_name(attributes), json).await
         }
-        Command::Put { file, key, attributes, .. } => {
-            let source = Source::open(&file)?;
-            let bar = output::progress(source.size);
-            let stored =
-                files::upload(client, &key, source, attributes.into_iter().collect(), &bar).await?;
-            bar.finish_and_clear();
-            warn_of_missing(stored.columns_missing);
-            output::show(json, &stored, |stored| {
-                format!("stored {} ({})", Printable(&key), bytes(stored.object.size))
-            })
+        Command::Put { file, key, size, attributes, .. } => {
+            put(client, &file, &key, size, by_name(attributes), json).await
         }
         Command::Get { key, file, recursive: true, .. } => {
             tree::get(client, &key, &file, json).await
         }
         Command::Get { key, file, offset, length, .. } => {
-            let to_stdout = file == Path::new("-");
+            let destination = Destination::of(&file)?;
+            let to_stdout = destination.is_stdout();
             ensure!(
                 !(json && to_stdout),
                 "--json and the object cannot share standard output; name a file"
             );
             let download = client.get_range(&key, offset, length).await?;
-            let (object, count) = (download.object().clone(), download.remaining_bytes());
-            files::save(download, &file, &output::progress(Some(count))).await?;
+            let object = download.object().clone();
+            let count = download.remaining_bytes();
+            destination.save(download, &output::progress(Some(count))).await?;
             if to_stdout {
                 return Ok(());
             }
@@ -118,17 +127,90 @@ pub async fn run(command: Command, client: &Client, json: bool) -> Result<()> {
         }
         Command::Ls { prefix, .. } => list(client, &prefix, json).await,
         Command::Stat { key, .. } => output::show(json, &client.stat(&key).await?, describe),
+        Command::Rm { key, recursive: true, options, scope } => {
+            ensure!(
+                !scope.pool.is_empty(),
+                "--pool is empty, so nothing was deleted. Is a variable unset?"
+            );
+            remove::tree(client, &key, options, json).await
+        }
         Command::Rm { key, .. } => {
-            client.delete(&key).await?;
+            remove::one(client, &key).await?;
             output::show(json, &json!({ "key": key }), |_| format!("deleted {}", Printable(&key)))
         }
     }
 }
 
+async fn put(
+    client: &Client,
+    file: &Path,
+    key: &str,
+    size: Option<u64>,
+    attributes: BTreeMap<String, String>,
+    json: bool,
+) -> Result<()> {
+    let mut source = Source::open(file).await?;
+    if let Some(doubt) = doubt_about(key, file) {
+        // Any text is a valid key, and a script may rely on that.
+        ensure!(json || !output::is_interactive(), "{doubt} Nothing was stored");
+        output::warn(Printable(&doubt));
+    }
+
+    if let Some(size) = size {
+        source.require_size(size)?;
+    }
+    let is_unchecked = source.is_unchecked_stream();
+    let bar = output::progress(source.size);
+    let stored = source.upload(client, key, attributes, &bar).await?;
+    bar.finish_and_clear();
+    if is_unchecked && stored.object.size == 0 {
+        output::warn("the input was empty, and so is the object. Did its producer fail?");
+    }
+    warn_of_missing(stored.columns_missing);
+    output::show(json, &stored, |stored| {
+        format!("stored {} ({})", Printable(key), bytes(stored.object.size))
+    })
+}
+
+fn by_name(attributes: Vec<(String, String)>) -> BTreeMap<String, String> {
+    let mut by_name = BTreeMap::new();
+    for (name, value) in attributes {
+        if by_name.insert(name.clone(), value).is_some() {
+            output::warn(format_args!("the attribute {name:?} keeps only its last value"));
+        }
+    }
+    by_name
+}
+
+/// What is wrong with a key that is written as the directory of `cp` is.
+fn doubt_about(key: &str, file: &Path) -> Option<String> {
+    let last_step = key.rsplit('/').next()?;
+    if key.is_empty() || !matches!(last_step, "" | "." | "..") {
+        return None;
+    }
+    let folder = key.trim_end_matches('.');
+    let name = file.file_name().filter(|_| file != Path::new("-"));
+    let name = name.map_or("NAME".into(), |name| name.to_string_lossy());
+    let meant = format!("{}{name}", folder.strip_prefix("./").unwrap_or(folder));
+    Some(format!(
+        "\"{key}\" is the whole key and no folder, so each put to it replaces the last. \
+         Did you mean `regrow put {} {}`?",
+        shell_word(&file.to_string_lossy()),
+        shell_word(&meant)
+    ))
+}
+
+fn shell_word(text: &str) -> String {
+    if text.chars().all(|symbol| symbol.is_alphanumeric() || "/._-+:@,=".contains(symbol)) {
+        return text.to_owned();
+    }
+    format!("'{}'", text.replace('\'', r"'\''"))
+}
+
 pub fn warn_of_missing(columns: u64) {
     if columns > 0 {
-        output::note(format_args!(
-            "warning: {} could not be written, since nodes are away. Repair will fill in; see `regrow status`",
+        output::warn(format_args!(
+            "{} could not be written, since nodes are away. Repair will fill in; see `regrow status`",
             counted(columns, "column")
         ));
     }
@@ -147,9 +229,18 @@ pub fn pages<'a>(
     })
 }
 
+/// All objects under `prefix`, one at a time.
+pub fn all_under<'a>(
+    client: &'a Client,
+    prefix: &'a str,
+) -> impl Stream<Item = Result<Object>> + 'a {
+    pages(client, prefix).map_ok(|page| stream::iter(page).map(Ok)).try_flatten()
+}
+
 /// Prints each page as it comes, so that memory does not grow with the listing.
 async fn list(client: &Client, prefix: &str, json: bool) -> Result<()> {
-    let (mut pages, mut first) = (std::pin::pin!(pages(client, prefix)), true);
+    let mut pages = std::pin::pin!(pages(client, prefix));
+    let mut first = true;
     while let Some(objects) = pages.try_next().await? {
         let mut lines = Vec::new();
         if first {

@@ -1,7 +1,7 @@
 //! What reaches the terminal: documents on standard output, and all else on standard error.
 
 use std::fmt::Display;
-use std::io::{self, Write};
+use std::io::{self, IsTerminal, Write};
 use std::process::ExitCode;
 use std::time::{Duration, SystemTime};
 
@@ -38,6 +38,15 @@ pub fn show<T: Serialize, D: Display>(
 /// Says something that is no part of the command's result.
 pub fn note(text: impl Display) {
     writeln!(io::stderr(), "{text}").ok();
+}
+
+pub fn warn(text: impl Display) {
+    note(format_args!("warning: {text}"));
+}
+
+/// Whether a person reads all that the command says, and no script takes its result.
+pub fn is_interactive() -> bool {
+    io::stdout().is_terminal() && io::stderr().is_terminal()
 }
 
 pub fn fail(error: anyhow::Error) -> ExitCode {

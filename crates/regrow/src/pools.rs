@@ -1,12 +1,12 @@
 //! `pool create`, `list` and `remove`.
 
 use anyhow::Result;
-use regrow_client::Client;
+use regrow_client::{Client, ErrorKind};
 use regrow_codec::CodeSpec;
-use regrow_types::Printable;
+use regrow_types::{PoolName, Printable, tidy};
 use serde_json::json;
 
-use crate::output;
+use crate::{output, parse};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -22,21 +22,33 @@ pub enum Command {
     Remove { name: String },
 }
 
+/// The pool that `name` stands for: one of just that name if there is one, or else its tidy form.
+pub async fn meant<'a>(client: &Client, name: &'a str) -> &'a str {
+    if name == tidy(name) || tidy(name).is_empty() {
+        return name;
+    }
+    // Every role that may use a pool may list its objects, and not every one may list the pools.
+    match client.in_pool(name).list("", None).await {
+        Err(error) if error.kind() == ErrorKind::NotFound => tidy(name),
+        _ => name,
+    }
+}
+
 pub async fn run(command: Command, client: &Client, json: bool) -> Result<()> {
     match command {
         Command::Create { name, code } => {
-            let pool = client.create_pool(&name, &code.to_string()).await?;
+            // A script that creates its pool at every run must not get a second, tidy one.
+            let name = meant(client, &name).await;
+            let is_taken = name != tidy(name) && !tidy(name).is_empty();
+            let name: PoolName = if is_taken { name.parse()? } else { parse::name(name)? };
+            let pool = client.create_pool(name.as_str(), &code.to_string()).await?;
             output::show(json, &pool, |_| {
-                format!(
-                    "created pool {} with {code}, which needs {} nodes",
-                    Printable(&name),
-                    code.n()
-                )
+                format!("created pool {name} with {code}, which needs {} nodes", code.n())
             })
         }
         Command::List => {
-            let (pools, mut table) =
-                (client.pools().await?, output::table(&["POOL", "CODE", "OBJECTS"]));
+            let pools = client.pools().await?;
+            let mut table = output::table(&["POOL", "CODE", "OBJECTS"]);
             table.add_rows(pools.iter().map(|pool| {
                 [
                     Printable(&pool.name).to_string(),
@@ -47,9 +59,10 @@ pub async fn run(command: Command, client: &Client, json: bool) -> Result<()> {
             output::show(json, &json!({ "pools": pools }), |_| table)
         }
         Command::Remove { name } => {
-            client.remove_pool(&name).await?;
+            let name = meant(client, &name).await;
+            client.remove_pool(name).await?;
             output::show(json, &json!({ "name": name }), |_| {
-                format!("removed pool {}", Printable(&name))
+                format!("removed pool {}", Printable(name))
             })
         }
     }

@@ -4,10 +4,13 @@ use std::path::Path;
 
 use anyhow::Result;
 
-use crate::output;
+use crate::{output, parse};
 
 pub fn run(directory: &Path, hosts: &[String], json: bool) -> Result<()> {
-    regrow_transport::create_secrets(directory, hosts)?;
+    let hosts = hosts.iter().flat_map(|hosts| parse::list(hosts));
+    // An IPv6 address has brackets in a URL, and none in a certificate.
+    let hosts: Vec<String> = hosts.map(|host| host.trim_matches(['[', ']']).to_owned()).collect();
+    regrow_transport::create_secrets(directory, &hosts)?;
     let at = |name: &str| directory.join(name).display().to_string();
     let paths = serde_json::json!({ "coordinator": at("coordinator"), "node": at("node"), "ca": at("ca.pem"), "admin_token": at("admin.token") });
     output::show(json, &paths, |_| {

@@ -1,31 +1,25 @@
 //! `put -r` and `get -r`: whole directory trees, several files at a time.
 
 use std::collections::BTreeMap;
-use std::fs;
 use std::path::{Path, PathBuf};
+use std::{fs, io};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use indicatif::ProgressBar;
-use regrow_client::{Client, ErrorKind};
+use regrow_client::Client;
 use regrow_types::Printable;
-use serde::Serialize;
 
-use crate::files::{self, Source};
-use crate::objects::{pages, warn_of_missing};
-use crate::output::{self, bytes, counted};
+use crate::destination::Destination;
+use crate::objects::{all_under, pages, warn_of_missing};
+use crate::output;
+use crate::source::Source;
+use crate::totals::Totals;
 
 const AT_ONCE: usize = 8;
 
-#[derive(Default, Serialize)]
-struct Totals {
-    objects: u64,
-    bytes: u64,
-    failed: u64,
-}
-
 /// `prefix` as the start of the keys under it: empty, or ending in one slash.
-fn folder(prefix: &str) -> String {
+pub fn folder(prefix: &str) -> String {
     if prefix.is_empty() || prefix.ends_with('/') {
         prefix.to_owned()
     } else {
@@ -46,43 +40,40 @@ pub async fn put(
         root.display()
     );
     let found = walk(root);
-    let (bar, prefix, missing) = (
-        output::progress(Some(found.iter().flatten().map(|(_, size)| size).sum())),
-        folder(prefix),
-        std::cell::Cell::new(0),
-    );
+    let bar = output::progress(Some(found.iter().flatten().map(|(_, size)| size).sum()));
+    let prefix = folder(prefix);
+    let missing = std::cell::Cell::new(0);
     let transfers = stream::iter(found).map(|file| async {
         let (path, _) = file?;
         let relative = path.strip_prefix(root)?.to_str().ok_or_else(|| {
             anyhow!("{}: its name is not UTF-8, as a key must be", path.display())
         })?;
-        let stored = files::upload(
-            client,
-            &format!("{prefix}{relative}"),
-            Source::open(&path)?,
-            attributes.clone(),
-            &bar,
-        )
-        .await;
+        let source = Source::open(&path).await?;
+        let stored =
+            source.upload(client, &format!("{prefix}{relative}"), attributes.clone(), &bar).await;
         let stored = stored.with_context(|| path.display().to_string())?;
         missing.set(missing.get() + stored.columns_missing);
         Ok(stored.object.size)
     });
     let totals = finish(transfers.buffer_unordered(AT_ONCE), &bar).await?;
     warn_of_missing(missing.get());
-    conclude(totals, "stored", json)
+    totals.conclude("file", "stored", json)
 }
 
 /// The regular files under `root`, with their sizes. Links are not followed, and are reported.
 fn walk(root: &Path) -> Vec<Result<(PathBuf, u64)>> {
-    let (mut found, mut directories) = (Vec::new(), vec![root.to_owned()]);
+    let mut found = Vec::new();
+    let mut directories = vec![root.to_owned()];
     while let Some(directory) = directories.pop() {
         let mut read = || {
             for entry in fs::read_dir(&directory)? {
                 let entry = entry?;
-                match entry.metadata()? {
-                    metadata if metadata.is_dir() => directories.push(entry.path()),
-                    metadata if metadata.is_file() => {
+                match entry.metadata() {
+                    Err(error) => {
+                        found.push(Err(anyhow!("cannot read {}: {error}", entry.path().display())))
+                    }
+                    Ok(metadata) if metadata.is_dir() => directories.push(entry.path()),
+                    Ok(metadata) if metadata.is_file() => {
                         found.push(Ok((entry.path(), metadata.len())))
                     }
                     _ => output::note(format_args!(
@@ -91,7 +82,7 @@ fn walk(root: &Path) -> Vec<Result<(PathBuf, u64)>> {
                     )),
                 }
             }
-            std::io::Result::Ok(())
+            io::Result::Ok(())
         };
         if let Err(error) = read() {
             found.push(Err(anyhow!("cannot read {}: {error}", directory.display())));
@@ -101,6 +92,7 @@ fn walk(root: &Path) -> Vec<Result<(PathBuf, u64)>> {
 }
 
 pub async fn get(client: &Client, prefix: &str, root: &Path, json: bool) -> Result<()> {
+    ensure!(root != Path::new("-"), "a tree cannot go to standard output; name a directory");
     let prefix = folder(prefix);
     let (count, total) = pages(client, &prefix)
         .try_fold((0, 0), async |(count, total), page| {
@@ -110,20 +102,18 @@ pub async fn get(client: &Client, prefix: &str, root: &Path, json: bool) -> Resu
     ensure!(count > 0, "no key starts with \"{prefix}\"; `regrow ls` shows what there is");
     fs::create_dir_all(root).with_context(|| format!("cannot make {}", root.display()))?;
     let bar = output::progress(Some(total));
-    let objects =
-        pages(client, &prefix).map_ok(|page| stream::iter(page).map(anyhow::Ok)).try_flatten();
-    let transfers = objects.map(|object| async {
+    let transfers = all_under(client, &prefix).map(|object| async {
         let key = object?.key;
         let fetch = async {
             let path =
                 place(root, key.strip_prefix(&prefix).context("it is not under the prefix")?)?;
             let download = client.get(&key).await?;
             let size = download.object().size;
-            files::replace(download, &path, &bar).await.map(|()| size)
+            Destination::File(path).save(download, &bar).await.map(|()| size)
         };
         fetch.await.with_context(|| key.clone())
     });
-    conclude(finish(transfers.buffer_unordered(AT_ONCE), &bar).await?, "fetched", json)
+    finish(transfers.buffer_unordered(AT_ONCE), &bar).await?.conclude("file", "fetched", json)
 }
 
 /// Makes the directories for `relative` under `root`, and returns the path of its file. A key is
@@ -136,10 +126,11 @@ fn place(root: &Path, relative: &str) -> Result<PathBuf> {
     let mut path = root.to_owned();
     for name in &names[..names.len() - 1] {
         path.push(name);
-        // If this fails for any reason but that it exists, the check below fails too.
-        fs::create_dir(&path).ok();
-        let metadata = fs::symlink_metadata(&path)
-            .with_context(|| format!("cannot make {}", path.display()))?;
+        let metadata = match fs::create_dir(&path) {
+            Err(error) if error.kind() != io::ErrorKind::AlreadyExists => Err(error),
+            _ => fs::symlink_metadata(&path),
+        };
+        let metadata = metadata.with_context(|| format!("cannot make {}", path.display()))?;
         ensure!(
             metadata.is_dir(),
             "{} is in the way: it is a file or a link, and not a directory",
@@ -151,38 +142,11 @@ fn place(root: &Path, relative: &str) -> Result<PathBuf> {
 
 /// Runs all transfers. One that fails is reported and the rest go on, unless all are bound to fail.
 async fn finish(transfers: impl Stream<Item = Result<u64>>, bar: &ProgressBar) -> Result<Totals> {
-    let (mut transfers, mut totals) = (std::pin::pin!(transfers), Totals::default());
+    let mut transfers = std::pin::pin!(transfers);
+    let mut totals = Totals::default();
     while let Some(outcome) = transfers.next().await {
-        match outcome {
-            Ok(size) => (totals.objects, totals.bytes) = (totals.objects + 1, totals.bytes + size),
-            Err(error) => {
-                let kind =
-                    error.downcast_ref::<regrow_client::Error>().map(regrow_client::Error::kind);
-                if matches!(
-                    kind,
-                    Some(ErrorKind::Unreachable | ErrorKind::Denied | ErrorKind::Precondition)
-                ) {
-                    return Err(error);
-                }
-                totals.failed += 1;
-                bar.suspend(|| {
-                    output::note(format_args!("failed: {}", Printable(&format!("{error:#}"))))
-                });
-            }
-        }
+        totals.add(outcome, bar)?;
     }
     bar.finish_and_clear();
     Ok(totals)
-}
-
-fn conclude(totals: Totals, verb: &str, json: bool) -> Result<()> {
-    output::show(json, &totals, |totals| {
-        format!("{verb} {} ({})", counted(totals.objects, "object"), bytes(totals.bytes))
-    })?;
-    ensure!(
-        totals.failed == 0,
-        "{} could not be {verb}; the causes are above",
-        counted(totals.failed, "file")
-    );
-    Ok(())
 }

@@ -14,6 +14,8 @@ mod families;
 mod faults;
 mod golden;
 mod http;
+#[cfg(target_os = "linux")]
+mod intent;
 mod limits;
 mod load;
 mod membership;
