@@ -11,6 +11,11 @@ use crate::faults::wait_for_distrust;
 
 /// Runs every command that prints JSON, on a sound cluster. It removes the node n5.
 pub async fn survey_work(listing: &mut Listing, cluster: &mut Cluster) {
+    // Placement is random, and the drain of an empty node reports no helpers.
+    while cluster.nodes["n5"].column_files().is_empty() {
+        let key = format!("filler/{}", cluster.objects.len());
+        cluster.put(&key, 10_000).await;
+    }
     fs::create_dir(cluster.path("tree")).unwrap();
     fs::write(cluster.path("tree/file"), data(1, 10_000)).unwrap();
     for (name, arguments) in [
