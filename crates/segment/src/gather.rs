@@ -1,6 +1,7 @@
 //! Receives stripes from several nodes in step, and notices the one that holds the others up.
 
 use std::ops::Range;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -13,6 +14,7 @@ use tokio::time::{Instant, timeout};
 use tonic::{Status, Streaming};
 
 use crate::inflow::SAMPLE_TIME;
+use crate::links::Link;
 use crate::{Failure, Fault, FaultKind, Holder, Layout, Links};
 
 /// The longest wait for one message, even from a source that nothing can replace.
@@ -21,18 +23,24 @@ const MESSAGE_TIMEOUT: Duration = Duration::from_secs(30);
 const PATIENCE: Duration = Duration::from_secs(3);
 /// A source that is never `PATIENCE` behind is still slow once it makes all this many times slower.
 const SLOWDOWN: u32 = 4;
+/// How long a saturated link may starve one connection. It is less than what ends a connection.
+const STARVATION: Duration = Duration::from_secs(20);
+/// How often one gather tries new connections.
+const RECONNECTS: u32 = 3;
 
 /// The stripes of one column, or of its projection.
 pub(crate) struct Feed {
     pub holder: Holder,
     projection: Option<Projection>,
+    /// The link on which the stream was asked for.
+    link: Option<Arc<Link>>,
     stream: Option<Streaming<Stripe>>,
     table: Option<ChecksumTable>,
 }
 
 impl Feed {
     pub fn new(holder: Holder, projection: Option<Projection>) -> Self {
-        Self { holder, projection, stream: None, table: None }
+        Self { holder, projection, link: None, stream: None, table: None }
     }
 
     /// Sub-chunks in each message.
@@ -42,43 +50,50 @@ impl Feed {
             .map_or(layout.geometry().sub_chunks(), Projection::fragment_sub_chunks)
     }
 
+    /// Gives up the stream, and its connection.
+    fn reconnect(&mut self, links: &Links) {
+        self.stream = None;
+        if let Some(link) = self.link.take() {
+            links.replace_reads(&self.holder.peer, &link);
+        }
+    }
+
+    async fn open(&self, link: &Link, stripes: Range<usize>) -> Result<Streaming<Stripe>, Status> {
+        let disk = self.holder.peer.disk.0.to_vec();
+        let column = Some(self.holder.column.into());
+        let mut client = link.reads.clone();
+        let Some(projection) = &self.projection else {
+            let first_stripe = stripes.start as u32;
+            let request =
+                ReadColumnRequest { disk, column, first_stripe, stripes: stripes.len() as u32 };
+            return Ok(client.read_column(request).await?.into_inner());
+        };
+        let request = ProjectRequest {
+            disk,
+            column,
+            radix: projection.radix() as u32,
+            stride: projection.stride() as u32,
+            rows: projection.rows().to_vec(),
+        };
+        let mut stream = client.project(request).await?.into_inner();
+        // A projection always starts at the first stripe.
+        for _ in 0..stripes.start {
+            read(&mut stream, link).await?;
+        }
+        Ok(stream)
+    }
+
     async fn receive(&mut self, links: &Links, stripes: Range<usize>) -> Result<Stripe, Status> {
         let link = links.link(&self.holder.peer)?;
-        let stream = match &mut self.stream {
+        let stream = match self.stream.take() {
             Some(stream) => stream,
-            unopened => {
-                let (disk, column) =
-                    (self.holder.peer.disk.0.to_vec(), Some(self.holder.column.into()));
-                let mut client = link.reads.clone();
-                let response = match &self.projection {
-                    Some(projection) => {
-                        let (radix, stride) =
-                            (projection.radix() as u32, projection.stride() as u32);
-                        client
-                            .project(ProjectRequest {
-                                disk,
-                                column,
-                                radix,
-                                stride,
-                                rows: projection.rows().to_vec(),
-                            })
-                            .await?
-                    }
-                    None => {
-                        let (first_stripe, stripes) = (stripes.start as u32, stripes.len() as u32);
-                        client
-                            .read_column(ReadColumnRequest { disk, column, first_stripe, stripes })
-                            .await?
-                    }
-                };
-                unopened.insert(response.into_inner())
+            None => {
+                self.link = Some(link.clone());
+                self.open(&link, stripes.clone()).await?
             }
         };
-        let message =
-            stream.message().await?.ok_or_else(|| Status::unavailable("the stream ended early"))?;
-        link.counters.payload.add(message.data.len() as u64);
-        link.counters.disk.add(message.disk_bytes);
-        link.counters.metadata.add(message.metadata_bytes);
+        let stream = self.stream.insert(stream);
+        let message = read(stream, &link).await?;
         if stripes.len() == 1 {
             // Dropping a stream before its end resets it, and many resets end a connection.
             stream.message().await?;
@@ -122,12 +137,22 @@ impl Feed {
     }
 }
 
+async fn read(stream: &mut Streaming<Stripe>, link: &Link) -> Result<Stripe, Status> {
+    let message =
+        stream.message().await?.ok_or_else(|| Status::unavailable("the stream ended early"))?;
+    link.counters.payload.add(message.data.len() as u64);
+    link.counters.disk.add(message.disk_bytes);
+    link.counters.metadata.add(message.metadata_bytes);
+    Ok(message)
+}
+
 /// When a feed that falls behind the others is given up as slow.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Blame {
     /// The caller has no others.
     Never,
-    /// Only for the time in which the link had room, since the way around takes more bytes.
+    /// Only for the time in which the link had room, and only if it is slow on a new connection
+    /// too, since the way around takes more bytes.
     UnlessSaturated,
     Always,
 }
@@ -140,49 +165,78 @@ pub(crate) struct Gather {
     started: Instant,
     /// For each feed, how long it has been waited for after half of the feeds had delivered.
     lags: Vec<Duration>,
+    reconnects: u32,
+    /// A saturated link may have slowed the connections in use. TCP remembers that for long: BBR
+    /// takes the losses for a rate limit, and keeps to a few KB a second on a link that is idle again.
+    doubts_connections: bool,
 }
 
 impl Gather {
     pub fn new(feeds: Vec<Feed>, stripes: Range<usize>, blame: Blame) -> Self {
         let lags = vec![Duration::ZERO; feeds.len()];
-        Self { feeds, stripes, blame, started: Instant::now(), lags }
+        Self {
+            feeds,
+            stripes,
+            blame,
+            started: Instant::now(),
+            lags,
+            reconnects: 0,
+            doubts_connections: blame == Blame::UnlessSaturated,
+        }
     }
 
     /// The next stripe of each feed.
     pub async fn next(&mut self, links: &Links, layout: &Layout) -> Result<Vec<Bytes>, Fault> {
         let stripes = self.stripes.clone();
         self.stripes.start += 1;
-        self.round(links, layout, stripes).await.map_err(|(feed, failure)| {
-            let holder = &self.feeds[feed].holder;
-            if failure.kind == FaultKind::Slow {
-                holder.peer.shun();
+        let mut parts = vec![None; self.feeds.len()];
+        loop {
+            if let Err((feed, failure)) = self.round(links, layout, &stripes, &mut parts).await {
+                let holder = &self.feeds[feed].holder;
+                if failure.kind == FaultKind::Slow {
+                    holder.peer.shun();
+                }
+                return Err(holder.fault(failure));
             }
-            holder.fault(failure)
-        })
+            if parts.iter().all(Option::is_some) {
+                return Ok(parts.into_iter().flatten().collect());
+            }
+            for position in (0..parts.len()).filter(|&position| parts[position].is_none()) {
+                self.feeds[position].reconnect(links);
+                self.lags[position] = Duration::ZERO;
+            }
+            self.reconnects += 1;
+            self.doubts_connections = false;
+        }
     }
 
+    /// Fills in `parts`, but for those whose feeds should get a new connection.
     async fn round(
         &mut self,
         links: &Links,
         layout: &Layout,
-        stripes: Range<usize>,
-    ) -> Result<Vec<Bytes>, (usize, Failure)> {
+        stripes: &Range<usize>,
+        parts: &mut [Option<Bytes>],
+    ) -> Result<(), (usize, Failure)> {
         let count = self.feeds.len();
-        let mut parts: Vec<Option<Bytes>> = vec![None; count];
         let mut pending: FuturesUnordered<_> = (self.feeds.iter_mut().enumerate())
+            .filter(|(position, _)| parts[*position].is_none())
             .map(|(position, feed)| {
                 let next = feed.next(links, layout, stripes.clone());
                 async move { (position, next.await) }
             })
             .collect();
-        let (mut delivered, mut half_at, mut waited) = (0, None, Duration::ZERO);
-        while delivered < count {
+        let began = Instant::now();
+        let mut half_at = None;
+        let mut waited = Duration::ZERO;
+        while !pending.is_empty() {
             let asked = Instant::now();
-            if delivered == count / 2 && self.blame != Blame::Never {
+            if count - pending.len() >= count / 2 && self.blame != Blame::Never {
                 half_at.get_or_insert(asked);
             }
             let arrival = timeout(SAMPLE_TIME, pending.next()).await;
             let excused = self.blame == Blame::UnlessSaturated && links.is_saturated();
+            self.doubts_connections |= excused;
             if half_at.is_some() && !excused {
                 // A pause of this process is no fault of a feed.
                 waited += asked.elapsed().min(SAMPLE_TIME);
@@ -191,19 +245,24 @@ impl Gather {
                 let (position, part) = arrival.expect("a feed is pending");
                 self.lags[position] += waited;
                 parts[position] = Some(part.map_err(|failure| (position, failure))?);
-                delivered += 1;
                 continue;
             }
             let waiting = (0..count).filter(|&position| parts[position].is_none());
             if let Some((worst, half_at)) = waiting.max_by_key(|&it| self.lags[it]).zip(half_at) {
                 let lag = self.lags[worst];
                 let earned = (half_at - self.started).saturating_sub(lag) * SLOWDOWN;
-                if waited > (PATIENCE + earned).saturating_sub(lag).min(PATIENCE) {
+                let is_slow = waited > (PATIENCE + earned).saturating_sub(lag).min(PATIENCE);
+                let is_starved = began.elapsed() > STARVATION;
+                let may_reconnect = self.doubts_connections && self.reconnects < RECONNECTS;
+                if may_reconnect && (is_slow || is_starved) {
+                    break;
+                }
+                if is_slow {
                     let cause = "it is far slower than the other nodes";
                     return Err((worst, Failure::new(FaultKind::Slow, cause)));
                 }
             }
         }
-        Ok(parts.into_iter().flatten().collect())
+        Ok(())
     }
 }

@@ -38,6 +38,7 @@ pub(crate) struct Counters {
 }
 
 /// Reads and writes have a connection each, so that their socket bytes can be told apart.
+#[derive(Clone)]
 pub(crate) struct Link {
     name: NodeName,
     same_zone: bool,
@@ -80,14 +81,8 @@ impl Links {
             Some(link) => link.counters.clone(),
             None => Counters::default(),
         };
-        let connect = |counter: &ByteCounter| match self.dialer.channel(&peer.url, counter.clone())
-        {
-            Ok(channel) => {
-                Ok(Client::new(channel).max_decoding_message_size(limits::MESSAGE_BYTES))
-            }
-            Err(error) => Err(Status::failed_precondition(error.to_string())),
-        };
-        let (reads, writes) = (connect(&counters.wire)?, connect(&counters.delivery_wire)?);
+        let reads = self.connect(peer, &counters.wire)?;
+        let writes = self.connect(peer, &counters.delivery_wire)?;
         let link = Arc::new(Link {
             name: peer.name.clone(),
             same_zone: peer.zone == self.zone,
@@ -98,6 +93,22 @@ impl Links {
         });
         links.insert(key, link.clone());
         Ok(link)
+    }
+
+    /// Has later reads use a new connection, unless `slow` has been replaced already.
+    pub(crate) fn replace_reads(&self, peer: &Peer, slow: &Arc<Link>) {
+        if let Some(link) = self.links.lock().get_mut(&(peer.disk, peer.url.clone()))
+            && Arc::ptr_eq(link, slow)
+            && let Ok(reads) = self.connect(peer, &slow.counters.wire)
+        {
+            *link = Arc::new(Link { reads, ..Link::clone(slow) });
+        }
+    }
+
+    fn connect(&self, peer: &Peer, counter: &ByteCounter) -> Result<Client, Status> {
+        let channel = self.dialer.channel(&peer.url, counter.clone());
+        let channel = channel.map_err(|error| Status::failed_precondition(error.to_string()))?;
+        Ok(Client::new(channel).max_decoding_message_size(limits::MESSAGE_BYTES))
     }
 
     /// A client for the calls that move no columns.

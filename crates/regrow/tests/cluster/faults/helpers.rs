@@ -140,6 +140,34 @@ async fn another_target_finishes_when_one_that_rebuilds_for_itself_is_killed_in_
     another_target_finishes("target").await;
 }
 
+async fn a_slow_connection_is_replaced(code: &str, rebuilder: &str) -> Report {
+    let mut cluster = setup(code).flag("--rebuild-on", rebuilder).start(4).await;
+    cluster.put("a", 8 * MIB).await;
+    let holders = cluster.holders("a").await;
+    let proxy = Proxy::before_node(&mut cluster, &holders[1]).await;
+    swap_disk(&mut cluster, &holders[0]).await;
+    proxy.set(Behaviour::CrawlingOnce);
+    let report = cluster.repair(Some(&holders[0])).await;
+    assert_eq!(proxy.behaviour(), Behaviour::Faithful, "no connection has crawled");
+    assert!(report.problems.is_empty(), "{report:#?}");
+    cluster.verify_whole(&holders[..1]).await;
+    report
+}
+
+#[tokio::test]
+async fn a_sound_helper_on_a_slow_connection_is_kept() {
+    for rebuilder in ["coordinator", "target"] {
+        let report = a_slow_connection_is_replaced("2+2", rebuilder).await;
+        assert_eq!((report.columns_rebuilt, report.columns_decoded), (1, 0));
+    }
+}
+
+#[tokio::test]
+async fn a_whole_column_goes_on_where_its_slow_connection_left_off() {
+    let report = a_slow_connection_is_replaced("rs:2+2", "coordinator").await;
+    assert_eq!(report.helper_payload_bytes, report.rs_baseline_bytes);
+}
+
 const SEGMENTS: u64 = 40;
 
 async fn cluster_of_many_segments() -> Cluster {

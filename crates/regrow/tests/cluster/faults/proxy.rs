@@ -29,6 +29,8 @@ pub enum Behaviour {
     LyingOnce,
     /// Passes bulk frames on at 4 KiB a second.
     Crawling,
+    /// The first connection that has carried 1 MiB crawls for good, as TCP can after heavy losses.
+    CrawlingOnce,
     /// Passes nothing in either direction, and closes nothing.
     Silent,
 }
@@ -66,6 +68,10 @@ impl Proxy {
 
     pub fn url(&self) -> String {
         format!("http://{}", self.address)
+    }
+
+    pub fn behaviour(&self) -> Behaviour {
+        *self.behaviour.borrow()
     }
 
     pub fn set(&self, behaviour: Behaviour) {
@@ -111,6 +117,8 @@ async fn relay_answers(
     mut to: OwnedWriteHalf,
     behaviour: &watch::Sender<Behaviour>,
 ) -> io::Result<()> {
+    let mut carried_bytes = 0;
+    let mut is_stuck = false;
     loop {
         let mut frame = vec![0; FRAME_HEADER_BYTES];
         from.read_exact(&mut frame).await?;
@@ -127,8 +135,13 @@ async fn relay_answers(
         if now() == Behaviour::LyingOnce {
             behaviour.send_replace(Behaviour::Faithful);
         }
+        carried_bytes += length;
+        if now() == Behaviour::CrawlingOnce && carried_bytes > crate::MIB {
+            behaviour.send_replace(Behaviour::Faithful);
+            is_stuck = true;
+        }
         let mut rest = &frame[..];
-        while now() == Behaviour::Crawling && rest.len() > CRAWL_BYTES {
+        while (is_stuck || now() == Behaviour::Crawling) && rest.len() > CRAWL_BYTES {
             to.write_all(&rest[..CRAWL_BYTES]).await?;
             rest = &rest[CRAWL_BYTES..];
             tokio::time::sleep(CRAWL_PAUSE).await;
