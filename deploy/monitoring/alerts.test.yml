@@ -11,6 +11,7 @@ tests:
       - {series: regrow_degraded_segments, values: 0x90}
       - {series: regrow_warnings, values: 0x90}
       - {series: 'regrow_node_state{state="dead"}', values: 0x90}
+      - {series: 'regrow_node_state{state="failing"}', values: 0x90}
       - {series: 'regrow_node_free_bytes{node="a"}', values: 50x90}
       - {series: 'regrow_node_capacity_bytes{node="a"}', values: 100x90}
       # A silent node reports no space at all.
@@ -21,7 +22,7 @@ tests:
     promql_expr_test:
       - {expr: ALERTS, eval_time: 80m, exp_samples: []}
 
-  - name: a cluster in every kind of trouble raises eight
+  - name: a cluster in every kind of trouble raises nine
     interval: 1m
     input_series:
       - {series: 'up{job="regrow-coordinator"}', values: 0x90}
@@ -30,6 +31,7 @@ tests:
       - {series: regrow_degraded_segments, values: 5x90}
       - {series: regrow_warnings, values: 1x90}
       - {series: 'regrow_node_state{state="dead"}', values: 1x90}
+      - {series: 'regrow_node_state{state="failing"}', values: 1x90}
       - {series: regrow_node_free_bytes, values: 5x90}
       - {series: regrow_node_capacity_bytes, values: 100x90}
       - {series: regrow_disk_lost_files_total, values: 0+1x90}
@@ -37,7 +39,7 @@ tests:
     promql_expr_test:
       - expr: count(ALERTS{alertstate="firing"})
         eval_time: 80m
-        exp_samples: [{labels: "{}", value: 8}]
+        exp_samples: [{labels: "{}", value: 9}]
 
   - name: a long repair is stalled only once it stops reading, whichever coordinator runs it
     interval: 1m

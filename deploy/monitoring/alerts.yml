@@ -40,6 +40,13 @@ groups:
         annotations:
           summary: Segments are degraded and no job is reading. `regrow status` says why.
 
+      - alert: RegrowNodeFailing
+        expr: max without (instance) (regrow_node_state{state="failing"}) == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: Node {{ $labels.node }} has a failing disk or cannot be reached. `regrow status` gives the cause.
+
       - alert: RegrowNodeDead
         expr: max without (instance) (regrow_node_state{state="dead"}) == 1
         labels: {severity: warning}

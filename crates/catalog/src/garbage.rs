@@ -2,23 +2,32 @@
 
 use regrow_types::{ColumnId, DiskId, RecordId};
 
-use crate::rows::{Placement, RecordEntry, Retired, Segment, Subject, Trash};
+use crate::rows::{Node, RecordEntry, Retired, Segment, Subject, Trash};
 use crate::store::{Guard, TRANSACTION_OPERATIONS, Transaction};
 use crate::{Catalog, PAGE, Result, Stored, keys};
 
 /// A file on a node.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum File {
     Column(ColumnId),
     Record(RecordId),
 }
 
 impl File {
-    fn rest(self) -> Vec<u8> {
+    pub(crate) fn rest(self) -> Vec<u8> {
         match self {
             Self::Column(id) => keys::join(b"c", id.to_key()),
             Self::Record(id) => keys::join(b"r", id.0),
         }
+    }
+
+    pub(crate) fn from_rest(rest: &[u8]) -> Result<Self> {
+        let file = match rest.split_first() {
+            Some((b'c', id)) => ColumnId::from_key(id).map(Self::Column),
+            Some((b'r', id)) => RecordId::from_slice(id).ok().map(Self::Record),
+            _ => None,
+        };
+        file.ok_or_else(keys::nonsense)
     }
 
     /// Its key in the trash of `disk`.
@@ -123,15 +132,13 @@ impl Catalog {
     /// A page of the trash of `disk`.
     pub async fn trash(&self, disk: DiskId, after: Option<File>) -> Result<Vec<TrashEntry>> {
         let page = self.scan(&keys::trash(disk), after.map(File::rest).as_deref(), PAGE).await?;
-        let file = |rest: &[u8]| match rest.split_first()? {
-            (b'c', id) => ColumnId::from_key(id).map(File::Column),
-            (_, id) => RecordId::from_slice(id).ok().map(File::Record),
-        };
         page.into_iter()
-            .map(|(rest, trash)| {
-                Ok(TrashEntry { file: file(&rest).ok_or_else(keys::nonsense)?, trash })
-            })
+            .map(|(rest, trash)| Ok(TrashEntry { file: File::from_rest(&rest)?, trash }))
             .collect()
+    }
+
+    pub async fn count_trash(&self, disk: DiskId) -> Result<u64> {
+        self.store.count(&keys::trash(disk)).await
     }
 
     /// Gives up every move to `disk` that is under way, as after a job that was cut short.
@@ -159,45 +166,37 @@ impl Catalog {
     /// Notes that the files are gone from `disk`.
     pub async fn clear_trash(&self, disk: DiskId, entries: &[TrashEntry]) -> Result<()> {
         for entries in entries.chunks(TRANSACTION_OPERATIONS / 2) {
-            let mut transaction = Transaction::default();
-            for TrashEntry { file, trash } in entries {
-                transaction.delete(file.key(disk));
-                if let (File::Record(id), Trash::Record(subject)) = (file, &trash.row) {
-                    transaction.delete(keys::shadow(subject, *id, Some(disk)));
-                }
-            }
-            self.write(transaction).await?;
+            self.write(without_trash(disk, entries)).await?;
         }
         Ok(())
     }
 
-    /// Deals with an intact column that `disk` has and the catalog does not place there, as after a
-    /// recovery that the disk missed. It fills a gap that the recovery left, or goes in the trash if
-    /// the column is recorded elsewhere. One of an unknown segment is left alone.
-    pub async fn account_for(&self, column: ColumnId, disk: DiskId) -> Result<()> {
+    /// Drops the trash of a disk that was released or forgotten, without any file being deleted.
+    /// It stops if the disk returns, since its files may then be taken back.
+    pub async fn drop_trash(&self, disk: DiskId) -> Result<()> {
         let build = || async {
-            let (mut transaction, key) = (Transaction::default(), File::Column(column).key(disk));
-            let (index, found) = (
-                usize::from(column.index),
-                Placement { disk, generation: column.generation, lost: false },
-            );
-            if let Some(old) = self.watch_sealed(&mut transaction, column.segment).await?
-                && self.watch::<Trash>(&mut transaction, &key).await?.is_none()
-                && let Some(&placed) = old.columns.get(index)
-            {
-                let mut new =
-                    Segment { generation: old.generation.max(column.generation), ..old.clone() };
-                if placed.disk == DiskId::default()
-                    && old.columns.iter().all(|other| other.disk != disk)
-                {
-                    new.columns[index] = found;
-                } else if !placed.lost && placed != found {
-                    transaction.put(key, &Trash::Column);
-                }
-                transaction.change_segment(Some(&old), Some(&new));
+            let mut page = self.trash(disk, None).await?;
+            page.truncate(TRANSACTION_OPERATIONS / 2);
+            let mut transaction = without_trash(disk, &page);
+            let node =
+                self.watch::<Node>(&mut transaction, &keys::join(keys::NODES, disk.0)).await?;
+            if !node.is_some_and(|node| node.row.is_written_off()) {
+                transaction.writes.clear();
             }
             Ok((transaction, ()))
         };
-        self.transact(build).await.map(drop)
+        while self.count_trash(disk).await? > 0 && self.transact(build).await?.revision != 0 {}
+        Ok(())
     }
+}
+
+fn without_trash(disk: DiskId, entries: &[TrashEntry]) -> Transaction {
+    let mut transaction = Transaction::default();
+    for TrashEntry { file, trash } in entries {
+        transaction.delete(file.key(disk));
+        if let (File::Record(id), Trash::Record(subject)) = (file, &trash.row) {
+            transaction.delete(keys::shadow(subject, *id, Some(disk)));
+        }
+    }
+    transaction
 }

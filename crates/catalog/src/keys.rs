@@ -21,6 +21,8 @@ pub const NODES: &[u8] = b"nodes/";
 pub const NAMES: &[u8] = b"names/";
 /// Disks that must get no new data.
 pub const CLOSED: &[u8] = b"closed/";
+/// Disks of the cluster that a recovery has not read.
+pub const UNREAD: &[u8] = b"unread/";
 pub const POOLS: &[u8] = b"pools/";
 /// Starts the space of each pool's objects.
 pub const OBJECTS: &[u8] = b"objects.";
@@ -69,6 +71,10 @@ pub fn copies(disk: DiskId) -> Vec<u8> {
 
 pub fn trash(disk: DiskId) -> Vec<u8> {
     format!("trash.{disk}/").into()
+}
+
+pub fn strays(disk: DiskId) -> Vec<u8> {
+    format!("strays.{disk}/").into()
 }
 
 pub fn name(name: &NodeName) -> Vec<u8> {

@@ -18,7 +18,9 @@ mod restore;
 pub mod rows;
 mod segments;
 pub mod store;
+mod strays;
 mod transfer;
+mod unplaced;
 
 use std::sync::Arc;
 

@@ -11,6 +11,10 @@ impl Node {
     pub fn is_current(&self) -> bool {
         !self.replaced && self.duty != Duty::Forgotten
     }
+
+    pub(crate) fn is_written_off(&self) -> bool {
+        self.duty == Duty::Forgotten || (self.duty == Duty::Released && self.replaced)
+    }
 }
 
 impl Transaction {

@@ -157,7 +157,7 @@ impl Catalog {
         Ok(self.transact(build).await?.dated())
     }
 
-    /// `commit` is the object's tombstone. `None` if there is no such object.
+    /// `commit` is the tombstone of an object, or of a second name of a pool. `None` if there is none.
     pub async fn delete_object(&self, commit: &Commit) -> Result<Option<Stored<RecordEntry>>> {
         let build = || async {
             let mut transaction = Transaction::default();

@@ -253,7 +253,7 @@ impl Catalog {
         self.transact(build).await.map(drop)
     }
 
-    async fn watch_record(
+    pub(crate) async fn watch_record(
         &self,
         transaction: &mut Transaction,
         id: RecordId,

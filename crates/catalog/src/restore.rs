@@ -2,7 +2,8 @@
 
 use regrow_types::{ClusterId, DiskId, SessionId};
 
-use crate::rows::{Change, Cluster, Leader, RecordEntry, Segment};
+use crate::garbage::File;
+use crate::rows::{Change, Cluster, Leader, Placement, RecordEntry, Segment, Trash};
 use crate::store::{TRANSACTION_OPERATIONS, Transaction};
 use crate::{Catalog, Error, Result, Revision, keys};
 
@@ -73,7 +74,7 @@ impl Catalog {
         self.transact(build).await.map(drop)
     }
 
-    /// Adds a segment, unless the catalog has it.
+    /// Adds a segment, unless the catalog has it. A column that is in the trash stays there.
     pub async fn restore_segment(&self, segment: &Segment) -> Result<()> {
         let build = || async {
             let mut transaction = Transaction::default();
@@ -82,7 +83,15 @@ impl Catalog {
                 .await?
                 .is_none()
             {
-                transaction.change_segment(None, Some(segment));
+                let mut segment = segment.clone();
+                for index in 0..segment.columns.len() {
+                    let key =
+                        File::Column(segment.column_id(index)).key(segment.columns[index].disk);
+                    if self.watch::<Trash>(&mut transaction, &key).await?.is_some() {
+                        segment.columns[index] = Placement::NOWHERE;
+                    }
+                }
+                transaction.change_segment(None, Some(&segment));
             }
             Ok((transaction, ()))
         };

@@ -86,9 +86,9 @@ pub enum Duty {
     Active,
     /// Closed to new data. It is drained once it holds nothing.
     Draining,
-    /// Replaced, and nothing on it is needed. If it returns, it is emptied and used again.
+    /// Replaced, and nothing is placed on it. If it returns, all its files go to the trash.
     Released,
-    /// Removed by an operator. If it returns, it is refused.
+    /// Removed by an operator. If it returns it is refused, unless data cannot be read.
     Forgotten,
 }
 
@@ -212,6 +212,7 @@ pub struct Held {
 /// The positive record on which a file is deleted.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Trash {
+    /// Also a record that the catalog has never known.
     Column,
     /// A rebuilt column that is on its way. It is trash only once its epoch has ended, after which
     /// it can no longer be committed.
@@ -219,6 +220,13 @@ pub enum Trash {
         epoch: u64,
     },
     Record(Subject),
+}
+
+/// A file on a node that the catalog cannot explain.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Stray {
+    /// The object, if the file is a manifest.
+    pub object: Option<(PoolId, ObjectKey)>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]

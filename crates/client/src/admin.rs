@@ -8,7 +8,9 @@ use regrow_proto::{self as wire, RepairMethod};
 use tokio::time::Instant;
 use tonic::Streaming;
 
-use crate::{Client, Error, ErrorKind, Method, Pool, Recovery, Report, Status, Steering, each};
+use crate::{
+    Client, Error, ErrorKind, Method, Pool, Recovery, Report, Status, Steering, Strays, each,
+};
 
 /// How long a watch waits for a coordinator to come back. The job outlives its coordinator.
 const RECONNECT_TIME: Duration = Duration::from_secs(20);
@@ -129,7 +131,27 @@ impl Client {
 
     /// Rebuilds the catalog from the files on the nodes.
     pub async fn recover(&self) -> Result<Recovery, Error> {
-        call!(self, change, recover, wire::RecoverRequest {}).map(Recovery::from_wire)
+        call!(self, change, recover, wire::RecoverRequest { strays: false })
+            .map(Recovery::from_wire)
+    }
+
+    /// As [`recover`](Self::recover), and from the stray files too. Deleted keys can return.
+    pub async fn recover_strays(&self) -> Result<Recovery, Error> {
+        call!(self, change, recover, wire::RecoverRequest { strays: true }).map(Recovery::from_wire)
+    }
+
+    /// The files that the catalog cannot explain, for each node that has some.
+    pub async fn strays(&self) -> Result<Vec<Strays>, Error> {
+        Ok(each(
+            call!(self, ask, list_strays, wire::ListStraysRequest {})?.nodes,
+            Strays::from_wire,
+        ))
+    }
+
+    /// Has a node's stray files deleted, and returns how many they are.
+    pub async fn remove_strays(&self, node: &str) -> Result<u64, Error> {
+        Ok(call!(self, change, remove_strays, wire::RemoveStraysRequest { node: node.to_owned() })?
+            .files)
     }
 
     /// Starts fetching the catalog as it is now, as a file for `regrow catalog import`.

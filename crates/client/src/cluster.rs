@@ -19,8 +19,8 @@ wire_enum! {
 wire_enum! {
     /// How a node stands.
     NodeState from NodeState {
-        /// It sends heartbeats.
-        Up = "up",
+        /// It sends heartbeats, answers calls, and its disk works.
+Up = "up",
         /// It is silent. Reads and writes go around it, and nothing is rebuilt yet.
         Suspect = "suspect",
         /// It has been silent for longer than the grace time.
@@ -29,6 +29,8 @@ wire_enum! {
         Draining = "draining",
         /// It holds nothing that the cluster needs, and is safe to remove.
         Drained = "drained",
+        /// It sends heartbeats, but its disk fails or the coordinator cannot reach it.
+        Failing = "failing",
     }
 }
 
@@ -51,6 +53,10 @@ wire_struct! {
         free_bytes: u64,
         /// The size of its disk, or its `--capacity`.
         capacity_bytes: u64,
+        /// What is wrong with it. Empty if nothing is known to be.
+        problem: String,
+        /// Files on it that the catalog cannot explain.
+        stray_files: u64,
     }
 }
 
@@ -133,9 +139,32 @@ wire_struct! {
         objects_lost: u64,
         /// The first 100 of those.
         lost_objects: Vec<ObjectName> = each(message.lost_objects, ObjectName::from_wire),
-        /// Columns that no manifest explains. They are left where they are.
+        /// Columns that no manifest explains. They are kept as strays.
         unexplained_columns: u64,
         /// Files that could not be read.
         damaged_files: u64,
+        /// Records that were not restored, since their keys have probably been deleted. They are
+        /// kept as strays.
+        unexplained_records: u64,
+        /// Sentences about each pool that is not under its own name.
+        notes: Vec<String>,
+        /// Sentences about each node that could not be read to its end.
+        problems: Vec<String>,
+    }
+}
+
+wire_struct! {
+    /// The files on one node that the catalog cannot explain.
+    Strays from message: wire::NodeStrays {
+        /// The node's name.
+        node: String,
+        /// How many are columns.
+        columns: u64,
+        /// How many are records.
+        records: u64,
+        /// The objects of the first 100 manifests among the records.
+        objects: Vec<ObjectName> = each(message.objects, ObjectName::from_wire),
+        /// The node missed a recovery, so these may be files that the catalog should know.
+        awaits_recovery: bool,
     }
 }

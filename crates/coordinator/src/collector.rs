@@ -1,41 +1,84 @@
-//! Gives space back. It deletes only what the catalog lists as trash.
+//! Gives space back: moves what is no longer needed to the trash, and puts that through the gate.
 
+use std::collections::HashMap;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures::future::ready;
 use futures::{StreamExt, TryStreamExt, stream};
+use parking_lot::Mutex;
 use regrow_catalog::rows::Duty;
-use regrow_catalog::{File, Revision};
-use regrow_proto::DeleteFilesRequest;
-use regrow_segment::Peer;
 use regrow_types::DiskId;
 
-use crate::decide::garbage::{Ages, Disposal, disposal, is_due, is_unread};
-use crate::error::{Error, Result};
-use crate::leader::{Leader, Rounds};
-use crate::listing::{self, node_failed, paged};
+use crate::decide::garbage::{Ages, Disposal, disposal, is_unread};
+use crate::error::Result;
+use crate::files::gate::{Gate, Stuck};
+use crate::leader::{Errands, Leader, Rounds};
+use crate::listing::{self, paged};
 
-const DELETE_TIMEOUT: Duration = Duration::from_secs(120);
 const AT_ONCE: usize = 16;
+/// How long a file on which the gate has failed is left alone, unless a disk changes its state.
+const STUCK_TIME: Duration = Duration::from_secs(15);
 
-pub async fn collect(leader: Leader) {
-    let (mut rounds, mut ages) =
-        (Rounds::new("collecting garbage"), Ages::new(leader.context.config.delete_grace));
-    let started = Instant::now();
-    loop {
-        rounds.rest(round(&leader, &mut ages, started).await).await;
+/// What the last passes over one disk's trash have left.
+struct Leftovers {
+    stuck: Stuck,
+    since: Instant,
+    /// That of the view.
+    generation: u64,
+}
+
+/// Lets one pass at a time run on each disk.
+#[derive(Default)]
+pub struct Gates(Mutex<HashMap<DiskId, Arc<tokio::sync::Mutex<Option<Leftovers>>>>>);
+
+impl Leader {
+    /// Puts the trash of `disk` through the gate. `anew` tries the files again that failed lately.
+    pub async fn examine_trash(&self, disk: DiskId, anew: bool) -> Result<()> {
+        let turn = self.gates.0.lock().entry(disk).or_default().clone();
+        let mut turn = turn.lock().await;
+        let view = self.context.members.view();
+        if disposal(view.roster.state(disk)) != Disposal::Examine {
+            return Ok(());
+        }
+        let generation = view.generation;
+        turn.take_if(|left| {
+            anew || left.generation != generation || left.since.elapsed() >= STUCK_TIME
+        });
+        let left = turn.get_or_insert_with(|| Leftovers {
+            stuck: Stuck::new(),
+            since: Instant::now(),
+            generation,
+        });
+        let gate =
+            Gate { catalog: &self.catalog, nodes: &self.nodes(), epoch: self.term.epoch, disk };
+        gate.pass(&mut left.stuck).await
     }
 }
 
-async fn round(leader: &Leader, ages: &mut Ages, started: Instant) -> Result<()> {
+pub async fn collect(leader: Leader) {
+    let mut rounds = Rounds::new("collecting garbage");
+    let mut ages = Ages::new(leader.context.config.delete_grace);
+    let mut passes = Errands::new();
+    let started = Instant::now();
+    loop {
+        let round = async {
+            let ripe = ages.ripe(leader.catalog.revision().await?, started.elapsed());
+            collect_versions(&leader, ripe).await?;
+            tend_disks(&leader, &mut passes).await?;
+            collect_tombstones(&leader).await
+        };
+        rounds.rest(round.await).await;
+    }
+}
+
+async fn collect_versions(leader: &Leader, ripe: regrow_catalog::Revision) -> Result<()> {
     let catalog = &leader.catalog;
-    let ripe = ages.ripe(catalog.revision().await?, started.elapsed());
     for (version, upload) in catalog.uploads().await? {
         if !catalog.is_open(upload.session).await? {
             catalog.abandon_upload(version).await?;
         }
     }
-
     let pinned_elsewhere = catalog.pins().await?;
     let due = listing::retired(catalog).try_filter(|(id, retired)| {
         let pinned = pinned_elsewhere.contains(id) || leader.context.pins.contains(*id);
@@ -44,27 +87,51 @@ async fn round(leader: &Leader, ages: &mut Ages, started: Instant) -> Result<()>
     due.try_for_each_concurrent(AT_ONCE, |(id, retired)| async move {
         Ok(catalog.collect(id, &retired.row).await.map(drop)?)
     })
-    .await?;
+    .await
+}
 
+async fn tend_disks(leader: &Leader, passes: &mut Errands<()>) -> Result<()> {
+    passes.reap();
     let view = leader.context.members.view();
-    let disks: Vec<_> =
-        view.roster.nodes().map(|node| (node.disk, node.duty, disposal(node))).collect();
-    let emptying = stream::iter(disks).map(|(disk, duty, disposal)| {
-        let peer = view.peers.get(&disk);
-        async move {
-            match disposal {
-                Disposal::Drop => empty_trash(leader, disk, None).await,
-                Disposal::Delete if peer.is_some() => empty_trash(leader, disk, peer).await,
-                Disposal::Release if catalog.holds_nothing(disk).await? => {
-                    Ok(catalog.set_duty(disk, &[duty], Duty::Released).await?)
-                }
-                _ => Ok(()),
+    let idle: Vec<_> = view
+        .rows
+        .values()
+        .filter(|row| !passes.is_busy(row.disk))
+        .map(|row| (row.disk, row.duty, view.roster.state(row.disk)))
+        .collect();
+    let catalog = &leader.catalog;
+    let tend = |(disk, duty, state)| async move {
+        match disposal(state) {
+            Disposal::Examine => {
+                return Ok((!catalog.trash(disk, None).await?.is_empty()).then_some(disk));
             }
+            Disposal::Drop => catalog.drop_trash(disk).await?,
+            Disposal::Release if catalog.holds_nothing(disk).await? => {
+                catalog.set_duty(disk, &[duty], Duty::Released).await?
+            }
+            Disposal::Release | Disposal::Wait => {}
         }
-    });
-    // One node's failure must not hold up the others.
-    let outcomes: Vec<Result<()>> = emptying.buffer_unordered(AT_ONCE).collect().await;
+        Ok::<_, regrow_catalog::Error>(None)
+    };
+    let with_trash: Vec<_> =
+        stream::iter(idle).map(tend).buffer_unordered(AT_ONCE).try_collect().await?;
+    for disk in with_trash.into_iter().flatten() {
+        let leader = leader.clone();
+        passes.start(disk, async move {
+            let started = Instant::now();
+            let mut round = Rounds::new("emptying the trash");
+            match leader.examine_trash(disk, false).await {
+                // Trash that has to stay must not keep the catalog busy.
+                Ok(()) => tokio::time::sleep(started.elapsed().min(Duration::from_secs(10))).await,
+                failure => round.rest(failure).await,
+            }
+        });
+    }
+    Ok(())
+}
 
+async fn collect_tombstones(leader: &Leader) -> Result<()> {
+    let catalog = &leader.catalog;
     let tombstones = paged(
         |after: Option<_>| async move { catalog.tombstones(after.as_ref()).await },
         Clone::clone,
@@ -73,47 +140,5 @@ async fn round(leader: &Leader, ages: &mut Ages, started: Instant) -> Result<()>
         .try_for_each_concurrent(AT_ONCE, |subject| async move {
             Ok(catalog.collect_tombstone(&subject).await?)
         })
-        .await?;
-    outcomes.into_iter().collect()
-}
-
-async fn empty_trash(
-    leader: &Leader,
-    disk: DiskId,
-    peer: Option<&std::sync::Arc<Peer>>,
-) -> Result<()> {
-    let mut after = None;
-    loop {
-        // Read first: an entry above it might yet be undone by a power cut.
-        let synced = leader.catalog.revision().await?;
-        let mut page = leader.catalog.trash(disk, after).await?;
-        let Some(last) = page.last() else { return Ok(()) };
-        after = Some(last.file);
-        page.retain(|entry| is_due(&entry.trash, synced, leader.term.epoch));
-        if let Some(peer) = peer.filter(|_| !page.is_empty()) {
-            delete(leader, peer, page.iter().map(|entry| entry.file), synced).await?;
-        }
-        leader.catalog.clear_trash(disk, &page).await?;
-    }
-}
-
-pub async fn delete(
-    leader: &Leader,
-    peer: &Peer,
-    files: impl IntoIterator<Item = File>,
-    revision: Revision,
-) -> std::result::Result<(), Error> {
-    let mut request = DeleteFilesRequest {
-        disk: peer.disk.0.to_vec(),
-        fence: Some(leader.fence(revision).into()),
-        ..Default::default()
-    };
-    for file in files {
-        match file {
-            File::Column(id) => request.columns.push(id.into()),
-            File::Record(id) => request.records.push(id.0.to_vec()),
-        }
-    }
-    let call = async { leader.context.links.client(peer)?.delete_files(request).await };
-    peer.wait(DELETE_TIMEOUT, call).await.map(drop).map_err(|failure| node_failed(peer, failure))
+        .await
 }

@@ -12,7 +12,7 @@ use regrow_types::{Fence, PoolId, PoolName, SegmentDescription, SessionId};
 use tokio::sync::Notify;
 
 use crate::Config;
-use crate::decide::liveness::Timing;
+use crate::decide::detector::Timing;
 use crate::error::{Error, Result};
 use crate::jobs::totals::Totals;
 use crate::members::Members;

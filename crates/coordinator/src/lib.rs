@@ -3,12 +3,13 @@
 //! Internal to Regrow: this crate's API may change in any release.
 
 mod admin;
+mod audit;
 mod collector;
 mod context;
 pub mod decide;
 mod error;
+pub mod files;
 mod freshness;
-mod inventory;
 mod jobs;
 mod leader;
 mod listing;
@@ -16,6 +17,7 @@ mod members;
 mod membership;
 mod objects;
 mod open;
+mod reach;
 mod records;
 mod recover;
 mod service;
@@ -28,6 +30,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use context::Context;
+pub use error::Error;
 pub use open::{Offline, StartError};
 use regrow_catalog::store::EtcdConfig;
 use regrow_codec::CodeSpec;
@@ -115,6 +118,7 @@ impl Coordinator {
         let mut duties = JoinSet::new();
         duties.spawn(keep_time(context.clone()));
         duties.spawn(freshness::keep_fresh(context.clone(), self.listener.health(&names)));
+        duties.spawn(reach::keep_calling(context.clone()));
         duties.spawn(objects::publish_pins(context.clone()));
         duties.spawn(leader::lead_when_chosen(context.clone()));
         let outcome = tokio::select! {
@@ -135,7 +139,7 @@ impl Coordinator {
 }
 
 /// Apart from the catalog, so that a slow catalog does not stop the detector.
-async fn keep_time(context: Arc<Context>) -> error::Error {
+async fn keep_time(context: Arc<Context>) -> Error {
     loop {
         tokio::time::sleep(context.members.timing.heartbeat_interval() / 2).await;
         context.members.tick();

@@ -1,12 +1,11 @@
 //! Long lists as streams, read a page at a time: the catalog's, and a node's own.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
-use regrow_catalog::rows::{Held, Retired, Segment};
-use regrow_catalog::{Catalog, Stored};
+use regrow_catalog::rows::{Held, Retired, Segment, Stray};
+use regrow_catalog::{Catalog, File, Stored};
 use regrow_proto::{ListColumnsRequest, ListRecordsRequest};
 use regrow_segment::{Failure, Links, Peer};
 use regrow_types::{ColumnId, DiskId, Invalid, RecordId, SegmentDescription, SegmentId};
@@ -50,6 +49,10 @@ pub fn copies(catalog: &Catalog, disk: DiskId) -> Listing<'_, (RecordId, Stored<
     paged(move |after| catalog.copies(disk, after), |(id, _)| *id)
 }
 
+pub fn strays(catalog: &Catalog, disk: DiskId) -> Listing<'_, (File, Stray)> {
+    paged(move |after| catalog.strays(disk, after), |(file, _)| *file)
+}
+
 pub fn retired(catalog: &Catalog) -> Listing<'_, (RecordId, Stored<Retired>)> {
     paged(move |after| catalog.retired(after), |(id, _)| *id)
 }
@@ -70,76 +73,51 @@ pub fn node_failed(peer: &Peer, failure: Failure) -> Error {
     Error::Unavailable(format!("node {}: {failure}", peer.name))
 }
 
-pub fn columns_on(
-    links: Arc<Links>,
-    peer: Arc<Peer>,
+pub async fn column_page(
+    links: &Links,
+    peer: &Peer,
+    after: Option<ColumnId>,
     describe: bool,
-) -> Listing<'static, Found<ColumnId, SegmentDescription>> {
-    let fetch = move |after: Option<ColumnId>| {
-        let (links, peer) = (links.clone(), peer.clone());
-        async move {
-            let request = ListColumnsRequest {
-                disk: peer.disk.0.to_vec(),
-                start_after: after.map(Into::into),
-                describe,
-            };
-            let page = peer
-                .wait(PAGE_TIMEOUT, async { links.client(&peer)?.list_columns(request).await })
-                .await;
-            let columns = page
-                .map_err(|failure| node_failed(&peer, failure))?
-                .into_inner()
-                .columns
-                .into_iter()
-                .map(|column| {
-                    let id = column
-                        .id
-                        .ok_or_else(|| Invalid("a listed column has no id".to_owned()))?
-                        .try_into()?;
-                    Ok(Found {
-                        id,
-                        damaged: column.damaged,
-                        contents: column.description.map(TryInto::try_into).transpose()?,
-                    })
-                });
-            columns.collect::<Result<Vec<_>>>()
-        }
+) -> Result<Vec<Found<ColumnId, SegmentDescription>>> {
+    let request = ListColumnsRequest {
+        disk: peer.disk.0.to_vec(),
+        start_after: after.map(Into::into),
+        describe,
     };
-    paged(fetch, |found| found.id)
+    let call = async { links.client(peer)?.list_columns(request).await };
+    let page = peer.wait(PAGE_TIMEOUT, call).await.map_err(|failure| node_failed(peer, failure))?;
+    let columns = page.into_inner().columns.into_iter().map(|column| {
+        let id = column.id.ok_or_else(|| Invalid("a listed column has no id".to_owned()))?;
+        Ok(Found {
+            id: id.try_into()?,
+            damaged: column.damaged,
+            contents: column.description.map(TryInto::try_into).transpose()?,
+        })
+    });
+    columns.collect()
 }
 
-pub fn records_on(
-    links: Arc<Links>,
-    peer: Arc<Peer>,
+pub async fn record_page(
+    links: &Links,
+    peer: &Peer,
+    after: Option<RecordId>,
     bodies: bool,
-) -> Listing<'static, Found<RecordId, Vec<u8>>> {
-    let fetch = move |after: Option<RecordId>| {
-        let (links, peer) = (links.clone(), peer.clone());
-        async move {
-            let request = ListRecordsRequest {
-                disk: peer.disk.0.to_vec(),
-                start_after: after.map(|id| id.0.to_vec()).unwrap_or_default(),
-                bodies,
-            };
-            let page = peer
-                .wait(PAGE_TIMEOUT, async { links.client(&peer)?.list_records(request).await })
-                .await;
-            let records = page
-                .map_err(|failure| node_failed(&peer, failure))?
-                .into_inner()
-                .records
-                .into_iter()
-                .map(|record| {
-                    Ok(Found {
-                        id: RecordId::from_slice(&record.id)?,
-                        damaged: record.damaged,
-                        contents: (bodies && !record.damaged).then_some(record.body),
-                    })
-                });
-            records.collect::<Result<Vec<_>>>()
-        }
+) -> Result<Vec<Found<RecordId, Vec<u8>>>> {
+    let request = ListRecordsRequest {
+        disk: peer.disk.0.to_vec(),
+        start_after: after.map(|id| id.0.to_vec()).unwrap_or_default(),
+        bodies,
     };
-    paged(fetch, |found| found.id)
+    let call = async { links.client(peer)?.list_records(request).await };
+    let page = peer.wait(PAGE_TIMEOUT, call).await.map_err(|failure| node_failed(peer, failure))?;
+    let records = page.into_inner().records.into_iter().map(|record| {
+        Ok(Found {
+            id: RecordId::from_slice(&record.id)?,
+            damaged: record.damaged,
+            contents: (bodies && !record.damaged).then_some(record.body),
+        })
+    });
+    records.collect()
 }
 
 /// A listing whose next item can be looked at before it is taken.
@@ -151,10 +129,6 @@ pub struct Cursor<'a, T> {
 impl<'a, T> Cursor<'a, T> {
     pub async fn new(mut listing: Listing<'a, T>) -> Result<Self> {
         Ok(Self { next: listing.try_next().await?, listing })
-    }
-
-    pub fn peek(&self) -> Option<&T> {
-        self.next.as_ref()
     }
 
     pub async fn take_if(&mut self, wanted: impl FnOnce(&T) -> bool) -> Result<Option<T>> {

@@ -10,7 +10,8 @@ use regrow_segment::{Holder, Peer};
 use regrow_transport::Url;
 use regrow_types::{ColumnIndex, DiskId, Fence, NodeName, SessionId, Zone};
 
-use crate::decide::liveness::{Detector, Liveness, Timing};
+use crate::decide::detector::{Detector, Evidence, Timing};
+use crate::decide::disk::{Condition, DiskState};
 use crate::decide::{Node, Roster, Space};
 
 /// How long a node that was not admitted is remembered after its last heartbeat.
@@ -28,6 +29,9 @@ pub struct Heartbeat {
     pub space: Space,
     pub findings: u64,
     pub leaving: bool,
+    /// What the node says of its disk.
+    pub condition: Condition,
+    pub problem: Option<String>,
 }
 
 impl Heartbeat {
@@ -55,20 +59,32 @@ pub struct Visitor {
 /// The nodes at one moment.
 #[derive(Debug, Default)]
 pub struct View {
-    pub roster: Roster,
+    pub roster: Arc<Roster>,
     pub rows: BTreeMap<DiskId, rows::Node>,
-    /// The nodes that are up.
+    /// The nodes that answer calls.
     pub peers: HashMap<DiskId, Arc<Peer>>,
     /// For each of those, a value that changes whenever its files may have.
     pub stamps: HashMap<DiskId, (SessionId, u64)>,
-    /// Rises whenever a node comes, goes or changes its duty.
+    /// Why a node that is heard does not count.
+    pub problems: HashMap<DiskId, String>,
+    /// Rises whenever a disk changes its state.
     pub generation: u64,
+    pub mass_failure: bool,
     pub cut_off: bool,
     pub settling: bool,
 }
 
 impl View {
-    /// A column of `segment`, if its node is up.
+    /// Why a node that is not up does not count.
+    pub fn absence(&self, node: &Node) -> String {
+        match self.problems.get(&node.disk) {
+            Some(problem) if node.state.is_failing() => {
+                format!("node {} is failing: {problem}", node.name)
+            }
+            _ => format!("node {} is away", node.name),
+        }
+    }
+    /// A column of `segment`, if its node answers.
     pub fn holder(&self, segment: &Segment, index: ColumnIndex) -> Option<Holder> {
         Some(Holder {
             peer: self.peers.get(&segment.columns[index].disk)?.clone(),
@@ -81,6 +97,8 @@ struct State {
     detector: Detector,
     rows: BTreeMap<DiskId, rows::Node>,
     heartbeats: HashMap<DiskId, Heartbeat>,
+    /// Why the last call to a node failed, if it did.
+    missed_calls: HashMap<DiskId, String>,
     ever_admitted: HashSet<DiskId>,
     lobby: BTreeMap<DiskId, Visitor>,
     tolerated: usize,
@@ -95,20 +113,17 @@ pub struct Members {
 
 impl Members {
     pub fn new(timing: Timing) -> Self {
-        let (rows, heartbeats, ever_admitted, lobby, tolerated, view) = Default::default();
-        Self {
-            timing,
-            started: Instant::now(),
-            state: Mutex::new(State {
-                detector: Detector::new(timing),
-                rows,
-                heartbeats,
-                ever_admitted,
-                lobby,
-                tolerated,
-                view,
-            }),
-        }
+        let state = State {
+            detector: Detector::new(timing),
+            rows: BTreeMap::new(),
+            heartbeats: HashMap::new(),
+            missed_calls: HashMap::new(),
+            ever_admitted: HashSet::new(),
+            lobby: BTreeMap::new(),
+            tolerated: 0,
+            view: Arc::default(),
+        };
+        Self { timing, started: Instant::now(), state: Mutex::new(state) }
     }
 
     pub fn view(&self) -> Arc<View> {
@@ -118,11 +133,10 @@ impl Members {
     /// Takes the catalog's rows, and the most lost nodes that any pool survives.
     pub fn set_rows(&self, rows: Vec<rows::Node>, tolerated: usize) {
         let mut state = self.state.lock();
-        let serves = |row: &&rows::Node| row.is_current();
-        state.detector.watch(rows.iter().filter(serves).map(|row| (row.disk, row.dead)));
+        state.detector.watch(&rows);
         state.rows = rows.into_iter().map(|row| (row.disk, row)).collect();
         let State { rows, heartbeats, .. } = &mut *state;
-        heartbeats.retain(|disk, _| rows.get(disk).filter(serves).is_some());
+        heartbeats.retain(|disk, _| rows.get(disk).is_some_and(rows::Node::is_current));
         state.tolerated = tolerated;
         state.publish();
     }
@@ -145,6 +159,7 @@ impl Members {
         let mut state = self.state.lock();
         state.lobby.remove(&heartbeat.disk);
         state.ever_admitted.insert(heartbeat.disk);
+        state.detector.observe(heartbeat.disk, Evidence::Answered);
         state.hear(heartbeat);
     }
 
@@ -156,8 +171,27 @@ impl Members {
     /// Makes a node suspect until its next heartbeat.
     pub fn doubt(&self, disk: DiskId) {
         let mut state = self.state.lock();
-        state.detector.doubt(disk);
+        state.detector.observe(disk, Evidence::Doubt);
         state.publish();
+    }
+
+    pub fn address_if_heard(&self, disk: DiskId) -> Option<Url> {
+        let state = self.state.lock();
+        let is_heard = state.view.roster.state(disk).condition != Condition::Silent;
+        state.heartbeats.get(&disk).filter(|_| is_heard).map(|heartbeat| heartbeat.url.clone())
+    }
+
+    /// Takes the outcome of a call that only asked who is there.
+    pub fn note_call(&self, disk: DiskId, outcome: Result<(), String>) {
+        let mut state = self.state.lock();
+        let evidence = if outcome.is_ok() { Evidence::Answered } else { Evidence::Unanswered };
+        match outcome {
+            Ok(()) => state.missed_calls.remove(&disk),
+            Err(cause) => state.missed_calls.insert(disk, cause),
+        };
+        if state.detector.observe(disk, evidence) {
+            state.publish();
+        }
     }
 
     /// Notes a node that was not admitted. Returns whether that is news.
@@ -209,7 +243,10 @@ impl Members {
         let uptime = self.started.elapsed();
         uptime >= self.timing.suspect_after().max(Duration::from_secs(2)) || {
             let view = self.view();
-            let all_heard = view.roster.nodes().all(|node| node.liveness != Liveness::Suspect);
+            let all_heard = view
+                .roster
+                .nodes()
+                .all(|node| node.state.condition != Condition::Silent || node.state.given_up);
             all_heard && (!view.peers.is_empty() || uptime >= Duration::from_secs(1))
         }
     }
@@ -217,17 +254,28 @@ impl Members {
 
 impl State {
     fn hear(&mut self, heartbeat: &Heartbeat) {
-        let before = self.detector.liveness(heartbeat.disk);
         let last = self.heartbeats.insert(heartbeat.disk, heartbeat.clone());
         let restarted = last.is_none_or(|last| last.session != heartbeat.session);
-        if heartbeat.leaving {
-            self.detector.doubt(heartbeat.disk);
+        let evidence = if heartbeat.leaving {
+            Evidence::Doubt
         } else {
-            self.detector.heard(heartbeat.disk);
-        }
+            Evidence::Heartbeat(heartbeat.condition)
+        };
+        let changed = self.detector.observe(heartbeat.disk, evidence);
         // All else can wait for the next tick, which keeps a heartbeat cheap in a large cluster.
-        if restarted || self.detector.liveness(heartbeat.disk) != before {
+        if restarted || changed {
             self.publish();
+        }
+    }
+
+    fn problem(&self, disk: DiskId, condition: Condition) -> Option<String> {
+        match condition {
+            Condition::Up => None,
+            Condition::Failing | Condition::Unreadable => {
+                self.heartbeats.get(&disk)?.problem.clone()
+            }
+            Condition::Unreachable => self.missed_calls.get(&disk).cloned(),
+            Condition::Silent => self.lobby.get(&disk)?.refusal.clone(),
         }
     }
 
@@ -235,14 +283,18 @@ impl State {
         let old = &self.view;
         let mut view = View {
             rows: self.rows.clone(),
+            mass_failure: self.detector.is_mass_failure(),
             cut_off: self.detector.is_cut_off(),
             settling: self.detector.is_settling(),
             ..View::default()
         };
+        let mut roster = Roster::default();
         let mut changed = self.rows.len() != old.rows.len();
         for (&disk, row) in &self.rows {
-            let (liveness, heartbeat) = (self.detector.liveness(disk), self.heartbeats.get(&disk));
-            if let Some(heartbeat) = heartbeat.filter(|_| liveness == Liveness::Up) {
+            let state = self.detector.state(row);
+            let heartbeat = self.heartbeats.get(&disk);
+            let problem = self.problem(disk, state.condition);
+            if let Some(heartbeat) = heartbeat.filter(|_| state.answers()) {
                 let same_run =
                     old.stamps.get(&disk).is_some_and(|(session, _)| *session == heartbeat.session);
                 view.peers.insert(
@@ -259,20 +311,19 @@ impl State {
                 disk,
                 name: row.name.clone(),
                 zone: row.zone.clone(),
-                liveness,
-                duty: row.duty,
-                replaced: row.replaced,
+                state,
                 shunned: view.peers.get(&disk).is_some_and(|peer| peer.is_shunned()),
                 space: heartbeat.map(|heartbeat| heartbeat.space).unwrap_or_default(),
             };
-            if !old.roster.get(disk).is_some_and(|was| {
-                (was.liveness, was.duty, &was.zone) == (liveness, node.duty, &node.zone)
-            }) {
-                tracing::info!(node = %node.name, %disk, ?liveness, duty = ?node.duty, "node state");
+            if !old.roster.get(disk).is_some_and(|was| was.state == state && was.zone == node.zone)
+            {
+                log_state(&node, problem.as_deref());
                 changed = true;
             }
-            view.roster.0.insert(disk, node);
+            view.problems.extend(problem.map(|problem| (disk, problem)));
+            roster.0.insert(disk, node);
         }
+        view.roster = Arc::new(roster);
         for (disk, peer) in &old.peers {
             if !view.peers.get(disk).is_some_and(|current| Arc::ptr_eq(current, peer)) {
                 peer.set_gone();
@@ -280,5 +331,16 @@ impl State {
         }
         view.generation = old.generation + u64::from(changed);
         self.view = Arc::new(view);
+    }
+}
+
+fn log_state(node: &Node, problem: Option<&str>) {
+    let Node { name, disk, .. } = node;
+    let DiskState { intent, condition, given_up } = node.state;
+    match problem {
+        Some(problem) => {
+            tracing::warn!(node = %name, %disk, ?condition, ?intent, given_up, problem, "node state")
+        }
+        None => tracing::info!(node = %name, %disk, ?condition, ?intent, given_up, "node state"),
     }
 }

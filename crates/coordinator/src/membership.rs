@@ -1,23 +1,20 @@
 //! The `Membership` service: admits nodes, and takes their heartbeats.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use regrow_catalog::rows::Duty;
 use regrow_proto::membership_server::Membership;
-use regrow_proto::storage_node_client::StorageNodeClient;
-use regrow_proto::{HeartbeatRequest, HeartbeatResponse, IdentifyRequest, invalid};
-use regrow_transport::{ByteCounter, Url, cause};
+use regrow_proto::{HeartbeatRequest, HeartbeatResponse, invalid};
 use regrow_types::{DiskId, Invalid, SessionId};
 use tonic::{Request, Response, Status};
 
 use crate::context::Context;
 use crate::decide::Space;
 use crate::decide::admission::{Admission, admit};
+use crate::decide::disk::Condition;
 use crate::error::{Error, Result};
 use crate::members::Heartbeat;
-
-const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
+use crate::reach;
 
 pub struct Service(pub Arc<Context>);
 
@@ -61,8 +58,16 @@ fn parse(request: HeartbeatRequest) -> std::result::Result<Heartbeat, Invalid> {
         capacity_bytes,
         findings,
         leaving,
+        inodes,
+        free_inodes,
         ..
     } = request;
+    let problem = reach::problem_text(&request.problem);
+    let condition = match problem {
+        None => Condition::Up,
+        Some(_) if request.unreadable => Condition::Unreadable,
+        Some(_) => Condition::Failing,
+    };
     Ok(Heartbeat {
         name: request.name.parse()?,
         disk: DiskId::from_slice(&request.disk)?,
@@ -70,29 +75,19 @@ fn parse(request: HeartbeatRequest) -> std::result::Result<Heartbeat, Invalid> {
         url: request.url.parse()?,
         zone: request.zone.parse()?,
         seen: request.seen.map(TryInto::try_into).transpose()?,
-        space: Space { used_bytes, free_bytes, reserved_bytes, capacity_bytes },
+        space: Space {
+            used_bytes,
+            free_bytes,
+            reserved_bytes,
+            capacity_bytes,
+            inodes,
+            free_inodes,
+        },
         findings,
         leaving,
+        condition,
+        problem,
     })
-}
-
-/// Who answers at `url`, asked over a new connection.
-pub async fn probe(
-    context: &Context,
-    url: &Url,
-) -> std::result::Result<(DiskId, SessionId), String> {
-    let channel =
-        context.dialer.channel(url, ByteCounter::default()).map_err(|error| error.to_string())?;
-    let answer = tokio::time::timeout(
-        PROBE_TIMEOUT,
-        StorageNodeClient::new(channel).identify(IdentifyRequest {}),
-    )
-    .await;
-    let answer =
-        answer.map_err(|_| "no answer".to_owned())?.map_err(|status| cause(&status))?.into_inner();
-    DiskId::from_slice(&answer.disk)
-        .and_then(|disk| Ok((disk, SessionId::from_slice(&answer.session)?)))
-        .map_err(|error| error.0)
 }
 
 /// Deals with a node that is not yet admitted. Returns whether it now is.
@@ -149,7 +144,9 @@ async fn examine(context: &Context, heartbeat: &Heartbeat) -> Result<bool> {
     }
 
     let known = view.rows.get(&heartbeat.disk);
-    if known.is_some_and(|row| row.duty == Duty::Forgotten) {
+    let is_forgotten = known.is_some_and(|row| row.duty == Duty::Forgotten);
+    // What it holds may be all that can bring an object back.
+    if is_forgotten && !context.surveyor.summary(context).await?.has_unavailable() {
         return Err(Error::Precondition(
             "it was removed with `regrow forget`. To use it again, start it on an empty directory"
                 .to_owned(),
@@ -161,9 +158,9 @@ async fn examine(context: &Context, heartbeat: &Heartbeat) -> Result<bool> {
         .values()
         .find(|row| row.name == heartbeat.name && row.is_current() && row.url != url);
     if let Some(rival) = rival
-        && probe(context, &rival.url.parse()?)
+        && reach::identify(&context.dialer, &rival.url.parse()?)
             .await
-            .is_ok_and(|(disk, session)| disk == rival.disk && session != heartbeat.session)
+            .is_ok_and(|answer| answer.disk == rival.disk && answer.session != heartbeat.session)
     {
         return Err(Error::Precondition(format!(
             "a live node at {} is already named {}. Stop that one, or choose another --name",
@@ -171,20 +168,31 @@ async fn examine(context: &Context, heartbeat: &Heartbeat) -> Result<bool> {
         )));
     }
     let unreachable = |cause: &str| {
-        Error::Unavailable(format!(
-            "the coordinator cannot reach it at {url}: {cause}. Check --listen and --advertise"
-        ))
+        let problem = reach::unreachable(&heartbeat.url, cause);
+        Error::Unavailable(format!("{problem}. Check --listen and --advertise"))
     };
-    if probe(context, &heartbeat.url).await.map_err(|cause| unreachable(&cause))?
-        != (heartbeat.disk, heartbeat.session)
-    {
+    let answer = reach::identify(&context.dialer, &heartbeat.url).await;
+    let answer = answer.map_err(|cause| unreachable(&cause))?;
+    if (answer.disk, answer.session) != (heartbeat.disk, heartbeat.session) {
         return Err(unreachable("another node answers there"));
     }
 
     catalog.release_baseline().await?;
-    if !known.is_some_and(|row| row.url == url && row.zone == heartbeat.zone && !row.replaced) {
+    // It has been in the cluster, and the catalog has no row of it: a recovery went on without it.
+    if known.is_none() && heartbeat.seen.is_some() && !is_listed(context, heartbeat.disk).await? {
+        catalog.set_unread(heartbeat.disk, true).await?;
+    }
+    if is_forgotten {
+        catalog.set_duty(heartbeat.disk, &[Duty::Forgotten], Duty::Released).await?;
+    }
+    if !known.is_some_and(|row| row.url == url && row.zone == heartbeat.zone && row.is_current()) {
         catalog.admit_node(&heartbeat.row()).await?;
         context.refresh().await?;
     }
     Ok(true)
+}
+
+/// Asks the catalog, since another coordinator may have admitted the disk a moment ago.
+async fn is_listed(context: &Context, disk: DiskId) -> Result<bool> {
+    Ok(context.catalog.nodes().await?.iter().any(|node| node.row.disk == disk))
 }

@@ -8,6 +8,7 @@ use futures::{StreamExt, TryStreamExt};
 use regrow_catalog::rows::{self, Change, Pool, Record, RecordEntry, Subject};
 use regrow_catalog::{Catalog, Commit, Revision, Stored};
 use regrow_proto::PutRecordRequest;
+use regrow_segment::FaultKind;
 use regrow_types::{DiskId, Fence, RecordId};
 
 use crate::context::Context;
@@ -24,6 +25,8 @@ const TRIES: usize = 4;
 /// How long the request that made a record is left to settle it.
 const HEAD_START: Duration = Duration::from_secs(2);
 const AT_ONCE: usize = 16;
+/// Beyond the grace time of a delete, how long its files may take to go.
+const FREEING_TIME: Duration = Duration::from_secs(10);
 
 /// A record of a change in `pool`, which must survive as many losses as the pool's data.
 pub fn new_record(
@@ -61,11 +64,24 @@ pub async fn prepare(context: &Context, record: Record) -> Result<Commit> {
 /// Settles a record that was just committed. Only after this may the client hear of the change.
 pub async fn make_durable(context: &Context, entry: Stored<RecordEntry>) -> Result<()> {
     let settler = Settler { context, catalog: &context.catalog, written_off: &BTreeSet::new() };
+    let record = &entry.row.record;
+    let deadline = Instant::now() + context.config.delete_grace + FREEING_TIME;
     let mut failed = Failures::default();
-    if settler.send(&entry, &mut failed).await?
-        || settler.settle_around(entry.row.record.id, &mut failed).await?
-    {
+    if settler.send(&entry, &mut failed).await? {
         return Ok(());
+    }
+    loop {
+        if settler.settle_around(record.id, &mut failed).await? {
+            return Ok(());
+        }
+        // Earlier deletes have used up the room for tombstones, and are about to free far more.
+        let room_is_coming =
+            failed.full && record.change == Change::Tombstone && Instant::now() < deadline;
+        if !room_is_coming {
+            break;
+        }
+        failed = Failures::default();
+        tokio::time::sleep(Duration::from_millis(500)).await;
     }
     let causes = some_of(failed.causes, "; ");
     Err(Error::Unavailable(format!(
@@ -78,6 +94,8 @@ pub async fn make_durable(context: &Context, entry: Stored<RecordEntry>) -> Resu
 struct Failures {
     disks: Vec<DiskId>,
     causes: Vec<String>,
+    /// Whether a node had no room.
+    full: bool,
 }
 
 pub struct Settler<'a> {
@@ -138,6 +156,7 @@ impl Settler<'_> {
                 fence: Some(fence.into()),
                 id: record.id.0.to_vec(),
                 body: rows::encode(record),
+                tombstone: record.change == Change::Tombstone,
             };
             (
                 peer,
@@ -153,6 +172,7 @@ impl Settler<'_> {
                 Ok(_) => synced.push(peer.disk),
                 Err(failure) => {
                     failed.disks.push(peer.disk);
+                    failed.full |= failure.kind == FaultKind::Full;
                     failed.causes.push(format!("node {}: {failure}", peer.name));
                 }
             }
@@ -174,7 +194,9 @@ impl Settler<'_> {
             .rows
             .keys()
             .copied()
-            .filter(|&disk| !view.roster.keeps_records(disk) || self.written_off.contains(&disk))
+            .filter(|&disk| {
+                !view.roster.state(disk).keeps_records() || self.written_off.contains(&disk)
+            })
             .collect();
         let on_leaving = futures::stream::iter(leaving)
             .flat_map(|disk| listing::copies(self.catalog, disk).map_ok(|(id, _)| id));

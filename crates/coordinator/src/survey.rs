@@ -19,10 +19,12 @@ use crate::decide::placement::zones_allow;
 use crate::error::Result;
 use crate::listing::{self, paged};
 
-/// A survey that took longer than this is reused for ten times as long as it took.
-const CHEAP: Duration = Duration::from_millis(50);
+/// A survey is reused for ten times as long as it took, if it has found this many segments or
+/// has taken this long. A small one that a busy machine has slowed down is not.
+const MANY_SEGMENTS: u64 = 2000;
+const LONG: Duration = Duration::from_secs(2);
 
-/// A segment with columns that cannot be read. The masks have a bit for each column.
+/// A segment with columns that do not count. The masks have a bit for each column.
 #[derive(Debug, Clone, Copy)]
 pub struct Degraded {
     pub id: SegmentId,
@@ -30,16 +32,21 @@ pub struct Degraded {
     parity_columns: u8,
     pub column_bytes: u32,
     unreadable: u32,
-    /// Those of the unreadable that are not worth waiting for.
+    /// On a failing disk. They can be read, and count for no redundancy.
+    doubtful: u32,
+    /// Those of both kinds that are not worth waiting for.
     gone: u32,
-    /// Whether an unreadable column is on one of the disks that the caller asked about.
+    /// Whether a column is thought lost on a disk that could be asked again.
+    pub has_suspects: bool,
+    /// Whether a column that does not count is on one of the disks that the caller asked about.
     pub of_interest: bool,
 }
 
 impl Degraded {
     /// How many more columns it can lose. Negative if it cannot be read.
     pub fn margin(&self) -> i32 {
-        i32::from(self.parity_columns) - self.unreadable.count_ones() as i32
+        let readable = i32::from(self.parity_columns) - self.unreadable.count_ones() as i32;
+        (readable - self.doubtful.count_ones() as i32).max(readable.min(0))
     }
 
     pub fn gone_columns(&self) -> u32 {
@@ -48,6 +55,9 @@ impl Degraded {
 
     /// The helper payload that rebuilding it is likely to take.
     pub fn expected_payload_bytes(&self, decode: bool) -> u64 {
+        if self.gone.count_ones() == 1 && self.gone & self.doubtful != 0 {
+            return self.column_bytes.into();
+        }
         let decode = decode || self.unreadable.count_ones() > 1;
         payload_bytes(self.column_bytes, self.data_columns, self.parity_columns, decode)
     }
@@ -74,7 +84,7 @@ pub async fn degraded(
 ) -> Result<Vec<Degraded>> {
     let away: Vec<DiskId> = roster
         .nodes()
-        .filter(|node| !node.is_up() || written_off.contains(&node.disk))
+        .filter(|node| !node.state.is_up() || written_off.contains(&node.disk))
         .map(|node| node.disk)
         .collect();
     let lost = paged(|after| catalog.lost(after), |(segment, held)| (*segment, held.row.index));
@@ -90,11 +100,17 @@ pub async fn degraded(
                 parity_columns: held.parity_columns,
                 column_bytes: held.bytes,
                 unreadable: 0,
+                doubtful: 0,
                 gone: 0,
+                has_suspects: false,
                 of_interest: false,
             };
             let segment = found.entry(id).or_insert(new);
-            segment.unreadable |= 1 << held.index;
+            segment.has_suspects |=
+                held.placement.lost && roster.state(held.placement.disk).serves();
+            let is_doubtful = roster.is_readable(held.placement) && !roster.is_safe(held.placement);
+            *if is_doubtful { &mut segment.doubtful } else { &mut segment.unreadable } |=
+                1 << held.index;
             segment.gone |= u32::from(
                 roster.is_gone(held.placement) || written_off.contains(&held.placement.disk),
             ) << held.index;
@@ -156,6 +172,12 @@ pub struct Summary {
     pub waiting: BTreeMap<Obstacle, u64>,
 }
 
+impl Summary {
+    pub fn has_unavailable(&self) -> bool {
+        self.worst_margin.is_some_and(|margin| margin < 0)
+    }
+}
+
 struct Cached {
     summary: Arc<Summary>,
     revision: Revision,
@@ -184,8 +206,10 @@ impl Surveyor {
         if let Some(last) = cached.as_ref().filter(|last| last.situation == situation) {
             // Free space changes without a revision, so even an unchanged catalog is read again.
             let age = last.finished.elapsed();
+            let was_costly = last.summary.degraded + last.summary.spreadable >= MANY_SEGMENTS
+                || last.cost >= LONG;
             if (last.revision == revision && age < Duration::from_secs(1))
-                || (last.cost > CHEAP && age < 10 * last.cost)
+                || (was_costly && age < 10 * last.cost)
             {
                 return Ok(last.summary.clone());
             }
@@ -214,8 +238,9 @@ async fn summarise(context: &Context, roster: &Roster) -> Result<Summary> {
     };
     // With a roomy node for every column, each segment has a target, and none needs to be read.
     let largest = segments.iter().map(|segment| segment.column_bytes).max().unwrap_or(0);
-    let plenty = roster.open().filter(|node| node.has_room_for_repair(largest.into())).count()
-        >= context.standing().widest();
+    let plenty =
+        roster.open().filter(|node| node.space.has_room_for_repair(largest.into())).count()
+            >= context.standing().widest();
     for segment in segments {
         let obstacle = match segment {
             _ if segment.margin() < 0 => Some(Obstacle::BeyondRepair),
@@ -231,7 +256,7 @@ async fn summarise(context: &Context, roster: &Roster) -> Result<Summary> {
                 Some(Verdict::BeyondRepair { .. }) => Some(Obstacle::BeyondRepair),
                 Some(Verdict::NoTarget { full: true, .. }) => Some(Obstacle::NoSpace),
                 Some(Verdict::NoTarget { columns, .. }) => Some(Obstacle::NoNode(columns)),
-                Some(Verdict::Nothing) | None => continue,
+                Some(Verdict::Nothing | Verdict::Degraded) | None => continue,
             },
         };
         *obstacle.map_or(&mut summary.repairable, |obstacle| {

@@ -9,9 +9,10 @@ use regrow_codec::Projection;
 use regrow_types::checksum::ChecksumTable;
 use regrow_types::{ClusterId, ColumnId, Fence, Geometry, SegmentDescription, limits};
 
-use crate::disk::{Disk, Draft};
+use crate::disk::Disk;
+use crate::draft::Draft;
 use crate::error::{DiskError, Result};
-use crate::files::FileId;
+use crate::files::{Advice, FileId, advise};
 use crate::format::{self, ColumnFooter, TAIL_BYTES};
 
 fn table_bytes(geometry: Geometry) -> usize {
@@ -39,7 +40,7 @@ impl ColumnWriter {
         repair: bool,
     ) -> Result<Self> {
         disk.space.check(expected_bytes, repair)?;
-        let draft = disk.draft(FileId::Column(id), fence)?;
+        let draft = Draft::new(disk, FileId::Column(id), fence)?;
         Ok(Self {
             draft,
             id,
@@ -137,6 +138,17 @@ impl ColumnFile {
             return Err(DiskError::damaged("its checksum table fails its checksum"));
         }
         Ok(Self { file, footer, table, metadata_bytes })
+    }
+
+    /// Reads a whole column from the device and verifies it.
+    pub(crate) fn check(disk: &Disk, id: ColumnId) -> Result<SegmentDescription> {
+        let column = Self::open(disk, id)?;
+        column.evict();
+        for stripe in 0..column.geometry().stripes() {
+            disk.noting(FileId::Column(id), column.read(stripe))?;
+        }
+        column.evict();
+        Ok(column.footer.segment)
     }
 
     pub fn description(&self) -> &SegmentDescription {
@@ -247,26 +259,6 @@ fn append_from(file: &File, offset: u64, length: usize, bytes: &mut Vec<u8>) -> 
     bytes.resize(start + length, 0);
     file.read_exact_at(&mut bytes[filled..], offset + (filled - start) as u64)
 }
-
-enum Advice {
-    Random,
-    WillNeed,
-    DontNeed,
-}
-
-/// A length of 0 means the whole file. Advice changes only speed, so failures are ignored.
-#[cfg(target_os = "linux")]
-fn advise(file: &File, advice: Advice, offset: u64, length: u64) {
-    let advice = match advice {
-        Advice::Random => rustix::fs::Advice::Random,
-        Advice::WillNeed => rustix::fs::Advice::WillNeed,
-        Advice::DontNeed => rustix::fs::Advice::DontNeed,
-    };
-    rustix::fs::fadvise(file, offset, std::num::NonZeroU64::new(length), advice).ok();
-}
-
-#[cfg(not(target_os = "linux"))]
-fn advise(_: &File, _: Advice, _: u64, _: u64) {}
 
 #[cfg(test)]
 mod tests {

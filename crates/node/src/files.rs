@@ -48,10 +48,12 @@ impl Kind {
 
     /// Makes any shelf that is missing, for good.
     pub fn create_shelves(self, root: &Path) -> io::Result<()> {
-        (0..=u8::MAX)
-            .try_for_each(|first_byte| fs::create_dir_all(self.shelf(root, first_byte)))?;
+        // One shelf that is damaged must not keep the others from being made.
+        let outcomes =
+            (0..=u8::MAX).map(|first_byte| fs::create_dir_all(self.shelf(root, first_byte)));
+        let made = outcomes.fold(Ok(()), io::Result::and);
         sync_directory(&self.directory(root))?;
-        sync_directory(root)
+        sync_directory(root).and(made)
     }
 }
 
@@ -107,6 +109,26 @@ impl fmt::Display for FileId {
 pub fn sync_directory(path: &Path) -> io::Result<()> {
     File::open(path)?.sync_all()
 }
+
+pub enum Advice {
+    Random,
+    WillNeed,
+    DontNeed,
+}
+
+/// A length of 0 means the whole file. Advice changes only speed, so failures are ignored.
+#[cfg(target_os = "linux")]
+pub fn advise(file: &File, advice: Advice, offset: u64, length: u64) {
+    let advice = match advice {
+        Advice::Random => rustix::fs::Advice::Random,
+        Advice::WillNeed => rustix::fs::Advice::WillNeed,
+        Advice::DontNeed => rustix::fs::Advice::DontNeed,
+    };
+    rustix::fs::fadvise(file, offset, std::num::NonZeroU64::new(length), advice).ok();
+}
+
+#[cfg(not(target_os = "linux"))]
+pub fn advise(_: &File, _: Advice, _: u64, _: u64) {}
 
 /// Turns "it was not there" into success.
 pub fn ignore_absence(outcome: io::Result<()>) -> io::Result<()> {

@@ -109,6 +109,7 @@ impl Heart {
     fn request(&self, leaving: bool) -> HeartbeatRequest {
         let identity = &self.disk.identity;
         let usage = self.disk.space.usage().unwrap_or_default();
+        let problem = self.disk.health.problem();
         HeartbeatRequest {
             name: identity.name().into(),
             disk: identity.disk().0.to_vec(),
@@ -122,6 +123,10 @@ impl Heart {
             capacity_bytes: usage.capacity_bytes,
             findings: self.disk.findings(),
             leaving,
+            unreadable: problem.as_ref().is_some_and(|problem| problem.unreadable),
+            problem: problem.map(|problem| problem.text).unwrap_or_default(),
+            inodes: usage.inodes,
+            free_inodes: usage.free_inodes,
         }
     }
 }
@@ -142,6 +147,10 @@ async fn adopt(disk: Arc<Disk>, fence: Fence) {
         }
         // An answer can be older than a write that overtook it.
         disk.identity.admit(fence).ok();
+        // It would fail, or leave the identity in a directory that is not the disk.
+        if disk.health.problem().is_some() || !disk.is_mounted() {
+            return Ok(());
+        }
         disk.identity.save_seen()
     };
     if let Err(error) = blocking(save).await {

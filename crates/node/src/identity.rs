@@ -5,14 +5,14 @@
 //! sync and not two. Either can stand in for the other.
 
 use std::fs::{self, File, OpenOptions};
-use std::io::{self, Write};
+use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 
 use parking_lot::Mutex;
-use regrow_types::{DiskId, Fence, NodeName};
+use regrow_types::{DiskId, Fence, NodeName, tidy};
 
 use crate::error::{DiskError, Result};
-use crate::files::sync_directory;
+use crate::files::{Advice, advise, sync_directory};
 use crate::format::{IdentityFile, seal, unseal};
 
 const STABLE: &str = "identity";
@@ -27,16 +27,27 @@ pub struct Identity {
     saved: Mutex<Option<Fence>>,
 }
 
+fn read(root: &Path, name: &str) -> Result<IdentityFile> {
+    let mut file = File::open(root.join(name)).map_err(DiskError::reading)?;
+    advise(&file, Advice::DontNeed, 0, 0);
+    let mut bytes = Vec::new();
+    file.read_to_end(&mut bytes).map_err(DiskError::reading)?;
+    unseal(&bytes)
+}
+
 impl Identity {
     /// `has_files` tells a new directory from one that has lost its identity.
     pub fn open(root: &Path, name: NodeName, has_files: bool) -> Result<Self> {
-        let read = |file: &str| {
-            unseal::<IdentityFile>(&fs::read(root.join(file)).map_err(DiskError::reading)?)
-        };
-        let file = match (read(LATEST), read(STABLE)) {
+        let mut is_new = false;
+        let file = match (read(root, LATEST), read(root, STABLE)) {
             (Ok(file), _) | (_, Ok(file)) => file,
             (Err(DiskError::Missing), Err(DiskError::Missing)) if !has_files => {
+                is_new = true;
                 IdentityFile { name: name.clone(), disk: DiskId::random(), seen: None }
+            }
+            // Such an error may pass, and must not lead anyone to discard the directory.
+            (_, Err(DiskError::Unreadable(error))) | (Err(DiskError::Unreadable(error)), _) => {
+                return Err(DiskError::Refused(format!("cannot read `{STABLE}`: {error}")));
             }
             (_, Err(error @ (DiskError::Newer(_) | DiskError::Io(_)))) => return Err(error),
             (_, Err(_)) => {
@@ -45,7 +56,7 @@ impl Identity {
                 )));
             }
         };
-        if file.name != name {
+        if tidy(file.name.as_str()) != tidy(name.as_str()) {
             return Err(DiskError::Refused(format!(
                 "it belongs to node {}. Pass that as --name, or use an empty directory",
                 file.name
@@ -53,13 +64,29 @@ impl Identity {
         }
         let identity = Self {
             root: root.to_owned(),
-            name,
+            name: file.name,
             disk: file.disk,
             seen: Mutex::new(file.seen),
             saved: Mutex::new(file.seen),
         };
-        identity.save(file.seen, true)?;
+        match identity.save(file.seen, true) {
+            Err(error) if is_new => return Err(error),
+            // A disk that takes no writes can still serve what it has.
+            Err(error) => tracing::warn!(%error, "cannot write the node's identity"),
+            Ok(()) => {}
+        }
         Ok(identity)
+    }
+
+    /// Reads the identity from the device. It fails only if neither copy can be read.
+    pub fn read_back(&self) -> Result<()> {
+        let copy =
+            read(&self.root, STABLE).or_else(|first| read(&self.root, LATEST).or(Err(first)))?;
+        if copy.disk == self.disk {
+            Ok(())
+        } else {
+            Err(DiskError::damaged("it is another disk's"))
+        }
     }
 
     pub fn name(&self) -> &NodeName {

@@ -1,18 +1,19 @@
 //! The sled index of the files on a disk: their order, their sizes, and which are damaged.
 //!
 //! The files are the truth. The index is compared with the directories at every start, and is
-//! thrown away and made again after any error, so it never needs a sync.
+//! thrown away and made again after any error, so it never needs a sync. Where the disk is full or
+//! takes no writes, it is made in memory.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use regrow_types::ColumnId;
 
-use crate::error::{DiskError, Result};
+use crate::error::{DiskError, Result, is_of_process};
 use crate::files::{FileId, Kind, ignore_absence};
 
 const CACHE_BYTES: u64 = 4 << 20;
@@ -43,14 +44,130 @@ fn nonsense() -> sled::Error {
     io::Error::other("an entry makes no sense").into()
 }
 
+/// An ordered map, on the disk or in memory.
+enum Table {
+    Sled(sled::Db),
+    Memory(Mutex<BTreeMap<Vec<u8>, Vec<u8>>>),
+}
+
+impl Table {
+    fn get(&self, key: &[u8]) -> sled::Result<Option<Vec<u8>>> {
+        match self {
+            Self::Sled(db) => Ok(db.get(key)?.map(|value| value.to_vec())),
+            Self::Memory(map) => Ok(map.lock().get(key).cloned()),
+        }
+    }
+
+    /// `None` removes.
+    fn set(&self, key: &[u8], value: Option<Vec<u8>>) -> sled::Result<()> {
+        match (self, value) {
+            (Self::Sled(db), Some(value)) => drop(db.insert(key, value)?),
+            (Self::Sled(db), None) => drop(db.remove(key)?),
+            (Self::Memory(map), Some(value)) => drop(map.lock().insert(key.to_vec(), value)),
+            (Self::Memory(map), None) => drop(map.lock().remove(key)),
+        }
+        Ok(())
+    }
+
+    /// Up to `limit` files whose keys start with `prefix` and come after `after`.
+    fn files(
+        &self,
+        prefix: &[u8],
+        after: &[u8],
+        limit: usize,
+    ) -> sled::Result<Vec<(FileId, Entry)>> {
+        let range = (Bound::Excluded(after), Bound::Unbounded);
+        let mut files = Vec::new();
+        let mut take = |key: &[u8], value: &[u8]| -> sled::Result<bool> {
+            let wanted = files.len() < limit && key.starts_with(prefix);
+            if wanted && key != NOTE_KEY {
+                files.push((FileId::from_key(key).ok_or_else(nonsense)?, Entry::decode(value)?));
+            }
+            Ok(wanted)
+        };
+        match self {
+            Self::Sled(db) => {
+                for pair in db.range::<&[u8], _>(range) {
+                    let (key, value) = pair?;
+                    if !take(&key, &value)? {
+                        break;
+                    }
+                }
+            }
+            Self::Memory(map) => {
+                for (key, value) in map.lock().range::<[u8], _>(range) {
+                    if !take(key, value)? {
+                        break;
+                    }
+                }
+            }
+        }
+        Ok(files)
+    }
+
+    fn shelf(&self, kind: Kind, first_byte: u8) -> sled::Result<Vec<(FileId, Entry)>> {
+        let prefix = [kind as u8, first_byte];
+        self.files(&prefix, &prefix, usize::MAX)
+    }
+
+    /// Makes the entries of one shelf agree with its directory.
+    fn reconcile(&self, root: &Path, kind: Kind, first_byte: u8) -> sled::Result<Changes> {
+        let mut changes = Changes::default();
+        let mut unindexed: BTreeSet<FileId> = match kind.read_shelf(root, first_byte) {
+            Ok(ids) => ids.into_iter().collect(),
+            Err(error) if is_of_process(&error) => return Err(error.into()),
+            Err(error) => {
+                let shelf = kind.shelf(root, first_byte);
+                tracing::warn!(?shelf, %error, "cannot read a directory");
+                return Ok(changes);
+            }
+        };
+        for (id, entry) in self.shelf(kind, first_byte)? {
+            if !unindexed.remove(&id) {
+                self.set(&id.key(), None)?;
+                changes.gone_files += 1;
+                changes.gone_bytes += entry.bytes;
+            }
+        }
+        for id in unindexed {
+            let entry = match fs::metadata(id.path(root)).map_err(DiskError::reading) {
+                Ok(metadata) => Entry { bytes: metadata.len(), damaged: false },
+                Err(DiskError::Missing) => continue,
+                Err(DiskError::Io(error)) => return Err(error.into()),
+                Err(_) => Entry { bytes: 0, damaged: true },
+            };
+            self.set(&id.key(), Some(entry.encode()))?;
+            changes.found_files += 1;
+            changes.found_bytes += entry.bytes;
+        }
+        Ok(changes)
+    }
+
+    fn reconciled(self, root: &Path) -> sled::Result<Self> {
+        for (kind, first_byte) in shelves() {
+            self.reconcile(root, kind, first_byte)?;
+        }
+        Ok(self)
+    }
+}
+
+/// How a shelf differed from the index.
+#[derive(Debug, Default)]
+pub struct Changes {
+    pub found_files: u64,
+    pub found_bytes: u64,
+    pub gone_files: u64,
+    pub gone_bytes: u64,
+}
+
 pub struct Index {
     root: PathBuf,
     /// `None` after an error, until a rebuild succeeds.
-    db: RwLock<Option<sled::Db>>,
+    db: RwLock<Option<Table>>,
 }
 
 impl Index {
-    /// Never fails: on a full disk the node still serves reads and deletes, which need no index.
+    /// Never fails: without an index the node still serves reads and deletes.
     pub fn open(root: &Path) -> Self {
         // Damage can make sled end the process. The marker makes the next start succeed.
         let marker = root.join("index.opening");
@@ -67,7 +184,7 @@ impl Index {
         index
     }
 
-    fn with<T>(&self, operation: impl Fn(&sled::Db) -> sled::Result<T>) -> Result<T> {
+    fn with<T>(&self, operation: impl Fn(&Table) -> sled::Result<T>) -> Result<T> {
         if let Some(Ok(value)) = self.db.read().as_ref().map(|db| guarded(|| operation(db))) {
             return Ok(value);
         }
@@ -82,22 +199,31 @@ impl Index {
             ignore_absence(fs::remove_dir_all(self.root.join("index")))?;
             operation(slot.insert(load(&self.root)?))
         };
-        guarded(rebuild).map_err(|error| match error {
+        let outcome = guarded(rebuild).or_else(|error| {
+            tracing::warn!(%error, "keeping the index in memory until the next start");
+            *slot = None;
+            operation(slot.insert(Table::Memory(Mutex::default()).reconciled(&self.root)?))
+        });
+        outcome.map_err(|error| match error {
             sled::Error::Io(error) => error.into(),
             other => DiskError::Io(io::Error::other(other)),
         })
     }
 
     pub fn insert(&self, id: FileId, entry: Entry) -> Result<()> {
-        self.with(|db| db.insert(id.key(), entry.encode()).map(drop))
+        self.with(|db| db.set(&id.key(), Some(entry.encode())))
     }
 
     pub fn get(&self, id: FileId) -> Result<Option<Entry>> {
-        self.with(|db| db.get(id.key())?.map(|value| Entry::decode(&value)).transpose())
+        self.with(|db| db.get(&id.key())?.map(|value| Entry::decode(&value)).transpose())
     }
 
     pub fn remove(&self, id: FileId) -> Result<()> {
-        self.with(|db| db.remove(id.key()).map(drop))
+        self.with(|db| db.set(&id.key(), None))
+    }
+
+    pub fn reconcile(&self, kind: Kind, first_byte: u8) -> Result<Changes> {
+        self.with(|db| db.reconcile(&self.root, kind, first_byte))
     }
 
     /// Whether a later placement of the same column is here.
@@ -115,43 +241,26 @@ impl Index {
         after: Option<FileId>,
         limit: usize,
     ) -> Result<Vec<(FileId, Entry)>> {
-        let start =
-            after.map_or_else(|| kind.map(|kind| kind as u8).into_iter().collect(), |id| id.key());
-        self.with(|db| {
-            let mut page = Vec::new();
-            for pair in db.range::<&[u8], _>((Bound::Excluded(&start[..]), Bound::Unbounded)) {
-                let (key, value) = pair?;
-                if page.len() == limit
-                    || kind.is_some_and(|kind| key.first() != Some(&(kind as u8)))
-                {
-                    break;
-                }
-                if key != NOTE_KEY {
-                    page.push((
-                        FileId::from_key(&key).ok_or_else(nonsense)?,
-                        Entry::decode(&value)?,
-                    ));
-                }
-            }
-            Ok(page)
-        })
+        let prefix: Vec<u8> = kind.map(|kind| kind as u8).into_iter().collect();
+        let start = after.map_or_else(|| prefix.clone(), |id| id.key());
+        self.with(|db| db.files(&prefix, &start, limit))
     }
 
     /// The bytes of all files.
     pub fn total_bytes(&self) -> Result<u64> {
         self.with(|db| {
-            let values = Kind::ALL.iter().flat_map(|&kind| db.scan_prefix([kind as u8]).values());
-            values.map(|value| Ok(Entry::decode(&value?)?.bytes)).sum()
+            let shelves = shelves().map(|(kind, first_byte)| db.shelf(kind, first_byte));
+            shelves.map(|files| Ok(files?.iter().map(|(_, entry)| entry.bytes).sum::<u64>())).sum()
         })
     }
 
     /// A few bytes that are kept across restarts if all goes well.
     pub fn note(&self) -> Result<Vec<u8>> {
-        self.with(|db| Ok(db.get(NOTE_KEY)?.map(|note| note.to_vec()).unwrap_or_default()))
+        self.with(|db| Ok(db.get(NOTE_KEY)?.unwrap_or_default()))
     }
 
     pub fn set_note(&self, note: &[u8]) -> Result<()> {
-        self.with(|db| db.insert(NOTE_KEY, note).map(drop))
+        self.with(|db| db.set(NOTE_KEY, Some(note.to_vec())))
     }
 }
 
@@ -160,26 +269,12 @@ fn guarded<T>(operation: impl FnOnce() -> sled::Result<T>) -> sled::Result<T> {
         .unwrap_or_else(|_| Err(io::Error::other("sled panicked").into()))
 }
 
-/// Opens the database and makes it agree with the directories, one shelf at a time.
-fn load(root: &Path) -> sled::Result<sled::Db> {
+fn shelves() -> impl Iterator<Item = (Kind, u8)> {
+    Kind::ALL.into_iter().flat_map(|kind| (0..=u8::MAX).map(move |first_byte| (kind, first_byte)))
+}
+
+/// Opens the database and makes it agree with the directories.
+fn load(root: &Path) -> sled::Result<Table> {
     let db = sled::Config::new().path(root.join("index")).cache_capacity(CACHE_BYTES).open()?;
-    for kind in Kind::ALL {
-        for first_byte in 0..=u8::MAX {
-            let mut unindexed: BTreeSet<FileId> =
-                kind.read_shelf(root, first_byte)?.into_iter().collect();
-            for pair in db.scan_prefix([kind as u8, first_byte]) {
-                let (key, value) = pair?;
-                Entry::decode(&value)?;
-                if !FileId::from_key(&key).is_some_and(|id| unindexed.remove(&id)) {
-                    db.remove(key)?;
-                }
-            }
-            for id in unindexed {
-                if let Ok(metadata) = fs::metadata(id.path(root)) {
-                    db.insert(id.key(), Entry { bytes: metadata.len(), damaged: false }.encode())?;
-                }
-            }
-        }
-    }
-    Ok(db)
+    Table::Sled(db).reconciled(root)
 }

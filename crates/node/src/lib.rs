@@ -4,17 +4,21 @@
 
 mod column;
 mod disk;
+mod draft;
 mod error;
 mod files;
 mod format;
+mod health;
 mod heartbeat;
 mod identity;
 mod index;
 mod metrics;
 mod orders;
+mod probe;
 mod scrub;
 mod service;
 mod space;
+mod spares;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -75,7 +79,9 @@ impl Node {
         let web = WebListener::bind(config.http, &config.security, &listener).await?;
         let (path, name, capacity) =
             (config.data.clone(), config.name.clone(), config.capacity_bytes);
-        let disk = disk::blocking(move || Disk::open(&path, name, capacity)).await;
+        // Probed before the first heartbeat, so that a restart does not make a sick disk look well.
+        let open = move || Disk::open(&path, name, capacity).inspect(|disk| probe::probe(disk));
+        let disk = disk::blocking(open).await;
         let disk = disk.map_err(|cause| Error::Directory { path: config.data.clone(), cause })?;
         Ok(Self { config, listener, web, disk })
     }
@@ -132,6 +138,7 @@ impl Node {
             outcome = futures::future::try_join(beat, serve) => outcome.map(drop),
             never = WebListener::serve(web, metrics::Web(disk.clone())) => match never {},
             never = scrub => match never {},
+            never = probe::in_background(disk.clone()) => match never {},
         }
     }
 }

@@ -40,9 +40,12 @@ impl Pass {
                 self.disk.scrubbed_bytes.fetch_add(bytes.unwrap_or(0), Ordering::Relaxed);
                 Ok(bytes.map(|bytes| (Step { bytes, damaged_files: 0 }, self)))
             }
-            Err(DiskError::Damaged(_)) => Ok(Some((Step { bytes: 0, damaged_files: 1 }, self))),
+
             // It may just have been deleted. If it is needed, the listing shows the coordinator.
             Err(DiskError::Missing) => Ok(Some((Step::default(), self))),
+            Err(error) if error.is_of_file() => {
+                Ok(Some((Step { bytes: 0, damaged_files: 1 }, self)))
+            }
             Err(error) => Err(error),
         })
         .await
@@ -55,19 +58,17 @@ impl Pass {
                 self.column = Some((column, stripe + 1));
             } else {
                 column.evict();
+                self.disk.note_intact(id);
             }
             return Ok(Some(bytes));
         }
-        let Some(&(id, entry)) = self.disk.index.page(None, self.position, 1)?.first() else {
+        let Some(&(id, _)) = self.disk.index.page(None, self.position, 1)?.first() else {
             return Ok(None);
         };
         self.position = Some(id);
-        // The listing shows it already. If it has been rebuilt since, it is no damage any more.
-        if entry.damaged {
-            return Ok(Some(0));
-        }
+        // A file that was found damaged is read again, since the error may have passed.
         match id {
-            FileId::Record(id) => Ok(Some(self.disk.read_record(id)?.len() as u64)),
+            FileId::Record(record) => Ok(Some(self.disk.read_record(record)?.len() as u64)),
             FileId::Column(id) => {
                 let column = ColumnFile::open(&self.disk, id)?;
                 column.evict();

@@ -13,6 +13,11 @@ const RESERVE_DIVISOR: u64 = 10;
 /// Left on the file system for the index and for records, without which nothing can be deleted.
 const FLOOR_BYTES: u64 = 16 << 20;
 
+/// Likewise, in inodes.
+const FLOOR_INODES: u64 = 16;
+/// Puts leave a hundredth of the inodes to repair, within these bounds.
+const RESERVED_INODES: (u64, u64) = (16, 100_000);
+
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Usage {
     pub used_bytes: u64,
@@ -21,6 +26,9 @@ pub struct Usage {
     /// What repair may use beyond that.
     pub reserved_bytes: u64,
     pub capacity_bytes: u64,
+    /// 0 where the file system has no limit on files.
+    pub inodes: u64,
+    pub free_inodes: u64,
 }
 
 pub struct Space {
@@ -42,16 +50,35 @@ impl Space {
         let room = (system.f_bavail * system.f_frsize)
             .saturating_sub(FLOOR_BYTES)
             .min(limit_bytes.saturating_sub(used_bytes));
-        let reserved_bytes = (used_bytes / RESERVE_DIVISOR).min(room);
-        let capacity_bytes = limit_bytes.min(system.f_blocks * system.f_frsize);
-        Ok(Usage { used_bytes, free_bytes: room - reserved_bytes, reserved_bytes, capacity_bytes })
+        let inodes = system.f_files;
+        let free_inodes = system.f_favail;
+        let has_inodes = |wanted: u64| inodes == 0 || free_inodes > wanted;
+        let reserved_inodes = (inodes / 100).clamp(RESERVED_INODES.0, RESERVED_INODES.1);
+
+        let room = if has_inodes(FLOOR_INODES) { room } else { 0 };
+        let reserved_bytes = if has_inodes(FLOOR_INODES + reserved_inodes) {
+            (used_bytes / RESERVE_DIVISOR).min(room)
+        } else {
+            room
+        };
+        Ok(Usage {
+            used_bytes,
+            free_bytes: room - reserved_bytes,
+            reserved_bytes,
+            capacity_bytes: limit_bytes.min(system.f_blocks * system.f_frsize),
+            inodes,
+            free_inodes,
+        })
     }
 
     /// Refuses if `bytes` more do not fit.
     pub fn check(&self, bytes: u64, repair: bool) -> Result<()> {
-        let Usage { free_bytes, reserved_bytes, .. } = self.usage()?;
+        let Usage { free_bytes, reserved_bytes, inodes, free_inodes, .. } = self.usage()?;
         if bytes <= free_bytes + if repair { reserved_bytes } else { 0 } {
             return Ok(());
+        }
+        if inodes > 0 && free_inodes <= FLOOR_INODES + RESERVED_INODES.0.max(inodes / 100) {
+            return Err(DiskError::Full(format!("its file system has {free_inodes} inodes left")));
         }
         let [needed, free, reserved] = [bytes, free_bytes, reserved_bytes].map(ByteSize);
         Err(DiskError::Full(format!(

@@ -1,7 +1,7 @@
-//! `status`, `forget` and `recover`.
+//! `status`, `forget`, `recover` and `strays`.
 
 use anyhow::{Result, ensure};
-use regrow_client::{Client, NodeState, Recovery, Status};
+use regrow_client::{Client, NodeState, Recovery, Status, Strays};
 use regrow_types::Printable;
 use serde_json::json;
 
@@ -15,7 +15,22 @@ pub enum Command {
     /// Remove a node that is drained, or gone and rebuilt.
     Forget { node: String },
     /// Rebuild the catalog from the nodes, after it was lost, damaged or rolled back.
-    Recover,
+    Recover {
+        /// Restore from the stray files too. Keys that were deleted can return.
+        #[arg(long)]
+        strays: bool,
+    },
+    /// Show the files on the nodes that the catalog cannot explain.
+    Strays {
+        #[command(subcommand)]
+        action: Option<StrayAction>,
+    },
+}
+
+#[derive(clap::Subcommand)]
+pub enum StrayAction {
+    /// Delete the stray files of a node for good.
+    Rm { node: String },
 }
 
 pub async fn run(command: Command, client: &Client, json: bool) -> Result<()> {
@@ -27,13 +42,28 @@ pub async fn run(command: Command, client: &Client, json: bool) -> Result<()> {
                 format!("forgot node {}", Printable(&node))
             })
         }
-        Command::Recover => {
-            let recovery = client.recover().await?;
+        Command::Strays { action: None } => {
+            output::show(json, &client.strays().await?, |nodes| describe_strays(nodes))
+        }
+        Command::Strays { action: Some(StrayAction::Rm { node }) } => {
+            let files = client.remove_strays(&node).await?;
+            output::show(json, &json!({ "node": node, "files": files }), |_| {
+                format!("deleting {} on node {}", counted(files, "stray file"), Printable(&node))
+            })
+        }
+        Command::Recover { strays } => {
+            let recovery =
+                if strays { client.recover_strays().await? } else { client.recover().await? };
             output::show(json, &recovery, describe_recovery)?;
             ensure!(
                 recovery.objects_lost == 0,
                 "{} could not be restored. Start the missing nodes, and run `regrow recover` again",
                 counted(recovery.objects_lost, "object")
+            );
+            ensure!(
+                recovery.problems.is_empty(),
+                "{} could not be read. Mend that, and run `regrow recover` again",
+                counted(recovery.problems.len() as u64, "node")
             );
             Ok(())
         }
@@ -117,11 +147,49 @@ fn describe_recovery(recovery: &Recovery) -> String {
             "restored with columns missing, which repair fills in",
         ),
         (recovery.damaged_files, "file", "damaged"),
-        (recovery.unexplained_columns, "column", "left alone, since no manifest explains them"),
+        (
+            recovery.unexplained_columns,
+            "column",
+            "left alone, since no manifest explains them; see `regrow strays`",
+        ),
+        (
+            recovery.unexplained_records,
+            "record",
+            "left alone, as probably deleted; see `regrow strays`",
+        ),
         (recovery.objects_lost, "object", "not restored"),
     ] {
         lines.extend((count > 0).then(|| format!("{}: {remark}", counted(count, thing))));
     }
     lines.extend(recovery.lost_objects.iter().map(report::lost));
+    lines.extend(
+        recovery
+            .notes
+            .iter()
+            .chain(&recovery.problems)
+            .map(|sentence| Printable(sentence).to_string()),
+    );
+    lines.join("\n")
+}
+
+fn describe_strays(nodes: &[Strays]) -> String {
+    let mut lines = Vec::new();
+    for strays in nodes {
+        let node = Printable(&strays.node);
+        lines.push(format!(
+            "node {node}: {} and {}",
+            counted(strays.columns, "column"),
+            counted(strays.records, "record")
+        ));
+        lines.extend(strays.objects.iter().map(|object| match &object.pool[..] {
+            "" => format!("  {} in an unknown pool", Printable(&object.key)),
+            pool => format!("  {} in pool {}", Printable(&object.key), Printable(pool)),
+        }));
+    }
+    lines.push(match nodes {
+[] => "no stray files",
+_ if nodes.iter().any(|strays| strays.awaits_recovery) => "Some of these nodes missed a recovery. Run `regrow recover`.",
+_ => "They are probably left from deleted objects. `regrow strays rm NODE` deletes them, and `regrow recover --strays` restores what it can.",
+}.to_owned());
     lines.join("\n")
 }

@@ -17,7 +17,7 @@ mod write;
 pub use codec::{Codec, Codecs, Layout};
 pub use links::{Links, PeerTraffic};
 pub use peer::{Failure, Fault, FaultKind, Holder, Peer};
-pub use read::{Reader, Unreadable};
+pub use read::{Reader, Unreadable, verify_column};
 pub use rebuild::{Order, Outcome, Pace, Stopped, rebuild};
 pub use remote::{decode_order, encode_outcome, encode_traffic, rebuild_on_target};
 pub use sink::{Purpose, RemoteSink, Sink};

@@ -60,7 +60,7 @@ impl Peer {
         tokio::select! {
             biased;
             answer = call => answer.map_err(Failure::from),
-            () = self.gone.cancelled() => Err(Failure::new(FaultKind::Unreachable, "it stopped sending heartbeats")),
+            () = self.gone.cancelled() => Err(Failure::new(FaultKind::Unreachable, "it has fallen silent")),
             () = tokio::time::sleep(limit) => {
                 self.shun();
                 Err(Failure::new(FaultKind::Slow, format!("no answer within {limit:?}")))

@@ -34,6 +34,16 @@ struct Candidate {
     failed_at_stripe: Option<usize>,
 }
 
+/// Reads one whole column and verifies it here, so that its node need not be trusted.
+pub async fn verify_column(links: &Links, layout: &Layout, holder: Holder) -> Result<(), Fault> {
+    let stripes = 0..layout.geometry().stripes();
+    let mut gather = Gather::new(vec![Feed::new(holder, None)], stripes.clone(), Blame::Never);
+    for _ in stripes {
+        gather.next(links, layout).await?;
+    }
+    Ok(())
+}
+
 /// Streams a range of one segment. Every byte is verified against the write-time checksums.
 pub struct Reader {
     links: Arc<Links>,

@@ -23,6 +23,7 @@ pub struct Order {
     pub decode: bool,
     /// Wait for slow sources, since there are no others.
     pub patient: bool,
+    pub purpose: Purpose,
 }
 
 /// How an attempt ended.
@@ -150,10 +151,10 @@ impl Attempt<'_> {
         &self,
         local: Option<Box<dyn Sink>>,
     ) -> Result<Vec<Box<dyn Sink>>, Outcome> {
-        let Order { fence, layout, targets, .. } = self.order;
+        let Order { fence, layout, targets, purpose, .. } = self.order;
         let remote = targets.iter().skip(usize::from(local.is_some()));
         let opens = remote.map(|target| {
-            RemoteSink::open(self.links, target.clone(), *fence, layout.geometry(), Purpose::Repair)
+            RemoteSink::open(self.links, target.clone(), *fence, layout.geometry(), *purpose)
         });
         let remote = try_join_all(opens).await.map_err(Outcome::BadTarget)?;
         Ok(local

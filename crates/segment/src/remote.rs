@@ -12,6 +12,7 @@ use tonic::Status;
 
 use crate::{
     Codecs, Failure, Fault, FaultKind, Holder, Links, Order, Outcome, Pace, Peer, PeerTraffic,
+    Purpose,
 };
 
 /// Longer than any step of the node's own, so that its verdict arrives first.
@@ -83,6 +84,7 @@ fn encode_order(order: &Order, job: u64) -> request::Order {
         targets: order.targets.iter().map(encode).collect(),
         decode: order.decode,
         patient: order.patient,
+        elective: order.purpose != Purpose::Repair,
     }
 }
 
@@ -115,6 +117,7 @@ pub fn decode_order(order: request::Order, codecs: &Codecs) -> Result<Order, Sta
         layout,
         decode: order.decode,
         patient: order.patient,
+        purpose: if order.elective { Purpose::Put } else { Purpose::Repair },
     })
 }
 

@@ -30,6 +30,7 @@ pub trait Sink: Send {
 /// Why a column is written, which decides how much of the disk it may use.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Purpose {
+    /// A put, or a move of a column that is not lost.
     Put,
     /// A put whose length is unknown, so that room for a whole segment is not demanded.
     OpenEndedPut,

@@ -19,7 +19,9 @@ pub struct History {
 }
 
 fn records(disk: &Disk) -> impl Iterator<Item = &Record> {
-    disk.bodies.values().filter(|record| disk.files.contains(&File::Record(record.id)))
+    let present =
+        disk.bodies.values().filter(|record| disk.files.contains(&File::Record(record.id)));
+    present.filter(|record| !disk.set_aside.contains(&record.id))
 }
 
 /// A client has been told that `record` is safe.
@@ -27,14 +29,14 @@ pub fn acknowledge(world: &World, key: usize, record: &Record) {
     let covers =
         |other: &Record| other.subject == record.subject && other.revision >= record.revision;
     let copies =
-        world.disks.borrow().values().filter(|disk| disk.bodies.values().any(covers)).count();
+        world.disks.read().values().filter(|disk| disk.bodies.values().any(covers)).count();
     assert!(copies > world.parity_columns, "{record:?} is acknowledged after {copies} copies");
     let acknowledged = &mut world.history.borrow_mut().acknowledged[key];
     *acknowledged = record.revision.max(*acknowledged);
 }
 
 pub fn invariants(world: &World) {
-    let (catalog, disks) = (&world.catalog, world.disks.borrow());
+    let (catalog, disks) = (&world.catalog, world.disks.read());
     let segments = at_once(catalog.segments(None));
     for segment in segments.iter().filter(|segment| segment.is_sealed()) {
         for (index, placed) in segment.columns.iter().enumerate().filter(|(_, placed)| !placed.lost)
@@ -102,7 +104,7 @@ pub fn invariants(world: &World) {
 
 /// Whether all that is needed has every column and copy, and nothing is on its way.
 pub fn is_whole(world: &World) -> bool {
-    let (catalog, disks) = (&world.catalog, world.disks.borrow());
+    let (catalog, disks) = (&world.catalog, world.disks.read());
     let has = |disk: DiskId, file| disks.get(&disk).is_some_and(|disk| disk.files.contains(&file));
     let segments_whole = at_once(catalog.segments(None)).iter().all(|segment| {
         let mut columns = segment.columns.iter().enumerate();
@@ -123,7 +125,7 @@ pub fn is_whole(world: &World) -> bool {
 
 /// Whole, and with no file or row to spare. The error says what is left.
 pub fn converged(world: &World) -> Result<(), String> {
-    let (catalog, disks) = (&world.catalog, world.disks.borrow());
+    let (catalog, disks) = (&world.catalog, world.disks.read());
     let ensure = |holds: bool, what: &str| holds.then_some(()).ok_or_else(|| what.to_owned());
     ensure(at_once(catalog.uploads()).is_empty(), "an upload")?;
     ensure(at_once(catalog.retired(None)).is_empty(), "a retired version")?;

@@ -87,11 +87,11 @@ impl Process {
         while streams.len() < k + r
             && let Some(node) = zones.take(&mut ranked)
         {
-            let run = self.call(node.disk, move |disk| disk.open(fence)).await;
+            let run = self.wire.call(node.disk, move |disk| disk.open(fence)).await;
             streams.extend(run.map(|run| (node.disk, run)));
         }
         let open: Vec<DiskId> = streams.iter().map(|&(disk, _)| disk).collect();
-        let members = roster.nodes().filter(|node| node.is_member()).map(|node| node.disk);
+        let members = roster.nodes().filter(|node| node.state.is_member()).map(|node| node.disk);
         let disks = open.iter().copied().chain(members.filter(|disk| !open.contains(disk)));
         let disks: Vec<_> = disks.chain(std::iter::repeat(DiskId::default())).take(k + r).collect();
         let place = |&disk: &DiskId| Placement { disk, generation: 1, lost: !open.contains(&disk) };
@@ -108,10 +108,10 @@ impl Process {
         self.catalog.begin_segment(self.session.get(), &segment, previous.as_ref()).await?;
         for (index, (disk, run)) in streams.into_iter().enumerate() {
             let column = segment.column_id(index);
-            let sealed = self.call(disk, move |disk| disk.seal(column, fence, run)).await;
+            let sealed = self.wire.call(disk, move |disk| disk.seal(column, fence, run)).await;
             segment.columns[index].lost = sealed.is_none();
         }
-        segment.checksums = vec![0; k + r];
+        segment.checksums = vec![1; k + r];
         let written = segment.columns.iter().filter(|placement| !placement.lost).count();
         (written > k).then_some(segment).ok_or_else(too_few_nodes)
     }
@@ -158,10 +158,10 @@ impl Process {
         let fence = Fence { revision: entry.revision, ..self.fence().await? };
         let mut synced = Vec::new();
         for (&disk, &has) in &entry.row.holders {
-            let is_up = copies.roster.get(disk).is_some_and(|node| node.is_up());
+            let is_up = copies.roster.state(disk).is_up();
             if !has && is_up && !failed.contains(&disk) {
                 let record = entry.row.record.clone();
-                match self.call(disk, move |disk| disk.put_record(record, fence)).await {
+                match self.wire.call(disk, move |disk| disk.put_record(record, fence)).await {
                     Some(()) => synced.push(disk),
                     None => failed.push(disk),
                 }

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use regrow_catalog::File;
 use regrow_catalog::rows::{self, Record};
+use regrow_coordinator::files::SET_ASIDE;
 use regrow_node::RecordOrders;
 use regrow_types::{ColumnId, Fence, RecordId};
 
@@ -13,6 +14,8 @@ pub struct Disk {
     pub files: BTreeSet<File>,
     /// Of every record that it has ever had.
     pub bodies: BTreeMap<RecordId, Record>,
+    /// Records that a recovery passes over.
+    pub set_aside: BTreeSet<RecordId>,
     /// Files that a fault has taken, and that the catalog may rightly still count on.
     pub destroyed: BTreeSet<File>,
     pub wiped: bool,
@@ -25,30 +28,30 @@ pub struct Disk {
     pub seen: Fence,
     saved: Fence,
     overtaking_deletes: Vec<(File, u64)>,
+    /// Earlier orders to delete columns are void.
+    kept_at: u64,
     /// `None` is a planted flaw.
     orders: Option<RecordOrders>,
 }
 
 impl Disk {
     pub fn new(row: rows::Node, ordered: bool) -> Self {
-        let (files, bodies, destroyed, down_until, cut_until, seen, overtaking_deletes) =
-            Default::default();
-        let orders = ordered.then(|| RecordOrders::new(seen));
-        let (wiped, run, findings, saved) = (false, 0, 0, seen);
         Self {
             row,
-            files,
-            bodies,
-            destroyed,
-            wiped,
-            down_until,
-            cut_until,
-            run,
-            findings,
-            seen,
-            saved,
-            overtaking_deletes,
-            orders,
+            files: BTreeSet::new(),
+            bodies: BTreeMap::new(),
+            set_aside: BTreeSet::new(),
+            destroyed: BTreeSet::new(),
+            wiped: false,
+            down_until: Duration::ZERO,
+            cut_until: [Duration::ZERO; 2],
+            run: 0,
+            findings: 0,
+            seen: Fence::default(),
+            saved: Fence::default(),
+            overtaking_deletes: Vec::new(),
+            kept_at: 0,
+            orders: ordered.then(|| RecordOrders::new(Fence::default())),
         }
     }
 
@@ -56,6 +59,7 @@ impl Disk {
     pub fn crash(&mut self, until: Duration) {
         (self.down_until, self.run, self.seen) = (until, self.run + 1, self.saved);
         self.overtaking_deletes.clear();
+        self.kept_at = 0;
         self.orders.iter_mut().for_each(|orders| *orders = RecordOrders::new(self.saved));
     }
 
@@ -102,7 +106,28 @@ impl Disk {
         self.adopt(fence)?;
         self.check_order(id, fence).or(self.files.contains(&File::Record(id)).then_some(()))?;
         self.bodies.insert(id, record);
-        self.store(File::Record(id), fence)
+        self.store(File::Record(id), fence)?;
+        self.set_aside.remove(&id);
+        Some(())
+    }
+
+    pub fn put_body(&mut self, id: RecordId, body: &[u8], fence: Fence) -> Option<()> {
+        let marked = body.strip_prefix(&[SET_ASIDE]);
+        self.put_record(rows::decode(marked.unwrap_or(body)).unwrap(), fence)?;
+        self.set_aside.extend(marked.map(|_| id));
+        Some(())
+    }
+
+    pub fn read_record(&self, id: RecordId) -> Option<Vec<u8>> {
+        self.files.get(&File::Record(id))?;
+        let mark = self.set_aside.contains(&id).then_some(SET_ASIDE);
+        Some(mark.into_iter().chain(rows::encode(&self.bodies[&id])).collect())
+    }
+
+    pub fn keep(&mut self, column: ColumnId, fence: Fence) -> Option<()> {
+        self.adopt(fence)?;
+        self.kept_at = self.kept_at.max(fence.revision);
+        self.files.contains(&File::Column(column)).then_some(())
     }
 
     fn store(&mut self, file: File, fence: Fence) -> Option<()> {
@@ -116,14 +141,18 @@ impl Disk {
 
     pub fn delete(&mut self, files: Vec<File>, fence: Fence) -> Option<()> {
         self.adopt(fence)?;
+        let mut outcome = Some(());
         for file in files {
-            if let File::Record(id) = file {
-                self.check_order(id, fence)?;
-            }
-            if !self.files.remove(&file) {
+            let is_current = match file {
+                File::Record(id) => self.check_order(id, fence).is_some(),
+                File::Column(_) => fence.revision >= self.kept_at,
+            };
+            if !is_current {
+                outcome = None;
+            } else if !self.files.remove(&file) {
                 self.overtaking_deletes.push((file, fence.revision));
             }
         }
-        Some(())
+        outcome
     }
 }

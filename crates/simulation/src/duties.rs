@@ -4,14 +4,19 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use regrow_catalog::rows::Duty;
-use regrow_catalog::{Catalog, File, Result, Revision};
-use regrow_coordinator::decide::garbage::{Ages, Disposal, disposal, is_due, is_unread};
-use regrow_coordinator::decide::liveness::Liveness;
-use regrow_types::{ColumnId, DiskId, Fence};
+use regrow_catalog::{Catalog, Revision};
+use regrow_coordinator::decide::disk::Intent;
+use regrow_coordinator::decide::garbage::{Ages, Disposal, disposal, is_unread};
+use regrow_coordinator::files::gate::{Gate, Stuck};
+use regrow_coordinator::files::inventory;
+use regrow_types::{DiskId, Fence};
 
+use crate::network::Remote;
 use crate::process::Process;
 use crate::time::ms;
 use crate::world::Flaw;
+
+pub type Result<T> = std::result::Result<T, regrow_coordinator::Error>;
 
 pub struct Leader {
     pub process: Rc<Process>,
@@ -54,6 +59,10 @@ impl Leader {
         Fence { epoch: self.epoch, revision, ..Fence::default() }
     }
 
+    pub fn nodes(&self) -> Remote<'_> {
+        Remote { wire: &self.process.wire, epoch: self.epoch }
+    }
+
     async fn collect(&self, ages: &mut Ages) -> Result<()> {
         let (catalog, process) = (&self.catalog, &self.process);
         let ripe = ages.ripe(catalog.revision().await?, process.clock());
@@ -68,14 +77,15 @@ impl Leader {
             }
         }
         for node in process.roster().nodes() {
-            match disposal(node) {
-                Disposal::Delete => self.empty_trash(node.disk, true).await?,
-                Disposal::Drop => self.empty_trash(node.disk, false).await?,
+            match disposal(node.state) {
+                Disposal::Examine => self.examine_trash(node.disk).await,
+                Disposal::Drop => catalog.drop_trash(node.disk).await?,
                 Disposal::Release if catalog.holds_nothing(node.disk).await? => {
-                    catalog.set_duty(node.disk, &[node.duty], Duty::Released).await?
+                    let duties = [Duty::Active, Duty::Draining];
+                    catalog.set_duty(node.disk, &duties, Duty::Released).await?
                 }
                 Disposal::Wait if process.world.flaw == Some(Flaw::TrashDroppedUnseen) => {
-                    self.empty_trash(node.disk, false).await?
+                    catalog.clear_trash(node.disk, &catalog.trash(node.disk, None).await?).await?
                 }
                 _ => {}
             }
@@ -86,22 +96,12 @@ impl Leader {
         Ok(())
     }
 
-    async fn empty_trash(&self, disk: DiskId, on_node: bool) -> Result<()> {
-        let synced = self.catalog.revision().await?;
-        let mut page = self.catalog.trash(disk, None).await?;
+    /// A disk on which this fails does not hold up the others.
+    async fn examine_trash(&self, disk: DiskId) {
         let flawed = self.process.world.flaw == Some(Flaw::PendingIsTrash);
-        page.retain(|entry| is_due(&entry.trash, synced, self.epoch + u64::from(flawed)));
-        let files: Vec<File> = page.iter().map(|entry| entry.file).collect();
-        if !on_node || files.is_empty() || self.delete(disk, files, synced).await {
-            self.catalog.clear_trash(disk, &page).await?;
-        }
-        Ok(())
-    }
-
-    async fn delete(&self, disk: DiskId, files: Vec<File>, revision: Revision) -> bool {
-        let fence = self.fence(revision);
-        self.process.world.note("delete sent", (disk, &files, fence));
-        self.process.call(disk, move |disk| disk.delete(files, fence)).await.is_some()
+        let epoch = self.epoch + u64::from(flawed);
+        let gate = Gate { catalog: &self.catalog, nodes: &self.nodes(), epoch, disk };
+        gate.pass(&mut Stuck::new()).await.ok();
     }
 
     async fn take_inventories(
@@ -110,48 +110,16 @@ impl Leader {
     ) -> Result<()> {
         let (roster, stamps) = (self.process.roster(), self.process.stamps.borrow().clone());
         for (disk, stamp) in stamps {
-            let Some(node) = roster.get(disk).filter(|node| node.is_up()) else { continue };
-            let stamp = (stamp, node.duty == Duty::Released);
-            if taken.get(&disk) != Some(&stamp) && self.take_inventory(disk, stamp.1).await? {
+            let state = roster.state(disk);
+            let stamp = (stamp, state.intent == Intent::Released);
+            if state.serves()
+                && taken.get(&disk) != Some(&stamp)
+                && inventory::take(&self.catalog, &self.nodes(), disk).await.is_ok()
+            {
                 taken.insert(disk, stamp);
             }
         }
         Ok(())
-    }
-
-    async fn take_inventory(&self, disk: DiskId, purge: bool) -> Result<bool> {
-        let (catalog, started) = (&self.catalog, self.catalog.revision().await?);
-        let Some(mut files) = self.process.call(disk, |disk| Some(disk.files.clone())).await else {
-            return Ok(false);
-        };
-        if purge {
-            let nodes = catalog.nodes().await?;
-            let done =
-                nodes.iter().any(|node| (node.row.disk, node.row.duty) == (disk, Duty::Released))
-                    && self.delete(disk, Vec::from_iter(files), catalog.revision().await?).await;
-            if done {
-                catalog.set_duty(disk, &[Duty::Released], Duty::Active).await?;
-            }
-            return Ok(done);
-        }
-        for (segment, held) in catalog.held(disk, None).await? {
-            let (index, generation) = (held.row.index, held.row.placement.generation);
-            let column = ColumnId { segment, index, generation };
-            if !files.remove(&File::Column(column)) && held.row.sealed && held.revision <= started {
-                catalog.set_lost(column, disk, true).await?;
-            }
-        }
-        for (id, synced) in catalog.copies(disk, None).await? {
-            if !files.contains(&File::Record(id)) && synced.row && synced.revision <= started {
-                catalog.mark_copy_lost(id, disk).await?;
-            }
-        }
-        for file in files {
-            if let File::Column(column) = file {
-                catalog.account_for(column, disk).await?;
-            }
-        }
-        Ok(true)
     }
 
     async fn settle_records(&self) -> Result<()> {
@@ -159,11 +127,11 @@ impl Leader {
         let (roster, rows) = (process.roster(), process.rows.borrow().clone());
         let mut ids: Vec<_> = catalog.unsettled(None).await?.iter().map(|&(id, _)| id).collect();
         for row in rows {
-            let dead = roster.liveness(row.disk) == Liveness::Dead;
+            let dead = roster.state(row.disk).given_up;
             if dead != row.dead {
                 catalog.set_dead(row.disk, dead).await?;
             }
-            if !roster.keeps_records(row.disk) {
+            if !roster.state(row.disk).keeps_records() {
                 ids.extend(catalog.copies(row.disk, None).await?.iter().map(|&(id, _)| id));
             }
         }

@@ -27,7 +27,7 @@ pub async fn inflict(world: Rc<World>) {
         let (process, until) = (processes[host].clone(), time.now() + length);
         let disks: Vec<DiskId> = world
             .disks
-            .borrow()
+            .read()
             .values()
             .filter(|disk| !disk.wiped)
             .map(|disk| disk.row.disk)

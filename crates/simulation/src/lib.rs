@@ -11,6 +11,7 @@ mod clients;
 mod disk;
 mod duties;
 mod faults;
+mod network;
 mod process;
 mod repair;
 mod scale;

@@ -1,4 +1,4 @@
-//! One run of one coordinator: what it believes of the cluster, and its calls to the nodes.
+//! One run of one coordinator: what it believes of the cluster.
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
@@ -9,11 +9,13 @@ use std::time::Duration;
 use regrow_catalog::rows::{self, Baseline};
 use regrow_catalog::{Catalog, Result, Term};
 use regrow_coordinator::decide::admission::{Admission, admit};
-use regrow_coordinator::decide::liveness::{Detector, Liveness, Timing};
+use regrow_coordinator::decide::detector::{Detector, Evidence, Timing};
+use regrow_coordinator::decide::disk::Condition;
 use regrow_coordinator::decide::{Node, Roster, Space};
 use regrow_types::{DiskId, Fence, SessionId};
 
 use crate::disk::Disk;
+use crate::network::Wire;
 use crate::store::Link;
 use crate::time::ms;
 use crate::world::World;
@@ -23,8 +25,7 @@ const TIMING: Timing = Timing { dead_after: ms(3000) };
 
 pub struct Process {
     pub world: Rc<World>,
-    /// Which of the two hosts it runs on.
-    pub host: usize,
+    pub wire: Wire,
     pub link: Arc<Link>,
     pub catalog: Catalog,
     pub crashed: Cell<bool>,
@@ -38,7 +39,6 @@ pub struct Process {
     /// The run and the findings of each admitted node, as last heard.
     pub stamps: RefCell<BTreeMap<DiskId, (u64, u64)>>,
     fence: Cell<Fence>,
-    roster: RefCell<Rc<Roster>>,
 }
 
 impl Process {
@@ -49,7 +49,13 @@ impl Process {
             Arc::new(Link { store: world.store.clone(), time: world.time.clone(), cut_until });
         let process = Rc::new(Self {
             world: world.clone(),
-            host,
+            wire: Wire {
+                time: world.time.clone(),
+                disks: world.disks.clone(),
+                late_calls: world.late_calls.clone(),
+                host,
+                roster,
+            },
             catalog: Catalog::new(link.clone()),
             link,
             session: Cell::new(SessionId(world.time.id())),
@@ -61,7 +67,6 @@ impl Process {
             rows,
             stamps,
             fence,
-            roster,
         });
         world.spawn(Some(&process), process.clone().keep_time());
         world.spawn(Some(&process), process.clone().keep_fresh());
@@ -74,38 +79,13 @@ impl Process {
         self.world.time.now() + self.skew.get()
     }
 
-    pub fn roster(&self) -> Rc<Roster> {
-        self.roster.borrow().clone()
+    pub fn roster(&self) -> Arc<Roster> {
+        self.wire.roster.lock().clone()
     }
 
     pub async fn fence(&self) -> Result<Fence> {
         let Baseline { epoch, revision } = self.catalog.progress().await?;
         Ok(Fence { epoch, revision, ..Fence::default() })
-    }
-
-    /// `None` if it was refused or not answered. It may then have happened, or happen much later.
-    pub async fn call<T: 'static>(
-        &self,
-        id: DiskId,
-        request: impl FnOnce(&mut Disk) -> Option<T> + 'static,
-    ) -> Option<T> {
-        let (world, time) = (&self.world, &self.world.time);
-        time.travel().await;
-        world.disks.borrow().get(&id).filter(|disk| disk.answers(self.host, time.now()))?;
-        if time.mishap(3) {
-            let run = world.disk(id).run;
-            world.note("call delayed", id);
-            world.after(ms(time.below(8000)), move |world| {
-                let mut disk = world.disk(id);
-                if disk.run == run {
-                    request(&mut disk);
-                }
-            });
-            return None;
-        }
-        let answer = request(&mut world.disk(id));
-        time.travel().await;
-        answer.filter(|_| !time.mishap(1))
     }
 
     async fn keep_fresh(self: Rc<Self>) {
@@ -124,7 +104,7 @@ impl Process {
         let term = catalog.contend(self.session.get()).await?;
         let own = Some(term).filter(|term| term.session == self.session.get());
         if self.term.replace(own) != own && own.is_some() {
-            world.note("term begun", (self.host, term));
+            world.note("term begun", (self.wire.host, term));
         }
         self.fence.set(Fence {
             epoch: term.epoch,
@@ -133,16 +113,16 @@ impl Process {
         });
         let rows: Vec<_> = catalog.nodes().await?.into_iter().map(|node| node.row).collect();
         let serving = || rows.iter().filter(|row| !row.replaced);
-        self.detector.borrow_mut().watch(serving().map(|row| (row.disk, row.dead)));
+        self.detector.borrow_mut().watch(&rows);
         self.stamps.borrow_mut().retain(|disk, _| serving().any(|row| row.disk == *disk));
         self.rows.replace(rows.clone());
         self.publish();
 
         let is_new = |disk: &&Disk| {
-            disk.answers(self.host, world.time.now())
+            disk.answers(self.wire.host, world.time.now())
                 && self.stamps.borrow().get(&disk.row.disk).is_none_or(|stamp| stamp.0 != disk.run)
         };
-        let arrivals: Vec<_> = (world.disks.borrow().values().filter(is_new))
+        let arrivals: Vec<_> = (world.disks.read().values().filter(is_new))
             .map(|disk| (disk.row.clone(), disk.seen, disk.run))
             .collect();
         for (row, seen, run) in arrivals {
@@ -166,24 +146,28 @@ impl Process {
             let (now, before) = (world.time.now(), self.roster());
             let mut detector = self.detector.borrow_mut();
             detector.tick(self.clock(), world.parity_columns);
-            for node in before.nodes().filter(|node| node.liveness != Liveness::Dead) {
-                if detector.liveness(node.disk) == Liveness::Dead {
-                    world.note("node declared dead", (self.host, node.disk));
+            for node in before.nodes().filter(|node| !node.state.given_up) {
+                let rows = self.rows.borrow();
+                if rows.iter().any(|row| row.disk == node.disk && detector.state(row).given_up) {
+                    world.note("node declared dead", (self.wire.host, node.disk));
                     let silence = |heard: Option<&Duration>| now - *heard.unwrap_or(&started);
                     assert!(
                         silence(last_heard.get(&node.disk)) >= TIMING.dead_after,
                         "an early death"
                     );
-                    assert!(before.nodes().any(Node::is_up), "a death while cut off from all");
+                    assert!(
+                        before.nodes().any(|node| node.state.is_up()),
+                        "a death while cut off from all"
+                    );
                 }
             }
             for (id, stamp) in self.stamps.borrow_mut().iter_mut() {
-                let mut disks = world.disks.borrow_mut();
+                let mut disks = world.disks.write();
                 let disk = disks.get_mut(id).unwrap();
-                if disk.answers(self.host, now) && disk.run == stamp.0 {
+                if disk.answers(self.wire.host, now) && disk.run == stamp.0 {
                     stamp.1 = disk.findings;
                     disk.adopt(self.fence.get());
-                    detector.heard(*id);
+                    detector.observe(*id, Evidence::Heartbeat(Condition::Up));
                     last_heard.insert(*id, now);
                 }
             }
@@ -197,13 +181,11 @@ impl Process {
             disk: row.disk,
             name: row.name.clone(),
             zone: row.zone.clone(),
-            liveness: self.detector.borrow().liveness(row.disk),
-            duty: row.duty,
-            replaced: row.replaced,
+            state: self.detector.borrow().state(row),
             shunned: false,
             space: Space { free_bytes: 1 << 40, capacity_bytes: 1 << 40, ..Space::default() },
         };
         let roster = Roster(self.rows.borrow().iter().map(|row| (row.disk, node(row))).collect());
-        self.roster.replace(Rc::new(roster));
+        *self.wire.roster.lock() = Arc::new(roster);
     }
 }

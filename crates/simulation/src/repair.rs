@@ -1,11 +1,13 @@
 //! Rebuilds and moves columns, as the leader's jobs do.
 
-use regrow_catalog::rows::{Duty, Segment};
-use regrow_catalog::{File, Move, Result};
+use regrow_catalog::rows::Segment;
+use regrow_catalog::{File, Move};
 use regrow_coordinator::decide::chore::{Chore, Doubts, Verdict, Work, decide};
+use regrow_coordinator::decide::disk::Intent;
+use regrow_coordinator::files::recheck::recheck;
 use regrow_types::{ColumnId, DiskId};
 
-use crate::duties::Leader;
+use crate::duties::{Leader, Result};
 use crate::world::Flaw;
 
 impl Leader {
@@ -22,13 +24,17 @@ impl Leader {
         }
         for segment in self.catalog.segments(None).await?.into_iter().filter(Segment::is_sealed) {
             let roster = process.roster();
-            let draining = roster.nodes().filter(|node| node.duty == Duty::Draining);
+            let draining = roster.nodes().filter(|node| node.state.intent == Intent::Drain);
             let mut chores = vec![Chore::Rebuild];
             chores.extend(draining.map(|node| Chore::Move { from: node.disk, to: None }));
             chores.extend(segment.crowded.then_some(Chore::Spread));
             if !world.time.is_calm() && world.time.below(5) == 0 {
                 let from = world.time.pick(&segment.columns).disk;
                 chores.push(world.time.pick(&[Chore::Move { from, to: None }, Chore::Drill(from)]));
+            }
+            let verdict = decide(&segment, Chore::Rebuild, &roster, &Doubts::default());
+            if matches!(verdict, Verdict::BeyondRepair { .. } | Verdict::NoTarget { .. }) {
+                recheck(&self.catalog, &self.nodes(), &segment).await?;
             }
             let is_due = |chore: &Chore| {
                 matches!(decide(&segment, *chore, &roster, &Doubts::default()), Verdict::Do(_))
@@ -58,7 +64,8 @@ impl Leader {
                     .note(if work.is_copy() { "column moved" } else { "column rebuilt" }, &targets);
                 let done =
                     Move { segment: id, targets, crowded: work.crowded, tally: Default::default() };
-                return catalog.commit_moves(&[done], &world.job, None).await.map(drop);
+                catalog.commit_moves(&[done], &world.job, None).await?;
+                return Ok(());
             }
             catalog.abandon_move(&targets).await?;
         }
@@ -70,7 +77,8 @@ impl Leader {
         for &index in &work.sources[..needed] {
             let (column, disk) = (segment.column_id(index), segment.columns[index].disk);
             let file = File::Column(column);
-            let found = self.process.call(disk, move |disk| Some(disk.files.contains(&file))).await;
+            let found =
+                self.process.wire.call(disk, move |disk| Some(disk.files.contains(&file))).await;
             if found == Some(false) {
                 self.catalog.set_lost(column, disk, true).await?;
             }
@@ -91,10 +99,10 @@ impl Leader {
         let (process, fence) = (&self.process, self.fence(revision));
         for &(column, disk) in targets {
             let stream = async {
-                let run = process.call(disk, move |disk| disk.open(fence)).await?;
+                let run = process.wire.call(disk, move |disk| disk.open(fence)).await?;
                 // A whole column takes a while.
                 process.world.time.sleep(crate::time::ms(process.world.time.below(300))).await;
-                process.call(disk, move |disk| disk.seal(column, fence, run)).await
+                process.wire.call(disk, move |disk| disk.seal(column, fence, run)).await
             };
             if stream.await.is_none() {
                 doubts.failed_targets.insert(disk);

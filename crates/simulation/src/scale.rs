@@ -4,10 +4,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use regrow_catalog::Catalog;
-use regrow_catalog::rows::{Duty, Placement, Segment};
+use regrow_catalog::rows::{Placement, Segment};
 use regrow_catalog::store::MemoryStore;
 use regrow_coordinator::decide::chore::{Chore, Doubts, Verdict, decide};
-use regrow_coordinator::decide::liveness::Liveness;
+use regrow_coordinator::decide::disk::{Condition, DiskState};
 use regrow_coordinator::decide::placement::{Zones, rank, shuffle};
 use regrow_coordinator::decide::{Node, Roster, Space};
 use regrow_coordinator::survey;
@@ -41,9 +41,7 @@ impl Fleet {
             disk: disk(number),
             name: format!("n{number}").parse().unwrap(),
             zone: format!("z{}", number % ZONES).parse().unwrap(),
-            liveness: Liveness::Up,
-            duty: Duty::Active,
-            replaced: false,
+            state: DiskState::SOUND,
             shunned: false,
             space: Space { free_bytes: if number == 0 { 1 } else { 10 } << 40, ..Space::default() },
         };
@@ -61,7 +59,7 @@ impl Fleet {
                 id,
                 pool: PoolId::default(),
                 geometry: Geometry::full(COLUMNS, COLUMNS - PARITY, 8, u64::MAX),
-                checksums: vec![0; COLUMNS],
+                checksums: vec![1; COLUMNS],
                 columns: chosen.into_iter().map(place).collect(),
                 generation: 1,
                 crowded: zones.is_crowded(),
@@ -74,7 +72,8 @@ impl Fleet {
     /// Finds what the death of a node degrades, and chooses each segment's helpers and target.
     pub async fn schedule(&self, dead: u64) -> Schedule {
         let (catalog, mut roster) = (Catalog::new(self.store.clone()), self.roster.clone());
-        roster.0.get_mut(&disk(dead)).unwrap().liveness = Liveness::Dead;
+        roster.0.get_mut(&disk(dead)).unwrap().state =
+            DiskState { condition: Condition::Silent, given_up: true, ..DiskState::SOUND };
         let (before, none) = (self.store.rows_read(), BTreeSet::new());
         let (mut loads, mut columns) = (BTreeMap::<DiskId, u64>::new(), 0);
         for found in survey::degraded(&catalog, &roster, &none, &none).await.unwrap() {

@@ -1,6 +1,7 @@
 //! Simulated time and chance. A task waits by saying when it wants to be polled again.
 
 use std::sync::Arc;
+use std::task::Poll;
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -11,7 +12,7 @@ pub struct Time(Arc<Mutex<State>>);
 
 struct State {
     now: Duration,
-    wanted_pause: Duration,
+    alarm: Option<Duration>,
     random: Rng,
     /// In a thousand calls. 0 once the faults have ended.
     mishap_rate: u64,
@@ -25,7 +26,7 @@ impl Time {
     pub fn new(seed: u64) -> Self {
         let mut random = Rng::with_seed(seed);
         let mishap_rate = random.choice([1, 5, 15, 40]).unwrap();
-        Self(Arc::new(Mutex::new(State { now: ms(0), wanted_pause: ms(0), random, mishap_rate })))
+        Self(Arc::new(Mutex::new(State { now: ms(0), alarm: None, random, mishap_rate })))
     }
 
     pub fn now(&self) -> Duration {
@@ -36,9 +37,9 @@ impl Time {
         self.0.lock().now = now;
     }
 
-    /// What the task that was polled last is waiting for.
-    pub fn wanted_pause(&self) -> Duration {
-        self.0.lock().wanted_pause
+    /// The earliest time that the task that was polled last is waiting for.
+    pub fn take_alarm(&self) -> Duration {
+        self.0.lock().alarm.take().expect("a task waits only for time")
     }
 
     pub fn below(&self, limit: u64) -> u64 {
@@ -68,8 +69,19 @@ impl Time {
     }
 
     pub async fn sleep(&self, pause: Duration) {
-        self.0.lock().wanted_pause = pause;
-        futures::pending!()
+        let end = self.now() + pause;
+        let mut begun = false;
+        let wait = std::future::poll_fn(|context| {
+            let mut state = self.0.lock();
+            if std::mem::replace(&mut begun, true) && state.now >= end {
+                return Poll::Ready(());
+            }
+            state.alarm = Some(state.alarm.map_or(end, |alarm| alarm.min(end)));
+            // A large join polls only those of its futures that have been woken.
+            context.waker().wake_by_ref();
+            Poll::Pending
+        });
+        wait.await
     }
 
     /// One way over the network.

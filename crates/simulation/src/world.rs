@@ -1,6 +1,6 @@
 //! One schedule: the cluster, and the queue of tasks that takes it from faults to convergence.
 
-use std::cell::{Cell, RefCell, RefMut};
+use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::fmt::Debug;
 use std::rc::Rc;
@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use futures::FutureExt;
 use futures::future::LocalBoxFuture;
+use parking_lot::{MappedRwLockWriteGuard, Mutex, RwLock, RwLockWriteGuard};
 use regrow_catalog::rows::{self, Change, Duty, Job, Pool, Record, Subject};
 use regrow_catalog::store::MemoryStore;
 use regrow_catalog::{Catalog, Result};
@@ -18,6 +19,7 @@ use regrow_types::{ClusterId, DiskId, PoolId, PoolName, RecordId};
 use crate::check::{self, History};
 use crate::disk::Disk;
 use crate::faults;
+use crate::network::LateCall;
 use crate::process::Process;
 use crate::time::{Time, ms};
 
@@ -54,7 +56,8 @@ pub struct World {
     pub pool: Pool,
     pub job: Job,
     pub flaw: Option<Flaw>,
-    pub disks: RefCell<BTreeMap<DiskId, Disk>>,
+    pub disks: Arc<RwLock<BTreeMap<DiskId, Disk>>>,
+    pub late_calls: Arc<Mutex<Vec<LateCall>>>,
     pub history: RefCell<History>,
     tasks: RefCell<BTreeMap<(Duration, u64), Task>>,
     queued: Cell<u64>,
@@ -92,7 +95,7 @@ impl World {
                 why => assert!(now < FAULTY_TIME + HEALING_TIME, "it does not converge: {why:?}"),
             }
             if now.as_secs().is_multiple_of(SCRUB_INTERVAL.as_secs()) {
-                world.disks.borrow_mut().values_mut().for_each(|disk| disk.findings += 1);
+                world.disks.write().values_mut().for_each(|disk| disk.findings += 1);
             }
         }
         // They hold the world.
@@ -115,7 +118,7 @@ impl World {
         at_once(catalog.found(ClusterId::default(), &pool));
         let pool = at_once(catalog.pool(&PoolName::default()));
         let job = at_once(catalog.queue_job(&rows::Task::Rebalance, true, 0));
-        let (disks, history, tasks, queued, counts) = Default::default();
+        let (disks, late_calls, history, tasks, queued, counts) = Default::default();
         Self {
             time,
             store,
@@ -126,6 +129,7 @@ impl World {
             job,
             flaw,
             disks,
+            late_calls,
             history,
             tasks,
             queued,
@@ -145,12 +149,12 @@ impl World {
             duty: Duty::Active,
         };
         let disk = Disk::new(row.clone(), self.flaw != Some(Flaw::UnorderedRecords));
-        self.disks.borrow_mut().insert(row.disk, disk);
+        self.disks.write().insert(row.disk, disk);
         row
     }
 
-    pub fn disk(&self, id: DiskId) -> RefMut<'_, Disk> {
-        RefMut::map(self.disks.borrow_mut(), |disks| disks.get_mut(&id).unwrap())
+    pub fn disk(&self, id: DiskId) -> MappedRwLockWriteGuard<'_, Disk> {
+        RwLockWriteGuard::map(self.disks.write(), |disks| disks.get_mut(&id).unwrap())
     }
 
     pub fn note(&self, event: &'static str, details: impl Debug) {
@@ -177,7 +181,17 @@ impl World {
         self.tasks.borrow_mut().insert((at, self.queued.replace(self.queued.get() + 1)), task);
     }
 
-    fn run_until(&self, end: Duration) {
+    fn delay(self: &Rc<Self>, call: LateCall) {
+        self.note("call delayed", call.disk);
+        self.after(ms(self.time.below(8000)), move |world| {
+            let mut disk = world.disk(call.disk);
+            if disk.run == call.run {
+                (call.request)(&mut disk);
+            }
+        });
+    }
+
+    fn run_until(self: &Rc<Self>, end: Duration) {
         let mut checked = (0, 0);
         while self.time.now() < end {
             let ((now, _), mut task) = self.tasks.borrow_mut().pop_first().unwrap();
@@ -190,12 +204,13 @@ impl World {
                 _ => {
                     if task.future.poll_unpin(&mut Context::from_waker(Waker::noop())).is_pending()
                     {
-                        self.queue(now + self.time.wanted_pause(), task);
+                        self.queue(self.time.take_alarm(), task);
                     }
+                    self.late_calls.lock().drain(..).for_each(|call| self.delay(call));
                 }
             }
             // No step both adds and removes files, so their number tells whether any have changed.
-            let files: usize = self.disks.borrow().values().map(|disk| disk.files.len()).sum();
+            let files: usize = self.disks.read().values().map(|disk| disk.files.len()).sum();
             let state = (at_once(self.catalog.revision()), files);
             if std::mem::replace(&mut checked, state) != state {
                 check::invariants(self);

@@ -5,6 +5,8 @@ mod nodes;
 mod pools;
 pub mod report;
 pub mod status;
+mod strays;
+mod warnings;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,8 +18,8 @@ use regrow_catalog::rows::Task;
 use regrow_proto::admin_server::Admin;
 use regrow_proto::{self as wire, RepairMethod};
 use regrow_types::Invalid;
-pub use status::unused_code_flag;
 use tonic::{Request, Response, Status};
+pub use warnings::unused_code_flag;
 
 use crate::context::{Context, unix_ms};
 use crate::error::{Error, Result};
@@ -195,7 +197,26 @@ impl Admin for Service {
         )
     }
 
-    async fn recover(&self, _: Request<wire::RecoverRequest>) -> Answer<wire::RecoverResponse> {
+    async fn list_strays(
+        &self,
+        _: Request<wire::ListStraysRequest>,
+    ) -> Answer<wire::ListStraysResponse> {
+        answer(strays::list(&self.context).await)
+    }
+
+    async fn remove_strays(
+        &self,
+        request: Request<wire::RemoveStraysRequest>,
+    ) -> Answer<wire::RemoveStraysResponse> {
+        let _turn =
+            self.recovering.try_lock().map_err(|_| Status::aborted("a recovery is running"))?;
+        answer(strays::remove(&self.context, &request.get_ref().node).await)
+    }
+
+    async fn recover(
+        &self,
+        request: Request<wire::RecoverRequest>,
+    ) -> Answer<wire::RecoverResponse> {
         let turn = self
             .recovering
             .clone()
@@ -204,7 +225,7 @@ impl Admin for Service {
         let context = self.context.clone();
         to_completion(async move {
             let _turn = turn;
-            recover::recover(&context).await
+            recover::recover(&context, request.get_ref().strays).await
         })
         .await
     }

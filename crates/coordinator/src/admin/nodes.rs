@@ -3,22 +3,30 @@
 use std::collections::BTreeSet;
 
 use regrow_catalog::rows::{Duty, Task};
-use regrow_types::NodeName;
+use regrow_types::{NodeName, tidy};
 
 use crate::context::{Context, unix_ms};
+use crate::decide::disk::Intent;
 use crate::error::{Error, Result, some_of};
+use crate::files::gate::Gate;
+use crate::files::remote::Remote;
 
 /// Checks that the cluster has a node of this name.
 pub async fn known(context: &Context, name: &str) -> Result<NodeName> {
-    let name: NodeName = name.parse()?;
     context.ready().await?;
     context.refresh().await?;
     let roster = &context.members.view().roster;
-    if roster.named(&name).next().is_some() {
-        return Ok(name);
+    let exact = name.parse::<NodeName>();
+    let listed = roster.nodes().filter(|node| node.state.intent != Intent::Forgotten);
+    let names: BTreeSet<_> = listed.map(|node| &node.name).collect();
+    let mut alike = names.iter().filter(|known| tidy(known.as_str()) == tidy(name));
+    match (exact.as_ref(), alike.next(), alike.next()) {
+        (Ok(exact), ..) if names.contains(exact) => return Ok(exact.clone()),
+        (_, Some(&only), None) => return Ok(only.clone()),
+        _ => {}
     }
-    let names: BTreeSet<_> =
-        roster.nodes().filter(|node| node.duty != Duty::Forgotten).map(|node| &node.name).collect();
+    let name = exact?;
+
     let hint = if names.is_empty() {
         "none has joined yet".to_owned()
     } else {
@@ -27,17 +35,26 @@ pub async fn known(context: &Context, name: &str) -> Result<NodeName> {
     Err(Error::NotFound(format!("there is no node {name}; {hint}")))
 }
 
+/// Refuses to let a node go whose files a recovery has yet to read.
+async fn check_read(context: &Context, name: &NodeName) -> Result<()> {
+    let view = context.members.view();
+    for node in view.roster.named(name).filter(|node| node.state.serves()) {
+        if context.catalog.is_unread(node.disk).await? {
+            return Err(Error::Precondition(format!(
+                "node {name} missed a recovery, and may hold objects that the catalog lacks. Run `regrow recover` first"
+            )));
+        }
+    }
+    Ok(())
+}
+
 /// Closes a node and queues its drain. Returns the job's id.
 pub async fn drain(context: &Context, name: &str) -> Result<u64> {
     let name = known(context, name).await?;
+    check_read(context, &name).await?;
     let (view, standing) = (context.members.view(), context.standing());
-    let others = view
-        .roster
-        .nodes()
-        .filter(|node| {
-            node.is_member() && node.name != name && view.roster.keeps_records(node.disk)
-        })
-        .count();
+    let others =
+        view.roster.nodes().filter(|node| node.name != name && node.state.keeps_records()).count();
     for (pool, codec) in &standing.pools {
         if others < codec.code.n()
             && (context.catalog.count_objects(pool.id).await? > 0 || others + 1 == codec.code.n())
@@ -61,7 +78,8 @@ pub async fn forget(context: &Context, name: &str) -> Result<()> {
     let name = known(context, name).await?;
     let view = context.members.view();
     let disks: Vec<_> = view.roster.named(&name).collect();
-    if disks.iter().any(|node| node.is_open()) {
+    check_read(context, &name).await?;
+    if disks.iter().any(|node| node.state.is_open()) {
         return Err(Error::Precondition(format!(
             "node {name} is up and in use. Run `regrow drain {name} --wait` first"
         )));
@@ -71,6 +89,19 @@ pub async fn forget(context: &Context, name: &str) -> Result<()> {
             let columns = context.catalog.count_columns(node.disk).await?;
             return Err(Error::Precondition(format!(
                 "the cluster still counts on node {name} for records and {columns} columns. Run `regrow drain {name} --wait` first, which also works if it is gone"
+            )));
+        }
+        let epoch = context.standing().term.epoch;
+        let gate = Gate {
+            catalog: &context.catalog,
+            nodes: &Remote { context, epoch },
+            epoch,
+            disk: node.disk,
+        };
+        let wanted = gate.count_wanted().await?;
+        if wanted > 0 {
+            return Err(Error::Precondition(format!(
+                "node {name} may still have {wanted} columns that are not safe on any other node now. Try again once `regrow status` says healthy"
             )));
         }
     }

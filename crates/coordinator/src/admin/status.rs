@@ -1,12 +1,11 @@
 //! Whether the data is safe, what is waiting, and why.
 
-use regrow_catalog::rows::Duty;
 use regrow_proto::{self as wire, Health, NodeState};
-use regrow_types::PoolName;
 
+use super::warnings::warnings;
 use crate::context::Context;
-use crate::decide::liveness::Liveness;
-use crate::decide::placement::zones_allow;
+use crate::decide::Node;
+use crate::decide::disk::Intent;
 use crate::error::{Result, some_of};
 use crate::members::View;
 use crate::survey::{Obstacle, Summary};
@@ -56,23 +55,30 @@ pub async fn status(context: &Context) -> Result<wire::ClusterStatus> {
         (0, _) => Health::Degraded,
         _ => Health::Unavailable,
     });
-    status.nodes = nodes(context, &view).await?;
+    status.nodes = nodes(context, &view, &summary).await?;
     status.waiting = waiting(context, &summary).await?;
-    status.warnings = warnings(context, &view).await?;
+    status.warnings = warnings(context, &view, &status.nodes).await?;
     Ok(status)
 }
 
-async fn nodes(context: &Context, view: &View) -> Result<Vec<wire::NodeStatus>> {
+/// Whether the node is safe to remove. While data cannot be read, its trash may yet be needed.
+async fn is_drained(context: &Context, node: &Node, summary: &Summary) -> Result<bool> {
+    let catalog = &context.catalog;
+    Ok(node.state.intent == Intent::Drain
+        && catalog.holds_nothing(node.disk).await?
+        && (!summary.has_unavailable() || catalog.count_trash(node.disk).await? == 0))
+}
+
+async fn nodes(context: &Context, view: &View, summary: &Summary) -> Result<Vec<wire::NodeStatus>> {
     let mut nodes = Vec::new();
     for node in view.roster.nodes().filter(|node| view.rows[&node.disk].is_current()) {
-        let state = match (node.duty, node.liveness) {
-            (Duty::Draining, _) if context.catalog.holds_nothing(node.disk).await? => {
-                NodeState::Drained
-            }
-            (Duty::Draining, Liveness::Up) => NodeState::Draining,
-            (_, Liveness::Up) => NodeState::Up,
-            (_, Liveness::Suspect) => NodeState::Suspect,
-            (_, Liveness::Dead) => NodeState::Dead,
+        let state = match node.state {
+            _ if is_drained(context, node, summary).await? => NodeState::Drained,
+            state if state.is_failing() => NodeState::Failing,
+            state if state.is_up() && state.intent == Intent::Drain => NodeState::Draining,
+            state if state.is_up() => NodeState::Up,
+            state if state.given_up => NodeState::Dead,
+            _ => NodeState::Suspect,
         };
         nodes.push(wire::NodeStatus {
             name: (&node.name).into(),
@@ -83,6 +89,8 @@ async fn nodes(context: &Context, view: &View) -> Result<Vec<wire::NodeStatus>> 
             used_bytes: node.space.used_bytes,
             free_bytes: node.space.free_bytes,
             capacity_bytes: node.space.capacity_bytes,
+            problem: view.problems.get(&node.disk).cloned().unwrap_or_default(),
+            stray_files: context.catalog.count_strays(node.disk).await?,
         });
     }
     nodes.sort_by_cached_key(|node| natural_order(&node.name));
@@ -107,7 +115,7 @@ async fn waiting(context: &Context, summary: &Summary) -> Result<Vec<wire::Waiti
                 "needs space; the nodes that could take the columns are full".to_owned()
             }
             Obstacle::Grace => {
-                "a silent node may yet return; `regrow repair start` rebuilds without waiting"
+                "a silent or failing node may yet return; `regrow repair start` rebuilds without waiting"
                     .to_owned()
             }
         };
@@ -131,54 +139,4 @@ async fn waiting(context: &Context, summary: &Summary) -> Result<Vec<wire::Waiti
         }));
     }
     Ok(waiting)
-}
-
-async fn warnings(context: &Context, view: &View) -> Result<Vec<String>> {
-    let (roster, mut warnings) = (&view.roster, Vec::new());
-    if view.cut_off {
-        warnings.push("most nodes are silent, which may be this coordinator's fault, so none is declared dead".to_owned());
-    }
-    let members = || roster.nodes().filter(|node| node.is_member());
-    for (pool, codec) in &context.standing().pools {
-        let (name, code) = (&pool.name, &codec.code);
-        let (spec, count, up) = (code.spec(), members().count(), roster.open().count());
-        if count < code.n() {
-            warnings.push(format!(
-                "pool {name} takes no puts: {spec} needs {} nodes, and the cluster has {count}",
-                code.n()
-            ));
-        } else if up <= code.k().max(code.r()) {
-            warnings.push(format!(
-                "pool {name} takes no puts: {spec} needs {} nodes up, and {up} are",
-                code.k().max(code.r()) + 1
-            ));
-        } else if !zones_allow(members(), code.n(), code.r()) {
-            let (zones, each) = (code.n().div_ceil(code.r()), code.r());
-            warnings.push(format!("pool {name} may not survive the loss of a zone: {spec} needs {} nodes in at least {zones} zones, counting at most {each} in each", code.n()));
-        }
-    }
-    match context.catalog.count_crowded().await? {
-        0 => {}
-        crowded => warnings
-            .push(format!("{crowded} segments have more columns in one zone than they can lose")),
-    }
-    let full: Vec<_> =
-        roster.open().filter(|node| node.space.free_bytes == 0).map(|node| &node.name).collect();
-    if !full.is_empty() {
-        warnings.push(format!("full, and taking no puts: {}", some_of(full, ", ")));
-    }
-    let refused = context.members.visitors().into_iter().filter_map(|visitor| {
-        Some(format!("node {} is refused: {}", visitor.heartbeat.name, visitor.refusal?))
-    });
-    warnings.extend(refused.take(10).chain(unused_code_flag(context)));
-    warnings.extend(context.catalog.store_warnings());
-    Ok(warnings)
-}
-
-/// Says so if `--code` differs from the code that the pool `default` already has.
-pub fn unused_code_flag(context: &Context) -> Option<String> {
-    let (standing, asked) = (context.standing(), context.config.code?);
-    let actual =
-        standing.pools.iter().find(|(pool, _)| pool.name == PoolName::default())?.1.code.spec();
-    (actual != asked).then(|| format!("--code {asked} has no effect: pool default was made with {actual}. `regrow pool create` adds a pool with another code"))
 }

@@ -13,34 +13,49 @@ use super::placement::Zones;
 pub struct Balance<'a> {
     roster: &'a Roster,
     surplus_bytes: BTreeMap<DiskId, i128>,
+    /// Whether a column may go to a node that has its share, or leave one that lacks it.
+    relaxed: bool,
 }
 
 impl<'a> Balance<'a> {
-    /// `held_bytes` has what each open node holds.
-    pub fn new(roster: &'a Roster, held_bytes: &BTreeMap<DiskId, u64>) -> Self {
+    /// `held_bytes` has what each open node holds, and `most_bytes` is one column of each segment.
+    pub fn new(roster: &'a Roster, held_bytes: &BTreeMap<DiskId, u64>, most_bytes: u64) -> Self {
         let capacity =
             |disk: DiskId| roster.get(disk).map_or(0, |node| i128::from(node.space.capacity_bytes));
-        let total_capacity = held_bytes.keys().map(|&disk| capacity(disk)).sum::<i128>().max(1);
-        let total_held: i128 = held_bytes.values().map(|&bytes| i128::from(bytes)).sum();
-        let surplus = |(&disk, &bytes): (&DiskId, &u64)| {
-            (disk, i128::from(bytes) - total_held * capacity(disk) / total_capacity)
-        };
-        Self { roster, surplus_bytes: held_bytes.iter().map(surplus).collect() }
+        let mut capacity_left: i128 = held_bytes.keys().map(|&disk| capacity(disk)).sum();
+        let mut bytes_left: i128 = held_bytes.values().map(|&bytes| i128::from(bytes)).sum();
+        // The largest come first, so that what they cannot hold is shared among the others.
+        let mut disks: Vec<DiskId> = held_bytes.keys().copied().collect();
+        disks.sort_by_key(|&disk| -capacity(disk));
+        let mut surplus_bytes = BTreeMap::new();
+        for disk in disks {
+            let share = (bytes_left * capacity(disk) / capacity_left.max(1)).min(most_bytes.into());
+            bytes_left -= share;
+            capacity_left -= capacity(disk);
+            surplus_bytes.insert(disk, i128::from(held_bytes[&disk]) - share);
+        }
+        Self { roster, surplus_bytes, relaxed: false }
     }
 
-    /// The move that `segment` should make, if any. Columns go only from above a share to below
-    /// one, so none moves twice, and never into a zone that has its r columns.
+    /// For when no direct move is left: a node may lack columns only of segments that the nodes with
+    /// a surplus are not in.
+    pub fn relaxed(self) -> Self {
+        Self { relaxed: true, ..self }
+    }
+
+    /// The move that `segment` should make, if any. Unless it is relaxed, columns go only from above
+    /// a share to below one, so none moves twice. None goes into a zone that has its r columns.
     pub fn plan(&mut self, segment: &Segment) -> Option<Chore> {
         let bytes = i128::from(segment.geometry.column_bytes());
         let disks = || segment.columns.iter().map(|placement| placement.disk);
-        let zones = Zones::of(self.roster, disks(), segment.parity_columns());
+        let zones = Zones::of_segment(self.roster, segment);
         let with_surplus =
             |disk: DiskId| Some((*self.surplus_bytes.get(&disk)?, self.roster.get(disk)?));
 
         let readable = segment.columns.iter().filter(|placement| !placement.lost);
         let mut givers: Vec<_> = readable
             .filter_map(|placement| with_surplus(placement.disk))
-            .filter(|(surplus, _)| *surplus > 0)
+            .filter(|(surplus, _)| self.relaxed || *surplus > 0)
             .collect();
         givers.sort_by_key(|(surplus, _)| -surplus);
         let (from, to) = givers.into_iter().find_map(|(surplus, giver)| {
@@ -52,7 +67,8 @@ impl<'a> Balance<'a> {
             let allowed = takers
                 .filter(|(_, taker)| taker.zone == giver.zone || zones.excess_with(taker) == 0);
             let (least, taker) = allowed.min_by_key(|(surplus, _)| *surplus)?;
-            (least < 0 && surplus - least > bytes).then_some((giver.disk, taker.disk))
+            ((self.relaxed || least < 0) && surplus - least > bytes)
+                .then_some((giver.disk, taker.disk))
         })?;
         self.surplus_bytes.entry(from).and_modify(|surplus| *surplus -= bytes);
         self.surplus_bytes.entry(to).and_modify(|surplus| *surplus += bytes);
@@ -77,7 +93,7 @@ mod tests {
         let held = (0..10)
             .map(|number| (disk(number), if number < 9 { 400 * bytes } else { 0 }))
             .collect();
-        let mut balance = Balance::new(&roster, &held);
+        let mut balance = Balance::new(&roster, &held, 900 * bytes);
         let moves: Vec<_> = segments.iter().filter_map(|segment| balance.plan(segment)).collect();
         assert_eq!(moves.len(), 360);
         assert!(

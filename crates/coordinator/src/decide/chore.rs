@@ -38,6 +38,8 @@ pub struct Work {
     pub patient: bool,
     /// Whether the segment will bend the zone rule afterwards.
     pub crowded: bool,
+    /// No redundancy is at stake, so the room that is kept for repair may not be used.
+    pub elective: bool,
 }
 
 impl Work {
@@ -59,6 +61,8 @@ pub enum Verdict {
         columns: usize,
         full: bool,
     },
+    /// A drill would hide a real loss in its figures.
+    Degraded,
 }
 
 pub fn decide(segment: &Segment, chore: Chore, roster: &Roster, doubts: &Doubts) -> Verdict {
@@ -95,9 +99,30 @@ impl<'a> Case<'a> {
     }
 
     fn is_readable(&self, placement: Placement) -> bool {
+        // One that was written off though it seems up has failed a call a moment ago.
+        let unanswering = self.roster.is_safe(placement) && self.is_gone(placement);
         self.roster.is_readable(placement)
-            && !self.is_gone(placement)
+            && !unanswering
             && !self.doubts.failed_sources.contains(&placement.disk)
+    }
+
+    fn is_slow(&self, index: ColumnIndex) -> bool {
+        self.owner(index).is_some_and(|node| node.shunned)
+    }
+
+    /// The room that is kept for repair is for columns that are not safe where they are.
+    fn has_room(&self, node: &Node, index: ColumnIndex) -> bool {
+        let bytes = self.segment.geometry.column_bytes();
+        if self.is_elective(index) {
+            node.space.free_bytes >= bytes
+        } else {
+            node.space.has_room_for_repair(bytes)
+        }
+    }
+
+    fn is_elective(&self, index: ColumnIndex) -> bool {
+        let placement = self.segment.columns[index];
+        self.roster.is_safe(placement) && self.is_readable(placement)
     }
 
     fn owner(&self, index: ColumnIndex) -> Option<&'a Node> {
@@ -128,20 +153,18 @@ impl<'a> Case<'a> {
     }
 
     fn ranked(&self, index: ColumnIndex, wanted: impl Fn(&Node) -> bool) -> Vec<&'a Node> {
-        let bytes = self.segment.geometry.column_bytes();
         // Not the seed of the first placement, whose runner-up would always be chosen.
         let seed = self.segment.column_id(index).to_key();
         rank(
-            self.candidates(index).filter(|node| node.has_room_for_repair(bytes) && wanted(node)),
+            self.candidates(index).filter(|node| self.has_room(node, index) && wanted(node)),
             &seed,
         )
     }
 
     fn no_target(&self, indices: &[ColumnIndex]) -> Verdict {
-        let bytes = self.segment.geometry.column_bytes();
         let full = indices
             .iter()
-            .any(|&index| self.candidates(index).any(|node| !node.has_room_for_repair(bytes)));
+            .any(|&index| self.candidates(index).any(|node| !self.has_room(node, index)));
         Verdict::NoTarget { columns: indices.len(), full }
     }
 
@@ -150,12 +173,21 @@ impl<'a> Case<'a> {
             return Verdict::Nothing;
         }
         let needed = self.segment.geometry.data_columns();
-        let readable = self.indices(|placement| self.is_readable(placement));
+        let (copyable, readable): (Vec<_>, Vec<_>) = self
+            .indices(|placement| self.is_readable(placement))
+            .into_iter()
+            .partition(|index| wanted.contains(index));
+        // A failing disk that still serves a column is the cheapest source for it.
+        if let Some(&index) = copyable.first()
+            && (readable.len() < needed || (wanted.len() == 1 && !self.is_slow(index)))
+        {
+            return self.copy(index, |_| true);
+        }
         if readable.len() < needed {
             return Verdict::BeyondRepair { columns: wanted.len() };
         }
         let (slow, mut sources): (Vec<_>, Vec<_>) =
-            readable.iter().partition(|&&index| self.owner(index).is_some_and(|node| node.shunned));
+            readable.iter().partition(|&&index| self.is_slow(index));
         let patient = sources.len() < needed || readable.len() == needed;
         if sources.len() < needed {
             sources.extend(slow);
@@ -178,7 +210,13 @@ impl<'a> Case<'a> {
         if targets.is_empty() {
             return self.no_target(wanted);
         }
-        Verdict::Do(Work { sources, targets, patient, crowded: zones.is_crowded() })
+        Verdict::Do(Work {
+            sources,
+            targets,
+            patient,
+            crowded: zones.is_crowded(),
+            elective: false,
+        })
     }
 
     fn copy(&self, index: ColumnIndex, wanted: impl Fn(&Node) -> bool) -> Verdict {
@@ -189,6 +227,7 @@ impl<'a> Case<'a> {
                 targets: vec![(index, node.disk)],
                 patient: true,
                 crowded: zones.is_crowded(),
+                elective: self.is_elective(index),
             }),
             None => self.no_target(&[index]),
         }
@@ -209,24 +248,21 @@ impl<'a> Case<'a> {
     }
 
     fn drill(&self, disk: DiskId) -> Verdict {
-        let readable = self.indices(|placement| self.is_readable(placement));
-        let (own, sources): (Vec<_>, Vec<_>) =
-            readable.iter().partition(|&&index| self.segment.columns[index].disk == disk);
-        // A segment that is really degraded is left to repair.
-        let ([index], true) = (&own[..], readable.len() == self.segment.columns.len()) else {
+        let Some(&index) = self.indices(|placement| placement.disk == disk).first() else {
             return Verdict::Nothing;
         };
-        let bytes = self.segment.geometry.column_bytes();
-        match self
-            .roster
-            .get(disk)
-            .filter(|node| node.is_open() && !self.doubts.failed_targets.contains(&disk))
-        {
-            Some(node) if node.has_room_for_repair(bytes) => Verdict::Do(Work {
-                sources,
-                targets: vec![(*index, disk)],
+        if !(0..self.segment.columns.len()).all(|index| self.is_elective(index)) {
+            return Verdict::Degraded;
+        }
+        let is_willing =
+            |node: &&Node| node.state.is_open() && !self.doubts.failed_targets.contains(&disk);
+        match self.roster.get(disk).filter(is_willing) {
+            Some(node) if self.has_room(node, index) => Verdict::Do(Work {
+                sources: self.indices(|placement| placement.disk != disk),
+                targets: vec![(index, disk)],
                 patient: true,
                 crowded: self.segment.crowded,
+                elective: true,
             }),
             node => Verdict::NoTarget { columns: 1, full: node.is_some() },
         }
@@ -250,8 +286,8 @@ impl<'a> Case<'a> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::decide::fixtures::{disk, node, roster, segment};
-    use crate::decide::liveness::Liveness;
+    use crate::decide::disk::DiskState;
+    use crate::decide::fixtures::{DEAD, FAILING, SUSPECT, disk, node, roster, segment};
 
     fn work(segment: &Segment, chore: Chore, roster: &Roster) -> Work {
         match decide(segment, chore, roster, &Doubts::default()) {
@@ -263,29 +299,56 @@ mod tests {
     #[test]
     fn a_suspect_node_is_rebuilt_only_once_it_is_dead_or_written_off() {
         let (mut roster, segment) = (roster(&[""; 5]), segment(0, &[0, 1, 2, 3]));
-        node(&mut roster, 1).liveness = Liveness::Suspect;
+        node(&mut roster, 1).state = SUSPECT;
         assert_eq!(decide(&segment, Chore::Rebuild, &roster, &Doubts::default()), Verdict::Nothing);
         let expected = Work {
             sources: vec![0, 2, 3],
             targets: vec![(1, disk(4))],
             patient: false,
             crowded: false,
+            elective: false,
         };
         let doubts = Doubts { written_off: [disk(1)].into(), ..Doubts::default() };
         assert_eq!(
             decide(&segment, Chore::Rebuild, &roster, &doubts),
             Verdict::Do(expected.clone())
         );
-        node(&mut roster, 1).liveness = Liveness::Dead;
+        node(&mut roster, 1).state = DEAD;
         assert_eq!(work(&segment, Chore::Rebuild, &roster), expected);
     }
 
     #[test]
     fn a_replacement_gets_its_own_column_even_when_another_needs_a_place() {
         let (mut roster, segment) = (roster(&[""; 5]), segment(0, &[0, 1, 2, 3]));
-        [0, 3].iter().for_each(|&number| node(&mut roster, number).liveness = Liveness::Dead);
+        [0, 3].iter().for_each(|&number| node(&mut roster, number).state = DEAD);
         node(&mut roster, 4).name = "n3".parse().unwrap();
         assert_eq!(work(&segment, Chore::Rebuild, &roster).targets, [(3, disk(4))]);
+    }
+
+    #[test]
+    fn a_failing_disk_is_copied_from_while_it_serves_and_rebuilt_once_it_does_not() {
+        let mut roster = roster(&[""; 5]);
+        let segment = segment(0, &[0, 1, 2, 3]);
+        node(&mut roster, 1).state = DiskState { given_up: true, ..FAILING };
+        assert_eq!(work(&segment, Chore::Rebuild, &roster).sources, [1]);
+        let doubts = Doubts { failed_sources: [disk(1)].into(), ..Doubts::default() };
+        let verdict = decide(&segment, Chore::Rebuild, &roster, &doubts);
+        assert!(matches!(verdict, Verdict::Do(work) if work.sources == [0, 2, 3]));
+    }
+
+    #[test]
+    fn only_a_column_that_is_not_safe_gets_the_room_that_is_kept_for_repair() {
+        let mut roster = roster(&[""; 5]);
+        let segment = segment(0, &[0, 1, 2, 3]);
+        let space = &mut node(&mut roster, 4).space;
+        space.reserved_bytes = std::mem::take(&mut space.free_bytes);
+        let drain = Chore::Move { from: disk(0), to: None };
+        let verdict = decide(&segment, drain, &roster, &Doubts::default());
+        assert_eq!(verdict, Verdict::NoTarget { columns: 1, full: true });
+        for state in [FAILING, DEAD] {
+            node(&mut roster, 0).state = state;
+            assert!(!work(&segment, drain, &roster).elective);
+        }
     }
 
     #[test]
@@ -293,12 +356,12 @@ mod tests {
         let (mut roster, segment) = (roster(&[""; 5]), segment(0, &[0, 1, 2, 3]));
         let verdict =
             |roster: &Roster| decide(&segment, Chore::Rebuild, roster, &Doubts::default());
-        node(&mut roster, 0).liveness = Liveness::Dead;
+        node(&mut roster, 0).state = DEAD;
         node(&mut roster, 4).space.free_bytes = 1;
         assert_eq!(verdict(&roster), Verdict::NoTarget { columns: 1, full: true });
-        node(&mut roster, 4).liveness = Liveness::Dead;
+        node(&mut roster, 4).state = DEAD;
         assert_eq!(verdict(&roster), Verdict::NoTarget { columns: 1, full: false });
-        [1, 2].iter().for_each(|&number| node(&mut roster, number).liveness = Liveness::Suspect);
+        [1, 2].iter().for_each(|&number| node(&mut roster, number).state = SUSPECT);
         assert_eq!(verdict(&roster), Verdict::BeyondRepair { columns: 1 });
     }
 
@@ -336,7 +399,7 @@ mod tests {
             (spread.is_copy(), spread.targets, spread.crowded),
             (true, vec![(0, disk(5))], false)
         );
-        node(&mut roster, 5).liveness = Liveness::Suspect;
+        node(&mut roster, 5).state = SUSPECT;
         assert_eq!(decide(&segment, Chore::Spread, &roster, &Doubts::default()), Verdict::Nothing);
     }
 }

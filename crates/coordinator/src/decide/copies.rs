@@ -6,6 +6,7 @@ use regrow_catalog::rows::RecordEntry;
 use regrow_types::DiskId;
 
 use super::Roster;
+use super::garbage::Worth;
 use super::placement::record_holders;
 
 /// Candidates beyond the need, since the catalog passes over those that have a delete due.
@@ -20,7 +21,23 @@ pub struct Copies<'a> {
 
 impl Copies<'_> {
     pub fn counts(&self, disk: DiskId) -> bool {
-        self.roster.keeps_records(disk) && !self.written_off.contains(&disk)
+        self.roster.state(disk).keeps_records() && !self.written_off.contains(&disk)
+    }
+
+    /// What the copy in the trash of `disk` is to `entry`.
+    pub fn worth(&self, entry: &RecordEntry, disk: DiskId) -> Worth {
+        let copies = usize::from(entry.record.copies);
+        let synced = entry.holders.keys().copied().filter(|holder| entry.holders[holder]);
+        let awaited = synced.clone().filter(|&holder| self.counts(holder)).count();
+        let safe = synced.filter(|&holder| self.roster.state(holder).is_up()).count();
+        let is_wanted = awaited < copies || entry.holders.contains_key(&disk);
+        if is_wanted && self.roster.state(disk).is_open() {
+            Worth::Needed
+        } else if safe >= copies && !entry.holders.contains_key(&disk) {
+            Worth::Duplicate
+        } else {
+            Worth::Undecided
+        }
     }
 
     /// How many more copies `entry` needs, and the candidates for them, best first.

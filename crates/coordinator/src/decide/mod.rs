@@ -1,4 +1,4 @@
-//! The coordinator's decisions: who is dead, what is next and where it goes.
+//! The coordinator's decisions: which disks count, what is next and where it goes.
 //!
 //! Everything here is a plain function of state and of a time that is passed in. Nothing reads a
 //! clock, draws a random number or does I/O, so a simulation can drive it.
@@ -7,14 +7,15 @@ pub mod admission;
 pub(crate) mod balance;
 pub mod chore;
 pub mod copies;
+pub mod detector;
+pub mod disk;
 pub mod garbage;
-pub mod liveness;
 pub mod placement;
 
 use std::collections::BTreeMap;
 
-use liveness::Liveness;
-use regrow_catalog::rows::{Duty, Placement};
+use disk::{DiskState, Intent};
+use regrow_catalog::rows::Placement;
 use regrow_types::{DiskId, NodeName, Zone};
 
 /// What is known of a disk and its node.
@@ -23,10 +24,7 @@ pub struct Node {
     pub disk: DiskId,
     pub name: NodeName,
     pub zone: Zone,
-    pub liveness: Liveness,
-    pub duty: Duty,
-    /// Another disk has taken its name. It counts as dead.
-    pub replaced: bool,
+    pub state: DiskState,
     /// It was too slow a moment ago.
     pub shunned: bool,
     pub space: Space,
@@ -40,25 +38,24 @@ pub struct Space {
     /// What repair may use beyond that.
     pub reserved_bytes: u64,
     pub capacity_bytes: u64,
+    /// 0 where the file system has no limit on files.
+    pub inodes: u64,
+    pub free_inodes: u64,
 }
 
-impl Node {
-    pub fn is_up(&self) -> bool {
-        self.liveness == Liveness::Up
+impl Space {
+    pub fn has_room_for_repair(self, bytes: u64) -> bool {
+        self.free_bytes.saturating_add(self.reserved_bytes) >= bytes
     }
 
-    /// Whether it is meant to hold data, though it may be away.
-    pub fn is_member(&self) -> bool {
-        self.duty == Duty::Active && !self.replaced
+    /// Whether little is left. A large disk that others fill matters only once Regrow could fill the rest.
+    pub fn is_low_on_bytes(self) -> bool {
+        let least = (self.capacity_bytes / 10).min(1 << 30).max(self.used_bytes / 5);
+        self.free_bytes.saturating_add(self.reserved_bytes) < least
     }
 
-    /// Whether it can take new data now.
-    pub fn is_open(&self) -> bool {
-        self.is_up() && self.is_member()
-    }
-
-    pub fn has_room_for_repair(&self, bytes: u64) -> bool {
-        self.space.free_bytes.saturating_add(self.space.reserved_bytes) >= bytes
+    pub fn is_low_on_inodes(self) -> bool {
+        self.inodes > 0 && self.free_inodes < (self.inodes / 10).clamp(64, 200_000)
     }
 }
 
@@ -72,40 +69,46 @@ impl Roster {
     }
 
     pub fn open(&self) -> impl Iterator<Item = &Node> + Clone {
-        self.nodes().filter(|node| node.is_open())
+        self.nodes().filter(|node| node.state.is_open())
     }
 
     pub fn get(&self, disk: DiskId) -> Option<&Node> {
         self.0.get(&disk)
     }
 
-    /// Every disk that has had this name.
-    pub fn named<'a>(&'a self, name: &'a NodeName) -> impl Iterator<Item = &'a Node> {
-        self.nodes().filter(move |node| node.name == *name && node.duty != Duty::Forgotten)
+    /// For messages. A disk that is not known goes by its id.
+    pub fn name(&self, disk: DiskId) -> String {
+        self.get(disk).map_or_else(|| disk.to_string(), |node| node.name.to_string())
     }
 
-    pub fn liveness(&self, disk: DiskId) -> Liveness {
-        self.get(disk).map_or(Liveness::Dead, |node| node.liveness)
+    /// Every disk that has had this name.
+    pub fn named<'a>(&'a self, name: &'a NodeName) -> impl Iterator<Item = &'a Node> {
+        self.nodes()
+            .filter(move |node| node.name == *name && node.state.intent != Intent::Forgotten)
+    }
+
+    pub fn state(&self, disk: DiskId) -> DiskState {
+        self.get(disk).map_or(DiskState::UNKNOWN, |node| node.state)
     }
 
     pub fn is_readable(&self, placement: Placement) -> bool {
-        !placement.lost && self.liveness(placement.disk) == Liveness::Up
+        !placement.lost && self.state(placement.disk).serves()
     }
 
-    /// Whether waiting will not bring the column back.
+    /// Whether the column counts as redundancy.
+    pub fn is_safe(&self, placement: Placement) -> bool {
+        !placement.lost && self.state(placement.disk).is_up()
+    }
+
+    /// Whether the column is not worth waiting for.
     pub fn is_gone(&self, placement: Placement) -> bool {
-        placement.lost || self.liveness(placement.disk) == Liveness::Dead
-    }
-
-    /// Whether a copy of a record on `disk` counts towards r + 1.
-    pub fn keeps_records(&self, disk: DiskId) -> bool {
-        self.get(disk).is_some_and(|node| node.is_member() && node.liveness != Liveness::Dead)
+        placement.lost || self.state(placement.disk).given_up
     }
 }
 
 #[cfg(test)]
 pub(crate) mod fixtures {
-    use regrow_catalog::rows::Segment;
+    use regrow_catalog::rows::{self, Duty, Segment};
     use regrow_types::{Geometry, PoolId, SegmentId};
 
     use super::*;
@@ -113,6 +116,24 @@ pub(crate) mod fixtures {
     pub fn disk(number: usize) -> DiskId {
         DiskId((number as u64 + 1).to_be_bytes())
     }
+
+    pub fn row(number: usize) -> rows::Node {
+        rows::Node {
+            disk: disk(number),
+            name: format!("n{number}").parse().unwrap(),
+            url: String::new(),
+            zone: Zone::default(),
+            dead: false,
+            replaced: false,
+            duty: Duty::Active,
+        }
+    }
+
+    pub const SUSPECT: DiskState =
+        DiskState { condition: disk::Condition::Silent, ..DiskState::SOUND };
+    pub const DEAD: DiskState = DiskState { given_up: true, ..SUSPECT };
+    pub const FAILING: DiskState =
+        DiskState { condition: disk::Condition::Failing, ..DiskState::SOUND };
 
     /// Nodes that are up and empty, one for each zone given.
     pub fn roster(zones: &[&str]) -> Roster {
@@ -125,9 +146,7 @@ pub(crate) mod fixtures {
                     disk: disk(number),
                     name,
                     zone,
-                    liveness: Liveness::Up,
-                    duty: Duty::Active,
-                    replaced: false,
+                    state: DiskState::SOUND,
                     shunned: false,
                     space,
                 },

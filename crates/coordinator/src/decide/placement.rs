@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 
+use regrow_catalog::rows::Segment;
 use regrow_types::checksum::Crc64;
 use regrow_types::{DiskId, Zone};
 
@@ -51,6 +52,11 @@ impl<'a> Zones<'a> {
         let mut zones = Self { counts: HashMap::new(), limit };
         disks.into_iter().filter_map(|disk| roster.get(disk)).for_each(|node| zones.add(node));
         zones
+    }
+
+    pub fn of_segment(roster: &'a Roster, segment: &Segment) -> Self {
+        let disks = segment.columns.iter().map(|placement| placement.disk);
+        Self::of(roster, disks, segment.parity_columns())
     }
 
     fn add(&mut self, node: &'a Node) {

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use futures::TryStreamExt;
-use futures::future::{join_all, ready};
+use futures::future::ready;
 use regrow_catalog::Revision;
 use regrow_catalog::rows::{Duty, Held, Task};
 use regrow_types::{DiskId, NodeName, SegmentId};
@@ -14,7 +14,7 @@ use crate::decide::placement::Zones;
 use crate::error::Result;
 use crate::leader::Leader;
 use crate::members::View;
-use crate::membership::probe;
+
 use crate::{listing, survey};
 
 /// A rebalance that would move less than this fraction of one node's share has reached its goal.
@@ -61,24 +61,6 @@ pub fn scope(view: &View, node: Option<&NodeName>) -> BTreeSet<DiskId> {
 pub fn draining(view: &View, name: &NodeName) -> Vec<DiskId> {
     let disks = scope(view, Some(name)).into_iter();
     disks.filter(|disk| view.rows[disk].duty == Duty::Draining).collect()
-}
-
-/// The nodes in scope that do not answer now. An operator's repair does not wait for them.
-pub async fn write_off(leader: &Leader, node: Option<&NodeName>) -> BTreeSet<DiskId> {
-    let (context, view) = (&leader.context, leader.context.members.view());
-    let probes =
-        scope(&view, node).into_iter().filter(|disk| !view.rows[disk].replaced).map(|disk| {
-            let url = view.rows[&disk].url.parse();
-            async move {
-                let Ok(url) = url else { return Some(disk) };
-                (!probe(context, &url).await.is_ok_and(|(answered, _)| answered == disk))
-                    .then_some(disk)
-            }
-        });
-    let silent: BTreeSet<DiskId> =
-        join_all(probes.collect::<Vec<_>>()).await.into_iter().flatten().collect();
-    silent.iter().for_each(|&disk| context.members.doubt(disk));
-    silent
 }
 
 /// The chores of `task`, most urgent first.
@@ -186,8 +168,10 @@ async fn rebalance(leader: &Leader, view: &View) -> Result<Vec<Item>> {
         })
     };
     let mut held_bytes: BTreeMap<DiskId, u64> = roster.open().map(|node| (node.disk, 0)).collect();
+    let mut most_bytes = 0;
     let mut segments = live();
     while let Some(segment) = segments.try_next().await? {
+        most_bytes += segment.geometry.column_bytes();
         for placement in &segment.columns {
             held_bytes
                 .entry(placement.disk)
@@ -195,17 +179,15 @@ async fn rebalance(leader: &Leader, view: &View) -> Result<Vec<Item>> {
         }
     }
 
-    let (mut balance, mut spreads, mut moves) =
-        (Balance::new(roster, &held_bytes), Vec::new(), Vec::new());
+    let mut direct = Balance::new(roster, &held_bytes, most_bytes);
+    let mut indirect = Balance::new(roster, &held_bytes, most_bytes).relaxed();
+    let mut spreads = Vec::new();
+    let mut moves = Vec::new();
+    let mut detours = Vec::new();
     let mut segments = live();
     while let Some(segment) = segments.try_next().await? {
         // Nodes can change their zones, and only this job reads every segment.
-        let crowded = Zones::of(
-            roster,
-            segment.columns.iter().map(|placement| placement.disk),
-            segment.parity_columns(),
-        )
-        .is_crowded();
+        let crowded = Zones::of_segment(roster, &segment).is_crowded();
         if crowded != segment.crowded {
             catalog.set_crowded(segment.id, crowded).await?;
         }
@@ -214,13 +196,16 @@ async fn rebalance(leader: &Leader, view: &View) -> Result<Vec<Item>> {
             && matches!(decide(&segment, Chore::Spread, roster, &Doubts::default()), Verdict::Do(_))
         {
             spreads.push(Item::copy(segment.id, Chore::Spread, bytes, true));
-        } else if let Some(chore) = balance.plan(&segment) {
-            moves.push(Item::copy(segment.id, chore, bytes, true));
+        } else {
+            let item = |chore| Item::copy(segment.id, chore, bytes, true);
+            moves.extend(direct.plan(&segment).map(item));
+            detours.extend(indirect.plan(&segment).map(item));
         }
     }
     let even_share = held_bytes.values().sum::<u64>() / held_bytes.len().max(1) as u64;
-    if moves.iter().map(Item::bytes).sum::<u64>() > even_share / BALANCE_TOLERANCE {
-        spreads.extend(moves);
-    }
+    let is_worthwhile = |items: &Vec<Item>| {
+        items.iter().map(Item::bytes).sum::<u64>() > even_share / BALANCE_TOLERANCE
+    };
+    spreads.extend([moves, detours].into_iter().find(is_worthwhile).unwrap_or_default());
     Ok(spreads)
 }

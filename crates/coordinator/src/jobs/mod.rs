@@ -12,6 +12,7 @@ mod worker;
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use parking_lot::Mutex;
 use regrow_types::{DiskId, SegmentId};
@@ -37,6 +38,17 @@ struct Shop {
     released: Notify,
     /// The slots of each daemon that rebuilds: a target's, or under `None` the coordinator's.
     rebuilders: Mutex<HashMap<Option<DiskId>, Arc<Semaphore>>>,
+    /// How many jobs are restoring redundancy now. The others wait for them.
+    repairs: AtomicUsize,
+}
+
+/// Held by a job while it restores redundancy.
+struct RightOfWay(Arc<Shop>);
+
+impl Drop for RightOfWay {
+    fn drop(&mut self) {
+        self.0.repairs.fetch_sub(1, Ordering::Relaxed);
+    }
 }
 
 /// The sole right to move a segment's columns, so that two jobs never choose the same target.
@@ -53,7 +65,17 @@ impl Shop {
             claimed: Mutex::default(),
             released: Notify::new(),
             rebuilders: Mutex::default(),
+            repairs: AtomicUsize::new(0),
         })
+    }
+
+    fn right_of_way(self: &Arc<Self>) -> RightOfWay {
+        self.repairs.fetch_add(1, Ordering::Relaxed);
+        RightOfWay(self.clone())
+    }
+
+    fn is_repairing(&self) -> bool {
+        self.repairs.load(Ordering::Relaxed) > 0
     }
 
     async fn claim(self: &Arc<Self>, segment: SegmentId) -> Claim {

@@ -5,12 +5,13 @@ use std::mem::{Discriminant, discriminant};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use regrow_catalog::rows::{Duty, Job, JobState, Tally, Task};
+use regrow_catalog::rows::{Job, JobState, Tally, Task};
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
 use super::{Shop, runner};
 use crate::context::unix_ms;
+use crate::decide::disk::Intent;
 use crate::error::Result;
 use crate::leader::Leader;
 
@@ -106,25 +107,27 @@ impl Scheduler {
             let resting = self.backoffs.get(&lane).is_some_and(|backoff| {
                 backoff.generation == view.generation && backoff.since.elapsed() < backoff.length
             });
-            // A scrub repairs what it finds, and its report should show that.
-            let busy = |other: &Task| {
-                discriminant(other) == lane
-                    || (*other == Task::Scrub
-                        && view.roster.nodes().all(|node| node.is_up() || !node.is_member()))
-            };
             !resting
                 && self.running.values().all(|(running, _)| *running != lane)
-                && !queue.iter().any(|(job, _)| busy(&job.task))
+                && !queue.iter().any(|(job, _)| discriminant(&job.task) == lane)
         };
         let repair = Task::Repair { node: None, pool: None, decode: false };
-        if context.config.automatic_repair && !view.settling && !view.cut_off && is_free(&repair) {
+        if context.config.automatic_repair
+            && !view.settling
+            && !view.mass_failure
+            && is_free(&repair)
+        {
             let summary = context.surveyor.summary(context).await?;
             if summary.repairable + summary.spreadable > 0 {
                 return Ok(Some(repair));
             }
         }
         // A drain that was asked for goes on until the node is empty.
-        for node in view.roster.nodes().filter(|node| node.duty == Duty::Draining && node.is_up()) {
+        for node in view
+            .roster
+            .nodes()
+            .filter(|node| node.state.intent == Intent::Drain && node.state.serves())
+        {
             let drain = Task::Drain(node.name.clone());
             if is_free(&drain) && context.catalog.count_columns(node.disk).await? > 0 {
                 return Ok(Some(drain));

@@ -9,7 +9,7 @@ use regrow_segment::Peer;
 
 use super::worker::Crew;
 use crate::error::Result;
-use crate::inventory;
+use crate::files::inventory;
 use crate::listing::node_failed;
 
 const PROGRESS_TIMEOUT: Duration = Duration::from_secs(120);
@@ -18,17 +18,20 @@ const PROGRESS_TIMEOUT: Duration = Duration::from_secs(120);
 pub async fn scrub_nodes(crew: &Crew) -> bool {
     let view = crew.shop.leader.context.members.view();
     let mut complete = true;
-    for node in view.roster.nodes().filter(|node| node.is_member() && !node.is_up()) {
-        crew.progress.remark(format!("node {} is away, and was not scrubbed", node.name));
-        // What a dead node held is rebuilt, or is reported as left undone.
-        complete &= !view.roster.keeps_records(node.disk);
+    for node in view.roster.nodes().filter(|node| node.state.is_member() && !node.state.is_up()) {
+        let outcome = if node.state.serves() { "" } else { ", and was not scrubbed" };
+        crew.progress.remark(format!("{}{outcome}", view.absence(node)));
+        // What a node held that was given up is rebuilt, or is reported as left undone.
+        complete &= node.state.given_up;
     }
-    for outcome in
-        join_all(view.peers.values().map(|peer| scrub(crew, peer)).collect::<Vec<_>>()).await
-    {
+    let readable: Vec<_> =
+        view.peers.values().filter(|peer| view.roster.state(peer.disk).serves()).collect();
+    let outcomes =
+        join_all(readable.iter().map(|peer| scrub(crew, peer)).collect::<Vec<_>>()).await;
+    for (peer, outcome) in readable.iter().zip(outcomes) {
         if let Err(error) = outcome {
             crew.progress.remark(format!("the scrub was cut short: {error}"));
-            complete = false;
+            complete &= view.roster.state(peer.disk).given_up;
         }
     }
     complete
@@ -45,7 +48,7 @@ async fn scrub(crew: &Crew, peer: &Arc<Peer>) -> Result<()> {
         crew.progress.update(|job| job.scrubbed_bytes += step.bytes);
         damaged += step.damaged_files;
     }
-    let found = inventory::take(leader, peer).await?.max(damaged);
+    let found = inventory::take(&leader.catalog, &leader.nodes(), peer.disk).await?.max(damaged);
     if found > 0 {
         crew.progress
             .remark(format!("node {}: {found} of its files were damaged or gone", peer.name));

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use regrow_catalog::Move;
 use regrow_catalog::rows::{Segment, Tally};
 use regrow_segment::{
-    FaultKind, Holder, Layout, Links, Order, Outcome, rebuild, rebuild_on_target,
+    FaultKind, Holder, Layout, Links, Order, Outcome, Purpose, rebuild, rebuild_on_target,
 };
 use regrow_types::{ColumnId, DiskId, PoolId, SegmentId};
 use tokio_util::sync::CancellationToken;
@@ -16,6 +16,7 @@ use super::throttle::JobPace;
 use super::{Claim, Shop};
 use crate::decide::chore::{Chore, Doubts, Verdict, Work, decide};
 use crate::error::Result;
+use crate::files::recheck::recheck;
 use crate::members::View;
 
 const ATTEMPTS: usize = 12;
@@ -39,6 +40,8 @@ pub enum Setback {
     BeyondRepair,
     NoNode,
     NoSpace,
+    /// A drill met a segment that is not whole.
+    Degraded,
     /// Nodes kept failing. The report has their faults.
     Faults,
 }
@@ -46,8 +49,10 @@ pub enum Setback {
 pub enum Ending {
     /// The columns are synced, and wait to be committed.
     Moved(Move, Claim),
-    /// There was nothing to do, or the segment is out of scope.
+    /// There was nothing to do just now.
     Needless,
+    /// The segment is deleted, or of another pool.
+    OutOfScope,
     /// The job was paused or cancelled.
     Interrupted,
     Failed {
@@ -69,21 +74,34 @@ impl Crew {
         };
         let (mut doubts, mut columns, mut refused_for_space) =
             (Doubts { written_off, ..Doubts::default() }, 1, false);
+        let mut rechecked = false;
         for _ in 0..ATTEMPTS {
             let Some(segment) = catalog.segment(id).await?.filter(Segment::is_sealed) else {
-                return Ok(Ending::Needless);
+                return Ok(Ending::OutOfScope);
             };
             let pool = context
                 .pool_by_id(segment.pool)
                 .await?
                 .filter(|pool| self.pool.is_none_or(|wanted| wanted == pool.id));
             let (Some(pool), false) = (pool, catalog.is_retired(id.version()).await?) else {
-                return Ok(Ending::Needless);
+                return Ok(Ending::OutOfScope);
             };
             let view = context.members.view();
             let failed =
                 |setback, columns: usize| Ok(Ending::Failed { setback, columns: columns as u64 });
-            let work = match decide(&segment, chore, &view.roster, &doubts) {
+            let verdict = decide(&segment, chore, &view.roster, &doubts);
+            // Before anything is called lost, the columns that are thought to be are read again.
+            let is_stuck =
+                matches!(verdict, Verdict::BeyondRepair { .. } | Verdict::NoTarget { .. });
+            if is_stuck
+                && !std::mem::replace(&mut rechecked, true)
+                && recheck(catalog, &self.shop.leader.nodes(), &segment).await?
+            {
+                doubts.failed_sources.clear();
+                continue;
+            }
+            let work = match verdict {
+                Verdict::Degraded => return failed(Setback::Degraded, 1),
                 Verdict::Do(work) => work,
                 Verdict::Nothing => return Ok(Ending::Needless),
                 Verdict::BeyondRepair { columns } => return failed(Setback::BeyondRepair, columns),
@@ -96,7 +114,7 @@ impl Crew {
             let layout = context.layout(&pool, &segment)?;
             let Some((outcome, targets)) = self.attempt(&segment, layout, &work, &view).await?
             else {
-                return Ok(Ending::Needless);
+                return Ok(Ending::OutOfScope);
             };
             if let Outcome::Done { decoded } = outcome {
                 return Ok(Ending::Moved(
@@ -173,6 +191,7 @@ impl Crew {
                 .collect(),
             decode: self.decode,
             patient: work.patient,
+            purpose: if work.elective { Purpose::Put } else { Purpose::Repair },
         };
         let pace = JobPace { shop: &self.shop, cancel: &self.cancel };
         let outcome = if on_target {

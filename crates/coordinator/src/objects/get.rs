@@ -98,7 +98,8 @@ impl Download<'_> {
             let holders =
                 (0..segment.columns.len()).filter_map(|index| view.holder(&segment, index));
             let (doubtful, good) = holders.partition(|holder| {
-                segment.columns[holder.index()].lost || holder.peer.name.as_str() == self.avoid_node
+                !view.roster.is_readable(segment.columns[holder.index()])
+                    || holder.peer.name.as_str() == self.avoid_node
             });
             let mut reader =
                 Reader::new(context.links.clone(), layout.clone(), good, doubtful, range.clone());
@@ -155,9 +156,9 @@ impl Download<'_> {
             .columns
             .iter()
             .filter_map(|placement| view.roster.get(placement.disk))
-            .filter(|node| !node.is_up());
+            .filter(|node| !node.state.serves());
         let causes: Vec<String> = away
-            .map(|node| format!("node {} is away", node.name))
+            .map(|node| view.absence(node))
             .chain(faults.iter().map(Fault::to_string))
             .collect();
         let message = format!(

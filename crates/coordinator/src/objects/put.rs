@@ -13,7 +13,7 @@ use tonic::Streaming;
 
 use super::incoming::Incoming;
 use crate::context::{Context, unix_ms};
-use crate::decide::liveness::Liveness;
+
 use crate::decide::placement::{Zones, rank, shuffle};
 use crate::error::{Error, Result, some_of};
 use crate::records::{self, Settler};
@@ -100,7 +100,8 @@ impl Upload<'_> {
     /// Refuses at once what is bound to fail, and makes sure that the pool itself can be recovered.
     async fn check_nodes(&self) -> Result<()> {
         let (context, code) = (self.context, &self.codec.code);
-        let members = context.members.view().roster.nodes().filter(|node| node.is_member()).count();
+        let members =
+            context.members.view().roster.nodes().filter(|node| node.state.is_member()).count();
         if members < code.n() {
             return Err(Error::Precondition(format!(
                 "too few nodes: pool {} uses {}, which needs {} nodes, and the cluster has {members}. Start {} more with `regrow node`, or use a pool with a smaller code",
@@ -142,8 +143,8 @@ impl Upload<'_> {
         let away = view
             .roster
             .nodes()
-            .filter(|node| node.is_member() && !node.is_up())
-            .map(|node| format!("node {} is away", node.name));
+            .filter(|node| node.state.is_member() && !node.state.is_up())
+            .map(|node| view.absence(node));
         let causes = some_of(faults.iter().map(Fault::to_string).chain(away), "; ");
         Err(Error::Unavailable(format!(
             "too few nodes: a put with {} needs at least {} nodes up, and {columns} can be written to ({causes}). Bring nodes back or start new ones",
@@ -246,10 +247,10 @@ impl Upload<'_> {
             absent = rank(
                 view.roster
                     .nodes()
-                    .filter(|node| node.is_member() && disks().all(|disk| disk != node.disk)),
+                    .filter(|node| node.state.is_member() && disks().all(|disk| disk != node.disk)),
                 &id.0,
             );
-            absent.sort_by_key(|node| node.liveness == Liveness::Dead);
+            absent.sort_by_key(|node| node.state.given_up);
         }
         let columns = (0..code.n()).map(|index| {
             let open = sinks

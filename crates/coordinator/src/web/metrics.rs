@@ -13,11 +13,14 @@ use crate::jobs::totals::{self, ENDINGS, FIGURES, KINDS, Sums};
 /// A metric's name, its meaning, and where its value is.
 type Field<T> = (&'static str, &'static str, fn(&T) -> u64);
 
-const NODE_FIELDS: [Field<NodeStatus>; 4] = [
+const NODE_FIELDS: [Field<NodeStatus>; 5] = [
     ("node_columns", "Columns that the catalog places on the node.", |node| node.columns),
     ("node_used_bytes", "What the node's files take.", |node| node.used_bytes),
     ("node_free_bytes", "What puts may still use.", |node| node.free_bytes),
     ("node_capacity_bytes", "The size of its disk, or its --capacity.", |node| node.capacity_bytes),
+    ("node_stray_files", "Files on the node that the catalog cannot explain.", |node| {
+        node.stray_files
+    }),
 ];
 
 const HELPER_FIELDS: [Field<Traffic>; 4] = [
@@ -43,7 +46,7 @@ pub async fn collect(context: &Context) -> Result<Metrics> {
 
     // A counter must be seen at 0, or `rate` misses a job that falls between two scrapes.
     let mut sums = context.totals.read();
-    for node in context.members.view().roster.nodes().filter(|node| node.is_up()) {
+    for node in context.members.view().roster.nodes().filter(|node| node.state.is_up()) {
         sums.iter_mut().for_each(|sums| _ = sums.helpers.entry(node.name.clone()).or_default());
     }
     jobs(&mut metrics, &sums);
@@ -80,10 +83,10 @@ fn cluster(metrics: &mut Metrics, status: &ClusterStatus) {
 }
 
 fn nodes(metrics: &mut Metrics, nodes: &[NodeStatus]) {
-    use NodeState::{Dead, Drained, Draining, Suspect, Up};
+    use NodeState::{Dead, Drained, Draining, Failing, Suspect, Up};
     metrics.gauge("node_state", "1 for the state that the node is in.");
     for node in nodes {
-        for state in [Up, Suspect, Dead, Draining, Drained] {
+        for state in [Up, Failing, Suspect, Dead, Draining, Drained] {
             let name = word(state.as_str_name());
             let labels = [("node", &node.name[..]), ("zone", &node.zone), ("state", &name)];
             metrics.sample(&labels, u8::from(node.state() == state));

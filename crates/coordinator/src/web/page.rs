@@ -157,6 +157,7 @@ fn nodes(nodes: &[NodeStatus]) -> String {
     for node in nodes {
         let space = match node.state() {
             NodeState::Drained => "safe to remove".to_owned(),
+            _ if !node.problem.is_empty() => text(&node.problem),
             NodeState::Suspect | NodeState::Dead => "silent".to_owned(),
             _ => format!("{} free", bytes(node.free_bytes)),
         };

@@ -18,8 +18,10 @@ use tonic::{Request, Response, Status, Streaming};
 
 use crate::column::ColumnFile;
 use crate::disk::{Disk, blocking};
+use crate::draft::put_record;
 use crate::error::DiskError;
 use crate::files::{FileId, Kind};
+use crate::probe;
 use crate::scrub::Pass;
 
 pub const NAME: &str = storage_node_server::SERVICE_NAME;
@@ -63,10 +65,10 @@ async fn next<T>(stream: &mut Streaming<T>) -> Result<T, Status> {
         .ok_or_else(|| Status::aborted("the stream ended early"))
 }
 
-/// Splits the outcome of reading a listed file into its contents and whether it is lost.
+/// The contents of a listed file, or `None` if that one file cannot be read.
 fn or_damaged<T>(outcome: Result<T, DiskError>) -> Result<Option<T>, DiskError> {
     match outcome {
-        Err(DiskError::Missing | DiskError::Damaged(_)) => Ok(None),
+        Err(error) if error.is_of_file() => Ok(None),
         other => other.map(Some),
     }
 }
@@ -79,11 +81,18 @@ impl StorageNode for Service {
     type ScrubStream = Answers<wire::ScrubProgress>;
     type RebuildStream = Answers<wire::RebuildProgress>;
 
-    async fn identify(&self, _: Request<wire::IdentifyRequest>) -> Answer<wire::IdentifyResponse> {
+    async fn identify(
+        &self,
+        request: Request<wire::IdentifyRequest>,
+    ) -> Answer<wire::IdentifyResponse> {
+        if request.get_ref().probe {
+            probe::now(self.disk.clone()).await;
+        }
         let identity = &self.disk.identity;
         Ok(Response::new(wire::IdentifyResponse {
             disk: identity.disk().0.to_vec(),
             session: self.session.0.to_vec(),
+            problem: self.disk.health.problem().map(|problem| problem.text).unwrap_or_default(),
         }))
     }
 
@@ -144,13 +153,13 @@ impl StorageNode for Service {
         &self,
         request: Request<wire::PutRecordRequest>,
     ) -> Answer<wire::PutRecordResponse> {
-        let wire::PutRecordRequest { disk, fence, id, body } = request.into_inner();
+        let wire::PutRecordRequest { disk, fence, id, body, tombstone } = request.into_inner();
         let (disk, fence, id) = (
             self.disk(&disk)?,
             required(fence, "fence")?,
             RecordId::from_slice(&id).map_err(invalid)?,
         );
-        blocking(move || disk.put_record(id, fence, body)).await?;
+        blocking(move || put_record(&disk, id, fence, body, tombstone)).await?;
         Ok(Response::new(wire::PutRecordResponse {}))
     }
 
@@ -174,7 +183,7 @@ impl StorageNode for Service {
                 let mut body = None;
                 if bodies {
                     body = or_damaged(disk.read_record(id))?;
-                    damaged |= body.is_none();
+                    damaged = body.is_none();
                 }
                 records.push(wire::list_records_response::Record {
                     id: id.0.to_vec(),
@@ -185,6 +194,46 @@ impl StorageNode for Service {
             Ok(wire::ListRecordsResponse { records })
         };
         Ok(Response::new(blocking(list).await?))
+    }
+
+    async fn check_file(
+        &self,
+        request: Request<wire::CheckFileRequest>,
+    ) -> Answer<wire::CheckFileResponse> {
+        use wire::check_file_request::File;
+        let wire::CheckFileRequest { disk, file, again } = request.into_inner();
+        let disk = self.disk(&disk)?;
+        let id = match file.ok_or_else(|| invalid("`file` is missing"))? {
+            File::Column(id) => FileId::Column(id.try_into().map_err(invalid)?),
+            File::Record(id) => FileId::Record(RecordId::from_slice(&id).map_err(invalid)?),
+        };
+        let check = move || {
+            if !again && disk.index.get(id)?.is_some_and(|entry| entry.damaged) {
+                return Err(DiskError::damaged("an earlier read found it so"));
+            }
+            let mut answer = wire::CheckFileResponse::default();
+            match id {
+                FileId::Column(column) => {
+                    answer.description = Some(ColumnFile::check(&disk, column)?.into())
+                }
+                FileId::Record(record) => answer.body = disk.read_record(record)?,
+            }
+            disk.note_intact(id);
+            Ok(answer)
+        };
+        Ok(Response::new(blocking(check).await?))
+    }
+
+    async fn keep_column(
+        &self,
+        request: Request<wire::KeepColumnRequest>,
+    ) -> Answer<wire::KeepColumnResponse> {
+        let wire::KeepColumnRequest { disk, fence, column } = request.into_inner();
+        let disk = self.disk(&disk)?;
+        let fence = required(fence, "fence")?;
+        let column = required(column, "column")?;
+        blocking(move || disk.keep(column, fence)).await?;
+        Ok(Response::new(wire::KeepColumnResponse {}))
     }
 
     async fn delete_files(
@@ -201,7 +250,8 @@ impl StorageNode for Service {
     }
 
     async fn scrub(&self, request: Request<wire::ScrubRequest>) -> Answer<Self::ScrubStream> {
-        let pass = Pass::new(self.disk(&request.get_ref().disk)?, None);
+        let disk = self.disk(&request.get_ref().disk)?;
+        let pass = blocking(move || disk.rescan().map(|()| Pass::new(disk, None))).await?;
         let progress = stream::try_unfold(Some(pass), |pass| async {
             let Some(mut pass) = pass else { return Ok::<_, DiskError>(None) };
             let (started, mut progress) = (Instant::now(), wire::ScrubProgress::default());

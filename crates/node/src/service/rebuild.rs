@@ -8,7 +8,9 @@ use futures::{FutureExt, StreamExt, stream};
 use parking_lot::Mutex;
 use regrow_proto::rebuild_request::Part;
 use regrow_proto::{RebuildProgress, RebuildRequest, invalid};
-use regrow_segment::{Codecs, Links, Pace, Stopped, decode_order, encode_outcome, encode_traffic};
+use regrow_segment::{
+    Codecs, Links, Pace, Purpose, Stopped, decode_order, encode_outcome, encode_traffic,
+};
 use regrow_transport::Dialer;
 use regrow_types::Zone;
 use tokio::sync::mpsc;
@@ -61,6 +63,7 @@ impl Rebuilder {
         let (disk, target, fence, geometry) =
             (self.disk.clone(), order.targets[0].clone(), order.fence, order.layout.geometry());
         disk.identity.check_disk(&target.peer.disk.0)?;
+        let repair = order.purpose == Purpose::Repair;
         let create = move || {
             ColumnWriter::create(
                 &disk,
@@ -68,7 +71,7 @@ impl Rebuilder {
                 fence,
                 geometry.sub_chunks(),
                 geometry.column_bytes(),
-                true,
+                repair,
             )
         };
         let sink = LocalSink::new(blocking(create).await?);

@@ -5,29 +5,32 @@ use std::collections::BTreeMap;
 use regrow_catalog::rows::{Subject, Task};
 use regrow_types::SegmentId;
 
-use super::{GivenUp, Runner};
-use crate::error::Result;
+use super::{Reason, Runner};
+use crate::error::{Result, some_of};
 use crate::jobs::chores::Item;
 use crate::jobs::worker::Setback;
 use crate::records::Settler;
 
+/// Puts and deletes go on during a rebalance, so it may leave this fraction of what it has moved.
+const UNBALANCED_DIVISOR: u64 = 20;
+
 impl Runner<'_> {
     /// Reports what is left, and returns whether that is nothing.
     pub(super) async fn account_for(&self, left: Vec<Item>) -> Result<bool> {
-        // It plans only among the nodes that are up, and so has found nothing to move.
-        if self.task == Task::Rebalance && self.leader.context.members.view().cut_off {
-            self.crew.progress.conclude("most nodes are silent. Try again".to_owned());
-            return Ok(false);
-        }
+        let moved_bytes = self.crew.progress.update(|job| job.tally.moved_bytes);
+        let left_bytes: u64 = left.iter().map(Item::bytes).sum();
+        let is_balanced =
+            self.task == Task::Rebalance && left_bytes <= moved_bytes / UNBALANCED_DIVISOR;
         let (mut counts, mut naming) = (BTreeMap::<Setback, u64>::new(), true);
         for item in left.iter().filter(|item| item.required) {
-            let (setback, columns) = match self.given_up.get(&item.segment) {
-                Some(GivenUp { setback: Some(setback), .. }) => *setback,
-                Some(_) => continue,
-                // It came up after the last pass.
-                None if self.automatic || self.task == Task::Rebalance => continue,
-                None => (Setback::Faults, item.columns.into()),
-            };
+            let (setback, columns) =
+                match self.given_up.get(&item.segment).map(|given_up| given_up.reason) {
+                    Some(Reason::Failed(setback, columns)) => (setback, columns),
+                    Some(Reason::OutOfScope) => continue,
+                    // It came up after the last pass. The scheduler starts another job for it.
+                    _ if self.automatic || is_balanced => continue,
+                    _ => (Setback::Faults, item.columns.into()),
+                };
             *counts.entry(setback).or_default() += columns;
             if setback == Setback::BeyondRepair && naming {
                 naming = self.name_lost(item.segment).await?;
@@ -44,7 +47,10 @@ impl Runner<'_> {
                 Setback::NoSpace => {
                     "the nodes that could take them are full. Free some space or add a node"
                 }
-                Setback::Faults => "nodes kept failing. Try again",
+                Setback::Degraded => {
+                    "their segments are degraded, and a drill needs whole ones. Repair them first"
+                }
+                Setback::Faults => "nodes kept failing, or the cluster kept changing. Try again",
             };
             self.crew.progress.conclude(format!(
                 "{columns} {} left undone: {why}",
@@ -52,7 +58,24 @@ impl Runner<'_> {
             ));
         }
         self.crew.progress.update(|job| job.columns_failed = counts.values().sum());
-        Ok(counts.is_empty())
+        Ok(self.has_met_all_members() && counts.is_empty())
+    }
+
+    /// A rebalance plans only among the nodes that are up.
+    fn has_met_all_members(&self) -> bool {
+        let view = self.leader.context.members.view();
+        let awaited = view.roster.nodes().filter(|node| node.state.is_awaited());
+        let shared_cause = view.cut_off.then(|| "most nodes are silent".to_owned());
+        let absences: Vec<_> =
+            shared_cause.into_iter().chain(awaited.map(|node| view.absence(node))).collect();
+        let complete = self.task != Task::Rebalance || absences.is_empty();
+        if !complete {
+            self.crew.progress.conclude(format!(
+                "not all nodes have their share: {}. Try again",
+                some_of(absences, "; ")
+            ));
+        }
+        complete
     }
 
     async fn name_lost(&self, segment: SegmentId) -> Result<bool> {

@@ -1,25 +1,26 @@
 //! Runs one job: finds its chores, keeps workers busy with them, and commits what they finish.
 
 mod account;
+mod drain;
+mod look;
 
-use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use futures::{StreamExt, stream};
 use regrow_catalog::Move;
-use regrow_catalog::rows::{Duty, Job, JobState, Task};
+use regrow_catalog::rows::{Job, JobState, Task};
 use regrow_segment::Links;
-use regrow_types::{DiskId, NodeName, SegmentId};
+use regrow_types::{DiskId, SegmentId};
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
 use super::chores::{self, Item};
 use super::progress::Progress;
 use super::worker::{Crew, Ending, Setback};
-use super::{LARGE_SEGMENT_SLOTS, SLOTS, Shop, scrub, slots};
+use super::{LARGE_SEGMENT_SLOTS, SLOTS, Shop, slots};
+use crate::decide::chore::Chore;
 use crate::error::{Error, Result};
-use crate::inventory;
 use crate::leader::Leader;
 
 const SAVE_INTERVAL: Duration = Duration::from_millis(250);
@@ -65,6 +66,8 @@ pub async fn run(shop: Arc<Shop>, job: Job, cancel: CancellationToken) -> Result
         automatic,
         written_off: BTreeSet::new(),
         given_up: HashMap::new(),
+        unexamined: BTreeMap::new(),
+        lingering_since: None,
     };
 
     let finished = CancellationToken::new();
@@ -107,12 +110,31 @@ pub async fn run(shop: Arc<Shop>, job: Job, cancel: CancellationToken) -> Result
     Ok(job)
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Reason {
+    Needless,
+    OutOfScope,
+    /// With the number of columns.
+    Failed(Setback, u64),
+}
+
 struct GivenUp {
-    /// `None` if it turned out to need nothing from this job.
-    setback: Option<(Setback, u64)>,
+    reason: Reason,
     /// That of the view at the time.
     generation: u64,
     times: u8,
+}
+
+impl GivenUp {
+    /// Whether to try again, now that the segment is in the job's list once more.
+    fn is_due(&self, generation: u64) -> bool {
+        self.times < RETRIES
+            && match self.reason {
+                Reason::Needless => true,
+                Reason::OutOfScope => false,
+                Reason::Failed(..) => self.generation != generation,
+            }
+    }
 }
 
 struct Runner<'a> {
@@ -122,13 +144,16 @@ struct Runner<'a> {
     automatic: bool,
     written_off: BTreeSet<DiskId>,
     given_up: HashMap<SegmentId, GivenUp>,
+    /// The disks whose inventory has failed, and why.
+    unexamined: BTreeMap<DiskId, String>,
+    lingering_since: Option<Instant>,
 }
 
 impl Runner<'_> {
     /// Returns whether nothing is left in the job's scope.
     async fn run(&mut self) -> Result<bool> {
         let cancel = self.crew.cancel.clone();
-        let mut complete = cancel.run_until_cancelled(self.prepare()).await.unwrap_or(false);
+        let mut complete = cancel.run_until_cancelled(self.look()).await.unwrap_or(Ok(false))?;
         let mut passes = 0;
         let left = loop {
             if cancel.is_cancelled() {
@@ -136,12 +161,7 @@ impl Runner<'_> {
             }
             let (generation, items) = self.find().await?;
             let is_due = |item: &Item| {
-                let retry = |earlier: &GivenUp| {
-                    earlier.setback.is_some()
-                        && earlier.generation != generation
-                        && earlier.times < RETRIES
-                };
-                self.given_up.get(&item.segment).is_none_or(retry)
+                self.given_up.get(&item.segment).is_none_or(|earlier| earlier.is_due(generation))
             };
             let due: VecDeque<Item> = items.iter().copied().filter(is_due).collect();
             if !due.is_empty() && passes < PASSES {
@@ -151,51 +171,17 @@ impl Runner<'_> {
             }
         };
         if cancel.is_cancelled() {
-            if let Task::Drain(name) = &self.task {
-                for disk in chores::scope(&self.leader.context.members.view(), Some(name)) {
-                    self.leader.catalog.set_duty(disk, &[Duty::Draining], Duty::Active).await?;
-                }
-                self.leader.context.refresh().await?;
-            }
+            self.reopen().await?;
             return Ok(false);
         }
         complete &= self.account_for(left).await?;
-        Ok(self.settle_records().await? && complete)
-    }
-
-    /// The node that an operator's repair is about, or `Some(None)` for all. `None` for other jobs.
-    fn requested_repair(&self) -> Option<Option<&NodeName>> {
-        match &self.task {
-            Task::Repair { node, .. } if !self.automatic => Some(node.as_ref()),
-            _ => None,
-        }
-    }
-
-    /// Has the nodes in scope say what they have lost.
-    async fn prepare(&self) -> bool {
-        if self.task == Task::Scrub {
-            return scrub::scrub_nodes(&self.crew).await;
-        }
-        if let Some(node) = self.requested_repair() {
-            let view = self.leader.context.members.view();
-            let peers: Vec<_> = chores::scope(&view, node)
-                .iter()
-                .filter_map(|disk| view.peers.get(disk).cloned())
-                .collect();
-            // A node that fails here is written off in a moment.
-            stream::iter(peers)
-                .for_each_concurrent(16, |peer| async move {
-                    drop(inventory::take(self.leader, &peer).await)
-                })
-                .await;
-        }
-        true
+        complete &= self.settle_records().await?;
+        complete &= self.has_examined_all();
+        Ok(complete && self.is_drained().await?)
     }
 
     async fn find(&mut self) -> Result<(u64, Vec<Item>)> {
-        if let Some(node) = self.requested_repair() {
-            self.written_off = chores::write_off(self.leader, node).await;
-        }
+        self.written_off = self.write_off().await;
         self.leader.context.refresh().await?;
         let view = self.leader.context.members.view();
         if self.leader.context.should_make_way().await? {
@@ -205,19 +191,6 @@ impl Runner<'_> {
             view.generation,
             chores::find(self.leader, &self.task, &view, &self.written_off).await?,
         ))
-    }
-
-    /// A drained node must hold nothing at all, so a drain outwaits the uploads and the deleted
-    /// objects that still have a column there. Each of those ends by itself.
-    async fn is_lingering(&self, items: &[Item]) -> Result<bool> {
-        let (Task::Drain(name), true) = (&self.task, items.is_empty()) else { return Ok(false) };
-        for disk in chores::draining(&self.leader.context.members.view(), name) {
-            if self.leader.catalog.count_columns(disk).await? > 0 {
-                tokio::time::sleep(SAVE_INTERVAL).await;
-                return Ok(true);
-            }
-        }
-        Ok(false)
     }
 
     fn slot_limit(&self) -> u32 {
@@ -244,12 +217,16 @@ impl Runner<'_> {
         });
         progress.update(|job| (job.remaining_bytes, job.remaining_payload_bytes) = totals);
         let (mut workers, mut busy_slots, started) = (JoinSet::new(), 0, Instant::now());
+        let restores = due.iter().any(|item| item.chore == Chore::Rebuild);
+        let _right_of_way = restores.then(|| self.crew.shop.right_of_way());
         let (mut moves, mut claims, mut failure) = (Vec::<Move>::new(), Vec::new(), None);
         loop {
             let outdated = context.members.view().generation != generation
                 && started.elapsed() >= SAVE_INTERVAL;
             let stopping = outdated || failure.is_some() || self.crew.cancel.is_cancelled();
+            let gives_way = !restores && self.crew.shop.is_repairing();
             while !stopping
+                && !gives_way
                 && busy_slots < self.slot_limit()
                 && let Some(item) = due.pop_front()
             {
@@ -282,8 +259,8 @@ impl Runner<'_> {
                     });
                 }
                 let times = self.given_up.remove(&item.segment).map_or(1, |old| old.times + 1);
-                let mut give_up = |setback| {
-                    self.given_up.insert(item.segment, GivenUp { setback, generation, times });
+                let mut give_up = |reason| {
+                    self.given_up.insert(item.segment, GivenUp { reason, generation, times });
                 };
                 match ending {
                     Ok(Ending::Moved(done, claim)) => {
@@ -291,8 +268,11 @@ impl Runner<'_> {
                         claims.push(claim);
                     }
                     Ok(Ending::Interrupted) => due.push_front(item),
-                    Ok(Ending::Needless) => give_up(None),
-                    Ok(Ending::Failed { setback, columns }) => give_up(Some((setback, columns))),
+                    Ok(Ending::Needless) => give_up(Reason::Needless),
+                    Ok(Ending::OutOfScope) => give_up(Reason::OutOfScope),
+                    Ok(Ending::Failed { setback, columns }) => {
+                        give_up(Reason::Failed(setback, columns))
+                    }
                     Err(error) => failure = Some(error),
                 }
                 next = workers.try_join_next();

@@ -1,0 +1,71 @@
+//! Starts a catalog anew for the cluster that the waiting nodes belong to.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use regrow_catalog::Catalog;
+use regrow_types::{ClusterId, Fence};
+
+use super::no_nodes;
+use crate::context::Context;
+use crate::error::Result;
+use crate::members::Heartbeat;
+
+/// The nodes count as gathered once none has arrived for this long.
+const GATHERING_TIME: Duration = Duration::from_millis(1500);
+/// Added to the highest epoch and revision that the nodes have seen, in case an absent one saw more.
+const EPOCH_MARGIN: u64 = 1 << 30;
+const REVISION_MARGIN: u64 = 1 << 20;
+
+/// The cluster that most waiting nodes belong to.
+pub struct Survivors {
+    id: ClusterId,
+    /// Each with the latest that it has seen.
+    pub nodes: Vec<(Fence, Heartbeat)>,
+}
+
+impl Survivors {
+    pub async fn gather(context: &Context) -> Result<Self> {
+        for _ in 0..10 {
+            tokio::time::sleep(GATHERING_TIME).await;
+            if context
+                .members
+                .visitors()
+                .iter()
+                .all(|visitor| visitor.since.elapsed() >= GATHERING_TIME)
+            {
+                break;
+            }
+        }
+        let mut clusters: BTreeMap<ClusterId, Vec<_>> = BTreeMap::new();
+        for visitor in
+            context.members.visitors().into_iter().filter(|visitor| visitor.refusal.is_none())
+        {
+            if let Some(seen) = visitor.heartbeat.seen {
+                clusters.entry(seen.cluster).or_default().push((seen, visitor.heartbeat));
+            }
+        }
+        let (id, nodes) =
+            clusters.into_iter().max_by_key(|(_, nodes)| nodes.len()).ok_or_else(no_nodes)?;
+        Ok(Self { id, nodes })
+    }
+
+    /// Empties the catalog, and makes it that of these nodes.
+    pub async fn adopt(&self, context: &Context) -> Result<Catalog> {
+        let highest = |field: fn(&Fence) -> u64| {
+            self.nodes.iter().map(|(seen, _)| field(seen)).max().unwrap_or(0)
+        };
+        let epoch = highest(|seen| seen.epoch).saturating_add(EPOCH_MARGIN);
+        let revision = highest(|seen| seen.revision).saturating_add(REVISION_MARGIN);
+        let catalog =
+            context.catalog.reset(context.standing().session, self.id, epoch, revision).await?;
+        *context.baseline.lock() = None;
+        // With no rows for a moment, every node has to be admitted anew.
+        context.refresh().await?;
+        for (_, heartbeat) in &self.nodes {
+            catalog.admit_node(&heartbeat.row()).await?;
+        }
+        context.refresh().await?;
+        Ok(catalog)
+    }
+}

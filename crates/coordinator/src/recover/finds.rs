@@ -1,0 +1,117 @@
+//! The first step of a recovery: reads what the nodes hold. It changes nothing.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+
+use futures::{StreamExt, stream};
+use regrow_catalog::rows::{self, Record, Subject};
+use regrow_segment::{Links, Peer};
+use regrow_types::{ColumnId, DiskId, Geometry, PoolId, RecordId, SegmentDescription, SegmentId};
+
+use crate::error::Result;
+use crate::files::SET_ASIDE;
+use crate::listing::{self, Found, paged};
+
+const NODES_AT_ONCE: usize = 16;
+
+#[derive(Debug)]
+pub struct FoundRecord {
+    pub record: Record,
+    /// Each disk that has it, and whether that copy is plain rather than set aside.
+    pub copies: BTreeMap<DiskId, bool>,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct FoundColumn {
+    pub disk: DiskId,
+    pub id: ColumnId,
+    pub damaged: bool,
+}
+
+#[derive(Debug, Default)]
+pub struct FoundSegment {
+    /// Its geometry and checksums, if an intact column told them.
+    pub description: Option<(Geometry, Vec<u64>)>,
+    pub columns: Vec<FoundColumn>,
+}
+
+#[derive(Debug, Default)]
+pub struct Finds {
+    pub records: BTreeMap<RecordId, FoundRecord>,
+    /// Only those of the records that were found.
+    pub segments: BTreeMap<SegmentId, FoundSegment>,
+    /// The code of each pool, as its columns tell it.
+    pub codes: HashMap<PoolId, Vec<u8>>,
+    pub damaged_files: u64,
+    /// The disks that could not be read to their end, and why.
+    pub failures: BTreeMap<DiskId, String>,
+}
+
+impl Finds {
+    /// Fails only on a record that a later release has written.
+    pub async fn gather(links: &Links, peers: &[Arc<Peer>]) -> Result<Self> {
+        let mut finds = Self::default();
+        let listings = peers.iter().map(|peer| {
+            let records = paged(
+                move |after| listing::record_page(links, peer, after, true),
+                |found| found.id,
+            );
+            records.map(|found| (peer.disk, found)).boxed()
+        });
+        let mut records =
+            stream::iter(listings.collect::<Vec<_>>()).flatten_unordered(NODES_AT_ONCE);
+        while let Some((disk, found)) = records.next().await {
+            match found {
+                Ok(found) => finds.add_record(disk, found)?,
+                Err(error) => drop(finds.failures.insert(disk, error.to_string())),
+            }
+        }
+        let listings = peers.iter().map(|peer| {
+            let columns = paged(
+                move |after| listing::column_page(links, peer, after, true),
+                |found| found.id,
+            );
+            columns.map(|found| (peer.disk, found)).boxed()
+        });
+        let mut columns =
+            stream::iter(listings.collect::<Vec<_>>()).flatten_unordered(NODES_AT_ONCE);
+        while let Some((disk, found)) = columns.next().await {
+            match found {
+                Ok(found) => finds.add_column(disk, found),
+                Err(error) => drop(finds.failures.insert(disk, error.to_string())),
+            }
+        }
+        Ok(finds)
+    }
+
+    fn add_record(&mut self, disk: DiskId, found: Found<RecordId, Vec<u8>>) -> Result<()> {
+        let body = found.contents.unwrap_or_default();
+        let set_aside = body.strip_prefix(&[SET_ASIDE]);
+        match rows::decode::<Record>(set_aside.unwrap_or(&body)) {
+            Ok(record) if record.id == found.id => {
+                let new = FoundRecord { record, copies: BTreeMap::new() };
+                self.records
+                    .entry(found.id)
+                    .or_insert(new)
+                    .copies
+                    .insert(disk, set_aside.is_none());
+            }
+            Err(newer @ regrow_catalog::Error::Newer(_)) => return Err(newer.into()),
+            _ => self.damaged_files += 1,
+        }
+        Ok(())
+    }
+
+    fn add_column(&mut self, disk: DiskId, found: Found<ColumnId, SegmentDescription>) {
+        let Found { id, damaged, contents } = found;
+        self.damaged_files += u64::from(damaged);
+        let subject = self.records.get(&id.segment.version()).map(|found| &found.record.subject);
+        let Some(&Subject::Object(pool, _)) = subject else { return };
+        let segment = self.segments.entry(id.segment).or_default();
+        segment.columns.push(FoundColumn { disk, id, damaged });
+        if let Some(SegmentDescription { code, geometry, checksums }) = contents {
+            self.codes.entry(pool).or_insert(code);
+            segment.description.get_or_insert((geometry, checksums));
+        }
+    }
+}

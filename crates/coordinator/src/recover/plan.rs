@@ -1,0 +1,283 @@
+//! The second step of a recovery: decides what is restored. It does no I/O.
+//!
+//! Each record that was found is restored, or is left as a stray. A version is restored with all of
+//! its segments, whether or not their columns were found, so that a lost object is listed as lost.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+
+use regrow_catalog::rows::{Change, Placement, Pool, Record, RecordEntry, Segment, Subject};
+use regrow_segment::Codecs;
+use regrow_types::{DiskId, ObjectKey, PoolId, PoolName, RecordId, SegmentId};
+
+use super::finds::{Finds, FoundColumn, FoundRecord, FoundSegment};
+use crate::error::Result;
+
+/// What the catalog has already. It is empty if the catalog cannot be trusted.
+#[derive(Default)]
+pub struct Known {
+    /// Whether what the catalog lacks is thereby likely to have been deleted.
+    pub trusted: bool,
+    /// Those of the records found that the catalog has.
+    pub records: HashSet<RecordId>,
+    /// For the subjects of the others, the record that holds.
+    pub current: HashMap<Subject, Record>,
+    /// The versions of which too few columns can be read.
+    pub lost: HashSet<RecordId>,
+    pub pools: Vec<Pool>,
+    /// Strays that the catalog may lack only because it never heard of them.
+    pub credible: HashSet<RecordId>,
+}
+
+/// A pool whose objects were found, and whose name was not found or is another's now.
+pub struct Nameless {
+    pub id: PoolId,
+    pub code: Vec<u8>,
+}
+
+#[derive(Default)]
+pub struct Plan {
+    /// The records to restore. In each list the latest comes first.
+    pub histories: Vec<Vec<RecordId>>,
+    pub codes: HashMap<PoolId, Vec<u8>>,
+    pub nameless: Vec<Nameless>,
+    /// The names that pools have had and that are others' now.
+    pub former_names: HashMap<PoolId, PoolName>,
+    /// Objects that cannot even be listed, since nothing tells the code of their pool.
+    pub unlisted: Vec<ObjectKey>,
+    pub holders_of_unlisted: BTreeSet<DiskId>,
+}
+
+pub fn recovered_name(id: PoolId) -> PoolName {
+    format!("recovered-{id}").parse().expect("an id is hexadecimal")
+}
+
+/// The records of one subject that the catalog lacks.
+struct History<'a> {
+    /// The one that is to hold, unless the catalog's own does.
+    winner: Option<&'a FoundRecord>,
+    /// Those that are outranked by a record that has replaced them for good.
+    outranked: Vec<&'a FoundRecord>,
+}
+
+impl History<'_> {
+    fn ids(&self) -> Vec<RecordId> {
+        self.winner.iter().chain(&self.outranked).map(|found| found.record.id).collect()
+    }
+}
+
+struct Planner<'a> {
+    finds: &'a Finds,
+    known: &'a Known,
+}
+
+pub fn plan(finds: &Finds, known: &Known) -> Plan {
+    let planner = Planner { finds, known };
+    let mut subjects: HashMap<&Subject, Vec<&FoundRecord>> = HashMap::new();
+    for found in finds.records.values().filter(|found| !known.records.contains(&found.record.id)) {
+        subjects.entry(&found.record.subject).or_default().push(found);
+    }
+    let mut pool_histories = Vec::new();
+    let mut objects: BTreeMap<PoolId, Vec<(&ObjectKey, History)>> = BTreeMap::new();
+    for (subject, found) in subjects {
+        let history = planner.history(subject, found);
+        match subject {
+            Subject::Pool(_) => pool_histories.push(history),
+            Subject::Object(pool, key) => objects.entry(*pool).or_default().push((key, history)),
+        }
+    }
+
+    let mut plan = Plan { codes: finds.codes.clone(), ..Plan::default() };
+    let mut named: HashSet<PoolId> = known.pools.iter().map(|pool| pool.id).collect();
+    plan.codes.extend(known.pools.iter().map(|pool| (pool.id, pool.code.clone())));
+    for found in finds.records.values() {
+        if let (Subject::Pool(name), Change::Pool { id, code }) =
+            (&found.record.subject, &found.record.change)
+        {
+            plan.codes.insert(*id, code.clone());
+            if *name != recovered_name(*id) {
+                plan.former_names.insert(*id, name.clone());
+            }
+        }
+    }
+    let pool_of = |found: &FoundRecord| match found.record.change {
+        Change::Pool { id, .. } => Some(id),
+        _ => None,
+    };
+    for winner in pool_histories.iter().filter_map(|history| history.winner) {
+        // A later record of the name takes it from the pool that the catalog has under it.
+        if let Some(Change::Pool { id, .. }) =
+            known.current.get(&winner.record.subject).map(|current| &current.change)
+        {
+            named.remove(id);
+        }
+    }
+    named.extend(pool_histories.iter().filter_map(|history| pool_of(history.winner?)));
+    let displaced = known.pools.iter().filter(|pool| !named.contains(&pool.id));
+    let displaced: HashSet<PoolId> = displaced.map(|pool| pool.id).collect();
+    plan.nameless
+        .extend(displaced.iter().map(|&id| Nameless { id, code: plan.codes[&id].clone() }));
+
+    let mut left_out = HashSet::new();
+    for (pool, histories) in objects {
+        let is_manifest = |found: &&FoundRecord| matches!(found.record.change, Change::Manifest(_));
+        let mut live = histories
+            .iter()
+            .filter_map(|(key, history)| Some((*key, history.winner.filter(is_manifest)?)))
+            .peekable();
+        let needs_name =
+            live.peek().is_some() && !named.contains(&pool) && !displaced.contains(&pool);
+        // Only an empty pool can be removed. If none of its objects can be read, that is what happened.
+        let was_removed = needs_name
+            && plan.former_names.contains_key(&pool)
+            && !live.clone().any(|(_, found)| planner.is_readable(&found.record));
+        match plan.codes.get(&pool) {
+            _ if was_removed => drop(left_out.insert(pool)),
+            Some(code) => {
+                if needs_name {
+                    plan.nameless.push(Nameless { id: pool, code: code.clone() });
+                }
+                plan.histories.extend(histories.iter().map(|(_, history)| history.ids()));
+            }
+            None => {
+                for (key, found) in live {
+                    plan.unlisted.push(key.clone());
+                    plan.holders_of_unlisted.extend(found.copies.keys());
+                }
+                let tombstones = histories
+                    .iter()
+                    .filter_map(|(_, history)| history.winner)
+                    .filter(|found| !is_manifest(found));
+                plan.histories.extend(tombstones.map(|found| vec![found.record.id]));
+            }
+        }
+    }
+    for mut history in pool_histories {
+        history
+            .outranked
+            .retain(|found| pool_of(found).is_none_or(|pool| !left_out.contains(&pool)));
+        plan.histories.push(history.ids());
+    }
+    plan
+}
+
+impl<'a> Planner<'a> {
+    fn history(&self, subject: &Subject, mut found: Vec<&'a FoundRecord>) -> History<'a> {
+        found.sort_by_key(|found| Reverse(found.record.revision));
+        let current = self.known.current.get(subject);
+        let is_later = |found: &FoundRecord| {
+            current.is_none_or(|current| current.revision < found.record.revision)
+        };
+        let winner =
+            found.iter().copied().find(|found| is_later(found) && self.is_accepted(found, current));
+        // An older version must not take the place of one that is lost, and may be all there is.
+        let replacement = match (winner, current) {
+            (Some(winner), _) => Some(&winner.record).filter(|record| self.is_readable(record)),
+            (None, current) => current.filter(|record| !self.known.lost.contains(&record.id)),
+        };
+        found.retain(|found| {
+            replacement.is_some_and(|later| found.record.revision < later.revision)
+        });
+        History { winner, outranked: found }
+    }
+
+    fn is_accepted(&self, found: &FoundRecord, current: Option<&Record>) -> bool {
+        let is_plain = found.copies.values().any(|&plain| plain);
+        // A disk that was long away has one copy of many deleted objects, and one column.
+        let is_corroborated = current.is_some()
+            || found.copies.len() >= found.record.copies.into()
+            || self.is_readable(&found.record);
+        (is_plain && !self.known.trusted)
+            || (self.known.credible.contains(&found.record.id) && is_corroborated)
+    }
+
+    /// True of every record that is no manifest.
+    fn is_readable(&self, record: &Record) -> bool {
+        let Change::Manifest(manifest) = &record.change else { return true };
+        (0..manifest.segment_count()).all(|position| {
+            let found = self.finds.segments.get(&SegmentId::new(record.id, position));
+            let Some(found @ FoundSegment { description: Some((geometry, checksums)), .. }) = found
+            else {
+                return false;
+            };
+            let columns = place(&found.columns, checksums.len());
+            columns.iter().filter(|placement| !placement.lost).count() >= geometry.data_columns()
+        })
+    }
+}
+
+/// Chooses a file for each column, and at most one of each disk. The gate decides about the rest.
+fn place(found: &[FoundColumn], width: usize) -> Vec<Placement> {
+    let copies = |index: u8| found.iter().filter(|other| other.id.index == index).count();
+    let holdings = |disk: DiskId| found.iter().filter(|other| other.disk == disk).count();
+    let mut ranked = found.to_vec();
+    // Those with the fewest alternatives choose first, and of two equal files the later counts.
+    ranked.sort_by_cached_key(|column| {
+        (
+            column.damaged,
+            holdings(column.disk),
+            copies(column.id.index),
+            Reverse(column.id.generation),
+        )
+    });
+    let mut columns = vec![Placement::NOWHERE; width];
+    for FoundColumn { disk, id, damaged } in ranked {
+        let is_free = columns.iter().all(|other| other.disk != disk);
+        if let Some(slot) = columns
+            .get_mut(usize::from(id.index))
+            .filter(|slot| is_free && **slot == Placement::NOWHERE)
+        {
+            *slot = Placement { disk, generation: id.generation, lost: damaged };
+        }
+    }
+    columns
+}
+
+impl FoundRecord {
+    /// A copy that was set aside has to be written again.
+    pub fn entry(&self) -> RecordEntry {
+        let durable =
+            self.copies.values().filter(|&&plain| plain).count() >= self.record.copies.into();
+        RecordEntry { record: self.record.clone(), holders: self.copies.clone(), durable }
+    }
+}
+
+impl Plan {
+    /// Every segment of a version. One of which nothing was found has no checksums yet.
+    pub fn segments(
+        &self,
+        finds: &Finds,
+        record: &Record,
+        codecs: &Codecs,
+    ) -> Result<Vec<Segment>> {
+        let (&Subject::Object(pool, _), Change::Manifest(manifest)) =
+            (&record.subject, &record.change)
+        else {
+            return Ok(Vec::new());
+        };
+        let codec = codecs.get(&self.codes[&pool])?;
+        let full = codec.full_geometry(manifest.segment_bytes);
+        let nothing = FoundSegment::default();
+        let segment = |position: u32| {
+            let id = SegmentId::new(record.id, position);
+            let found = finds.segments.get(&id).unwrap_or(&nothing);
+            let remaining = manifest.summary.size - u64::from(position) * manifest.segment_bytes;
+            let (geometry, checksums, files) = match found.description.clone() {
+                Some((geometry, checksums)) => (geometry, checksums, &found.columns[..]),
+                None => (full.shortened_to(remaining), vec![0; codec.code.n()], &[][..]),
+            };
+            let generation =
+                found.columns.iter().map(|column| column.id.generation).max().unwrap_or(0);
+            Segment {
+                id,
+                pool,
+                geometry,
+                columns: place(files, checksums.len()),
+                checksums,
+                generation,
+                crowded: false,
+            }
+        };
+        Ok((0..manifest.segment_count()).map(segment).collect())
+    }
+}

@@ -1,0 +1,109 @@
+//! How a file comes in: written aside, synced, and only then given its name.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use regrow_types::{Fence, RecordId};
+
+use crate::disk::Disk;
+use crate::error::{DiskError, Result};
+use crate::files::{FileId, sync_directory};
+use crate::format::{self, RecordFile};
+
+/// A file that is being written. Nobody can see it before `commit`, and dropping it removes it.
+pub struct Draft {
+    disk: Arc<Disk>,
+    id: FileId,
+    fence: Fence,
+    file: File,
+    path: PathBuf,
+    bytes: u64,
+    installed: bool,
+}
+
+impl Draft {
+    /// Starts a file that will be stored as `id`, on the authority of `fence`.
+    pub fn new(disk: &Arc<Disk>, id: FileId, fence: Fence) -> Result<Self> {
+        disk.identity.admit(fence)?;
+        if let FileId::Column(column) = id
+            && disk.index.has_newer(column)?
+        {
+            return Err(DiskError::Refused(format!(
+                "generation {} is stale: it holds a later one",
+                column.generation
+            )));
+        }
+        Self::at(disk.draft_path(), disk, id, fence)
+    }
+
+    /// Writes over whatever is at `path`, in place.
+    fn at(path: PathBuf, disk: &Arc<Disk>, id: FileId, fence: Fence) -> Result<Self> {
+        let file = File::options().write(true).create(true).truncate(false).open(&path);
+        let file = disk.changing(id, file)?;
+        Ok(Self { disk: disk.clone(), id, fence, file, path, bytes: 0, installed: false })
+    }
+
+    pub fn disk(&self) -> &Disk {
+        &self.disk
+    }
+
+    pub fn append(&mut self, bytes: &[u8]) -> Result<()> {
+        self.disk.space.add(bytes.len() as u64);
+        self.bytes += bytes.len() as u64;
+        self.disk.changing(self.id, self.file.write_all(bytes))
+    }
+
+    /// Syncs the file, gives it its name, and syncs the name.
+    pub fn commit(mut self) -> Result<()> {
+        let disk = self.disk.clone();
+        disk.changing(self.id, self.file.sync_all())?;
+        let shelf = self.id.shelf(&disk.root);
+        if !shelf.exists() {
+            disk.check_readable()?;
+            disk.changing(self.id, self.id.kind().create_shelves(&disk.root))?;
+        }
+        disk.install(&self.path, self.id, self.bytes, self.fence)?;
+        self.installed = true;
+        disk.changing(self.id, sync_directory(&shelf))
+    }
+}
+
+impl Drop for Draft {
+    fn drop(&mut self) {
+        self.disk.space.release(self.bytes);
+        if !self.installed {
+            // Whatever stays behind goes at the next start.
+            fs::remove_file(&self.path).ok();
+        }
+    }
+}
+
+/// Stores a record. A tombstone finds room even on a full disk, since deleting is the way out.
+pub fn put_record(
+    disk: &Arc<Disk>,
+    id: RecordId,
+    fence: Fence,
+    body: Vec<u8>,
+    tombstone: bool,
+) -> Result<()> {
+    if body.len() > format::MOST_BODY_BYTES / 2 {
+        return Err(DiskError::Invalid("the record is too long".to_owned()));
+    }
+    let contents = format::seal(&RecordFile { cluster: fence.cluster, id, body });
+    let id = FileId::Record(id);
+    let store = |mut draft: Draft| {
+        // Once this is acknowledged, a catalog that lacks the change must be exposed as old.
+        disk.identity.save_seen()?;
+        draft.append(&contents)?;
+        disk.changing(id, draft.file.set_len(draft.bytes))?;
+        draft.commit()
+    };
+    match Draft::new(disk, id, fence).and_then(store) {
+        Err(full @ DiskError::Full(_)) if tombstone => {
+            store(Draft::at(disk.spares.take().ok_or(full)?, disk, id, fence)?)
+        }
+        outcome => outcome,
+    }
+}
