@@ -89,11 +89,13 @@ async fn a_node_added_to_seven_gets_an_eighth_of_the_data_and_little_else_moves(
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn a_drain_a_rebalance_a_repair_and_writes_at_once_lose_nothing() {
-    let mut cluster = setup("4+2").start(7).await;
+    let mut cluster = setup("4+2").flag("--dead-after", "8s").start(7).await;
     cluster.put_many("a", 60, 200_000).await;
     let new = cluster.add_nodes(2).await;
     let mut load = Load::start(&cluster);
     cluster.node("n2").wipe();
+    // A rebalance fails while a node is awaited.
+    cluster.wait_for_nodes(&["n2"], NodeState::Dead).await;
 
     // All three have their lists before any of them may move a byte.
     let client = cluster.client.clone();

@@ -1,16 +1,27 @@
 //! Faults of disks, processes, networks and power, and what must follow each.
 
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+mod bad_files;
 mod catalog;
 mod crashes;
 mod damage;
 mod helpers;
+mod last_copy;
 mod losses;
+#[cfg(target_os = "linux")]
+mod mounts;
 #[cfg(all(target_os = "linux", target_env = "gnu"))]
 mod power;
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+mod preload;
+mod promises;
 mod proxy;
+mod recovery;
 mod refusals;
 mod returns;
 mod scrub;
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+mod sick_disks;
 mod space;
 
 use std::path::{Path, PathBuf};

@@ -3,7 +3,6 @@
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::process::Command;
 
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
@@ -20,16 +19,12 @@ struct Mains(TempDir);
 impl Mains {
     async fn start_cluster() -> (Self, Cluster) {
         let mains = Self(tempfile::tempdir().unwrap());
-        let (source, library) = (mains.path("power.c"), mains.path("power.so"));
-        fs::write(&source, include_str!("power.c")).unwrap();
-        let mut compiler = Command::new("cc");
-        compiler.args(["-shared", "-fPIC", "-pthread", "-o"]).args([&library, &source]);
-        assert!(compiler.status().expect("this test needs a C compiler").success());
+        let library = super::preload::compile(include_str!("power.c"), mains.0.path());
         fs::create_dir(mains.path("live")).unwrap();
 
         let cluster = setup("2+2")
             .flag("--segment-size", "64KiB")
-            .variable("LD_PRELOAD", library.to_str().unwrap())
+            .variable("LD_PRELOAD", &library)
             .variable("POWER_IMAGES", mains.path("live").to_str().unwrap())
             .start(4)
             .await;

@@ -65,41 +65,70 @@ async fn a_full_node_refuses_puts_keeps_room_for_repair_and_recovers_without_a_r
 
 #[cfg(target_os = "linux")]
 mod file_system {
-    use std::path::PathBuf;
-    use std::process::Command;
-
     use super::*;
-    use crate::MIB;
+    use crate::faults::column_files;
+    use crate::faults::mounts::Mount;
 
-    struct Tmpfs(PathBuf);
-
-    impl Tmpfs {
-        fn mount(path: PathBuf) -> Self {
-            std::fs::create_dir(&path).unwrap();
-            let arguments = ["-t", "tmpfs", "-o", "size=32m", "tmpfs"];
-            assert!(Command::new("mount").args(arguments).arg(&path).status().unwrap().success());
-            Self(path)
-        }
-
-        /// Takes the last byte, as another program on the same disk might.
-        fn fill(&self, name: &str) -> PathBuf {
-            let error = std::fs::write(self.0.join(name), vec![0; 32 * MIB]).unwrap_err();
-            assert_eq!(error.kind(), std::io::ErrorKind::StorageFull);
-            self.0.join(name)
-        }
+    /// Objects on four nodes that each have a file system of their own.
+    async fn on_small_disks(inodes: u64) -> (Cluster, Vec<Mount>) {
+        let mut cluster = setup("2+2").start(0).await;
+        let disks = (1..=4)
+            .map(|number| Mount::tmpfs(cluster.path(&format!("n{number}")), inodes))
+            .collect();
+        cluster.add_nodes(4).await;
+        cluster.put_many("a", 60, 64 * KIB).await;
+        (cluster, disks)
     }
 
-    impl Drop for Tmpfs {
-        fn drop(&mut self) {
-            Command::new("umount").arg("--lazy").arg(&self.0).status().ok();
+    async fn wait_for_warning(cluster: &Cluster, trouble: &str) {
+        let warns = |status: &regrow_client::Status| {
+            status.warnings.iter().any(|said| {
+                said.starts_with(trouble)
+                    && ["n1", "n2", "n3", "n4"].iter().all(|name| said.contains(name))
+            })
+        };
+        cluster.wait_for(trouble, warns).await;
+    }
+
+    async fn delete_all(cluster: &mut Cluster) {
+        wait_for_warning(cluster, "full").await;
+        assert_eq!(
+            cluster.client.put_bytes("refused", data(0, OBJECT_BYTES)).await.unwrap_err().kind(),
+            ErrorKind::Exhausted
+        );
+        assert_eq!(cluster.status().await.health, Health::Healthy);
+        for key in cluster.objects.clone().keys() {
+            cluster.delete(key).await;
         }
+        eventually("the files are gone", async || column_files(cluster).is_empty().then_some(()))
+            .await;
+        cluster.verify().await;
+    }
+
+    #[tokio::test]
+    #[ignore = "mounts a tmpfs, which needs root"]
+    async fn deletes_work_when_every_disk_is_out_of_inodes() {
+        let (mut cluster, disks) = on_small_disks(3000).await;
+        disks.iter().for_each(|disk| disk.use_up_inodes(250));
+        wait_for_warning(&cluster, "running out of inodes").await;
+        cluster.put("still room", KIB).await;
+        disks.iter().for_each(|disk| disk.use_up_inodes(0));
+        delete_all(&mut cluster).await;
+    }
+
+    #[tokio::test]
+    #[ignore = "mounts a tmpfs, which needs root"]
+    async fn deletes_work_when_other_data_fills_every_disk() {
+        let (mut cluster, disks) = on_small_disks(0).await;
+        disks.iter().for_each(|disk| drop(disk.fill("filler")));
+        delete_all(&mut cluster).await;
     }
 
     #[tokio::test]
     #[ignore = "mounts a tmpfs, which needs root"]
     async fn a_node_whose_file_system_is_full_serves_restarts_deletes_and_recovers() {
         let mut cluster = setup("4+2").start(5).await;
-        let disk = Tmpfs::mount(cluster.path("n6"));
+        let disk = Mount::tmpfs(cluster.path("n6"), 0);
         cluster.add_nodes(1).await;
         cluster.put_many("a", 8, OBJECT_BYTES).await;
 
