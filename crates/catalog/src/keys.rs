@@ -21,7 +21,7 @@ pub const NODES: &[u8] = b"nodes/";
 pub const NAMES: &[u8] = b"names/";
 /// Disks that must get no new data.
 pub const CLOSED: &[u8] = b"closed/";
-/// Disks of the cluster that a recovery has not read.
+/// Disks with files from before a recovery that are not yet explained.
 pub const UNREAD: &[u8] = b"unread/";
 pub const POOLS: &[u8] = b"pools/";
 /// Starts the space of each pool's objects.

@@ -99,8 +99,8 @@ impl Catalog {
     }
 
     /// Adds a record, unless the catalog has it: as its subject's current one if it is the latest,
-    /// and else as retired.
-    pub async fn restore_record(&self, entry: &RecordEntry) -> Result<()> {
+    /// and else as retired. `partial` means that nodes may have been away.
+    pub async fn restore_record(&self, entry: &RecordEntry, partial: bool) -> Result<()> {
         let (id, subject) = (entry.record.id, &entry.record.subject);
         let build = || async {
             let mut transaction = Transaction::default();
@@ -119,9 +119,9 @@ impl Catalog {
                 .await?
                 .is_none_or(|current| current.record.revision < entry.record.revision)
             {
-                if matches!(entry.record.change, Change::Tombstone) {
-                    // Who holds the older versions was lost with the catalog. A node that is away
-                    // may, so a shadow that no disk ever clears keeps the tombstone.
+                if partial || matches!(entry.record.change, Change::Tombstone) {
+                    // Who holds this and the older versions was lost with the catalog. A node that is
+                    // away may, so a shadow that no disk ever clears keeps the subject's tombstone.
                     newest.put(keys::shadow(subject, id, Some(DiskId::default())), &());
                 }
                 return Ok((newest, ()));

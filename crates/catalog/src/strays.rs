@@ -62,7 +62,8 @@ impl Catalog {
         Ok(())
     }
 
-    /// Whether `disk` has missed a recovery, so that its strays may be files that the catalog lacks.
+    /// Whether the strays of `disk` are from before a recovery, and so may be of live objects that
+    /// the catalog lacks.
     pub async fn is_unread(&self, disk: DiskId) -> Result<bool> {
         Ok(self.store.get(&keys::join(keys::UNREAD, disk.0)).await?.is_some())
     }

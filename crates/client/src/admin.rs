@@ -148,10 +148,16 @@ impl Client {
         ))
     }
 
-    /// Has a node's stray files deleted, and returns how many they are.
-    pub async fn remove_strays(&self, node: &str) -> Result<u64, Error> {
-        Ok(call!(self, change, remove_strays, wire::RemoveStraysRequest { node: node.to_owned() })?
-            .files)
+    /// Has a node's stray files deleted, and returns how many they are. Without `force` it is
+    /// refused if they may be of objects that a recovery has not found.
+    pub async fn remove_strays(&self, node: &str, force: bool) -> Result<u64, Error> {
+        Ok(call!(
+            self,
+            change,
+            remove_strays,
+            wire::RemoveStraysRequest { node: node.to_owned(), force }
+        )?
+        .files)
     }
 
     /// Starts fetching the catalog as it is now, as a file for `regrow catalog import`.

@@ -143,8 +143,7 @@ wire_struct! {
         unexplained_columns: u64,
         /// Files that could not be read.
         damaged_files: u64,
-        /// Records that were not restored, since their keys have probably been deleted. They are
-        /// kept as strays.
+        /// Records that were not restored. They are kept as strays.
         unexplained_records: u64,
         /// Sentences about each pool that is not under its own name.
         notes: Vec<String>,
@@ -164,7 +163,7 @@ wire_struct! {
         records: u64,
         /// The objects of the first 100 manifests among the records.
         objects: Vec<ObjectName> = each(message.objects, ObjectName::from_wire),
-        /// The node missed a recovery, so these may be files that the catalog should know.
+        /// They are from before a recovery, and may be of live objects that the catalog lacks.
         awaits_recovery: bool,
     }
 }

@@ -145,11 +145,16 @@ async fn examine(context: &Context, heartbeat: &Heartbeat) -> Result<bool> {
 
     let known = view.rows.get(&heartbeat.disk);
     let is_forgotten = known.is_some_and(|row| row.duty == Duty::Forgotten);
-    // What it holds may be all that can bring an object back.
-    if is_forgotten && !context.surveyor.summary(context).await?.has_unavailable() {
+    if is_forgotten && !may_be_needed(context, heartbeat).await? {
         return Err(Error::Precondition(
             "it was removed with `regrow forget`. To use it again, start it on an empty directory"
                 .to_owned(),
+        ));
+    }
+    // A leader of the first release would delete its files.
+    if is_forgotten && standing.leading().is_none() {
+        return Err(Error::Unavailable(
+            "it was forgotten, and only the leader can let it in again".to_owned(),
         ));
     }
     let url = heartbeat.url.to_string();
@@ -183,13 +188,22 @@ async fn examine(context: &Context, heartbeat: &Heartbeat) -> Result<bool> {
         catalog.set_unread(heartbeat.disk, true).await?;
     }
     if is_forgotten {
-        catalog.set_duty(heartbeat.disk, &[Duty::Forgotten], Duty::Released).await?;
+        catalog.set_duty(heartbeat.disk, &[Duty::Forgotten], Duty::Draining).await?;
     }
     if !known.is_some_and(|row| row.url == url && row.zone == heartbeat.zone && row.is_current()) {
         catalog.admit_node(&heartbeat.row()).await?;
         context.refresh().await?;
     }
     Ok(true)
+}
+
+/// Whether a forgotten disk may be all that can bring an object back. It returns closed, and must
+/// not take its name from a disk that is only late.
+async fn may_be_needed(context: &Context, heartbeat: &Heartbeat) -> Result<bool> {
+    context.warm_up().await;
+    let view = context.members.view();
+    let is_name_free = view.roster.named(&heartbeat.name).all(|node| node.state.given_up);
+    Ok(is_name_free && context.surveyor.summary(context).await?.has_unavailable())
 }
 
 /// Asks the catalog, since another coordinator may have admitted the disk a moment ago.

@@ -40,6 +40,9 @@ impl Identity {
     pub fn open(root: &Path, name: NodeName, has_files: bool) -> Result<Self> {
         let mut is_new = false;
         let file = match (read(root, LATEST), read(root, STABLE)) {
+            (Ok(latest), Ok(stable)) => std::cmp::max_by_key(stable, latest, |file| {
+                file.seen.map(|seen| (seen.epoch, seen.revision))
+            }),
             (Ok(file), _) | (_, Ok(file)) => file,
             (Err(DiskError::Missing), Err(DiskError::Missing)) if !has_files => {
                 is_new = true;
@@ -165,20 +168,19 @@ impl Identity {
             file.set_len(bytes.len() as u64)?;
             file.sync_data()
         };
-        if both
-            && let Err(error) = overwrite("identity.new")
-                .and_then(|()| fs::rename(self.root.join("identity.new"), self.root.join(STABLE)))
-        {
-            // A full disk must still start, to serve reads and deletes. The other copy carries on.
-            if error.kind() != io::ErrorKind::StorageFull || !self.root.join(STABLE).exists() {
-                return Err(error.into());
-            }
+        let replace_stable = || {
+            overwrite("identity.new")?;
+            fs::rename(self.root.join("identity.new"), self.root.join(STABLE))
+        };
+        // Either copy carries on for the other, as on a disk that is full or has one bad file.
+        let stable = both.then(replace_stable);
+        match (overwrite(LATEST), stable) {
+            (Ok(()), None) => return Ok(()),
+
+            (Ok(()), Some(_)) => {}
+            (Err(error), stable) => stable.unwrap_or_else(replace_stable).or(Err(error))?,
         }
-        overwrite(LATEST)?;
-        if both {
-            sync_directory(&self.root)?;
-        }
-        Ok(())
+        Ok(sync_directory(&self.root)?)
     }
 }
 

@@ -3,6 +3,7 @@
 use std::convert::Infallible;
 use std::fs::{self, File};
 use std::io::{self, Write};
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -67,16 +68,18 @@ fn try_disk(disk: &Disk) -> Result<()> {
     if emptied {
         create_directories(&disk.root)?;
     }
-    let path = disk.root.join("probe");
-    let write = || -> io::Result<()> {
-        let mut file = File::options().write(true).create(true).truncate(false).open(&path)?;
+    let write = |path: &Path| -> io::Result<()> {
+        let mut file = File::options().write(true).create(true).truncate(false).open(path)?;
         file.write_all(b"regrow\n")?;
         file.sync_data()
     };
     // One bad file is not a bad disk.
-    write().or_else(|error| match error.kind() {
+    write(&disk.root.join("probe")).or_else(|error| match error.kind() {
         io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Err(error),
-        _ => fs::remove_file(&path).or(Err(error)).and_then(|()| write()),
+        _ => {
+            let other = disk.draft_path();
+            write(&other).and(fs::remove_file(&other)).or(Err(error))
+        }
     })?;
     disk.spares.refill();
     Ok(())

@@ -30,7 +30,12 @@ pub enum Command {
 #[derive(clap::Subcommand)]
 pub enum StrayAction {
     /// Delete the stray files of a node for good.
-    Rm { node: String },
+    Rm {
+        node: String,
+        /// Even if they may be of live objects that a recovery has not found.
+        #[arg(long)]
+        force: bool,
+    },
 }
 
 pub async fn run(command: Command, client: &Client, json: bool) -> Result<()> {
@@ -45,8 +50,8 @@ pub async fn run(command: Command, client: &Client, json: bool) -> Result<()> {
         Command::Strays { action: None } => {
             output::show(json, &client.strays().await?, |nodes| describe_strays(nodes))
         }
-        Command::Strays { action: Some(StrayAction::Rm { node }) } => {
-            let files = client.remove_strays(&node).await?;
+        Command::Strays { action: Some(StrayAction::Rm { node, force }) } => {
+            let files = client.remove_strays(&node, force).await?;
             output::show(json, &json!({ "node": node, "files": files }), |_| {
                 format!("deleting {} on node {}", counted(files, "stray file"), Printable(&node))
             })
@@ -152,11 +157,7 @@ fn describe_recovery(recovery: &Recovery) -> String {
             "column",
             "left alone, since no manifest explains them; see `regrow strays`",
         ),
-        (
-            recovery.unexplained_records,
-            "record",
-            "left alone, as probably deleted; see `regrow strays`",
-        ),
+        (recovery.unexplained_records, "record", "left alone; see `regrow strays`"),
         (recovery.objects_lost, "object", "not restored"),
     ] {
         lines.extend((count > 0).then(|| format!("{}: {remark}", counted(count, thing))));
@@ -188,7 +189,7 @@ fn describe_strays(nodes: &[Strays]) -> String {
     }
     lines.push(match nodes {
 [] => "no stray files",
-_ if nodes.iter().any(|strays| strays.awaits_recovery) => "Some of these nodes missed a recovery. Run `regrow recover`.",
+_ if nodes.iter().any(|strays| strays.awaits_recovery) => "Some are from before a recovery, and may be of live objects. Start every missing node and run `regrow recover`. If none will return, `regrow strays rm NODE --force` gives them up.",
 _ => "They are probably left from deleted objects. `regrow strays rm NODE` deletes them, and `regrow recover --strays` restores what it can.",
 }.to_owned());
     lines.join("\n")

@@ -210,7 +210,8 @@ impl Admin for Service {
     ) -> Answer<wire::RemoveStraysResponse> {
         let _turn =
             self.recovering.try_lock().map_err(|_| Status::aborted("a recovery is running"))?;
-        answer(strays::remove(&self.context, &request.get_ref().node).await)
+        let wire::RemoveStraysRequest { node, force } = request.into_inner();
+        answer(strays::remove(&self.context, &node, force).await)
     }
 
     async fn recover(

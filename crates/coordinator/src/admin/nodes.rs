@@ -35,13 +35,15 @@ pub async fn known(context: &Context, name: &str) -> Result<NodeName> {
     Err(Error::NotFound(format!("there is no node {name}; {hint}")))
 }
 
-/// Refuses to let a node go whose files a recovery has yet to read.
-async fn check_read(context: &Context, name: &NodeName) -> Result<()> {
+/// Refuses to give up files that may be of live objects which a recovery has not found.
+pub async fn check_explained(context: &Context, name: &NodeName) -> Result<()> {
     let view = context.members.view();
-    for node in view.roster.named(name).filter(|node| node.state.serves()) {
-        if context.catalog.is_unread(node.disk).await? {
+    for node in view.roster.named(name) {
+        let has_strays = node.state.serves() || context.catalog.count_strays(node.disk).await? > 0;
+        let is_current = view.rows[&node.disk].is_current();
+        if is_current && has_strays && context.catalog.is_unread(node.disk).await? {
             return Err(Error::Precondition(format!(
-                "node {name} missed a recovery, and may hold objects that the catalog lacks. Run `regrow recover` first"
+                "node {name} has files from before a recovery, which may be of objects that the catalog lacks. Start every missing node and run `regrow recover`. If none will return, `regrow strays rm {name} --force` gives those files up"
             )));
         }
     }
@@ -51,7 +53,7 @@ async fn check_read(context: &Context, name: &NodeName) -> Result<()> {
 /// Closes a node and queues its drain. Returns the job's id.
 pub async fn drain(context: &Context, name: &str) -> Result<u64> {
     let name = known(context, name).await?;
-    check_read(context, &name).await?;
+    check_explained(context, &name).await?;
     let (view, standing) = (context.members.view(), context.standing());
     let others =
         view.roster.nodes().filter(|node| node.name != name && node.state.keeps_records()).count();
@@ -78,7 +80,7 @@ pub async fn forget(context: &Context, name: &str) -> Result<()> {
     let name = known(context, name).await?;
     let view = context.members.view();
     let disks: Vec<_> = view.roster.named(&name).collect();
-    check_read(context, &name).await?;
+    check_explained(context, &name).await?;
     if disks.iter().any(|node| node.state.is_open()) {
         return Err(Error::Precondition(format!(
             "node {name} is up and in use. Run `regrow drain {name} --wait` first"

@@ -7,7 +7,7 @@ use regrow_proto::{ListStraysResponse, NodeStrays, ObjectName, RemoveStraysRespo
 use super::nodes;
 use super::status::natural_order;
 use crate::context::Context;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::listing;
 
 const NAMED_OBJECTS: usize = 100;
@@ -49,7 +49,7 @@ pub async fn list(context: &Context) -> Result<ListStraysResponse> {
 }
 
 /// Puts a node's strays in the trash. The gate still keeps any that has been explained since.
-pub async fn remove(context: &Context, name: &str) -> Result<RemoveStraysResponse> {
+pub async fn remove(context: &Context, name: &str, force: bool) -> Result<RemoveStraysResponse> {
     let name = nodes::known(context, name).await?;
     let catalog = &context.catalog;
     let view = context.members.view();
@@ -57,16 +57,17 @@ pub async fn remove(context: &Context, name: &str) -> Result<RemoveStraysRespons
     for row in
         view.rows.values().filter(|row| row.name == name && row.is_current()).collect::<Vec<_>>()
     {
-        if catalog.is_unread(row.disk).await? {
-            return Err(Error::Precondition(format!(
-                "node {name} missed a recovery, so its strays may be objects that the catalog lacks. Run `regrow recover` first"
-            )));
+        if !force {
+            nodes::check_explained(context, &name).await?;
         }
         let mut pages =
             listing::strays(catalog, row.disk).map_ok(|(file, _)| file).try_chunks(PAGE);
         while let Some(page) = pages.try_next().await.map_err(|error| error.1)? {
             catalog.discard(&page, row.disk).await?;
             files += page.len() as u64;
+        }
+        if force {
+            catalog.set_unread(row.disk, false).await?;
         }
     }
     Ok(RemoveStraysResponse { files })

@@ -109,7 +109,7 @@ async fn about_strays(context: &Context, view: &View, nodes: &[NodeStatus]) -> R
     }
     let mut warnings = Vec::new();
     if !unread.is_empty() {
-        warnings.push(format!("these nodes missed a recovery, and have files that the catalog lacks: {}. Run `regrow recover`", some_of(unread, ", ")));
+        warnings.push(format!("these nodes have files from before a recovery that the catalog lacks: {}. Start every missing node and run `regrow recover`, or see `regrow strays`", some_of(unread, ", ")));
     }
     if !others.is_empty() {
         warnings.push(format!(

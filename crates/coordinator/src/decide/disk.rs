@@ -7,7 +7,7 @@
 //! Serve <--> Drain                          Up <--> Failing, Unreadable, Unreachable, Silent
 //!   |          |                                      |
 //!   +-> Replaced --> Released --> Serve               +--> given up, after the grace time
-//!   +-> Forgotten ------^
+//!   +-> Forgotten --> Drain
 //! ```
 
 use regrow_catalog::rows::{self, Duty};

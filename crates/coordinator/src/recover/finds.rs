@@ -21,6 +21,16 @@ pub struct FoundRecord {
     pub copies: BTreeMap<DiskId, bool>,
 }
 
+impl FoundRecord {
+    pub fn is_plain(&self) -> bool {
+        self.copies.values().any(|&plain| plain)
+    }
+
+    pub fn has_all_copies(&self) -> bool {
+        self.copies.len() >= self.record.copies.into()
+    }
+}
+
 #[derive(Debug, Clone, Copy)]
 pub struct FoundColumn {
     pub disk: DiskId,
@@ -82,6 +92,18 @@ impl Finds {
             }
         }
         Ok(finds)
+    }
+
+    /// Whether files are missing, which nodes that are away may have.
+    pub fn is_partial(&self) -> bool {
+        let is_whole = |segment: &FoundSegment| {
+            segment
+                .description
+                .as_ref()
+                .is_some_and(|(_, checksums)| segment.columns.len() >= checksums.len())
+        };
+        let mut plain = self.records.values().filter(|found| found.is_plain());
+        !plain.all(FoundRecord::has_all_copies) || !self.segments.values().all(is_whole)
     }
 
     fn add_record(&mut self, disk: DiskId, found: Found<RecordId, Vec<u8>>) -> Result<()> {

@@ -123,13 +123,14 @@ impl Recovery<'_> {
     ) -> Result<Plan> {
         let context = self.context;
         let credible = finds.records.keys().copied().filter(|_| from_strays).collect();
-        let plan = plan(finds, &Known { credible, ..Known::default() });
+        let plan = plan(finds, &Known { credible, from_strays, ..Known::default() });
         plan.codes.values().try_for_each(|code| context.codecs.get(code).map(drop))?;
 
         let catalog = survivors.adopt(context).await?;
         self.commit(&catalog, finds, &plan).await?;
-        for &disk in self.failures.keys().chain(&plan.holders_of_unlisted) {
-            catalog.set_unread(disk, true).await?;
+        // Each stays so until an inventory finds nothing on it that the catalog cannot explain.
+        for peer in &self.peers {
+            catalog.set_unread(peer.disk, true).await?;
         }
         catalog.finish_recovery().await?;
         context.refresh().await?;
@@ -150,6 +151,7 @@ impl Recovery<'_> {
         let catalog = &self.context.catalog;
         let mut known = Known {
             trusted: true,
+            from_strays,
             credible: self.credible_strays(from_strays).await?,
             lost: self.lost_versions().await?.into_iter().collect(),
             pools: catalog.pools().await?,
@@ -171,14 +173,12 @@ impl Recovery<'_> {
         }
         let plan = plan(finds, &known);
         self.commit(catalog, finds, &plan).await?;
-        for disk in self.read_disks() {
-            catalog.set_unread(disk, false).await?;
-        }
+
         self.context.refresh().await?;
         Ok(plan)
     }
 
-    /// The versions that have a stray file on a disk that no recovery has read, or on `any` disk.
+    /// The versions that have a stray file on a disk that is marked unread, or on `any` disk.
     /// A record that was deleted while the nodes were read has none, and so stays deleted.
     async fn credible_strays(&self, any: bool) -> Result<HashSet<RecordId>> {
         let catalog = &self.context.catalog;
@@ -208,10 +208,14 @@ impl Recovery<'_> {
                 change: Change::Pool { id: pool.id, code: pool.code.clone() },
             };
             catalog
-                .restore_record(&RecordEntry { record, holders: BTreeMap::new(), durable: false })
+                .restore_record(
+                    &RecordEntry { record, holders: BTreeMap::new(), durable: false },
+                    false,
+                )
                 .await?;
         }
         let roster = &context.members.view().roster;
+        let partial = finds.is_partial();
         let restore = |position: usize| async move {
             for id in &plan.histories[position] {
                 let found = &finds.records[id];
@@ -219,7 +223,7 @@ impl Recovery<'_> {
                     segment.crowded = Zones::of_segment(roster, &segment).is_crowded();
                     catalog.restore_segment(&segment).await?;
                 }
-                catalog.restore_record(&found.entry()).await?;
+                catalog.restore_record(&found.entry(), partial).await?;
             }
             Ok(())
         };

@@ -4,7 +4,7 @@
 //! its segments, whether or not their columns were found, so that a lost object is listed as lost.
 
 use std::cmp::Reverse;
-use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 
 use regrow_catalog::rows::{Change, Placement, Pool, Record, RecordEntry, Segment, Subject};
 use regrow_segment::Codecs;
@@ -27,6 +27,8 @@ pub struct Known {
     pub pools: Vec<Pool>,
     /// Strays that the catalog may lack only because it never heard of them.
     pub credible: HashSet<RecordId>,
+    /// Whether a record counts though all its copies have been set aside.
+    pub from_strays: bool,
 }
 
 /// A pool whose objects were found, and whose name was not found or is another's now.
@@ -43,9 +45,8 @@ pub struct Plan {
     pub nameless: Vec<Nameless>,
     /// The names that pools have had and that are others' now.
     pub former_names: HashMap<PoolId, PoolName>,
-    /// Objects that cannot even be listed, since nothing tells the code of their pool.
-    pub unlisted: Vec<ObjectKey>,
-    pub holders_of_unlisted: BTreeSet<DiskId>,
+    /// Objects of which too little was found to list them, and that nothing shows to be deleted.
+    pub unlisted: Vec<(PoolId, ObjectKey)>,
 }
 
 pub fn recovered_name(id: PoolId) -> PoolName {
@@ -58,6 +59,8 @@ struct History<'a> {
     winner: Option<&'a FoundRecord>,
     /// Those that are outranked by a record that has replaced them for good.
     outranked: Vec<&'a FoundRecord>,
+    /// Whether a manifest is left out only because too little of it was found.
+    is_in_doubt: bool,
 }
 
 impl History<'_> {
@@ -131,6 +134,8 @@ pub fn plan(finds: &Finds, known: &Known) -> Plan {
         let was_removed = needs_name
             && plan.former_names.contains_key(&pool)
             && !live.clone().any(|(_, found)| planner.is_readable(&found.record));
+        let doubtful = histories.iter().filter(|(_, history)| history.is_in_doubt);
+        plan.unlisted.extend(doubtful.map(|&(key, _)| (pool, key.clone())));
         match plan.codes.get(&pool) {
             _ if was_removed => drop(left_out.insert(pool)),
             Some(code) => {
@@ -140,10 +145,7 @@ pub fn plan(finds: &Finds, known: &Known) -> Plan {
                 plan.histories.extend(histories.iter().map(|(_, history)| history.ids()));
             }
             None => {
-                for (key, found) in live {
-                    plan.unlisted.push(key.clone());
-                    plan.holders_of_unlisted.extend(found.copies.keys());
-                }
+                plan.unlisted.extend(live.map(|(key, _)| (pool, key.clone())));
                 let tombstones = histories
                     .iter()
                     .filter_map(|(_, history)| history.winner)
@@ -175,20 +177,33 @@ impl<'a> Planner<'a> {
             (Some(winner), _) => Some(&winner.record).filter(|record| self.is_readable(record)),
             (None, current) => current.filter(|record| !self.known.lost.contains(&record.id)),
         };
+        let is_in_doubt = winner.is_none()
+            && found.first().is_some_and(|latest| is_later(latest) && self.is_credible(latest));
         found.retain(|found| {
             replacement.is_some_and(|later| found.record.revision < later.revision)
         });
-        History { winner, outranked: found }
+        History { winner, outranked: found, is_in_doubt }
+    }
+
+    fn is_credible(&self, found: &FoundRecord) -> bool {
+        let may_be_live = found.is_plain() || self.known.from_strays;
+        may_be_live && self.known.credible.contains(&found.record.id)
     }
 
     fn is_accepted(&self, found: &FoundRecord, current: Option<&Record>) -> bool {
-        let is_plain = found.copies.values().any(|&plain| plain);
         // A disk that was long away has one copy of many deleted objects, and one column.
-        let is_corroborated = current.is_some()
-            || found.copies.len() >= found.record.copies.into()
-            || self.is_readable(&found.record);
-        (is_plain && !self.known.trusted)
-            || (self.known.credible.contains(&found.record.id) && is_corroborated)
+        let is_empty = matches!(&found.record.change, Change::Manifest(manifest) if manifest.summary.size == 0);
+        let is_corroborated = match current {
+            // A version that can be read is not given up for one that cannot.
+            Some(Record { id, change: Change::Manifest(_), .. })
+                if !self.known.lost.contains(id) =>
+            {
+                self.is_readable(&found.record)
+            }
+            Some(_) => true,
+            None => found.has_all_copies() || (!is_empty && self.is_readable(&found.record)),
+        };
+        (found.is_plain() && !self.known.trusted) || (self.is_credible(found) && is_corroborated)
     }
 
     /// True of every record that is no manifest.

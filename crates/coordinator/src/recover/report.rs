@@ -89,19 +89,20 @@ impl Recovery<'_> {
         }
         report.objects = report.objects.saturating_sub(lost.len() as u64);
 
+        let mut names = Vec::new();
         for &version in lost.iter().take(NAMED_OBJECTS) {
             let subject = catalog.record(version).await?.map(|entry| entry.row.record.subject);
             if let Some(Subject::Object(pool, key)) = subject {
-                let pool =
-                    pools.iter().find(|known| known.id == pool).map(|known| (&known.name).into());
-                report
-                    .lost_objects
-                    .push(ObjectName { pool: pool.unwrap_or_default(), key: (&key).into() });
+                names.push((pool, key));
             }
         }
-        let unlisted =
-            plan.unlisted.iter().map(|key| ObjectName { pool: String::new(), key: key.into() });
-        report.lost_objects.extend(unlisted.take(NAMED_OBJECTS - report.lost_objects.len()));
+        for (pool, key) in names.iter().chain(&plan.unlisted).take(NAMED_OBJECTS) {
+            let pool =
+                pools.iter().find(|known| known.id == *pool).map(|known| (&known.name).into());
+            report
+                .lost_objects
+                .push(ObjectName { pool: pool.unwrap_or_default(), key: key.into() });
+        }
 
         let mut records = BTreeSet::new();
         for peer in &self.peers {

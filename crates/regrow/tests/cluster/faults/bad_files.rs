@@ -43,6 +43,20 @@ async fn a_file_with_a_corrupt_inode_is_rebuilt_and_stops_no_scrub_recovery_or_d
 }
 
 #[tokio::test]
+async fn a_node_works_on_when_one_of_its_own_files_is_corrupt() {
+    let (_library, mut cluster) = start_frail(setup("2+2"), 4).await;
+    for (name, file) in [("n1", "probe"), ("n2", "identity.latest"), ("n3", "identity.new")] {
+        let files = [cluster.path(name).join(file)];
+        afflict(cluster.node(name), Sickness::Files(&files, Errno::UCLEAN));
+    }
+    cluster.put_many("a", 8, 20 * KIB).await;
+    assert_eq!(cluster.repair(None).await.columns_rebuilt, 0);
+    let status = cluster.status().await;
+    assert_eq!((status.health, status.warnings), (Health::Healthy, vec![]));
+    assert!(cluster.nodes.values().all(|node| !node.record_files().is_empty()));
+}
+
+#[tokio::test]
 async fn a_file_that_cannot_be_deleted_keeps_no_other_and_goes_when_it_can() {
     let (_library, mut cluster) = start_frail(setup("2+2"), 4).await;
     cluster.put_many("a", 12, KIB).await;

@@ -49,6 +49,7 @@ async fn a_forgotten_node_is_let_in_again_when_it_can_bring_objects_back() {
     lose_disks(&mut cluster, &["n5", "n2", "n3"]).await;
     cluster.start_nodes(&["n1"]).await;
     wait_until_readable(&cluster).await;
+    assert_eq!(cluster.status().await.nodes[0].state, NodeState::Draining);
 }
 
 #[tokio::test]

@@ -90,7 +90,7 @@ async fn a_pool_gets_its_own_name_back_when_that_is_found() {
     let (mut cluster, holders) = recovered_without_a_pool_record().await;
     cluster.start_nodes(&holders).await;
     let warns =
-        |status: &Status| status.warnings.iter().any(|said| said.contains("missed a recovery"));
+        |status: &Status| status.warnings.iter().any(|said| said.contains("before a recovery"));
     let status = cluster.wait_for("the operator is told to recover again", warns).await;
     let with_strays = &status
         .nodes
@@ -99,7 +99,7 @@ async fn a_pool_gets_its_own_name_back_when_that_is_found() {
         .unwrap()
         .name;
     for command in [&["strays", "rm", with_strays][..], &["drain", with_strays]] {
-        cluster.run(command).await.fails_with(&["missed a recovery"]);
+        cluster.run(command).await.fails_with(&["before a recovery"]);
     }
 
     let recovery = recover(&cluster).await;
@@ -165,6 +165,56 @@ async fn an_object_that_lacks_a_segment_goes_with_rm() {
     cluster.verify().await;
 }
 
+#[tokio::test]
+async fn keys_that_are_deleted_after_a_recovery_do_not_return_with_the_nodes_that_missed_it() {
+    let mut cluster = setup("2+2").start(6).await;
+    cluster.put_many("a", 12, 20 * KIB).await;
+    cluster.put_many("empty", 6, 0).await;
+    cluster.stop_nodes(&["n1", "n2"]).await;
+    lose_catalog(&mut cluster).await;
+    recover(&cluster).await;
+    for key in cluster.objects.clone().keys() {
+        cluster.delete(key).await;
+    }
+    let_duties_run(&mut cluster).await;
+    let_duties_run(&mut cluster).await;
+
+    cluster.start_nodes(&["n1", "n2"]).await;
+    assert_eq!(recover(&cluster).await.objects_lost, 0);
+    cluster.verify().await;
+}
+
+#[tokio::test]
+async fn an_object_whose_nodes_return_one_by_one_is_named_and_guarded_until_it_is_back() {
+    let mut cluster = setup("2+2").start(4).await;
+    cluster.put_many("early", 4, 20 * KIB).await;
+    let late = cluster.add_nodes(4).await;
+    let early = ["n1", "n2", "n3", "n4"];
+    cluster.stop_nodes(&early).await;
+    cluster.put_many("late", 8, 20 * KIB).await;
+    // The first version stays on its nodes, since they are away for as long as the catalog lives.
+    let first_version = cluster.objects["early0"].clone();
+    cluster.put("early0", 20 * KIB).await;
+    cluster.stop_nodes(&late).await;
+    cluster.coordinator.wipe();
+    early.iter().for_each(|name| cluster.node(name).start());
+    cluster.coordinator.start();
+    super::wait_for_distrust(&cluster, early.len()).await;
+    assert_eq!(recover(&cluster).await.objects, 4);
+
+    cluster.start_nodes(&late[..1]).await;
+    let recovery = recover(&cluster).await;
+    assert!(
+        recovery.lost_objects.iter().any(|object| object.key.starts_with("late")),
+        "{recovery:#?}"
+    );
+    cluster.run(&["strays", "rm", &late[0]]).await.fails_with(&["Start every missing node"]);
+    assert!(cluster.get("early0").await.unwrap() == first_version[..]);
+    cluster.start_nodes(&late[1..2]).await;
+    recover(&cluster).await;
+    cluster.verify().await;
+}
+
 /// Twelve keys are deleted for good, and then `names` return to how they were before that.
 async fn with_old_directories(names: &[&str]) -> Cluster {
     let mut cluster = setup("2+2").start(4).await;
@@ -202,7 +252,7 @@ async fn the_files_of_a_directory_from_a_backup_are_shown_bring_no_key_back_and_
     let listing = cluster.run(&["strays"]).await.text();
     assert!(listing.contains("node n1: 12 columns") && listing.contains("deleted"), "{listing}");
 
-    for is_catalog_lost in [false, true] {
+    for is_catalog_lost in [false, true, false] {
         if is_catalog_lost {
             lose_catalog(&mut cluster).await;
         }
@@ -213,7 +263,9 @@ async fn the_files_of_a_directory_from_a_backup_are_shown_bring_no_key_back_and_
         );
         cluster.verify().await;
     }
-    cluster.run(&["strays", "rm", "n1"]).await.text();
+    // The new catalog cannot know that they are of deleted objects.
+    cluster.run(&["strays", "rm", "n1"]).await.fails_with(&["--force"]);
+    cluster.run(&["strays", "rm", "n1", "--force"]).await.text();
     cluster.wait_for_no_garbage().await;
     assert_eq!(cluster.run(&["strays"]).await.text().trim(), "no stray files");
     cluster.verify_whole(&["n1"]).await;
@@ -223,7 +275,10 @@ async fn the_files_of_a_directory_from_a_backup_are_shown_bring_no_key_back_and_
 async fn readable_strays_return_only_on_request() {
     let mut cluster = with_old_directories(&["n1", "n2"]).await;
     assert_eq!(recover(&cluster).await.objects, 3);
+    cluster.stop_nodes(&["n1"]).await;
     lose_catalog(&mut cluster).await;
+    assert_eq!(recover(&cluster).await.objects, 3);
+    cluster.start_nodes(&["n1"]).await;
     assert_eq!(recover(&cluster).await.objects, 3);
 
     assert_eq!(cluster.run(&["recover", "--strays", "--json"]).await.json()["objects"], 15);
