@@ -28,6 +28,7 @@ pub use cluster::Term;
 pub use garbage::{File, TrashEntry};
 pub use records::Commit;
 use regrow_types::{NodeName, PoolName};
+pub use restore::Rank;
 pub use segments::Move;
 use serde::de::DeserializeOwned;
 pub use store::Revision;

@@ -3,11 +3,21 @@
 use regrow_types::{ClusterId, DiskId, SessionId};
 
 use crate::garbage::File;
-use crate::rows::{Change, Cluster, Leader, Placement, RecordEntry, Segment, Trash};
+use crate::rows::{Change, Cluster, Leader, Placement, RecordEntry, Retired, Segment, Trash};
 use crate::store::{TRANSACTION_OPERATIONS, Transaction};
 use crate::{Catalog, Error, Result, Revision, keys};
 
 const WIPE_PAGE: usize = 10_000;
+
+/// What a recovery takes a record to be.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Rank {
+    /// The latest of its subject. `partial` means that nodes may have been away.
+    Latest {
+        partial: bool,
+    },
+    Outranked,
+}
 
 impl Catalog {
     /// Empties a catalog that needs recovery, and makes it the catalog of cluster `id`, with an
@@ -99,8 +109,8 @@ impl Catalog {
     }
 
     /// Adds a record, unless the catalog has it: as its subject's current one if it is the latest,
-    /// and else as retired. `partial` means that nodes may have been away.
-    pub async fn restore_record(&self, entry: &RecordEntry, partial: bool) -> Result<()> {
+    /// and else as retired.
+    pub async fn restore_record(&self, entry: &RecordEntry, rank: Rank) -> Result<()> {
         let (id, subject) = (entry.record.id, &entry.record.subject);
         let build = || async {
             let mut transaction = Transaction::default();
@@ -114,11 +124,10 @@ impl Catalog {
             // Read after the heads are watched, so that the guards cover it.
             let mut newest = transaction.clone();
             self.supersede(&mut newest, entry).await?;
-            if self
-                .current_record(subject)
-                .await?
-                .is_none_or(|current| current.record.revision < entry.record.revision)
-            {
+            let current = self.current_record(subject).await?;
+            let is_latest =
+                current.is_none_or(|current| current.record.revision < entry.record.revision);
+            if is_latest && let Rank::Latest { partial } = rank {
                 if partial || matches!(entry.record.change, Change::Tombstone) {
                     // Who holds this and the older versions was lost with the catalog. A node that is
                     // away may, so a shadow that no disk ever clears keeps the subject's tombstone.
@@ -128,7 +137,12 @@ impl Catalog {
             }
             transaction.guards = newest.guards;
             transaction.change_record(None, Some(entry));
-            transaction.retire(subject, id);
+            if is_latest {
+                // The tombstone that outranked it has been collected meanwhile.
+                transaction.put(keys::join(keys::RETIRED, id.0), &Retired { subject: None });
+            } else {
+                transaction.retire(subject, id);
+            }
             Ok((transaction, ()))
         };
         self.transact(build).await.map(drop)

@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use regrow_catalog::rows::Duty;
+use regrow_catalog::rows::{self, Duty};
 use regrow_proto::membership_server::Membership;
 use regrow_proto::{HeartbeatRequest, HeartbeatResponse, invalid};
-use regrow_types::{DiskId, Invalid, SessionId};
+use regrow_types::{DiskId, Invalid, NodeName, SessionId, tidy};
 use tonic::{Request, Response, Status};
 
 use crate::context::Context;
@@ -13,7 +13,7 @@ use crate::decide::Space;
 use crate::decide::admission::{Admission, admit};
 use crate::decide::disk::Condition;
 use crate::error::{Error, Result};
-use crate::members::Heartbeat;
+use crate::members::{Heartbeat, View};
 use crate::reach;
 
 pub struct Service(pub Arc<Context>);
@@ -90,8 +90,20 @@ fn parse(request: HeartbeatRequest) -> std::result::Result<Heartbeat, Invalid> {
     })
 }
 
+/// A name may have been stored with a carriage return or quotes, which a node no longer sends. A new
+/// disk must take the place of the old all the same.
+fn stored_name(view: &View, heartbeat: &Heartbeat) -> NodeName {
+    let is_alike = |row: &&rows::Node| {
+        row.duty != Duty::Forgotten && tidy(row.name.as_str()) == tidy(heartbeat.name.as_str())
+    };
+    let alike = view.rows.values().filter(is_alike);
+    let closest = alike.max_by_key(|row| (row.disk == heartbeat.disk, row.name == heartbeat.name));
+    closest.map_or(&heartbeat.name, |row| &row.name).clone()
+}
+
 /// Deals with a node that is not yet admitted. Returns whether it now is.
-async fn receive(context: Arc<Context>, heartbeat: Heartbeat) -> Result<bool> {
+async fn receive(context: Arc<Context>, mut heartbeat: Heartbeat) -> Result<bool> {
+    heartbeat.name = stored_name(&context.members.view(), &heartbeat);
     let outcome = examine(&context, &heartbeat).await;
     match &outcome {
         Ok(true) => context.members.admit(&heartbeat),

@@ -54,6 +54,8 @@ pub struct Disk {
     /// Held while a file appears or goes, so that the index follows in the same order.
     orders: Mutex<Orders>,
     drafts: AtomicU64,
+    /// Drafts that could not be removed, as while the disk was failing.
+    leftovers: Mutex<Vec<PathBuf>>,
     lost_files: AtomicU64,
     /// Other changes that a coordinator should look at.
     other_findings: AtomicU64,
@@ -103,6 +105,7 @@ impl Disk {
             orders: Mutex::new(Orders { overtaking_deletes: VecDeque::new(), records, kept_at: 0 }),
             // Above any draft of an earlier run that could not be removed.
             drafts: AtomicU64::new(u64::from_le_bytes(regrow_types::SessionId::random().0) >> 1),
+            leftovers: Mutex::default(),
             lost_files: AtomicU64::new(0),
             other_findings: AtomicU64::new(0),
             place: place_of(&root)?,
@@ -163,11 +166,14 @@ impl Disk {
         };
         // No file is to blame for a disk that has failed or is not mounted.
         self.check_readable()?;
-        if let DiskError::Unreadable(error) = error {
-            self.health.note_error(id, error);
-        }
         let _order = self.orders.lock();
         let Ok(Some(entry)) = self.index.get(id) else { return outcome };
+        // A file counts against its disk once.
+        if let DiskError::Unreadable(error) = error
+            && !entry.damaged
+        {
+            self.health.note_error(id, error);
+        }
         let is_gone = fs::symlink_metadata(id.path(&self.root))
             .is_err_and(|error| error.kind() == io::ErrorKind::NotFound);
         // An index that fails here is rebuilt, and the next read finds the loss again.
@@ -201,7 +207,7 @@ impl Disk {
         }
     }
 
-    /// Passes on the outcome of writing or deleting `id`, and counts a failure against the disk.
+    /// Passes on the outcome of writing `id`, and counts a failure against the disk.
     pub fn changing<T>(&self, id: FileId, outcome: io::Result<T>) -> Result<T> {
         let outcome = outcome.map_err(DiskError::from);
         if let Err(DiskError::Io(error)) = &outcome
@@ -242,6 +248,7 @@ impl Disk {
             after = page.last().map(|(id, _)| *id);
             let mut present = Vec::new();
             for (id, entry) in page {
+                let _task = self.health.begin(id);
                 match self.noting(id, fs::metadata(id.path(&self.root)).map_err(DiskError::reading))
                 {
                     Ok(metadata) => {
@@ -261,6 +268,19 @@ impl Disk {
     /// A name that no other draft has.
     pub fn draft_path(&self) -> PathBuf {
         self.root.join("drafts").join(self.drafts.fetch_add(1, Ordering::Relaxed).to_string())
+    }
+
+    pub fn discard_draft(&self, path: PathBuf) {
+        if fs::remove_file(&path).is_err() {
+            self.leftovers.lock().push(path);
+        }
+    }
+
+    /// For when the disk has been found to work.
+    pub fn discard_leftovers(&self) {
+        let mut paths = std::mem::take(&mut *self.leftovers.lock());
+        paths.retain(|path| ignore_absence(fs::remove_file(path)).is_err());
+        self.leftovers.lock().extend(paths);
     }
 
     /// Gives the synced file at `draft` the name `id`, unless a later order has overtaken it.
@@ -348,7 +368,8 @@ impl Disk {
                 orders.overtaking_deletes.truncate(REMEMBERED_DELETES - 1);
                 orders.overtaking_deletes.push_front((id, fence.revision));
             }
-            outcome => self.changing(id, outcome)?,
+            // This is tried again and again, so it does not count against the disk.
+            outcome => outcome?,
         }
         self.health.forget_error(id);
         // A full disk can break the index, and deleting is the way out of that.

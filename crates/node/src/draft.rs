@@ -74,8 +74,7 @@ impl Drop for Draft {
     fn drop(&mut self) {
         self.disk.space.release(self.bytes);
         if !self.installed {
-            // Whatever stays behind goes at the next start.
-            fs::remove_file(&self.path).ok();
+            self.disk.discard_draft(std::mem::take(&mut self.path));
         }
     }
 }

@@ -10,6 +10,8 @@ use crate::files::FileId;
 
 /// A step of the probe that takes longer than this shows the disk to hang.
 const LONGEST_STEP: Duration = Duration::from_secs(10);
+/// And so does a look at one file that takes longer than this.
+const LONGEST_TASK: Duration = Duration::from_secs(30);
 /// Errors on this many different files, within `ERROR_WINDOW`, are the disk's and not the files'.
 const SICK_FILES: usize = 5;
 const ERROR_WINDOW: Duration = Duration::from_secs(30);
@@ -33,6 +35,8 @@ struct State {
     verdict: Option<Problem>,
     /// What the probe is doing, and since when.
     step: Option<(Step, Instant)>,
+    /// The files that scrubs and listings are at, and since when.
+    tasks: Vec<(FileId, Instant)>,
     errors: HashMap<FileId, Instant>,
     last_error: String,
 }
@@ -44,7 +48,25 @@ pub struct Health {
     pub probing: Mutex<()>,
 }
 
+/// A look at one file, which lasts until this is dropped.
+pub struct Task<'a> {
+    health: &'a Health,
+    entry: (FileId, Instant),
+}
+
+impl Drop for Task<'_> {
+    fn drop(&mut self) {
+        self.health.state.lock().tasks.retain(|entry| *entry != self.entry);
+    }
+}
+
 impl Health {
+    pub fn begin(&self, file: FileId) -> Task<'_> {
+        let entry = (file, Instant::now());
+        self.state.lock().tasks.push(entry);
+        Task { health: self, entry }
+    }
+
     /// Never waits for the disk.
     pub fn problem(&self) -> Option<Problem> {
         let mut state = self.state.lock();
@@ -55,7 +77,13 @@ impl Health {
             let text = format!("its disk hangs: a {what} has taken over {LONGEST_STEP:?}");
             return Some(Problem { text, unreadable });
         }
-        state.verdict.clone().or_else(|| {
+        let hanging = state.tasks.iter().find(|(_, since)| since.elapsed() >= LONGEST_TASK).map(
+            |(file, _)| Problem {
+                text: format!("its disk hangs on the file {file}"),
+                unreadable: false,
+            },
+        );
+        state.verdict.clone().or(hanging).or_else(|| {
             let text = format!("its disk fails on many files: {}", state.last_error);
             (state.errors.len() >= SICK_FILES).then_some(Problem { text, unreadable: false })
         })

@@ -55,6 +55,18 @@ fn try_disk(disk: &Disk) -> Result<()> {
     disk.health.set_step(Some(Step::Read));
     disk.check_readable()?;
 
+    for kind in Kind::ALL {
+        let shelf = kind.shelf(&disk.root, 0);
+        let directory = shelf.parent().unwrap_or(&shelf);
+        if let Err(DiskError::Unreadable(error)) =
+            fs::metadata(directory).map_err(DiskError::reading)
+        {
+            return Err(DiskError::Failing(format!(
+                "its disk cannot be read: {}: {error}",
+                directory.display()
+            )));
+        }
+    }
     // Files that go with their directories are missed by no read until they are needed.
     let shelves = Kind::ALL.map(|kind| kind.shelf(&disk.root, 0));
     let is_absent = |path| fs::exists(path).is_ok_and(|exists| !exists);
@@ -81,6 +93,7 @@ fn try_disk(disk: &Disk) -> Result<()> {
             write(&other).and(fs::remove_file(&other)).or(Err(error))
         }
     })?;
+    disk.discard_leftovers();
     disk.spares.refill();
     Ok(())
 }

@@ -53,6 +53,7 @@ impl Pass {
 
     fn verify_next(&mut self) -> Result<Option<u64>> {
         if let (Some((column, stripe)), Some(id)) = (self.column.take(), self.position) {
+            let _task = self.disk.health.begin(id);
             let bytes = self.disk.noting(id, column.read(stripe))?.len() as u64;
             if stripe + 1 < column.description().geometry.stripes() {
                 self.column = Some((column, stripe + 1));
@@ -66,6 +67,7 @@ impl Pass {
             return Ok(None);
         };
         self.position = Some(id);
+        let _task = self.disk.health.begin(id);
         // A file that was found damaged is read again, since the error may have passed.
         match id {
             FileId::Record(record) => Ok(Some(self.disk.read_record(record)?.len() as u64)),

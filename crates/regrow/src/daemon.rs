@@ -13,7 +13,7 @@ use regrow_coordinator::Coordinator;
 use regrow_node::Node;
 use regrow_transport::{COORDINATOR_PORT, Secrets, Security, Url};
 use regrow_types::{NodeName, Zone, limits};
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
 use tokio_util::sync::CancellationToken;
 use tracing_subscriber::EnvFilter;
 
@@ -164,9 +164,6 @@ impl Common {
             LogFormat::Text => logs.with_ansi(std::io::stderr().is_terminal()).init(),
             LogFormat::Json => logs.json().init(),
         }
-        // Each stream has a file open. If the limit cannot be raised, it may yet be enough.
-        let files = getrlimit(Resource::Nofile);
-        setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files }).ok();
 
         let stop = CancellationToken::new();
         let interruption = interruption()?;

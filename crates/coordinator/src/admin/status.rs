@@ -61,12 +61,12 @@ pub async fn status(context: &Context) -> Result<wire::ClusterStatus> {
     Ok(status)
 }
 
-/// Whether the node is safe to remove. While data cannot be read, its trash may yet be needed.
+/// Whether the node is safe to remove. While segments lack columns, its trash may yet be needed.
 async fn is_drained(context: &Context, node: &Node, summary: &Summary) -> Result<bool> {
     let catalog = &context.catalog;
     Ok(node.state.intent == Intent::Drain
         && catalog.holds_nothing(node.disk).await?
-        && (!summary.has_unavailable() || catalog.count_trash(node.disk).await? == 0))
+        && (summary.degraded == 0 || catalog.count_trash(node.disk).await? == 0))
 }
 
 async fn nodes(context: &Context, view: &View, summary: &Summary) -> Result<Vec<wire::NodeStatus>> {

@@ -42,11 +42,12 @@ fn finding<T>(kind: FaultKind) -> Finding<T> {
     }
 }
 
-fn preceding(mut id: RecordId) -> Option<RecordId> {
-    let last = id.0.iter().rposition(|&byte| byte != 0)?;
-    id.0[last] -= 1;
-    id.0[last + 1..].fill(u8::MAX);
-    Some(id)
+/// The key just before `key`, for a listing that is to start with `key`.
+fn preceding(mut key: Vec<u8>) -> Option<Vec<u8>> {
+    let last = key.iter().rposition(|&byte| byte != 0)?;
+    key[last] -= 1;
+    key[last + 1..].fill(u8::MAX);
+    Some(key)
 }
 
 impl Remote<'_> {
@@ -80,28 +81,39 @@ impl Remote<'_> {
         Ok(peer.wait(CALL_TIMEOUT, call).await?.map(tonic::Response::into_inner))
     }
 
+    /// What the column must be: as the catalog says, or else as its node lists it.
+    async fn describe(&self, holder: &Holder, segment: &Segment) -> Option<SegmentDescription> {
+        if segment.is_described() {
+            let code = self.context.pool_by_id(segment.pool).await.ok()??.code;
+            return Some(SegmentDescription {
+                code,
+                geometry: segment.geometry,
+                checksums: segment.checksums.clone(),
+            });
+        }
+        let after = preceding(holder.column.to_key()).and_then(|key| ColumnId::from_key(&key));
+        let page =
+            listing::column_page(&self.context.links, &holder.peer, after, true).await.ok()?;
+        page.into_iter().find(|found| found.id == holder.column)?.contents
+    }
+
     async fn read_column(&self, holder: Holder, segment: &Segment) -> Finding<SegmentDescription> {
-        let Ok(Some(pool)) = self.context.pool_by_id(segment.pool).await else {
+        let Some(description) = self.describe(&holder, segment).await else {
             return Finding::Unknown;
         };
-        let Some(layout) =
-            self.context.layout(&pool, segment).ok().filter(|_| segment.is_described())
-        else {
+        let Ok(layout) = self.context.codecs.layout(description.clone()) else {
             return Finding::Unknown;
         };
         match verify_column(&self.context.links, &layout, holder).await {
-            Ok(()) => Finding::Intact(SegmentDescription {
-                code: pool.code,
-                geometry: segment.geometry,
-                checksums: segment.checksums.clone(),
-            }),
+            Ok(()) => Finding::Intact(description),
             Err(fault) => finding(fault.kind),
         }
     }
 
     /// Reads a record from a node that can only list them.
     async fn list_record(&self, peer: Arc<Peer>, id: RecordId) -> Finding<Vec<u8>> {
-        match listing::record_page(&self.context.links, &peer, preceding(id), true).await {
+        let after = preceding(id.0.to_vec()).and_then(|key| RecordId::from_slice(&key).ok());
+        match listing::record_page(&self.context.links, &peer, after, true).await {
             Ok(page) => {
                 let body =
                     page.into_iter().find(|found| found.id == id).and_then(|found| found.contents);

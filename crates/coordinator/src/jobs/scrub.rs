@@ -18,7 +18,17 @@ const PROGRESS_TIMEOUT: Duration = Duration::from_secs(120);
 pub async fn scrub_nodes(crew: &Crew) -> bool {
     let view = crew.shop.leader.context.members.view();
     let mut complete = true;
-    for node in view.roster.nodes().filter(|node| node.state.is_member() && !node.state.is_up()) {
+    let absent: Vec<_> = view
+        .roster
+        .nodes()
+        .filter(|node| view.rows[&node.disk].is_current() && !node.state.is_up())
+        .collect();
+    for node in absent {
+        let is_drained = !node.state.is_member()
+            && matches!(crew.shop.leader.catalog.holds_nothing(node.disk).await, Ok(true));
+        if is_drained {
+            continue;
+        }
         let outcome = if node.state.serves() { "" } else { ", and was not scrubbed" };
         crew.progress.remark(format!("{}{outcome}", view.absence(node)));
         // What a node held that was given up is rebuilt, or is reported as left undone.

@@ -4,10 +4,11 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use regrow_catalog::Catalog;
-use regrow_types::{ClusterId, Fence};
+use regrow_types::{ClusterId, DiskId, Fence};
 
 use super::no_nodes;
 use crate::context::Context;
+use crate::decide::disk::Condition;
 use crate::error::Result;
 use crate::members::Heartbeat;
 
@@ -48,6 +49,17 @@ impl Survivors {
         let (id, nodes) =
             clusters.into_iter().max_by_key(|(_, nodes)| nodes.len()).ok_or_else(no_nodes)?;
         Ok(Self { id, nodes })
+    }
+
+    /// The disks that their nodes cannot read, and why.
+    pub fn unreadable(&self) -> impl Iterator<Item = (DiskId, String)> {
+        self.nodes.iter().filter_map(|(_, heartbeat)| {
+            let problem = heartbeat
+                .problem
+                .as_ref()
+                .filter(|_| heartbeat.condition == Condition::Unreadable)?;
+            Some((heartbeat.disk, format!("node {} is failing: {problem}", heartbeat.name)))
+        })
     }
 
     /// Empties the catalog, and makes it that of these nodes.

@@ -18,7 +18,7 @@ use finds::Finds;
 use futures::{StreamExt, TryStreamExt, stream};
 use plan::{Known, Plan, plan, recovered_name};
 use regrow_catalog::rows::{Change, Record, RecordEntry, Subject};
-use regrow_catalog::{Catalog, File};
+use regrow_catalog::{Catalog, File, Rank};
 use regrow_proto::RecoverResponse;
 use regrow_segment::Peer;
 use regrow_types::{DiskId, RecordId};
@@ -56,10 +56,22 @@ pub async fn recover(context: &Context, from_strays: bool) -> Result<RecoverResp
         None => view.peers.values().cloned().collect(),
     };
     let mut recovery = Recovery { context, peers, failures: BTreeMap::new() };
+    let unreadable: Vec<_> = match &survivors {
+        Some(survivors) => survivors.unreadable().collect(),
+        None => view
+            .roster
+            .nodes()
+            .filter(|node| node.state.answers() && !node.state.serves())
+            .map(|node| (node.disk, view.absence(node)))
+            .collect(),
+    };
+    recovery.failures.extend(unreadable);
     if survivors.is_none() {
         recovery.take_inventories().await;
     }
-    let mut finds = Finds::gather(&context.links, &recovery.peers).await?;
+    let mut readable = recovery.peers.clone();
+    readable.retain(|peer| !recovery.failures.contains_key(&peer.disk));
+    let mut finds = Finds::gather(&context.links, &readable).await?;
     recovery.failures.append(&mut finds.failures);
     if recovery.read_disks().is_empty() {
         return Err(recovery
@@ -207,23 +219,19 @@ impl Recovery<'_> {
                 subject: Subject::Pool(recovered_name(pool.id)),
                 change: Change::Pool { id: pool.id, code: pool.code.clone() },
             };
-            catalog
-                .restore_record(
-                    &RecordEntry { record, holders: BTreeMap::new(), durable: false },
-                    false,
-                )
-                .await?;
+            let entry = RecordEntry { record, holders: BTreeMap::new(), durable: false };
+            catalog.restore_record(&entry, Rank::Latest { partial: false }).await?;
         }
         let roster = &context.members.view().roster;
-        let partial = finds.is_partial();
+
         let restore = |position: usize| async move {
-            for id in &plan.histories[position] {
+            for (id, rank) in &plan.histories[position] {
                 let found = &finds.records[id];
                 for mut segment in plan.segments(finds, &found.record, &context.codecs)? {
                     segment.crowded = Zones::of_segment(roster, &segment).is_crowded();
                     catalog.restore_segment(&segment).await?;
                 }
-                catalog.restore_record(&found.entry(), partial).await?;
+                catalog.restore_record(&found.entry(), *rank).await?;
             }
             Ok(())
         };

@@ -6,6 +6,7 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashMap, HashSet};
 
+use regrow_catalog::Rank;
 use regrow_catalog::rows::{Change, Placement, Pool, Record, RecordEntry, Segment, Subject};
 use regrow_segment::Codecs;
 use regrow_types::{DiskId, ObjectKey, PoolId, PoolName, RecordId, SegmentId};
@@ -40,7 +41,7 @@ pub struct Nameless {
 #[derive(Default)]
 pub struct Plan {
     /// The records to restore. In each list the latest comes first.
-    pub histories: Vec<Vec<RecordId>>,
+    pub histories: Vec<Vec<(RecordId, Rank)>>,
     pub codes: HashMap<PoolId, Vec<u8>>,
     pub nameless: Vec<Nameless>,
     /// The names that pools have had and that are others' now.
@@ -64,8 +65,9 @@ struct History<'a> {
 }
 
 impl History<'_> {
-    fn ids(&self) -> Vec<RecordId> {
-        self.winner.iter().chain(&self.outranked).map(|found| found.record.id).collect()
+    fn ranked(&self, latest: Rank) -> Vec<(RecordId, Rank)> {
+        let outranked = self.outranked.iter().map(|found| (found.record.id, Rank::Outranked));
+        self.winner.iter().map(|found| (found.record.id, latest)).chain(outranked).collect()
     }
 }
 
@@ -76,6 +78,7 @@ struct Planner<'a> {
 
 pub fn plan(finds: &Finds, known: &Known) -> Plan {
     let planner = Planner { finds, known };
+    let latest = Rank::Latest { partial: finds.is_partial() };
     let mut subjects: HashMap<&Subject, Vec<&FoundRecord>> = HashMap::new();
     for found in finds.records.values().filter(|found| !known.records.contains(&found.record.id)) {
         subjects.entry(&found.record.subject).or_default().push(found);
@@ -142,7 +145,7 @@ pub fn plan(finds: &Finds, known: &Known) -> Plan {
                 if needs_name {
                     plan.nameless.push(Nameless { id: pool, code: code.clone() });
                 }
-                plan.histories.extend(histories.iter().map(|(_, history)| history.ids()));
+                plan.histories.extend(histories.iter().map(|(_, history)| history.ranked(latest)));
             }
             None => {
                 plan.unlisted.extend(live.map(|(key, _)| (pool, key.clone())));
@@ -150,7 +153,7 @@ pub fn plan(finds: &Finds, known: &Known) -> Plan {
                     .iter()
                     .filter_map(|(_, history)| history.winner)
                     .filter(|found| !is_manifest(found));
-                plan.histories.extend(tombstones.map(|found| vec![found.record.id]));
+                plan.histories.extend(tombstones.map(|found| vec![(found.record.id, latest)]));
             }
         }
     }
@@ -158,7 +161,7 @@ pub fn plan(finds: &Finds, known: &Known) -> Plan {
         history
             .outranked
             .retain(|found| pool_of(found).is_none_or(|pool| !left_out.contains(&pool)));
-        plan.histories.push(history.ids());
+        plan.histories.push(history.ranked(latest));
     }
     plan
 }

@@ -10,8 +10,8 @@ use regrow_types::DiskId;
 
 use super::Runner;
 use crate::context::Context;
-use crate::error::Result;
-use crate::files::inventory;
+use crate::error::{Error, Result};
+use crate::files::{Nodes, inventory};
 use crate::jobs::{chores, scrub};
 use crate::reach::Line;
 
@@ -29,12 +29,25 @@ impl Runner<'_> {
     /// Has the nodes in scope say what they have. Returns false if a scrub was not complete.
     pub(super) async fn look(&mut self) -> Result<bool> {
         let leader = self.leader;
+        // So that the roster shows the nodes that have just come or gone.
+        self.write_off().await;
         let mut complete = true;
         if self.task == Task::Scrub {
             complete = scrub::scrub_nodes(&self.crew).await;
         } else if let Some(disks) = self.requested_disks() {
             let take = |disk| async move {
-                (disk, inventory::take(&leader.catalog, &leader.nodes(), disk).await)
+                let nodes = leader.nodes();
+                let roster = nodes.roster();
+                if !roster.state(disk).serves() {
+                    return (
+                        disk,
+                        Err(Error::Unavailable(format!(
+                            "node {} was away or failing",
+                            roster.name(disk)
+                        ))),
+                    );
+                }
+                (disk, inventory::take(&leader.catalog, &nodes, disk).await)
             };
             let outcomes: Vec<_> =
                 stream::iter(disks).map(take).buffer_unordered(AT_ONCE).collect().await;

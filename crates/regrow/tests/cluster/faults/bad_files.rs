@@ -1,5 +1,6 @@
 //! One bad file harms only itself, and a loss is checked again.
 
+use std::collections::BTreeSet;
 use std::fs;
 
 use regrow_client::{Health, JobState, NodeState};
@@ -18,9 +19,15 @@ async fn scrub(cluster: &Cluster) -> regrow_client::Report {
 async fn a_file_with_a_corrupt_inode_is_rebuilt_and_stops_no_scrub_recovery_or_delete() {
     let (_library, mut cluster) = start_frail(setup("2+2"), 4).await;
     cluster.put_many("a", 8, 20 * KIB).await;
+    let mut records = BTreeSet::new();
     for (name, errno) in [("n1", Errno::UCLEAN), ("n2", Errno::BADMSG), ("n3", Errno::ACCESS)] {
         let node = cluster.node(name);
-        let files = [node.column_files().remove(0), node.record_files().remove(0)];
+        // A record needs three of the four nodes, so each of them has another that is bad.
+        let record = node
+            .record_files()
+            .into_iter()
+            .find(|file| records.insert(file.file_name().unwrap().to_owned()));
+        let files = [node.column_files().remove(0), record.unwrap()];
         afflict(node, Sickness::Files(&files, errno));
         if name == "n1" {
             lose_catalog(&mut cluster).await;
@@ -57,15 +64,17 @@ async fn a_node_works_on_when_one_of_its_own_files_is_corrupt() {
 }
 
 #[tokio::test]
-async fn a_file_that_cannot_be_deleted_keeps_no_other_and_goes_when_it_can() {
+async fn files_that_cannot_be_deleted_keep_no_others_and_go_when_they_can() {
     let (_library, mut cluster) = start_frail(setup("2+2"), 4).await;
     cluster.put_many("a", 12, KIB).await;
-    let stuck = [cluster.node("n1").column_files().remove(5)];
+    let stuck = cluster.node("n1").column_files()[3..9].to_vec();
     afflict(cluster.node("n1"), Sickness::Immutable(&stuck));
     for number in 0..12 {
         cluster.delete(&format!("a{number}")).await;
     }
-    eventually("one file is left", async || (column_files(&cluster) == stuck).then_some(())).await;
+    eventually("only those are left", async || (column_files(&cluster) == stuck).then_some(()))
+        .await;
+    assert_eq!(cluster.status().await.nodes[0].state, NodeState::Up);
     afflict(cluster.node("n1"), Sickness::Cured);
     cluster.wait_for_no_garbage().await;
 }

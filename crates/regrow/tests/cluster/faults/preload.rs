@@ -37,7 +37,8 @@ pub enum Sickness<'a> {
     /// Every call on the disk fails.
     Disk(Errno),
     ReadOnly,
-    Hanging,
+    /// Every call hangs on the paths that contain this.
+    Hanging(&'a str),
     Cured,
 }
 
@@ -55,7 +56,7 @@ pub fn afflict(node: &Daemon, sickness: Sickness) {
         }
         Sickness::Disk(errno) => rule("all", errno, "/"),
         Sickness::ReadOnly => rule("write", Errno::ROFS, "/"),
-        Sickness::Hanging => "all 0 /\n".to_owned(),
+        Sickness::Hanging(part) => format!("all 0 {part}\n"),
         Sickness::Cured => String::new(),
     };
     let draft = node.data.with_extension("sickening");

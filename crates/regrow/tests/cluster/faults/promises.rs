@@ -53,6 +53,18 @@ async fn a_drain_fails_if_a_new_disk_takes_the_name_meanwhile() {
 }
 
 #[tokio::test]
+async fn a_node_is_not_safe_to_remove_while_its_old_files_may_be_needed() {
+    let mut cluster = setup("2+2").start(4).await;
+    cluster.put_many("a", 4, 20 * KIB).await;
+    cluster.add_nodes(1).await;
+    cluster.stop_nodes(&["n1"]).await;
+    cluster.run(&["drain", "n1", "--wait"]).await.text();
+    assert_eq!(cluster.status().await.nodes[0].state, NodeState::Drained);
+    cluster.stop_nodes(&["n5"]).await;
+    assert_eq!(cluster.status().await.nodes[0].state, NodeState::Suspect);
+}
+
+#[tokio::test]
 async fn a_drain_leaves_the_room_that_is_kept_for_repair() {
     let mut cluster = setup("2+2").start(4).await;
     cluster.put_many("a", 40, 64 * KIB).await;

@@ -89,15 +89,15 @@ async fn a_pool_whose_name_was_used_again_is_restored_under_another() {
 async fn a_pool_gets_its_own_name_back_when_that_is_found() {
     let (mut cluster, holders) = recovered_without_a_pool_record().await;
     cluster.start_nodes(&holders).await;
-    let warns =
-        |status: &Status| status.warnings.iter().any(|said| said.contains("before a recovery"));
-    let status = cluster.wait_for("the operator is told to recover again", warns).await;
-    let with_strays = &status
-        .nodes
-        .iter()
-        .find(|node| holders.contains(&node.name) && node.stray_files > 0)
-        .unwrap()
-        .name;
+    let has_strays =
+        |node: &&regrow_client::Node| holders.contains(&node.name) && node.stray_files > 0;
+    let status = cluster
+        .wait_for("the record is found", |status| {
+            status.nodes.iter().filter(has_strays).count() == 3
+        })
+        .await;
+    assert!(status.warnings.iter().any(|said| said.contains("before a recovery")), "{status:#?}");
+    let with_strays = &holders[0];
     for command in [&["strays", "rm", with_strays][..], &["drain", with_strays]] {
         cluster.run(command).await.fails_with(&["before a recovery"]);
     }

@@ -124,13 +124,27 @@ async fn a_disk_that_hangs_is_named_and_counts_again_once_it_answers() {
     let (_library, mut cluster) = start_frail(setup("2+2").automatic(LONG_GRACE), 4).await;
     cluster.put_many("a", OBJECTS, 20 * KIB).await;
     let before = column_files(&cluster);
-    afflict(cluster.node("n1"), Sickness::Hanging);
+    afflict(cluster.node("n1"), Sickness::Hanging("/"));
     wait_until_named(&cluster, &["n1"], "hangs").await;
     cluster.verify().await;
 
     afflict(cluster.node("n1"), Sickness::Cured);
     cluster.wait_until_healthy().await;
     assert_eq!(column_files(&cluster), before);
+}
+
+#[tokio::test]
+async fn a_file_that_hangs_and_a_directory_that_is_corrupt_are_named() {
+    let (_library, mut cluster) = start_frail(setup("2+2"), 4).await;
+    cluster.put("a", 20 * KIB).await;
+    let file = cluster.node("n1").column_files().remove(0);
+    afflict(cluster.node("n1"), Sickness::Hanging(file.file_name().unwrap().to_str().unwrap()));
+    let directory = [cluster.path("n2").join("columns")];
+    afflict(cluster.node("n2"), Sickness::Files(&directory, Errno::UCLEAN));
+    wait_until_named(&cluster, &["n2"], "columns: Structure needs cleaning").await;
+    cluster.client.start_scrub().await.unwrap();
+    let status = wait_until_named(&cluster, &["n1"], "hangs on the file").await;
+    assert_eq!(status.failures_survivable, 0);
 }
 
 #[tokio::test]
