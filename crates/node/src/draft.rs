@@ -1,6 +1,6 @@
 //! How a file comes in: written aside, synced, and only then given its name.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::Write;
 use std::path::PathBuf;
 use std::sync::Arc;
