@@ -1,10 +1,8 @@
-//! The invariants and the goal, judged on the true state of the catalog and the disks.
+//! The invariants of the stored data, judged on the true state of the catalog and the disks.
 
-use std::collections::BTreeSet;
-
-use regrow_catalog::rows::{Change, Duty, Record, Trash};
+use regrow_catalog::rows::{Change, Record};
 use regrow_catalog::{File, Revision};
-use regrow_types::{DiskId, SegmentId};
+use regrow_types::SegmentId;
 
 use crate::clients::{KEYS, subject};
 use crate::disk::Disk;
@@ -18,10 +16,16 @@ pub struct History {
     deleted: [Revision; KEYS],
 }
 
-fn records(disk: &Disk) -> impl Iterator<Item = &Record> {
-    let present =
-        disk.bodies.values().filter(|record| disk.files.contains(&File::Record(record.id)));
-    present.filter(|record| !disk.set_aside.contains(&record.id))
+/// What a recovery would read of a disk. One that returns old, or after its release, brings collected
+/// records that no tombstone has waited for. The goal requires that they go.
+fn records<'a>(world: &World, disk: &'a Disk) -> impl Iterator<Item = &'a Record> {
+    let is_outdated = disk.past.returned_old || disk.past.was_released;
+    let is_excused = move |id| is_outdated && at_once(world.catalog.record(id)).is_none();
+    let present = disk.files.iter().filter_map(move |file| match *file {
+        File::Record(id) if !disk.set_aside.contains(&id) && !is_excused(id) => Some(id),
+        _ => None,
+    });
+    present.map(|id| &disk.bodies[&id])
 }
 
 /// A client has been told that `record` is safe.
@@ -75,6 +79,7 @@ pub fn invariants(world: &World) {
             },
         )
     };
+    let records: Vec<_> = disks.values().flat_map(|disk| records(world, disk)).collect();
     let history = &mut *world.history.borrow_mut();
     for key in 0..KEYS {
         let (subject, last) = (subject(world, key), &mut history.committed[key]);
@@ -91,7 +96,7 @@ pub fn invariants(world: &World) {
             assert!(deleted, "{last:?} has vanished");
         }
 
-        let found = disks.values().flat_map(records).filter(|record| record.subject == subject);
+        let found = records.iter().copied().filter(|record| record.subject == subject);
         let newest = found.max_by_key(|record| record.revision);
         let acknowledged = history.acknowledged[key];
         let right = match newest.filter(|record| record.change != Change::Tombstone) {
@@ -100,63 +105,4 @@ pub fn invariants(world: &World) {
         };
         assert!(right, "a recovery would find {newest:?}, though {acknowledged} was acknowledged");
     }
-}
-
-/// Whether all that is needed has every column and copy, and nothing is on its way.
-pub fn is_whole(world: &World) -> bool {
-    let (catalog, disks) = (&world.catalog, world.disks.read());
-    let has = |disk: DiskId, file| disks.get(&disk).is_some_and(|disk| disk.files.contains(&file));
-    let segments_whole = at_once(catalog.segments(None)).iter().all(|segment| {
-        let mut columns = segment.columns.iter().enumerate();
-        segment.is_sealed()
-            && columns.all(|(index, placed)| {
-                !placed.lost && has(placed.disk, File::Column(segment.column_id(index)))
-            })
-    });
-    let is_pending =
-        |entry: &regrow_catalog::TrashEntry| matches!(entry.trash.row, Trash::Pending { .. });
-    segments_whole
-        && at_once(catalog.unsettled(None)).is_empty()
-        && disks.keys().all(|&disk| {
-            at_once(catalog.copies(disk, None)).iter().all(|&(id, _)| has(disk, File::Record(id)))
-                && !at_once(catalog.trash(disk, None)).iter().any(is_pending)
-        })
-}
-
-/// Whole, and with no file or row to spare. The error says what is left.
-pub fn converged(world: &World) -> Result<(), String> {
-    let (catalog, disks) = (&world.catalog, world.disks.read());
-    let ensure = |holds: bool, what: &str| holds.then_some(()).ok_or_else(|| what.to_owned());
-    ensure(at_once(catalog.uploads()).is_empty(), "an upload")?;
-    ensure(at_once(catalog.retired(None)).is_empty(), "a retired version")?;
-    ensure(is_whole(world), "a missing column or copy, or a move")?;
-    ensure(at_once(catalog.tombstones(None)).is_empty(), "a tombstone")?;
-
-    let mut live = BTreeSet::from([world.pool.record]);
-    let current = |key| at_once(catalog.current_record(&subject(world, key)));
-    live.extend((0..KEYS).filter_map(current).map(|entry| entry.record.id));
-    let mut wanted = BTreeSet::new();
-    for &id in &live {
-        let holders = at_once(catalog.record(id)).unwrap().row.holders;
-        wanted.extend(holders.into_keys().map(|disk| (disk, File::Record(id))));
-    }
-    for segment in at_once(catalog.segments(None)) {
-        ensure(live.contains(&segment.id.version()), "a segment of no object")?;
-        let columns = segment.columns.iter().enumerate();
-        wanted.extend(
-            columns.map(|(index, placed)| (placed.disk, File::Column(segment.column_id(index)))),
-        );
-    }
-    for (&id, disk) in disks.iter() {
-        ensure(at_once(catalog.trash(id, None)).is_empty(), "trash")?;
-        if let Some(file) = disk.files.iter().find(|&&file| !wanted.contains(&(id, file))) {
-            return Err(format!("{file:?} has leaked on {id}"));
-        }
-    }
-    for node in at_once(catalog.nodes()).into_iter().map(|node| node.row) {
-        let disk = &disks[&node.disk];
-        ensure(disk.wiped == (node.duty == Duty::Released), "a disk with the wrong duty")?;
-        ensure(node.duty == Duty::Active || disk.files.is_empty(), "a node that is not drained")?;
-    }
-    Ok(())
 }

@@ -21,6 +21,16 @@ pub fn subject(world: &World, key: usize) -> Subject {
     Subject::Object(world.pool.id, key.to_string().parse().unwrap())
 }
 
+pub fn tombstone(world: &World, key: usize) -> Record {
+    Record {
+        id: RecordId(world.time.id()),
+        revision: 0,
+        copies: world.parity_columns as u8 + 1,
+        subject: subject(world, key),
+        change: Change::Tombstone,
+    }
+}
+
 pub async fn serve(process: Rc<Process>) {
     let time = &process.world.time;
     loop {
@@ -40,13 +50,7 @@ fn too_few_nodes() -> Error {
 impl Process {
     async fn change(&self, key: usize) -> Result<()> {
         let (world, time) = (&self.world, &self.world.time);
-        let tombstone = Record {
-            id: RecordId(time.id()),
-            revision: 0,
-            copies: world.parity_columns as u8 + 1,
-            subject: subject(world, key),
-            change: Change::Tombstone,
-        };
+        let tombstone = tombstone(world, key);
         let (id, mut event) = (tombstone.id, "delete acknowledged");
         let entry = if time.below(3) == 0 {
             self.catalog.delete_object(&self.prepare(tombstone).await?).await?

@@ -6,9 +6,9 @@ use std::rc::Rc;
 use regrow_catalog::rows::Duty;
 use regrow_catalog::{Catalog, Revision};
 use regrow_coordinator::decide::disk::Intent;
-use regrow_coordinator::decide::garbage::{Ages, Disposal, disposal, is_unread};
+use regrow_coordinator::decide::garbage::{Ages, Disposal, disposal, is_due, is_unread};
 use regrow_coordinator::files::gate::{Gate, Stuck};
-use regrow_coordinator::files::inventory;
+use regrow_coordinator::files::{Nodes, inventory};
 use regrow_types::{DiskId, Fence};
 
 use crate::network::Remote;
@@ -60,7 +60,8 @@ impl Leader {
     }
 
     pub fn nodes(&self) -> Remote<'_> {
-        Remote { wire: &self.process.wire, epoch: self.epoch }
+        let Process { world, wire, .. } = &*self.process;
+        Remote { wire, epoch: self.epoch, began: world.time.now(), flaw: world.flaw }
     }
 
     async fn collect(&self, ages: &mut Ages) -> Result<()> {
@@ -78,9 +79,13 @@ impl Leader {
         }
         for node in process.roster().nodes() {
             match disposal(node.state) {
+                Disposal::Examine if process.world.flaw == Some(Flaw::NoGate) => {
+                    self.empty_trash_blindly(node.disk).await?
+                }
                 Disposal::Examine => self.examine_trash(node.disk).await,
                 Disposal::Drop => catalog.drop_trash(node.disk).await?,
                 Disposal::Release if catalog.holds_nothing(node.disk).await? => {
+                    process.world.disk(node.disk).past.was_released = true;
                     let duties = [Duty::Active, Duty::Draining];
                     catalog.set_duty(node.disk, &duties, Duty::Released).await?
                 }
@@ -104,6 +109,15 @@ impl Leader {
         gate.pass(&mut Stuck::new()).await.ok();
     }
 
+    async fn empty_trash_blindly(&self, disk: DiskId) -> Result<()> {
+        let nodes = self.nodes();
+        let synced = self.catalog.revision().await?;
+        let mut page = self.catalog.trash(disk, None).await?;
+        page.retain(|entry| is_due(&entry.trash, synced, self.epoch));
+        nodes.delete(disk, &Vec::from_iter(page.iter().map(|entry| entry.file)), synced).await?;
+        Ok(self.catalog.clear_trash(disk, &page).await?)
+    }
+
     async fn take_inventories(
         &self,
         taken: &mut BTreeMap<DiskId, ((u64, u64), bool)>,
@@ -112,11 +126,14 @@ impl Leader {
         for (disk, stamp) in stamps {
             let state = roster.state(disk);
             let stamp = (stamp, state.intent == Intent::Released);
-            if state.serves()
-                && taken.get(&disk) != Some(&stamp)
-                && inventory::take(&self.catalog, &self.nodes(), disk).await.is_ok()
-            {
+            if !state.serves() || taken.get(&disk) == Some(&stamp) {
+                continue;
+            }
+            let world = &self.process.world;
+            let rolled_back = world.disk(disk).past.rolled_back.clone();
+            if inventory::take(&self.catalog, &self.nodes(), disk).await.is_ok() {
                 taken.insert(disk, stamp);
+                world.disk(disk).past.inventoried.extend(rolled_back);
             }
         }
         Ok(())

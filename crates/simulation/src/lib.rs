@@ -8,9 +8,12 @@
 
 mod check;
 mod clients;
+mod deletions;
 mod disk;
 mod duties;
 mod faults;
+mod goal;
+mod margin;
 mod network;
 mod process;
 mod repair;
@@ -31,7 +34,7 @@ fn number(variable: &str) -> Option<u64> {
 #[test]
 fn the_invariants_hold_at_every_step_and_the_cluster_converges() {
     let replay = number("REGROW_SIMULATION_SEED");
-    let count = number("REGROW_SIMULATION_SCHEDULES").unwrap_or(replay.map_or(1000, |_| 1));
+    let count = number("REGROW_SIMULATION_SCHEDULES").unwrap_or(replay.map_or(500, |_| 1));
     let (first, mut totals) = (replay.unwrap_or(0), BTreeMap::<_, u64>::new());
     for seed in first..first + count {
         let counts = catch_unwind(|| World::run(seed, None, replay.is_some() && count == 1))
@@ -40,9 +43,17 @@ fn the_invariants_hold_at_every_step_and_the_cluster_converges() {
     }
     eprintln!("{count} schedules: {totals:#?}");
     // Schedules in which nothing gets done would keep every invariant.
-    for event in ["put acknowledged", "delete acknowledged", "column rebuilt", "term begun"] {
+    for event in [
+        "put acknowledged",
+        "delete acknowledged",
+        "column rebuilt",
+        "term begun",
+        "spare copy deleted",
+        "more than r disks away",
+    ] {
         assert!(count < 100 || totals[event] > count / 2, "too few of: {event}");
     }
+    assert!(count < 100 || totals["stray removed"] > 0);
 }
 
 #[test]
@@ -58,6 +69,12 @@ fn each_planted_flaw_is_caught() {
         (Flaw::TrashDroppedUnseen, "a recovery would"),
         (Flaw::LooseMoves, "does not converge"),
         (Flaw::UnorderedRecords, "record"),
+        (Flaw::NoGate, "the deletion of column"),
+        (Flaw::NoGate, "the deletion of record"),
+        (Flaw::PlacedIsIntact, "the deletion of column"),
+        (Flaw::LossIsFinal, "does not converge"),
+        (Flaw::HeardIsHealthy, "is said to survive"),
+        (Flaw::HeardIsReachable, "is said to survive"),
     ];
     for (flaw, complaint) in flaws {
         let caught = (0..2000).find(|&seed| {

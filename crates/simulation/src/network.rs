@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use async_trait::async_trait;
 use parking_lot::{Mutex, RwLock};
@@ -14,6 +15,7 @@ use regrow_types::{ColumnId, DiskId, Fence, RecordId, SegmentDescription};
 
 use crate::disk::Disk;
 use crate::time::Time;
+use crate::world::Flaw;
 
 /// Small, so that a listing is not a snapshot.
 const PAGE: usize = 6;
@@ -45,7 +47,7 @@ impl Wire {
         time.travel().await;
         let answer = {
             let mut disks = self.disks.write();
-            let disk = disks.get_mut(&id).filter(|disk| disk.answers(self.host, time.now()))?;
+            let disk = disks.get_mut(&id).filter(|disk| disk.serves(self.host, time.now()))?;
             if time.mishap(3) {
                 let request = Box::new(move |disk: &mut Disk| drop(request(disk)));
                 self.late_calls.lock().push(LateCall { disk: id, run: disk.run, request });
@@ -62,6 +64,9 @@ impl Wire {
 pub struct Remote<'a> {
     pub wire: &'a Wire,
     pub epoch: u64,
+    /// When the work began that these calls are for.
+    pub began: Duration,
+    pub flaw: Option<Flaw>,
 }
 
 impl Remote<'_> {
@@ -83,7 +88,8 @@ impl Nodes for Remote<'_> {
     async fn files(&self, disk: DiskId, after: Option<File>) -> Result<Vec<Listed>, Error> {
         let list = move |disk: &mut Disk| {
             let rest = disk.files.iter().filter(|&&file| Some(file) > after);
-            Some(rest.take(PAGE).map(|&file| Listed { file, damaged: false }).collect())
+            let listed = |&file| Listed { file, damaged: disk.suspects.contains(&file) };
+            Some(rest.take(PAGE).map(listed).collect())
         };
         answered(self.wire.call(disk, list).await)
     }
@@ -93,9 +99,15 @@ impl Nodes for Remote<'_> {
         disk: DiskId,
         column: ColumnId,
         segment: &Segment,
-        _: Rigor,
+        rigor: Rigor,
     ) -> Finding<SegmentDescription> {
-        let check = move |disk: &mut Disk| Some(disk.files.contains(&File::Column(column)));
+        let file = File::Column(column);
+        let remembers = rigor == Rigor::Remembered;
+        let is_trusting = remembers && self.flaw == Some(Flaw::PlacedIsIntact);
+        let check = move |disk: &mut Disk| {
+            let is_known_bad = remembers && disk.suspects.contains(&file);
+            Some(is_trusting || (!is_known_bad && disk.read(file)))
+        };
         match self.wire.call(disk, check).await {
             Some(true) => Finding::Intact(SegmentDescription {
                 code: Vec::new(),
@@ -131,6 +143,7 @@ impl Nodes for Remote<'_> {
     async fn delete(&self, disk: DiskId, files: &[File], revision: Revision) -> Result<(), Error> {
         let fence = self.fence(revision);
         let files = files.to_vec();
-        answered(self.wire.call(disk, move |disk| disk.delete(files, fence)).await)
+        let began = self.began;
+        answered(self.wire.call(disk, move |disk| disk.delete(files, fence, began)).await)
     }
 }

@@ -18,10 +18,10 @@ use crate::disk::Disk;
 use crate::network::Wire;
 use crate::store::Link;
 use crate::time::ms;
-use crate::world::World;
-use crate::{clients, duties};
+use crate::world::{Flaw, World};
+use crate::{clients, duties, margin};
 
-const TIMING: Timing = Timing { dead_after: ms(3000) };
+pub const TIMING: Timing = Timing { dead_after: ms(3000) };
 
 pub struct Process {
     pub world: Rc<World>,
@@ -35,6 +35,8 @@ pub struct Process {
     pub session: Cell<SessionId>,
     pub term: Cell<Option<Term>>,
     pub rows: RefCell<Vec<rows::Node>>,
+    /// When it last began a reading of those that succeeded.
+    pub refreshed: Cell<Duration>,
     pub detector: RefCell<Detector>,
     /// The run and the findings of each admitted node, as last heard.
     pub stamps: RefCell<BTreeMap<DiskId, (u64, u64)>>,
@@ -43,10 +45,11 @@ pub struct Process {
 
 impl Process {
     pub fn start(world: &Rc<World>, host: usize) -> Rc<Self> {
-        let (cut_until, crashed, frozen_until, skew, term, rows, stamps, fence, roster) =
-            Default::default();
-        let link =
-            Arc::new(Link { store: world.store.clone(), time: world.time.clone(), cut_until });
+        let link = Arc::new(Link {
+            store: world.store.clone(),
+            time: world.time.clone(),
+            cut_until: Default::default(),
+        });
         let process = Rc::new(Self {
             world: world.clone(),
             wire: Wire {
@@ -54,19 +57,20 @@ impl Process {
                 disks: world.disks.clone(),
                 late_calls: world.late_calls.clone(),
                 host,
-                roster,
+                roster: Default::default(),
             },
             catalog: Catalog::new(link.clone()),
             link,
             session: Cell::new(SessionId(world.time.id())),
             detector: RefCell::new(Detector::new(TIMING)),
-            crashed,
-            frozen_until,
-            skew,
-            term,
-            rows,
-            stamps,
-            fence,
+            crashed: Cell::default(),
+            frozen_until: Cell::default(),
+            skew: Cell::default(),
+            term: Cell::default(),
+            rows: RefCell::default(),
+            refreshed: Cell::default(),
+            stamps: RefCell::default(),
+            fence: Cell::default(),
         });
         world.spawn(Some(&process), process.clone().keep_time());
         world.spawn(Some(&process), process.clone().keep_fresh());
@@ -111,11 +115,13 @@ impl Process {
             revision: catalog.revision().await?,
             ..Fence::default()
         });
+        let began = world.time.now();
         let rows: Vec<_> = catalog.nodes().await?.into_iter().map(|node| node.row).collect();
         let serving = || rows.iter().filter(|row| !row.replaced);
         self.detector.borrow_mut().watch(&rows);
         self.stamps.borrow_mut().retain(|disk, _| serving().any(|row| row.disk == *disk));
         self.rows.replace(rows.clone());
+        self.refreshed.set(began);
         self.publish();
 
         let is_new = |disk: &&Disk| {
@@ -137,43 +143,62 @@ impl Process {
         Ok(())
     }
 
-    /// Hears the heartbeats, and checks each death against the true time.
+    /// Runs the detector, and checks each death against the true time.
     async fn keep_time(self: Rc<Self>) {
-        let (world, mut last_heard) = (&self.world, BTreeMap::new());
+        let world = &self.world;
         let started = world.time.now();
+        let mut last_heard = BTreeMap::new();
+        let mut failing_time = BTreeMap::<DiskId, Duration>::new();
         loop {
             world.time.sleep(TIMING.heartbeat_interval()).await;
-            let (now, before) = (world.time.now(), self.roster());
-            let mut detector = self.detector.borrow_mut();
-            detector.tick(self.clock(), world.parity_columns);
-            for node in before.nodes().filter(|node| !node.state.given_up) {
-                let rows = self.rows.borrow();
-                if rows.iter().any(|row| row.disk == node.disk && detector.state(row).given_up) {
-                    world.note("node declared dead", (self.wire.host, node.disk));
-                    let silence = |heard: Option<&Duration>| now - *heard.unwrap_or(&started);
-                    assert!(
-                        silence(last_heard.get(&node.disk)) >= TIMING.dead_after,
-                        "an early death"
-                    );
-                    assert!(
-                        before.nodes().any(|node| node.state.is_up()),
-                        "a death while cut off from all"
-                    );
+            let now = world.time.now();
+            let before = self.roster();
+            self.detector.borrow_mut().tick(self.clock(), world.parity_columns);
+            for row in self.rows.borrow().iter() {
+                let state = self.detector.borrow().state(row);
+                let mut waited = now - *last_heard.get(&row.disk).unwrap_or(&started);
+                if state.is_failing() {
+                    let total = failing_time.entry(row.disk).or_default();
+                    *total += TIMING.heartbeat_interval();
+                    waited = *total;
+                }
+                if state.given_up && !before.state(row.disk).given_up {
+                    world.note("disk given up", (self.wire.host, row.disk));
+                    assert!(waited >= TIMING.dead_after, "an early death");
+                    let any_is_up = before.nodes().any(|node| node.state.is_up());
+                    assert!(any_is_up, "a death while cut off from all");
                 }
             }
-            for (id, stamp) in self.stamps.borrow_mut().iter_mut() {
-                let mut disks = world.disks.write();
-                let disk = disks.get_mut(id).unwrap();
-                if disk.answers(self.wire.host, now) && disk.run == stamp.0 {
-                    stamp.1 = disk.findings;
-                    disk.adopt(self.fence.get());
-                    detector.observe(*id, Evidence::Heartbeat(Condition::Up));
-                    last_heard.insert(*id, now);
-                }
-            }
-            drop(detector);
+            last_heard.extend(self.hear_and_call().into_iter().map(|disk| (disk, now)));
             self.publish();
+            if world.time.below(3) == 0 {
+                margin::check(&self);
+            }
         }
+    }
+
+    /// Takes the heartbeats of the admitted nodes, and calls those. Returns the disks that it heard.
+    fn hear_and_call(&self) -> Vec<DiskId> {
+        let world = &self.world;
+        let now = world.time.now();
+        let mut detector = self.detector.borrow_mut();
+        let mut heard = Vec::new();
+        for (&id, (run, findings)) in self.stamps.borrow_mut().iter_mut() {
+            let mut disk = world.disk(id);
+            let heartbeat = disk.heartbeat(self.wire.host, now).filter(|_| disk.run == *run);
+            let Some(mut condition) = heartbeat else { continue };
+            if world.flaw == Some(Flaw::HeardIsHealthy) {
+                condition = Condition::Up;
+            }
+            *findings = disk.findings;
+            disk.adopt(self.fence.get());
+            detector.observe(id, Evidence::Heartbeat(condition));
+            let answers =
+                disk.answers(self.wire.host, now) || world.flaw == Some(Flaw::HeardIsReachable);
+            detector.observe(id, if answers { Evidence::Answered } else { Evidence::Unanswered });
+            heard.push(id);
+        }
+        heard
     }
 
     fn publish(&self) {

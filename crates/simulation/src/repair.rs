@@ -33,7 +33,9 @@ impl Leader {
                 chores.push(world.time.pick(&[Chore::Move { from, to: None }, Chore::Drill(from)]));
             }
             let verdict = decide(&segment, Chore::Rebuild, &roster, &Doubts::default());
-            if matches!(verdict, Verdict::BeyondRepair { .. } | Verdict::NoTarget { .. }) {
+            let is_stuck =
+                matches!(verdict, Verdict::BeyondRepair { .. } | Verdict::NoTarget { .. });
+            if is_stuck && world.flaw != Some(Flaw::LossIsFinal) {
                 recheck(&self.catalog, &self.nodes(), &segment).await?;
             }
             let is_due = |chore: &Chore| {
@@ -77,8 +79,7 @@ impl Leader {
         for &index in &work.sources[..needed] {
             let (column, disk) = (segment.column_id(index), segment.columns[index].disk);
             let file = File::Column(column);
-            let found =
-                self.process.wire.call(disk, move |disk| Some(disk.files.contains(&file))).await;
+            let found = self.process.wire.call(disk, move |disk| Some(disk.read(file))).await;
             if found == Some(false) {
                 self.catalog.set_lost(column, disk, true).await?;
             }

@@ -50,6 +50,10 @@ impl Time {
         items[self.below(items.len() as u64) as usize].clone()
     }
 
+    pub fn shuffle<T>(&self, items: &mut [T]) {
+        self.0.lock().random.shuffle(items)
+    }
+
     pub fn id<const BYTES: usize>(&self) -> [u8; BYTES] {
         std::array::from_fn(|_| self.below(256) as u8)
     }

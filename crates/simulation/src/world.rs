@@ -18,10 +18,10 @@ use regrow_types::{ClusterId, DiskId, PoolId, PoolName, RecordId};
 
 use crate::check::{self, History};
 use crate::disk::Disk;
-use crate::faults;
 use crate::network::LateCall;
 use crate::process::Process;
 use crate::time::{Time, ms};
+use crate::{deletions, faults, goal};
 
 const FAULTY_TIME: Duration = ms(20_000);
 const HEALING_TIME: Duration = ms(90_000);
@@ -38,6 +38,16 @@ pub enum Flaw {
     TrashDroppedUnseen,
     /// The moves of a job that was cut short are never given up.
     LooseMoves,
+    /// All trash is deleted, whatever has become of the files in its place.
+    NoGate,
+    /// The gate takes the catalog's word for the column in place.
+    PlacedIsIntact,
+    /// A column that was once thought lost is never read again.
+    LossIsFinal,
+    /// What a heartbeat says of the disk is ignored.
+    HeardIsHealthy,
+    /// Nodes are not called to see whether they answer.
+    HeardIsReachable,
 }
 
 struct Task {
@@ -90,12 +100,15 @@ impl World {
             world.run_until(now);
             // Tasks without an owner are faults that have yet to end, and messages on their way.
             let quiet = world.tasks.borrow().values().all(|task| task.owner.is_some());
-            match check::converged(&world) {
-                Ok(()) if quiet => break,
+            if quiet {
+                goal::remove_lost_objects(&world);
+            }
+            match goal::converged(&world) {
+                Ok(()) if quiet && !goal::remove_strays(&world) => break,
                 why => assert!(now < FAULTY_TIME + HEALING_TIME, "it does not converge: {why:?}"),
             }
             if now.as_secs().is_multiple_of(SCRUB_INTERVAL.as_secs()) {
-                world.disks.write().values_mut().for_each(|disk| disk.findings += 1);
+                world.disks.write().values_mut().for_each(Disk::scrub);
             }
         }
         // They hold the world.
@@ -148,7 +161,8 @@ impl World {
             replaced: false,
             duty: Duty::Active,
         };
-        let disk = Disk::new(row.clone(), self.flaw != Some(Flaw::UnorderedRecords));
+        let disk =
+            Disk::new(row.clone(), self.time.clone(), self.flaw != Some(Flaw::UnorderedRecords));
         self.disks.write().insert(row.disk, disk);
         row
     }
@@ -192,10 +206,11 @@ impl World {
     }
 
     fn run_until(self: &Rc<Self>, end: Duration) {
-        let mut checked = (0, 0);
+        let mut checked = (0, 0, 0);
         while self.time.now() < end {
             let ((now, _), mut task) = self.tasks.borrow_mut().pop_first().unwrap();
             self.time.advance_to(now);
+            self.disks.write().values_mut().for_each(|disk| disk.note_condition(now));
             match &task.owner {
                 Some(owner) if owner.crashed.get() => {}
                 Some(owner) if owner.frozen_until.get() > now => {
@@ -209,10 +224,12 @@ impl World {
                     self.late_calls.lock().drain(..).for_each(|call| self.delay(call));
                 }
             }
-            // No step both adds and removes files, so their number tells whether any have changed.
+            // Only a restart both adds and removes files.
+            let runs: u64 = self.disks.read().values().map(|disk| disk.run).sum();
             let files: usize = self.disks.read().values().map(|disk| disk.files.len()).sum();
-            let state = (at_once(self.catalog.revision()), files);
+            let state = (at_once(self.catalog.revision()), files, runs);
             if std::mem::replace(&mut checked, state) != state {
+                deletions::check(self);
                 check::invariants(self);
             }
         }

@@ -1,139 +1,154 @@
-//! Episodes of faults. Each harms at most r nodes, and ends once the cluster is whole again.
+//! What can be done to one node, and how it is undone.
 
-use std::fs;
-use std::time::Duration;
+use std::fs::{self, File};
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
 
 use fastrand::Rng;
-use regrow_client::{JobState, NodeState};
-use regrow_harness::{Cluster, Daemon, eventually};
-
-use super::PARITY;
-use super::workload::Workload;
+use regrow_harness::{Daemon, files_under};
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-enum Harm {
+pub enum Harm {
     Kill,
     Freeze,
     LoseIndex,
     Wipe,
     DamageFiles,
+    /// Its directory is moved away under the running node.
+    FailDisk,
+    /// It runs on an empty directory, and later on the real one.
+    Unmount,
+    /// It starts again on a backup.
+    ReturnOld,
+    /// All its columns read wrong for a while.
+    Misread,
 }
 
-pub async fn episode(cluster: &mut Cluster, workload: &Workload, random: &mut Rng) {
-    use Harm::*;
-    let mut names: Vec<String> = cluster.nodes.keys().cloned().collect();
-    random.shuffle(&mut names);
-    names.truncate(random.usize(1..=PARITY));
-    let victims: Vec<(String, Harm)> = names
-        .into_iter()
-        .map(|name| (name, random.choice([Kill, Freeze, LoseIndex, Wipe, DamageFiles]).unwrap()))
-        .collect();
-    let coordinator = random.choice([None, None, Some(Kill), Some(Freeze)]).unwrap();
-    // Some of these outlast the time after which a node is dead.
-    let pauses = [(); 3].map(|()| Duration::from_millis(random.u64(..2000)));
-    let mut details = random.fork();
-    let which = random.usize(..cluster.coordinators().len());
-    let member = cluster.etcd.as_ref().and_then(|etcd| {
-        let harm = random.choice([None, Some(Kill), Some(Freeze)]).unwrap();
-        harm.map(|harm| (random.usize(..etcd.members.len()), harm))
-    });
-    // With a second coordinator, some absences must outlast the lease.
-    let absence = pauses[1] * if cluster.others.is_empty() { 1 } else { 3 };
-    eprintln!("{victims:?}, coordinator {which}: {coordinator:?}, etcd: {member:?}, {pauses:?}");
-
-    // A put that is under way may get only k + 1 columns, and so can spare only one.
-    let destroyed = victims.iter().filter(|(_, harm)| matches!(harm, Wipe | DamageFiles)).count();
-    let mut closed = None;
-    if destroyed > 1 || victims.iter().any(|(_, harm)| *harm == DamageFiles) {
-        closed = Some(workload.gate.write().await);
-        cluster.wait_until_healthy().await;
-    }
-    for (name, harm) in &victims {
-        workload.count(inflict(cluster.node(name), *harm, &mut details));
-    }
-    drop(closed);
-    if details.u8(..4) == 0 && cluster.client.start_rebalance().await.is_ok() {
-        workload.count("rebalances");
-    }
-
-    tokio::time::sleep(pauses[0]).await;
-    if let Some(((number, harm), etcd)) = member.zip(cluster.etcd.as_mut()) {
-        let process = &mut etcd.members[number].process;
-        if harm == Kill {
-            process.kill()
-        } else {
-            process.freeze()
-        }
-        workload.count("members of etcd lost");
-    }
-    let (alone, daemon) = (cluster.others.is_empty(), cluster.coordinators().swap_remove(which));
-    match coordinator {
-        Some(Kill) => {
-            daemon.kill();
-            tokio::time::sleep(if alone { absence / 4 } else { absence }).await;
-            daemon.start();
-            workload.count("coordinators killed");
-        }
-        Some(_) => {
-            daemon.freeze();
-            tokio::time::sleep(absence * 2).await;
-            daemon.thaw();
-            workload.count("coordinators frozen");
-        }
-        None => tokio::time::sleep(pauses[1]).await,
-    }
-    tokio::time::sleep(pauses[2]).await;
-
-    if let Some(((number, harm), etcd)) = member.zip(cluster.etcd.as_mut()) {
-        if harm == Freeze {
-            etcd.members[number].process.thaw();
-        }
-        etcd.start_all().await;
-    }
-    for (name, harm) in &victims {
-        match harm {
-            Kill | LoseIndex | Wipe => cluster.start_nodes(&[name]).await,
-            Freeze => cluster.node(name).thaw(),
-            DamageFiles => {}
-        }
-    }
-    heal(cluster, victims.iter().any(|(_, harm)| *harm == DamageFiles)).await;
-    workload.count("episodes");
+pub struct Victim {
+    pub name: String,
+    pub harm: Harm,
+    /// Kept open, so that a file that has since been replaced is left alone.
+    garbled: Vec<File>,
 }
 
-fn inflict(node: &mut Daemon, harm: Harm, random: &mut Rng) -> &'static str {
-    match harm {
-        Harm::Kill => {
-            node.kill();
-            "nodes killed"
+impl Harm {
+    pub fn event(self) -> &'static str {
+        match self {
+            Self::Kill => "nodes killed",
+            Self::Freeze => "nodes frozen",
+            Self::LoseIndex => "indexes lost",
+            Self::Wipe => "disks wiped",
+            Self::DamageFiles => "disks with damaged files",
+            Self::FailDisk => "disks failed",
+            Self::Unmount => "disks unmounted",
+            Self::ReturnOld => "disks returned old",
+            Self::Misread => "disks with passing errors",
         }
-        Harm::Freeze => {
-            node.freeze();
-            "nodes frozen"
+    }
+
+    /// Whether it harms only files, of which the node knows nothing until it reads them.
+    pub fn is_silent(self) -> bool {
+        matches!(self, Self::DamageFiles | Self::Misread)
+    }
+
+    pub fn destroys(self) -> bool {
+        matches!(self, Self::Wipe | Self::DamageFiles | Self::ReturnOld)
+    }
+}
+
+impl Victim {
+    pub fn new(name: &str, harm: Harm) -> Self {
+        Self { name: name.to_owned(), harm, garbled: Vec::new() }
+    }
+
+    /// The first half of the harm, after which the node's files are still as they were.
+    pub fn stop(&self, node: &mut Daemon) {
+        match self.harm {
+            Harm::DamageFiles | Harm::Misread => {}
+            Harm::Freeze => node.freeze(),
+            Harm::FailDisk => fs::rename(&node.data, aside(node)).unwrap(),
+            _ => node.kill(),
         }
-        Harm::LoseIndex => {
-            node.kill();
-            fs::remove_dir_all(node.data.join("index")).unwrap();
-            "indexes lost"
-        }
-        Harm::Wipe => {
-            node.wipe();
-            "disks wiped"
-        }
-        Harm::DamageFiles => {
-            let files = [node.column_files(), node.record_files()].concat();
-            for path in random.choose_multiple(files, 12) {
-                // The node may be deleting it at this very moment.
-                damage(&path, random).ok();
+    }
+
+    pub fn spoil(&mut self, node: &mut Daemon, random: &mut Rng) {
+        match self.harm {
+            Harm::Kill | Harm::Freeze | Harm::FailDisk => {}
+            Harm::LoseIndex => fs::remove_dir_all(node.data.join("index")).unwrap(),
+            Harm::Wipe => node.wipe(),
+            Harm::Unmount => fs::rename(&node.data, aside(node)).unwrap(),
+            Harm::ReturnOld => copy_files(&backup(node), &node.data),
+            Harm::DamageFiles => {
+                let files = [node.column_files(), node.record_files()].concat();
+                for path in random.choose_multiple(files, 12) {
+                    // The node may be deleting it at this very moment.
+                    damage(&path, random).ok();
+                }
             }
-            "disks with damaged files"
+            Harm::Misread => {
+                let open = |path| File::options().read(true).write(true).open(path).ok();
+                self.garbled = node.column_files().into_iter().filter_map(open).collect();
+                self.garbled.iter().for_each(invert_first_byte);
+            }
+        }
+    }
+
+    /// Undoes what can be undone without a start. Returns whether the node needs one.
+    pub fn relieve(&mut self, node: &mut Daemon) -> bool {
+        match self.harm {
+            Harm::Kill | Harm::LoseIndex | Harm::Wipe | Harm::ReturnOld => return true,
+            Harm::DamageFiles | Harm::Unmount => {}
+            Harm::Freeze => node.thaw(),
+            Harm::FailDisk => fs::rename(aside(node), &node.data)
+                .expect("a node writes nothing where its directory was"),
+            Harm::Misread => self.garbled.drain(..).for_each(|file| invert_first_byte(&file)),
+        }
+        false
+    }
+}
+
+/// Where a node's directory is while it has failed or is not mounted.
+pub fn aside(node: &Daemon) -> PathBuf {
+    node.data.with_extension("aside")
+}
+
+/// Gives a stopped node its real directory back. What it has stored meanwhile is lost.
+pub fn mount(node: &mut Daemon) {
+    node.wipe();
+    fs::rename(aside(node), &node.data).unwrap();
+}
+
+fn backup(node: &Daemon) -> PathBuf {
+    node.data.with_extension("backup")
+}
+
+pub fn back_up(node: &Daemon) {
+    copy_files(&node.data, &backup(node));
+}
+
+/// Replaces `to` with a copy of `from`. An index that is in use cannot be copied, and is left out.
+fn copy_files(from: &Path, to: &Path) {
+    if to.exists() {
+        fs::remove_dir_all(to).unwrap();
+    }
+    for path in files_under(from).iter().filter(|path| !path.starts_with(from.join("index"))) {
+        let copy = to.join(path.strip_prefix(from).unwrap());
+        fs::create_dir_all(copy.parent().unwrap()).unwrap();
+        if let Err(error) = fs::copy(path, copy) {
+            assert_eq!(error.kind(), io::ErrorKind::NotFound, "{path:?}: {error}");
         }
     }
 }
 
-fn damage(path: &std::path::Path, random: &mut Rng) -> std::io::Result<()> {
-    use std::os::unix::fs::FileExt;
-    let file = fs::File::options().read(true).write(true).open(path)?;
+fn invert_first_byte(file: &File) {
+    let mut byte = [0];
+    file.read_exact_at(&mut byte, 0).unwrap();
+    file.write_all_at(&[!byte[0]], 0).unwrap();
+}
+
+fn damage(path: &Path, random: &mut Rng) -> io::Result<()> {
+    let file = File::options().read(true).write(true).open(path)?;
     let (offset, mut byte) = (random.u64(..file.metadata()?.len()), [0]);
     match random.u8(..4) {
         0 => fs::remove_file(path),
@@ -143,18 +158,4 @@ fn damage(path: &std::path::Path, random: &mut Rng) -> std::io::Result<()> {
             file.write_all_at(&[byte[0] ^ 1 << random.u8(..8)], offset)
         }
     }
-}
-
-/// Waits for the cluster to mend itself. Only damage that nobody has read needs a scrub.
-pub async fn heal(cluster: &Cluster, scrub: bool) {
-    let names: Vec<&String> = cluster.nodes.keys().collect();
-    cluster.wait_for_nodes(&names, NodeState::Up).await;
-    if scrub {
-        eventually("a scrub succeeds", async || {
-            let job = cluster.client.start_scrub().await.ok()?;
-            (cluster.finish(job).await.state == JobState::Done).then_some(())
-        })
-        .await;
-    }
-    cluster.wait_until_healthy().await;
 }

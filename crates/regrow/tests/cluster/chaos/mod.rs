@@ -1,18 +1,22 @@
-//! Clients work against a model while processes are killed and frozen and files are destroyed.
+//! Clients work against a model while processes are killed and frozen, and disks fail and return.
 //!
 //! The seed fixes the faults and each client's requests, but not how the system interleaves them.
 
+mod episode;
 mod harm;
 mod model;
+mod watch;
 mod workload;
 
 use std::env;
 use std::time::{Duration, Instant};
 
+use episode::Episode;
 use regrow_harness::{Cluster, DEADLINE, Daemon, Setup, eventually, files_under};
+use watch::Watch;
 pub use workload::Workload;
 
-const CODE: &str = "3+2";
+const DATA: usize = 3;
 const PARITY: usize = 2;
 /// Two more than the code needs, so that columns also move between nodes.
 const NODES: usize = 7;
@@ -38,21 +42,29 @@ async fn run(catalog: fn(Setup) -> Setup) {
     let binary = env::var("REGROW_CHAOS_BINARY").unwrap_or_else(|_| crate::BINARY.to_owned());
     eprintln!("REGROW_CHAOS_SEED={seed}");
     let mut random = fastrand::Rng::with_seed(seed);
-    let setup = Setup::new(binary, CODE).automatic("3s").flag("--segment-size", "256KiB");
+    let setup = Setup::new(binary, &format!("{DATA}+{PARITY}"))
+        .automatic("3s")
+        .flag("--segment-size", "256KiB");
     let mut cluster = catalog(setup).start(NODES).await;
 
     let mut load = Workload::start(&cluster, &mut random);
     load.advance().await;
+    cluster.nodes.values().for_each(harm::back_up);
+    let mut watch = Watch::default();
     let started = Instant::now();
     while started.elapsed() < length {
-        harm::episode(&mut cluster, &load.workload, &mut random).await;
+        let workload = &load.workload;
+        Episode { cluster: &mut cluster, workload, watch: &mut watch, random: random.fork() }
+            .run()
+            .await;
         load.check();
         // A coordinator that restarts gets to choose the other way to rebuild.
         let rebuilder = random.choice(["coordinator", "target"]).unwrap();
         cluster.coordinators().into_iter().for_each(|it| it.set_flag("--rebuild-on", rebuilder));
     }
     load.finish(&mut cluster).await;
-    harm::heal(&cluster, false).await;
+    watch.hold_until_whole(&cluster).await;
+    eprintln!("failures_survivable was too high for at most {:?}", watch.longest_overstatement);
     cluster.wait_for_no_garbage().await;
     eprintln!("{} objects are left", cluster.objects.len());
 

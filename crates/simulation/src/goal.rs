@@ -1,0 +1,120 @@
+//! What the cluster must come to once the faults have ended, and what it needs an operator for.
+
+use std::collections::BTreeSet;
+
+use regrow_catalog::rows::{Duty, Segment, Trash};
+use regrow_catalog::{Commit, File};
+use regrow_types::DiskId;
+
+use crate::clients::{KEYS, subject, tombstone};
+use crate::world::{World, at_once};
+
+/// Whether all that is needed has every column and copy, and nothing is on its way.
+pub fn is_whole(world: &World) -> bool {
+    let (catalog, disks) = (&world.catalog, world.disks.read());
+    let has = |disk: DiskId, file| disks.get(&disk).is_some_and(|disk| disk.files.contains(&file));
+    let segments_whole = at_once(catalog.segments(None)).iter().all(|segment| {
+        let mut columns = segment.columns.iter().enumerate();
+        segment.is_sealed()
+            && columns.all(|(index, placed)| {
+                !placed.lost && has(placed.disk, File::Column(segment.column_id(index)))
+            })
+    });
+    let is_pending =
+        |entry: &regrow_catalog::TrashEntry| matches!(entry.trash.row, Trash::Pending { .. });
+    segments_whole
+        && at_once(catalog.unsettled(None)).is_empty()
+        && disks.keys().all(|&disk| {
+            at_once(catalog.copies(disk, None)).iter().all(|&(id, _)| has(disk, File::Record(id)))
+                && !at_once(catalog.trash(disk, None)).iter().any(is_pending)
+        })
+}
+
+/// Whole, and with no file or row to spare but the listed strays of disks that returned old. The
+/// error says what is left.
+pub fn converged(world: &World) -> Result<(), String> {
+    let (catalog, disks) = (&world.catalog, world.disks.read());
+    let ensure = |holds: bool, what: &str| holds.then_some(()).ok_or_else(|| what.to_owned());
+    ensure(at_once(catalog.uploads()).is_empty(), "an upload")?;
+    ensure(at_once(catalog.retired(None)).is_empty(), "a retired version")?;
+    ensure(is_whole(world), "a missing column or copy, or a move")?;
+    ensure(at_once(catalog.tombstones(None)).is_empty(), "a tombstone")?;
+
+    let mut live = BTreeSet::from([world.pool.record]);
+    let current = |key| at_once(catalog.current_record(&subject(world, key)));
+    live.extend((0..KEYS).filter_map(current).map(|entry| entry.record.id));
+    let mut wanted = BTreeSet::new();
+    for &id in &live {
+        let holders = at_once(catalog.record(id)).unwrap().row.holders;
+        wanted.extend(holders.into_keys().map(|disk| (disk, File::Record(id))));
+    }
+    for segment in at_once(catalog.segments(None)) {
+        ensure(live.contains(&segment.id.version()), "a segment of no object")?;
+        let columns = segment.columns.iter().enumerate();
+        wanted.extend(
+            columns.map(|(index, placed)| (placed.disk, File::Column(segment.column_id(index)))),
+        );
+    }
+    for (&id, disk) in disks.iter() {
+        ensure(at_once(catalog.trash(id, None)).is_empty(), "trash")?;
+        if !disk.mounted {
+            ensure(wanted.iter().all(|&(holder, _)| holder != id), "a file on an absent disk")?;
+            continue;
+        }
+        let is_stray = |file| {
+            let is_harmless = match file {
+                File::Column(_) => true,
+                File::Record(id) => disk.set_aside.contains(&id),
+            };
+            disk.past.returned_old && is_harmless && at_once(catalog.is_stray(file, id))
+        };
+        let mut spare = disk.files.iter().filter(|&&file| !wanted.contains(&(id, file)));
+        if let Some(file) = spare.find(|&&file| !is_stray(file)) {
+            return Err(format!("{file:?} has leaked on {id}"));
+        }
+    }
+    for node in at_once(catalog.nodes()).into_iter().map(|node| node.row) {
+        let disk = &disks[&node.disk];
+        ensure(disk.mounted != (node.duty == Duty::Released), "a disk with the wrong duty")?;
+        let is_needed = wanted.iter().any(|&(holder, _)| holder == node.disk);
+        ensure(node.duty == Duty::Active || !is_needed, "a node that is not drained")?;
+    }
+    Ok(())
+}
+
+/// Deletes the objects of which the mounted disks hold too little, placed or not.
+pub fn remove_lost_objects(world: &World) {
+    let is_lost = |segment: &Segment| {
+        let disks = world.disks.read();
+        let files = disks.values().filter(|disk| disk.mounted).flat_map(|disk| &disk.files);
+        let indices = files.filter_map(|file| match file {
+            File::Column(column) if column.segment == segment.id => Some(column.index),
+            _ => None,
+        });
+        indices.collect::<BTreeSet<_>>().len() < world.data_columns
+    };
+    let mut lost = at_once(world.catalog.segments(None));
+    lost.retain(is_lost);
+    for key in 0..KEYS {
+        if let Some(current) = at_once(world.catalog.current_record(&subject(world, key)))
+            && lost.iter().any(|segment| segment.id.version() == current.record.id)
+        {
+            let commit = Commit { record: tombstone(world, key), holders: Vec::new() };
+            at_once(world.catalog.delete_object(&commit));
+            world.note("lost object removed", key);
+        }
+    }
+}
+
+/// Returns whether there were any.
+pub fn remove_strays(world: &World) -> bool {
+    let mut found = false;
+    for &disk in world.disks.read().keys() {
+        for (file, _) in at_once(world.catalog.strays(disk, None)) {
+            at_once(world.catalog.discard(&[file], disk));
+            world.note("stray removed", (disk, file));
+            found = true;
+        }
+    }
+    found
+}

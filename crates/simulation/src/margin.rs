@@ -1,0 +1,70 @@
+//! `failures_survivable` is never above the truth for longer than detection takes.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use regrow_catalog::File;
+use regrow_catalog::rows::Segment;
+use regrow_coordinator::survey::{self, Degraded};
+
+use crate::disk::Disk;
+use crate::process::{Process, TIMING};
+use crate::scale;
+use crate::world::at_once;
+
+/// A silence, and the ticks in which it begins and is noticed.
+fn detection_time() -> Duration {
+    TIMING.suspect_after() + 2 * TIMING.heartbeat_interval()
+}
+
+/// Compares the margins that `status` would take its figure from with the truth. It goes segment by
+/// segment, so that a worse segment hides no error.
+pub fn check(process: &Process) {
+    let world = &process.world;
+    let since = world.time.now().saturating_sub(detection_time());
+    // A coordinator that was paused has noticed nothing, and one without the catalog gives no status.
+    if process.frozen_until.get() > since || process.refreshed.get() <= since {
+        return;
+    }
+    let parity = world.parity_columns as i32;
+    let segments = at_once(world.catalog.segments(None));
+    let harmed: Vec<_> = (segments.iter().filter(|segment| segment.is_sealed()))
+        .map(|segment| (segment.id, truth(process, segment, since)))
+        .filter(|&(id, truth)| truth < parity && !at_once(world.catalog.is_retired(id.version())))
+        .collect();
+    if harmed.is_empty() {
+        return;
+    }
+    let none = BTreeSet::new();
+    let survey = scale::at_once(survey::degraded(&world.catalog, &process.roster(), &none, &none));
+    let survey = survey.unwrap();
+    for (id, truth) in harmed {
+        let claim = survey.iter().find(|found| found.id == id).map_or(parity, Degraded::margin);
+        assert!(claim <= truth, "{id} is said to survive {claim} failures, and survives {truth}");
+    }
+}
+
+/// The segment's margin, if nothing that has happened after `since` is held against it.
+fn truth(process: &Process, segment: &Segment, since: Duration) -> i32 {
+    let disks = process.world.disks.read();
+    let host = process.wire.host;
+    let mut readable = -(process.world.data_columns as i32);
+    let mut sound = readable;
+    for (index, placed) in segment.columns.iter().enumerate() {
+        let file = File::Column(segment.column_id(index));
+        if let Some(disk) =
+            disks.get(&placed.disk).filter(|disk| may_be_thought_to_hold(disk, file))
+        {
+            readable += i32::from(disk.past.last_readable[host] >= since);
+            sound += i32::from(disk.past.last_sound[host] >= since);
+        }
+    }
+    // What can be read is not lost, even if only from failing disks.
+    sound.max(readable.min(0))
+}
+
+/// The loss of single files takes a scrub to detect, and a disk that returns old an inventory.
+fn may_be_thought_to_hold(disk: &Disk, file: File) -> bool {
+    let is_overdue = disk.past.rolled_back.contains(&file) && disk.past.inventoried.contains(&file);
+    disk.accounts_for(file) && !is_overdue
+}
