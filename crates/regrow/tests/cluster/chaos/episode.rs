@@ -64,12 +64,17 @@ impl Episode<'_> {
         }
         self.inflict(&mut victims);
         drop(closed);
-        if self.random.u8(..4) == 0 && self.cluster.client.start_rebalance().await.is_ok() {
+        let rebalances =
+            self.random.u8(..4) == 0 && self.cluster.client.start_rebalance().await.is_ok();
+        if rebalances {
             self.workload.count("rebalances");
         }
         self.harm_catalog().await;
         self.relieve(&mut victims).await;
+        // A rebalance makes pass after pass while puts go on, which on a busy machine takes minutes.
+        let closed = if rebalances { Some(self.workload.gate.write().await) } else { None };
         self.heal(&victims).await;
+        drop(closed);
         self.mount(&victims).await;
         victims
     }
