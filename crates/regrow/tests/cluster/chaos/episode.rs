@@ -103,6 +103,9 @@ impl Episode<'_> {
             eprintln!("{}: {:?}", victim.name, victim.harm);
             victim.stop(self.cluster.node(&victim.name));
             self.watch.excuse_duplicates(self.cluster);
+            if victim.harm == DamageFiles {
+                self.watch.await_scrub(&self.cluster.nodes[&victim.name].data);
+            }
             victim.spoil(self.cluster.node(&victim.name), &mut self.random.fork());
             let is_away = !victim.harm.is_silent() && victim.harm != Unmount;
             self.watch.reset(self.cluster, &victim.name, is_away);
@@ -190,6 +193,7 @@ impl Episode<'_> {
         self.cluster.wait_for_nodes(&names, NodeState::Up).await;
         if victims.iter().any(|victim| victim.harm == DamageFiles) {
             self.scrub().await;
+            self.watch.scrubbed();
         }
         self.watch.hold_until_whole(self.cluster).await;
     }

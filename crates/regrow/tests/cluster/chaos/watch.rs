@@ -34,6 +34,8 @@ pub struct Watch {
     census: Census,
     /// Files whose deletion may have been ordered before a fault took their duplicate.
     excused: BTreeSet<PathBuf>,
+    /// Columns whose files may have been removed one by one, which only a read or a scrub notices.
+    unscrubbed: BTreeSet<Column>,
     /// By segment, a last copy that was deleted. Such a segment must never be found live.
     bereft: BTreeMap<String, PathBuf>,
     /// The live objects, as last listed.
@@ -70,6 +72,15 @@ impl Watch {
             .retain(|path, column| exposed.contains_key(path) || !copies.contains_key(column));
         exposed.retain(|_, column| copies[column] > 1);
         self.excused.extend(exposed.into_keys());
+    }
+
+    /// To be called before single files of a node are damaged. Its columns count until `scrubbed`.
+    pub fn await_scrub(&mut self, directory: &Path) {
+        self.unscrubbed.extend(columns_in(directory).into_values());
+    }
+
+    pub fn scrubbed(&mut self) {
+        self.unscrubbed.clear();
     }
 
     /// Takes a node's files as they are after the test itself has changed or moved them.
@@ -137,7 +148,7 @@ impl Watch {
             panic!("{path:?} was deleted, and no other copy of that column was within reach");
         }
         let mut counts = BTreeMap::<&String, i32>::new();
-        for column in self.census.values().collect::<BTreeSet<_>>() {
+        for column in self.census.values().chain(&self.unscrubbed).collect::<BTreeSet<_>>() {
             *counts.entry(&column.segment).or_default() += 1;
         }
         let margin = |segment| counts.get(segment).copied().unwrap_or(0) - DATA as i32;
