@@ -87,7 +87,9 @@ impl Episode<'_> {
         self.cluster.wait_for_nodes(&names[..1], NodeState::Dead).await;
         self.watch.hold_until_whole(self.cluster).await;
 
-        let mut others = self.draw(&names[1..PARITY + 2], &[Kill, Freeze, FailDisk, Misread]);
+        // With more than r columns damaged a get rightly reports a loss, which the clients never accept.
+        let mut others = self.draw(&names[1..2], &[Kill, Freeze, FailDisk]);
+        others.extend(self.draw(&names[2..PARITY + 2], &[Kill, Freeze, FailDisk, Misread]));
         self.inflict(&mut others);
         self.relieve(&mut first).await;
         self.hold().await;
