@@ -19,6 +19,8 @@ pub struct Pass {
     disk: Arc<Disk>,
     /// The last file that was begun.
     position: Option<FileId>,
+    /// Whether that file had been found damaged before, and so is no news.
+    was_damaged: bool,
     column: Option<(ColumnFile, usize)>,
 }
 
@@ -30,7 +32,7 @@ pub struct Step {
 
 impl Pass {
     pub fn new(disk: Arc<Disk>, after: Option<FileId>) -> Self {
-        Self { disk, position: after, column: None }
+        Self { disk, position: after, was_damaged: false, column: None }
     }
 
     /// Verifies a little more. `None` at the end.
@@ -44,7 +46,7 @@ impl Pass {
             // It may just have been deleted. If it is needed, the listing shows the coordinator.
             Err(DiskError::Missing) => Ok(Some((Step::default(), self))),
             Err(error) if error.is_of_file() => {
-                Ok(Some((Step { bytes: 0, damaged_files: 1 }, self)))
+                Ok(Some((Step { bytes: 0, damaged_files: u64::from(!self.was_damaged) }, self)))
             }
             Err(error) => Err(error),
         })
@@ -63,10 +65,11 @@ impl Pass {
             }
             return Ok(Some(bytes));
         }
-        let Some(&(id, _)) = self.disk.index.page(None, self.position, 1)?.first() else {
+        let Some(&(id, entry)) = self.disk.index.page(None, self.position, 1)?.first() else {
             return Ok(None);
         };
         self.position = Some(id);
+        self.was_damaged = entry.damaged;
         let _task = self.disk.health.begin(id);
         // A file that was found damaged is read again, since the error may have passed.
         match id {

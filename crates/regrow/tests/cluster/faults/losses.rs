@@ -29,7 +29,7 @@ async fn a_repair_that_reports_success_leaves_columns_and_records_whole() {
 
 #[tokio::test]
 async fn after_r_losses_at_once_the_worst_segments_are_rebuilt_first_each_from_one_read() {
-    const UNDER_WAY: usize = 8;
+    const UNDER_WAY: usize = 16;
     let mut cluster = setup("4+2").automatic(SHORT_GRACE).start(8).await;
     cluster.put_many("a", 64, 64 * KIB).await;
     let bytes = column_bytes(&cluster, "a0").await;
