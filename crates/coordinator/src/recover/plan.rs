@@ -133,14 +133,17 @@ pub fn plan(finds: &Finds, known: &Known) -> Plan {
             .peekable();
         let needs_name =
             live.peek().is_some() && !named.contains(&pool) && !displaced.contains(&pool);
-        // Only an empty pool can be removed. If none of its objects can be read, that is what happened.
-        let was_removed = needs_name
+        // A pool of which nothing can be read may have been emptied and removed, so it is not made
+        // again. It may as well be waiting for its nodes, so its objects are reported.
+        let may_be_removed = needs_name
             && plan.former_names.contains_key(&pool)
             && !live.clone().any(|(_, found)| planner.is_readable(&found.record));
         let doubtful = histories.iter().filter(|(_, history)| history.is_in_doubt);
         plan.unlisted.extend(doubtful.map(|&(key, _)| (pool, key.clone())));
-        match plan.codes.get(&pool) {
-            _ if was_removed => drop(left_out.insert(pool)),
+        if may_be_removed {
+            left_out.insert(pool);
+        }
+        match plan.codes.get(&pool).filter(|_| !may_be_removed) {
             Some(code) => {
                 if needs_name {
                     plan.nameless.push(Nameless { id: pool, code: code.clone() });
@@ -297,5 +300,36 @@ impl Plan {
             }
         };
         Ok((0..manifest.segment_count()).map(segment).collect())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use regrow_catalog::rows::{Manifest, Summary};
+
+    use super::*;
+
+    #[test]
+    fn unreadable_objects_are_reported_though_the_name_of_their_pool_was_used_again() {
+        let key: ObjectKey = "a".parse().unwrap();
+        let name = Subject::Pool("photos".parse().unwrap());
+        let [old_pool, new_pool] = [PoolId::random(), PoolId::random()];
+        let summary = Summary { size: 1, checksum: 0, stored_unix_ms: 0 };
+        let manifest = Manifest { summary, segment_bytes: 1, attributes: BTreeMap::new() };
+        let changes = [
+            (name.clone(), Change::Pool { id: old_pool, code: Vec::new() }),
+            (Subject::Object(old_pool, key.clone()), Change::Manifest(manifest)),
+            (name, Change::Pool { id: new_pool, code: Vec::new() }),
+        ];
+        let mut finds = Finds::default();
+        for (revision, (subject, change)) in (1..).zip(changes) {
+            let record = Record { id: RecordId::random(), revision, copies: 3, subject, change };
+            let copies = [(DiskId::random(), true)].into();
+            finds.records.insert(record.id, FoundRecord { record, copies });
+        }
+
+        let plan = plan(&finds, &Known::default());
+        assert_eq!(plan.unlisted, [(old_pool, key)]);
+        assert!(plan.nameless.is_empty());
     }
 }
