@@ -348,7 +348,9 @@ impl Disk {
         let deleted = ids.iter().map(|&id| self.delete_one(id, fence)).fold(Ok(()), Result::and);
         let shelves: BTreeSet<PathBuf> = ids.iter().map(|id| id.shelf(&self.root)).collect();
         let synced = shelves.iter().map(|shelf| Ok(ignore_absence(sync_directory(shelf))?));
-        synced.fold(deleted, Result::and)
+        synced.fold(deleted, Result::and)?;
+        // The disk may have been unmounted meanwhile, with the files still on it.
+        self.check_readable()
     }
 
     fn delete_one(&self, id: FileId, fence: Fence) -> Result<()> {
@@ -427,6 +429,28 @@ mod tests {
         assert!(disk.delete(&[id], Fence { revision: 11, ..FENCE }).is_err());
         disk.delete(&[id], Fence { revision: 12, ..FENCE }).unwrap();
         assert!(matches!(disk.keep(kept, FENCE), Err(DiskError::Missing)));
+    }
+
+    #[test]
+    fn a_delete_fails_if_the_disk_is_unmounted_while_it_runs() {
+        let parent = tempfile::tempdir().unwrap();
+        let root = parent.path().join("disk");
+        let disk = open(&root).unwrap();
+        Draft::new(&disk, column(1), FENCE).unwrap().commit().unwrap();
+        let identity = || fs::read(root.join("identity.latest")).unwrap();
+        let before = identity();
+        std::thread::scope(|scope| {
+            let orders = disk.orders.lock();
+            let delete = scope.spawn(|| disk.delete(&[column(1)], Fence { revision: 11, ..FENCE }));
+            // It saves the revision after its first look at the disk.
+            while identity() == before {
+                assert!(!delete.is_finished());
+                std::thread::yield_now();
+            }
+            fs::rename(&root, parent.path().join("away")).unwrap();
+            drop(orders);
+            assert!(matches!(delete.join().unwrap(), Err(DiskError::Failing(_))));
+        });
     }
 
     #[test]
