@@ -20,6 +20,8 @@ WORKDIR /source
 COPY Cargo.toml Cargo.lock README.md ./
 COPY proto proto
 COPY crates crates
+# Cargo reads the manifest of every member of the workspace.
+COPY tests tests
 RUN cargo rustc --release --locked --package regrow --features etcd --bin regrow -- -C target-feature=+crt-static
 
 FROM base AS source

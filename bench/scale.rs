@@ -1,6 +1,6 @@
 //! What it takes to schedule one node's repair among 1,000 nodes and a million segments.
 
-#[path = "../src/scale.rs"]
+#[path = "../tests/simulation/src/scale.rs"]
 mod scale;
 
 use std::time::Instant;

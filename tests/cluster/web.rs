@@ -106,7 +106,7 @@ async fn metrics_reports_and_the_page_agree() {
     assert_eq!(sum(&of_node, "disk_lost_files_total", &[]), 1);
     assert!(sum(&of_node, "disk_scrubbed_bytes_total", &[]) >= 3 * MIB as u64 / 4);
 
-    let manual = include_str!("../../../../docs/monitoring.md");
+    let manual = include_str!("../../docs/monitoring.md");
     let both = metrics + &of_node;
     let names: BTreeSet<_> = both
         .lines()

@@ -18,7 +18,7 @@ const HOSTILE_NAME: &str = "<img src=x onerror=document.title=1>\"'\\&amp;\n\u{2
 const HOSTILE_KEY: &str = "</code></ul><script>document.title=1</script><h1>";
 
 fn in_repository(path: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("../..").join(path)
+    Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
 }
 
 async fn add_hostile_node(cluster: &mut Cluster) {

@@ -1,5 +1,5 @@
 #!/bin/sh
-# Usage: fuzz/run.sh column_file|code [SECONDS]
+# Usage: tests/fuzz/run.sh column_file|code [SECONDS]
 set -eu
 cd "$(dirname "$0")"
 target=${1:?name a target: column_file or code}

@@ -106,7 +106,7 @@ fn a_wrong_name_is_answered_with_what_to_type() {
 
 #[test]
 fn the_manuals_table_of_costs_is_what_compare_counts() {
-    let path = concat!(env!("CARGO_MANIFEST_DIR"), "/../../docs/codes.md");
+    let path = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/codes.md");
     let manual = std::fs::read_to_string(path).unwrap();
     let shapes = [document(&["compare", "6+2"]), document(&["compare", "10+4"])];
     for family in each(&shapes[0]["codes"], "family").as_array().unwrap() {
