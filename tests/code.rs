@@ -60,7 +60,8 @@ fn the_matrices_of_compact_are_those_of_figure_1() {
     let shown = document(&["show", "compact:4+2", "--matrices"]);
     assert_eq!(shown["parity_check"][0], json!([[1, 0], [0, 1], [214, 1], [0, 215]]));
     assert_eq!(shown["parity_check"][5], json!([[0, 0], [0, 0], [1, 0], [0, 1]]));
-    let (t, t_plus_one) = (json!([[1, 214]]), json!([[1, 215]]));
+    let t = json!([[1, 214]]);
+    let t_plus_one = json!([[1, 215]]);
     assert_eq!(shown["repair"][3], json!([t, t, t, null, t, t_plus_one]));
     assert_eq!(shown["repair"][4], json!([null, null, null, null, null, null]));
 

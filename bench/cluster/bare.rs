@@ -30,7 +30,8 @@ impl Objects for Bare {
         &self,
         request: Request<Streaming<wire::PutRequest>>,
     ) -> Answer<wire::PutResponse> {
-        let (mut stream, mut size) = (request.into_inner(), 0);
+        let mut stream = request.into_inner();
+        let mut size = 0;
         while let Some(wire::PutRequest { part: Some(put_request::Part::Data(data)) }) =
             stream.message().await?
         {

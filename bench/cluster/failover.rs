@@ -17,7 +17,8 @@ fn show(what: &str, seconds: Vec<f64>) {
 pub async fn outages() {
     let mut cluster = setup("6+2").on_etcd(3, 2).start(8).await;
     cluster.put_many("old", 400, MIB / 4).await;
-    let (client, writer) = (cluster.client.clone(), cluster.client.clone());
+    let client = cluster.client.clone();
+    let writer = cluster.client.clone();
     let load = tokio::spawn(async move {
         for number in 0.. {
             // Those that are under way on a leader fail when it is killed.
@@ -31,7 +32,8 @@ pub async fn outages() {
     let rebuilt = async || client.job(job).await.ok().map(|report| report.columns_rebuilt);
     eventually("the repair has begun", async || rebuilt().await.filter(|&count| count > 0)).await;
 
-    let (mut leads, mut rebuilds) = (Vec::new(), Vec::new());
+    let mut leads = Vec::new();
+    let mut rebuilds = Vec::new();
     for leader in (0..ROUNDS).map(|round| round % 2) {
         cluster.coordinators()[leader].kill();
         let killed = Instant::now();

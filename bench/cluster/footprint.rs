@@ -19,7 +19,8 @@ pub async fn device_reads() {
         let spec: CodeSpec = shape.parse().unwrap();
         let cluster = setup(shape).start(spec.n()).await;
         transfer::put(&cluster.client, "a", 128).await;
-        let (holders, mut worst) = (cluster.holders("a").await, 0.0f64);
+        let holders = cluster.holders("a").await;
+        let mut worst = 0.0f64;
         for lost in 0..spec.n() {
             std::fs::remove_file(cluster.column_file("a", lost).await).unwrap();
             for path in cluster.nodes.values().flat_map(|node| node.column_files()) {
@@ -31,8 +32,9 @@ pub async fn device_reads() {
                     .map(|name| cluster.nodes[name].proc_value("io", "read_bytes"))
                     .collect()
             };
-            let (before, report, after) =
-                (read(), cluster.repair(Some(&holders[lost])).await, read());
+            let before = read();
+            let report = cluster.repair(Some(&holders[lost])).await;
+            let after = read();
             if report.helper_disk_bytes == report.helper_payload_bytes {
                 for helper in (0..spec.n()).filter(|&helper| helper != lost) {
                     let share = (after[helper] - before[helper]) as f64
@@ -92,7 +94,8 @@ async fn survey(what: &str, cluster: &mut Cluster) {
         peaks(cluster)
     );
 
-    let (mut status, mut page) = (Vec::new(), Vec::new());
+    let mut status = Vec::new();
+    let mut page = Vec::new();
     for _ in 0..31 {
         let started = Instant::now();
         assert_eq!(cluster.status().await.health, Health::Healthy);
@@ -119,7 +122,8 @@ async fn survey(what: &str, cluster: &mut Cluster) {
 }
 
 pub async fn object_count() {
-    let (mut cluster, bytes) = (setup("6+2").under(TMPFS).start(8).await, data(1, 16 << 10));
+    let mut cluster = setup("6+2").under(TMPFS).start(8).await;
+    let bytes = data(1, 16 << 10);
     for numbers in [0..10_000, 10_000..100_000] {
         let put = async |number: u32| {
             drop(cluster.client.put_bytes(&format!("{number:06}"), bytes.clone()).await.unwrap())

@@ -37,7 +37,8 @@ async fn paired(what: &str, pairs: usize, mut time: impl AsyncFnMut(bool) -> f64
     let mut seconds = Vec::new();
     for pair in 0..pairs {
         let ours_first = pair % 2 == 0;
-        let (first, second) = (time(ours_first).await, time(!ours_first).await);
+        let first = time(ours_first).await;
+        let second = time(!ours_first).await;
         seconds.push(if ours_first { (first, second) } else { (second, first) });
     }
     let ratios: Vec<f64> = seconds.iter().map(|(ours, baseline)| baseline / ours).collect();

@@ -79,7 +79,8 @@ impl Network {
         let directory = tempfile::tempdir_in(TMPFS).unwrap();
         let start = |link: usize, arguments: String, port: u16| {
             let arguments = arguments.split(' ').chain(["--insecure"]).map(String::from).collect();
-            let (data, address) = (directory.path().join(link.to_string()), ([0; 4], port).into());
+            let data = directory.path().join(link.to_string());
+            let address = ([0; 4], port).into();
             let mut daemon = Daemon::new(Path::new(BINARY), arguments, data, address);
             daemon.namespace = (link != COORDINATOR).then(|| namespaces[link].0.clone());
             daemon.start();

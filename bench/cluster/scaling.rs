@@ -30,7 +30,8 @@ async fn store(client: &Client, prefix: char, count: usize, length: usize) {
 pub async fn rebuilding_on_targets() {
     let what = format!("repair on the targets of {NODES} nodes, for each 50 MiB rebuilt");
     paired(&what, 3, async |ours| {
-        let (etcd, rebuilder) = (Etcd::start(1).await, if ours { "target" } else { "coordinator" });
+        let etcd = Etcd::start(1).await;
+        let rebuilder = if ours { "target" } else { "coordinator" };
         let flags = format!("--catalog {} --rebuild-on {rebuilder}", etcd.url());
         let mut network = Network::start(&flags, NODES).await;
         let client = network.client.clone();
@@ -79,7 +80,8 @@ pub async fn catalog_size() {
         // Segments of one stripe, which have the same rows as large ones.
         let setup = setup(&format!("rs:{shape}")).flag("--segment-size", "1").under(TMPFS);
         let cluster = setup.on_etcd(1, 1).start(nodes).await;
-        let (empty, started) = (etcd_bytes(&cluster).await, Instant::now());
+        let empty = etcd_bytes(&cluster).await;
+        let started = Instant::now();
         store(&cluster.client, 'a', COUNT, 1000).await;
         let rate = COUNT as f64 / started.elapsed().as_secs_f64();
         let small = etcd_bytes(&cluster).await;

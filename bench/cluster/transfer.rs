@@ -14,7 +14,8 @@ const PAIRS: usize = 7;
 
 /// Stores `blocks` MiB without holding them in memory.
 pub async fn put(client: &Client, key: &str, blocks: usize) {
-    let (block, mut options) = (data(1, MIB), PutOptions::default());
+    let block = data(1, MIB);
+    let mut options = PutOptions::default();
     options.size = Some((blocks * MIB) as u64);
     client.put(key, stream::repeat(block).take(blocks).map(Ok), options).await.unwrap();
 }
@@ -26,8 +27,9 @@ pub async fn get(client: &Client, key: &str) {
 }
 
 pub async fn against_a_bare_stream() {
-    let (cluster, mut bare, block) =
-        (setup("6+2").under(TMPFS).start(8).await, BareStream::start(), data(1, MIB));
+    let cluster = setup("6+2").under(TMPFS).start(8).await;
+    let mut bare = BareStream::start();
+    let block = data(1, MIB);
     paired("put of 1 GiB against a bare stream", PAIRS, async |ours| {
         let started = Instant::now();
         if ours {

@@ -154,8 +154,9 @@ async fn each_role_reaches_its_own_calls_and_no_others() {
 
 async fn run_as(cluster: &Cluster, role: &str, arguments: &[&str]) -> Outcome {
     let secret = |name: &str| cluster.path("secrets").join(name).display().to_string();
-    let (url, ca, token) =
-        (cluster.coordinator.url(), secret("ca.pem"), secret(&format!("{role}.token")));
+    let url = cluster.coordinator.url();
+    let ca = secret("ca.pem");
+    let token = secret(&format!("{role}.token"));
     let flags = ["--coordinator", &url, "--tls-ca", &ca, "--token-file", &token];
     run(BINARY, flags.iter().chain(arguments)).await
 }
@@ -183,7 +184,8 @@ async fn the_command_works_within_its_role_and_says_which_token_it_lacks() {
 async fn health_is_open_but_calls_between_daemons_need_a_certificate_of_the_cluster() {
     let cluster = setup("rs:2+1").secure().start(1).await;
     run(BINARY, [Path::new("secrets"), &cluster.path("foreign")]).await.text();
-    let (token, foreign) = (token(&cluster, "node"), cluster.path("foreign/node"));
+    let token = token(&cluster, "node");
+    let foreign = cluster.path("foreign/node");
     for (kind, address, name, path) in [
         ("coordinator", cluster.coordinator.address, COORDINATOR, HEARTBEAT),
         ("node", cluster.nodes["n1"].address, NODE, IDENTIFY),
@@ -198,7 +200,8 @@ async fn health_is_open_but_calls_between_daemons_need_a_certificate_of_the_clus
         let plain = Endpoint::from_shared(format!("http://{address}")).unwrap().connect_lazy();
         assert_eq!(knock(&plain, HEALTH, None).await, Verdict::NoConnection);
 
-        let (listen, secrets) = (address.to_string(), cluster.path("secrets").join(kind));
+        let listen = address.to_string();
+        let secrets = cluster.path("secrets").join(kind);
         let check = ["health", kind, "--listen", &listen, "--secrets", secrets.to_str().unwrap()];
         run(BINARY, check).await.text();
     }

@@ -14,7 +14,8 @@ use crate::{BINARY, setup};
 async fn a_backup_of_a_running_coordinator_replaces_its_lost_disk() {
     let mut cluster = setup("rs:2+1").start(3).await;
     cluster.put_many("a", 5, 1000).await;
-    let (file, data) = (cluster.path("export"), cluster.coordinator.data.clone());
+    let file = cluster.path("export");
+    let data = cluster.coordinator.data.clone();
     let [path, directory] = [&file, &data].map(|path| path.to_str().unwrap());
     // A change after the export, even by a background duty, would make it an old copy.
     eventually("the catalog is still", async || {

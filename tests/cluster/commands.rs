@@ -10,7 +10,8 @@ use crate::{BINARY, setup};
 #[tokio::test]
 async fn the_json_has_the_promised_fields() {
     let cluster = setup("long:2+2").start(4).await;
-    let (input, output) = (cluster.path("in"), cluster.path("out"));
+    let input = cluster.path("in");
+    let output = cluster.path("out");
     fs::write(&input, data(1, 5000)).unwrap();
     assert_eq!(
         cluster.run(&["put", input.to_str().unwrap(), "a/b", "--json"]).await.json()["size"],
@@ -51,8 +52,8 @@ async fn the_json_has_the_promised_fields() {
 #[tokio::test]
 async fn common_mistakes_say_what_to_do() {
     let mut cluster = setup("4+2").start(5).await;
-    let (spare, address) =
-        (cluster.path("spare").display().to_string(), cluster.coordinator.address.to_string());
+    let spare = cluster.path("spare").display().to_string();
+    let address = cluster.coordinator.address.to_string();
     run(BINARY, ["coordinator", "--data", &spare, "--code", "lung:6+2"])
         .await
         .fails_with(&["lung", "long", "all-node"]);
@@ -122,8 +123,9 @@ async fn keys_and_names_stay_text() {
 #[tokio::test]
 async fn a_tree_comes_back_and_no_key_leads_out_of_it() {
     let mut cluster = setup("2+2").start(4).await;
-    let (source, target, outside) =
-        (cluster.path("source"), cluster.path("deep/target"), cluster.path("outside"));
+    let source = cluster.path("source");
+    let target = cluster.path("deep/target");
+    let outside = cluster.path("outside");
     let files = [("empty", 0), ("a b/größe.txt", 3000), ("a b/c/d", 2_500_000)];
     for (name, length) in files {
         fs::create_dir_all(source.join(name).parent().unwrap()).unwrap();

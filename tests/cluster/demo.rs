@@ -43,7 +43,8 @@ async fn signal(mut child: Child, signal: Signal) -> Option<i32> {
 
 #[tokio::test]
 async fn the_demo_measures_both_codes_on_a_users_file() {
-    let (temporary, file) = (tempfile::tempdir().unwrap(), tempfile::NamedTempFile::new().unwrap());
+    let temporary = tempfile::tempdir().unwrap();
+    let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, data(1, 3_000_000)).unwrap();
     let result = Outcome::of(&mut command(
         temporary.path(),
@@ -89,7 +90,8 @@ async fn an_interrupted_demo_leaves_nothing_and_a_killed_one_no_process() {
 #[tokio::test]
 async fn dev_keeps_its_data_from_one_run_to_the_next() {
     let temporary = tempfile::tempdir().unwrap();
-    let (directory, file) = (temporary.path().join("data"), temporary.path().join("file"));
+    let directory = temporary.path().join("data");
+    let file = temporary.path().join("file");
     std::fs::write(&file, "hello").unwrap();
     for arguments in [["put", file.to_str().unwrap(), "a"], ["get", "a", "-"]] {
         let mut dev = command(

@@ -10,7 +10,8 @@ async fn repairs_cost_what_is_predicted(codes: &[&str], nodes: usize) {
     let cluster = setup("4+2").start(nodes).await;
     for code in codes {
         cluster.run(&["pool", "create", code, code]).await.text();
-        let (pool, bytes) = (cluster.client.in_pool(*code), data(7, MIB + 17));
+        let pool = cluster.client.in_pool(*code);
+        let bytes = data(7, MIB + 17);
         pool.put_bytes("a", bytes.clone()).await.unwrap();
         let predicted = cluster.run(&["code", "show", code, "--json"]).await.json();
         let segment = pool.stat("a").await.unwrap().segments.remove(0);

@@ -117,7 +117,8 @@ async fn the_golden_export_is_imported() {
 #[cfg(feature = "etcd")]
 #[tokio::test]
 async fn the_golden_keys_of_etcd_are_read() {
-    let (mut cluster, etcd) = (unpack().await, regrow_harness::Etcd::start(1).await);
+    let mut cluster = unpack().await;
+    let etcd = regrow_harness::Etcd::start(1).await;
     let keys = fs::read_to_string(EXPORT.replace(".export", ".etcd")).unwrap();
     for (key, value) in keys.lines().map(|line| line.split_once(':').unwrap()) {
         let put = serde_json::json!({ "key": key, "value": value });

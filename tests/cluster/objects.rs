@@ -15,11 +15,9 @@ use crate::{BINARY, MIB, setup};
 async fn sizes_and_ranges_around_every_boundary_come_back_identical_also_with_r_nodes_down() {
     let mut cluster = setup("6+2").flag("--segment-size", "12MiB").start(8).await;
     let geometry = Geometry::full(8, 6, 8, 12 << 20);
-    let (sub_chunk, stripe, segment) = (
-        geometry.sub_chunk_bytes(0),
-        geometry.full_stripe_data_bytes(),
-        geometry.data_bytes() as usize,
-    );
+    let sub_chunk = geometry.sub_chunk_bytes(0);
+    let stripe = geometry.full_stripe_data_bytes();
+    let segment = geometry.data_bytes() as usize;
     assert_eq!(segment, 2 * stripe);
     let boundaries = [1, 6 * 8, sub_chunk, 8 * sub_chunk, stripe, segment, 2 * segment];
     let sizes: Vec<usize> =
@@ -92,7 +90,8 @@ async fn two_gibibytes_stream_through_pipes_in_bounded_memory() {
     let mut cluster = setup("6+2").start(8).await;
     // Each block starts with its number, so that no two are alike.
     let block = |number: u64, base: &Bytes| [&number.to_le_bytes(), &base[8..]].concat();
-    let (base, flags) = (data(1, MIB), cluster.client_flags.clone());
+    let base = data(1, MIB);
+    let flags = cluster.client_flags.clone();
     let start = |arguments: [&str; 3]| {
         let mut command = tokio::process::Command::new(BINARY);
         command
@@ -112,7 +111,8 @@ async fn two_gibibytes_stream_through_pipes_in_bounded_memory() {
     assert_eq!(cluster.client.stat("stream").await.unwrap().segments.len(), 9);
 
     cluster.stop_nodes(&["n1"]).await;
-    let (mut get, mut received) = (start(["get", "stream", "-"]), vec![0; MIB]);
+    let mut get = start(["get", "stream", "-"]);
+    let mut received = vec![0; MIB];
     for number in 0..BLOCKS {
         get.stdout.as_mut().unwrap().read_exact(&mut received).await.unwrap();
         assert!(received == block(number, &base), "block {number}");
@@ -121,10 +121,8 @@ async fn two_gibibytes_stream_through_pipes_in_bounded_memory() {
     assert!(rest.status.success() && rest.stdout.is_empty());
     if cfg!(target_os = "linux") {
         // One segment alone is 252 MiB, and one column of it 42 MiB.
-        let (coordinator, node) = (
-            cluster.coordinator.peak_memory_bytes() >> 20,
-            cluster.node("n2").peak_memory_bytes() >> 20,
-        );
+        let coordinator = cluster.coordinator.peak_memory_bytes() >> 20;
+        let node = cluster.node("n2").peak_memory_bytes() >> 20;
         assert!(coordinator < 200 && node < 60, "{coordinator} and {node} MiB");
     }
 }

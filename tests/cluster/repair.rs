@@ -9,7 +9,9 @@ use crate::{MIB, setup};
 /// Loses each column of an 8 MiB object in turn.
 async fn every_column_is_rebuilt_at_the_bound(shape: &str) {
     let spec: CodeSpec = shape.parse().unwrap();
-    let (n, k, r) = (spec.n() as u64, spec.k() as u64, spec.r() as u64);
+    let n = spec.n() as u64;
+    let k = spec.k() as u64;
+    let r = spec.r() as u64;
     for (family, optimal_columns) in [("all-node", spec.n()), ("long", spec.k())] {
         let mut cluster = setup(&format!("{family}:{shape}")).start(spec.n()).await;
         cluster.put("a", 8 * MIB).await;

@@ -37,7 +37,8 @@ async fn a_running_repair_keeps_its_limit_stands_still_when_paused_and_can_be_ca
         // At the limit this would take over a minute, so it is running whenever it is steered.
         let mut cluster = with_an_empty_disk(rebuild_on, 64, MIB).await;
         cluster.run(&["repair", "limit", "500kB/s"]).await.text();
-        let (started, job) = (Instant::now(), start_repair(&cluster).await);
+        let started = Instant::now();
+        let job = start_repair(&cluster).await;
         let running = watch_until(&cluster, job.id, |report| {
             report.columns_rebuilt > 0 && report.seconds_left.is_some()
         })

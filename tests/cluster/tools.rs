@@ -59,8 +59,8 @@ async fn prometheus_accepts_the_metrics_and_the_rules_and_answers_every_dashboar
     add_hostile_node(&mut cluster).await;
     cluster.put_many("a", 3, MIB).await;
     let token = fs::read_to_string(cluster.path("secrets/monitor/monitor.token")).unwrap();
-    let (header, ca) =
-        (format!("authorization: Bearer {}\r\n", token.trim()), cluster.path("secrets/ca.pem"));
+    let header = format!("authorization: Bearer {}\r\n", token.trim());
+    let ca = cluster.path("secrets/ca.pem");
     let mut all_metrics = String::new();
     for (daemon, name) in [
         (&cluster.coordinator, "localhost"),

@@ -173,7 +173,8 @@ async fn http_is_refused_beyond_loopback_without_tokens_and_where_nobody_could_l
     let path = |name: &str| directory.path().join(name).display().to_string();
     run(BINARY, ["secrets", &path("secrets")]).await.text();
     std::fs::remove_file(path("secrets/node/monitor.token")).unwrap();
-    let (data, secrets) = (path("data"), path("secrets/node"));
+    let data = path("data");
+    let secrets = path("secrets/node");
     let coordinator = setup("rs:2+1").start(0).await;
     let url = coordinator.coordinator.url();
     for (flags, cause) in [

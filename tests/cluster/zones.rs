@@ -7,7 +7,8 @@ use crate::setup;
 
 /// The most columns of one segment that any zone holds.
 async fn most_in_a_zone(cluster: &Cluster) -> usize {
-    let (nodes, mut most) = (cluster.status().await.nodes, 0);
+    let nodes = cluster.status().await.nodes;
+    let mut most = 0;
     for key in cluster.objects.keys() {
         let holders = cluster.holders(key).await;
         for zone in ["a", "b", "c"] {

@@ -98,7 +98,8 @@ fn column_bytes(code: &Code, residence: Residence) -> usize {
 /// Of all patterns that lose data, the one on which we do worst against clay-codes when hot.
 fn worst_pattern(code: Code, shape: Shape, erasures: usize, arena: &mut Arena) -> Vec<usize> {
     let bytes = column_bytes(&code, Residence::Hot);
-    let (ours, clay) = (Regrow::new(code, bytes), Clay::new(shape, bytes));
+    let ours = Regrow::new(code, bytes);
+    let clay = Clay::new(shape, bytes);
     let mut patterns: Vec<Vec<usize>> = (0..1u32 << shape.n())
         .filter(|mask| mask.count_ones() as usize == erasures)
         .map(|mask| (0..shape.n()).filter(|column| mask >> column & 1 == 1).collect::<Vec<_>>())

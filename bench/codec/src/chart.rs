@@ -27,7 +27,8 @@ pub fn draw(results: &str) -> Result<String, String> {
         svg.push(format!(r#"<text x="{}" y="26">{label}</text>"#, x + 17));
     }
     for (index, (title, key)) in PANELS.into_iter().enumerate() {
-        let (x, y) = (20 + index % 3 * 295, 50 + index / 3 * 210);
+        let x = 20 + index % 3 * 295;
+        let y = 50 + index / 3 * 210;
         svg.push(format!(r#"<g transform="translate({x} {y})" text-anchor="middle">"#));
         svg.push(format!(r#"<text x="135" y="12" font-weight="bold">{title}</text>"#));
         svg.extend(panel(results, key)?);
@@ -37,7 +38,8 @@ pub fn draw(results: &str) -> Result<String, String> {
 }
 
 fn panel(results: &str, key: &str) -> Result<Vec<String>, String> {
-    let (mut svg, mut bars) = (Vec::new(), Vec::new());
+    let mut svg = Vec::new();
+    let mut bars = Vec::new();
     for (middle, shape) in (36..).step_by(66).zip(SHAPES) {
         svg.push(format!(r#"<text x="{middle}" y="{}">{shape}</text>"#, BASE + 16.0));
         for (x, (residence, _, colour)) in [middle - 28, middle].into_iter().zip(SERIES) {
@@ -50,11 +52,13 @@ fn panel(results: &str, key: &str) -> Result<Vec<String>, String> {
         BASE - scale
     ));
     for (x, colour, ratio) in bars {
-        let (top, height) = (BASE - ratio * scale, ratio * scale);
+        let top = BASE - ratio * scale;
+        let height = ratio * scale;
         svg.push(format!(
             r#"<rect x="{x}" y="{top:.1}" width="27" height="{height:.1}" fill="{colour}"/>"#
         ));
-        let (x, y) = (x + 13, top + 13.0);
+        let x = x + 13;
+        let y = top + 13.0;
         let ink = if colour == SERIES[0].2 { "black" } else { "white" };
         svg.push(format!(
             r#"<text x="{x}" y="{y:.1}" font-size="10" fill="{ink}">{ratio:.2}</text>"#

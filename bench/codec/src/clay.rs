@@ -36,7 +36,8 @@ fn by_column<'a>(n: usize, columns: &[usize], inputs: &'a [&mut [u8]]) -> Vec<Op
 
 impl Codec for Clay {
     fn encode(&self) -> Job {
-        let (code, data) = (self.code.clone(), self.columns[..self.shape.k].concat());
+        let code = self.code.clone();
+        let data = self.columns[..self.shape.k].concat();
         Job {
             counted_bytes: data.len(),
             inputs: vec![data],
@@ -49,7 +50,9 @@ impl Codec for Clay {
     }
 
     fn repair(&self, lost: usize) -> Job {
-        let (code, n, bytes) = (self.code.clone(), self.shape.n(), self.columns[0].len());
+        let code = self.code.clone();
+        let n = self.shape.n();
+        let bytes = self.columns[0].len();
         let reads = code.minimum_to_repair(lost, &self.shape.survivors(&[lost])).unwrap();
         let helpers: Vec<usize> = reads.iter().map(|read| read.0).collect();
         Job {
@@ -67,7 +70,9 @@ impl Codec for Clay {
 
 impl Decode for Clay {
     fn decode(&self, lost: &[usize]) -> Job {
-        let (code, shape, survivors) = (self.code.clone(), self.shape, self.shape.survivors(lost));
+        let code = self.code.clone();
+        let shape = self.shape;
+        let survivors = self.shape.survivors(lost);
         Job {
             inputs: pick(&self.columns, &survivors),
             expected: self.columns[..shape.k].to_vec(),

@@ -15,7 +15,8 @@ pub struct IsaL {
 
 impl IsaL {
     pub fn new(shape: Shape, column_bytes: usize) -> IsaL {
-        let (k, n) = (shape.k, shape.n());
+        let k = shape.k;
+        let n = shape.n();
         let mut generator = vec![0; n * k];
         // SAFETY: the matrix has n rows of k.
         unsafe { ffi::gf_gen_cauchy1_matrix(generator.as_mut_ptr(), n as _, k as _) };
@@ -67,7 +68,9 @@ fn runner(k: usize, mut matrix: Vec<u8>) -> Run {
         let mut pointers: Vec<*mut u8> = inputs.iter_mut().map(|c| c.as_mut_ptr()).collect();
         pointers.extend(outputs.iter_mut().map(|c| c.as_mut_ptr()));
         let (from, to) = pointers.split_at_mut(k);
-        let (tables, from, to) = (tables.as_mut_ptr(), from.as_mut_ptr(), to.as_mut_ptr());
+        let tables = tables.as_mut_ptr();
+        let from = from.as_mut_ptr();
+        let to = to.as_mut_ptr();
         // SAFETY: the counts and lengths of the buffers were checked against the tables above.
         unsafe { ffi::ec_encode_data(bytes as _, k as _, rows as _, tables, from, to) };
         None

@@ -54,7 +54,9 @@ fn run(words: &[String]) -> Result<(), String> {
     println!("{HEADER}");
     for case in cases {
         let (Comparison { ours, peer, ratio: [q1, median, q3] }, lost) = case.measure(&mut arenas);
-        let (kernel, ours, peer) = (regrow_codec::kernel_name(), ours / 1e9, peer / 1e9);
+        let kernel = regrow_codec::kernel_name();
+        let ours = ours / 1e9;
+        let peer = peer / 1e9;
         let lost = lost.iter().map(usize::to_string).collect::<Vec<_>>().join(" ");
         println!("{case},{kernel},{ours:.2},{peer:.2},{q1:.2},{median:.2},{q3:.2},{lost}");
     }

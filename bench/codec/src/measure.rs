@@ -42,7 +42,8 @@ pub struct Comparison {
 
 /// A side with several jobs, such as the repair of each column, is timed over all of them.
 pub fn compare(jobs: [Vec<Job>; 2], arenas: &mut [Arena; 2], residence: Residence) -> Comparison {
-    let ([ours, peer], [first, second]) = (jobs, arenas);
+    let [ours, peer] = jobs;
+    let [first, second] = arenas;
     let mut sides = [Side::new(ours, first, residence), Side::new(peer, second, residence)];
     let mut speeds = [[0.0; 2]; PAIRS];
     for (index, pair) in speeds.iter_mut().enumerate() {
@@ -118,7 +119,8 @@ impl<'a> Side<'a> {
     fn sample(&mut self) -> f64 {
         let runs = self.samples * self.runs_per_sample..(self.samples + 1) * self.runs_per_sample;
         self.samples += 1;
-        let (mut bytes, mut seconds) = (0, 0.0);
+        let mut bytes = 0;
+        let mut seconds = 0.0;
         for (job, slots) in &mut self.rings {
             if self.residence == Residence::Hot {
                 slots[0].run(job);

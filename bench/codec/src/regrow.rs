@@ -31,7 +31,8 @@ impl Regrow {
     }
 
     fn fetch(&self, source: &Source) -> Vec<u8> {
-        let (column, l) = (&self.columns[source.column()], self.code.l());
+        let column = &self.columns[source.column()];
+        let l = self.code.l();
         let Some(projection) = source.projection() else { return column.clone() };
         let mut fragment = vec![0; column.len() / l * projection.fragment_sub_chunks()];
         projection.apply(&gather(column, l, projection.reads()), &mut fragment).unwrap();

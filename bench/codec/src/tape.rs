@@ -44,7 +44,8 @@ impl Tape {
 
 impl Codec for Tape {
     fn encode(&self) -> Job {
-        let (code, k) = (code(self.shape), self.shape.k);
+        let code = code(self.shape);
+        let k = self.shape.k;
         Job {
             inputs: self.columns[..k].to_vec(),
             expected: self.columns[k..].to_vec(),

@@ -97,7 +97,8 @@ impl<R: Read> Reader<R> {
         if !key.is_empty() {
             return Ok(Item::Row(key, self.field()?));
         }
-        let (revision, expected) = (Revision::from_le_bytes(self.array()?), self.checksum.value());
+        let revision = Revision::from_le_bytes(self.array()?);
+        let expected = self.checksum.value();
         if u64::from_le_bytes(self.array()?) != expected {
             return Err(damaged("it fails its checksum"));
         }

@@ -83,7 +83,8 @@ impl Catalog {
         if let Some(fixed) = self.get(keys::BASELINE).await? {
             return Ok(fixed.row);
         }
-        let (mut transaction, baseline) = (Transaction::default(), self.progress().await?);
+        let mut transaction = Transaction::default();
+        let baseline = self.progress().await?;
         transaction.put(keys::BASELINE, &baseline);
         self.write(transaction).await.map(|_| baseline)
     }

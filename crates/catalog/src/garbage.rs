@@ -151,7 +151,8 @@ impl Catalog {
             page.retain(|entry| is_pending(&entry.trash));
             for entry in &page {
                 let build = || async {
-                    let (mut transaction, key) = (Transaction::default(), entry.file.key(disk));
+                    let mut transaction = Transaction::default();
+                    let key = entry.file.key(disk);
                     // A commit whose answer was lost may still land.
                     if self.watch(&mut transaction, &key).await?.as_ref().is_some_and(is_pending) {
                         transaction.put(key, &Trash::Column);

@@ -105,8 +105,8 @@ impl Catalog {
     ) -> Result<()> {
         let first = AtomicBool::new(true);
         let build = || async {
-            let (mut transaction, hopeful) =
-                (Transaction::default(), first.swap(false, Ordering::Relaxed));
+            let mut transaction = Transaction::default();
+            let hopeful = first.swap(false, Ordering::Relaxed);
             match previous {
                 Some(previous) => self.seal(&mut transaction, previous).await?,
                 None => transaction
@@ -143,8 +143,8 @@ impl Catalog {
     ) -> Result<Stored<RecordEntry>> {
         let first = AtomicBool::new(true);
         let build = || async {
-            let (mut transaction, hopeful) =
-                (Transaction::default(), first.swap(false, Ordering::Relaxed));
+            let mut transaction = Transaction::default();
+            let hopeful = first.swap(false, Ordering::Relaxed);
             self.watch_pool(&mut transaction, pool).await?;
             if let Some(last) = last {
                 self.seal(&mut transaction, last).await?;
@@ -180,8 +180,8 @@ impl Catalog {
     /// Gives an upload up for good. Does nothing if it was committed.
     pub async fn abandon_upload(&self, version: RecordId) -> Result<()> {
         let build = || async {
-            let (mut transaction, key) =
-                (Transaction::default(), keys::join(keys::UPLOADS, version.0));
+            let mut transaction = Transaction::default();
+            let key = keys::join(keys::UPLOADS, version.0);
             if self.watch::<Upload>(&mut transaction, &key).await?.is_some() {
                 transaction.delete(key);
                 transaction.put(keys::join(keys::RETIRED, version.0), &Retired { subject: None });

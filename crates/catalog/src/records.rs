@@ -172,14 +172,15 @@ impl Catalog {
             let Some(old) = self.watch_record(&mut transaction, id).await? else {
                 return Ok((transaction, None));
             };
-            let (mut new, mut added) = (old.clone(), Vec::new());
+            let mut new = old.clone();
+            let mut added = Vec::new();
             for &disk in candidates {
                 if added.len() == count {
                     break;
                 }
                 // A delete of an earlier copy that is still due would take the new one.
-                let (trash, closed) =
-                    (File::Record(id).key(disk), keys::join(keys::CLOSED, disk.0));
+                let trash = File::Record(id).key(disk);
+                let closed = keys::join(keys::CLOSED, disk.0);
                 if self.store.get(&trash).await?.is_none()
                     && self.store.get(&closed).await?.is_none()
                 {

@@ -111,7 +111,8 @@ impl Catalog {
     /// Adds a record, unless the catalog has it: as its subject's current one if it is the latest,
     /// and else as retired.
     pub async fn restore_record(&self, entry: &RecordEntry, rank: Rank) -> Result<()> {
-        let (id, subject) = (entry.record.id, &entry.record.subject);
+        let id = entry.record.id;
+        let subject = &entry.record.subject;
         let build = || async {
             let mut transaction = Transaction::default();
             if self

@@ -64,8 +64,8 @@ impl Segment {
     fn rows(&self) -> BTreeMap<Vec<u8>, Vec<u8>> {
         let mut all = BTreeMap::from([(keys::join(keys::SEGMENTS, self.id.0), rows::encode(self))]);
         for (index, &placement) in (0..).zip(&self.columns) {
-            let (parity_columns, bytes) =
-                (self.parity_columns() as u8, self.geometry.column_bytes() as u32);
+            let parity_columns = self.parity_columns() as u8;
+            let bytes = self.geometry.column_bytes() as u32;
             let held = rows::encode(&Held {
                 index,
                 placement,
@@ -242,7 +242,8 @@ impl Catalog {
         details: Option<&JobDetails>,
     ) -> Result<Job> {
         let build = || async {
-            let (mut transaction, mut job) = (Transaction::default(), job.clone());
+            let mut transaction = Transaction::default();
+            let mut job = job.clone();
             for next in moves {
                 if self.apply_move(&mut transaction, next).await? {
                     job.tally += next.tally;

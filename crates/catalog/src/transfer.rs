@@ -28,8 +28,10 @@ pub struct Export {
 impl Export {
     /// Reads a whole export, and fails unless it is intact.
     pub fn check(file: impl Read) -> Result<Self> {
-        let (mut reader, mut meta) = (Reader::new(BufReader::new(file))?, Vec::new());
-        let (mut pools, mut objects) = (0, 0);
+        let mut reader = Reader::new(BufReader::new(file))?;
+        let mut meta = Vec::new();
+        let mut pools = 0;
+        let mut objects = 0;
         let revision = loop {
             match reader.next()? {
                 Item::Row(key, value) if is_rewritten(&key) => meta.push((key, value)),
@@ -97,7 +99,8 @@ impl Catalog {
 
         file.rewind().map_err(|error| damaged(&error.to_string()))?;
         let mut reader = Reader::new(BufReader::new(file))?;
-        let (mut batch, mut bytes) = (Transaction::default(), 0);
+        let mut batch = Transaction::default();
+        let mut bytes = 0;
         while let Item::Row(key, value) = reader.next()? {
             if batch.writes.len() == TRANSACTION_OPERATIONS || bytes >= BATCH_BYTES {
                 fenced.write(std::mem::take(&mut batch)).await?;

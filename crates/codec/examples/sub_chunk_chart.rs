@@ -67,7 +67,8 @@ fn y(l: usize) -> f64 {
 
 impl Panel {
     fn x(&self, value: usize) -> f64 {
-        let (first, last) = (*self.values.start(), *self.values.end());
+        let first = *self.values.start();
+        let last = *self.values.end();
         10.0 + (PANEL_WIDTH - 20.0) * (value - first) as f64 / (last - first) as f64
     }
 

@@ -124,7 +124,8 @@ impl Code {
             return self.decode_plan(lost, &survivors);
         };
         let stride = self.spec().stride(alignment.digit);
-        let (mut sources, mut helpers) = (Vec::new(), Vec::new());
+        let mut sources = Vec::new();
+        let mut helpers = Vec::new();
         for column in survivors {
             let helper = alignment.helper(equations, column);
             let rows = helper.projection.entries();

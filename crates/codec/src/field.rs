@@ -55,7 +55,8 @@ static PRODUCTS: [[u8; 256]; 256] = {
 static INVERSES: [u8; 256] = {
     // 2 generates the non-zero elements, and 0x8e is its inverse.
     let mut table = [0; 256];
-    let (mut power, mut inverse) = (1, 1);
+    let mut power = 1;
+    let mut inverse = 1;
     while table[power as usize] == 0 {
         table[power as usize] = inverse;
         power = Gf256::product(power, 2);

@@ -37,7 +37,8 @@ impl<F: Field> Matrix<F> {
     /// Joins a grid of blocks, all of one size. The grid is not empty.
     pub fn from_blocks(down: usize, across: usize, block: impl Fn(usize, usize) -> Self) -> Self {
         let blocks: Vec<Self> = (0..down * across).map(|i| block(i / across, i % across)).collect();
-        let (height, width) = (blocks[0].height, blocks[0].width);
+        let height = blocks[0].height;
+        let width = blocks[0].width;
         Self::from_fn(down * height, across * width, |i, j| {
             blocks[i / height * across + j / width][(i % height, j % width)]
         })

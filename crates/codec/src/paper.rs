@@ -78,7 +78,8 @@ fn decoded<F: Field>(equations: &Equations<F>, stripe: &Stripe, lost: [usize; 2]
 /// One stripe for each data symbol, with that symbol 1 and the others 0. The code is linear, so what
 /// holds for these holds for all data.
 fn basis_stripes<F: Field>(equations: &Equations<F>) -> Vec<Stripe> {
-    let (k, l) = (equations.spec.k(), equations.spec.l());
+    let k = equations.spec.k();
+    let l = equations.spec.l();
     let stripe = |symbol: usize| {
         let mut stripe = vec![vec![0; l]; k];
         stripe[symbol / l][symbol % l] = 1;
@@ -185,7 +186,8 @@ fn figure_2_has_the_printed_eigenspaces_eigenvalues_and_repairing_subspaces() {
     let equations = verify::<Gf5>(&figure_2()).unwrap();
     let [e01, e02, e23, e13] =
         [[0, 1], [0, 2], [2, 3], [1, 3]].map(|[a, b]| span(4, &[&[a], &[b]]));
-    let (far, near) = (span(4, &[&[0, 2], &[1, 3]]), span(4, &[&[0, 1], &[2, 3]]));
+    let far = span(4, &[&[0, 2], &[1, 3]]);
+    let near = span(4, &[&[0, 1], &[2, 3]]);
     let first = [&far, &near, &e01, &e02, &e01, &e02];
     let second = [&e23, &e13, &far, &near, &e23, &e13];
     let repairing = [&e01, &e02, &e23, &e13, &far, &near];
@@ -254,7 +256,10 @@ fn the_11_8_9_code_has_the_subspaces_of_figures_3_and_4() {
 #[test]
 fn construction_3_has_the_printed_matrices_over_gf_5() {
     let mut blueprint = Blueprint::blank("update:2+2".parse().unwrap());
-    let (x, y, lambda, mu) = (2, 1, 4, 2);
+    let x = 2;
+    let y = 1;
+    let lambda = 4;
+    let mu = 2;
     blueprint.nodes[0].coefficients = vec![x, y];
     blueprint.nodes[1].coefficients = vec![lambda, mu];
     let equations = verify::<Gf5>(&blueprint).unwrap();

@@ -133,7 +133,8 @@ impl Projection {
     ///
     /// If the lengths do not fit the projection and each other. Nothing is written then.
     pub fn apply(&self, input: &[u8], output: &mut [u8]) -> Result<(), Error> {
-        let (reads, writes) = ([self.0.reads.len()], [self.fragment_sub_chunks()]);
+        let reads = [self.0.reads.len()];
+        let writes = [self.fragment_sub_chunks()];
         if kernel::sub_chunk_bytes(&reads, &[input], &writes, &[output])? == 0 {
             return Ok(());
         }

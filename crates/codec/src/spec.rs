@@ -64,7 +64,8 @@ impl CodeSpec {
             return Err(ShapeProblem::TooManyColumns);
         }
         let spec = CodeSpec { family, k, r };
-        let (radix, digits) = (spec.radix(), spec.digits());
+        let radix = spec.radix();
+        let digits = spec.digits();
         if radix.saturating_pow(digits as u32) > MAX_SUB_CHUNKS {
             return Err(ShapeProblem::TooManySubChunks { radix, digits });
         }

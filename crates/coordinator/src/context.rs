@@ -96,8 +96,8 @@ impl Context {
         catalog: Catalog,
         baseline: Option<Baseline>,
     ) -> Result<Arc<Self>> {
-        let (dialer, codecs) =
-            (Dialer::daemon(&config.security.secrets, Daemon::Node), Codecs::default());
+        let dialer = Dialer::daemon(&config.security.secrets, Daemon::Node);
+        let codecs = Codecs::default();
         let mut session = SessionId::random();
         let standing = Standing::read(&catalog, &codecs, &mut session).await?;
         let context = Arc::new(Self {
@@ -200,7 +200,8 @@ impl Context {
 
     /// Logs what a read has found, and queues the column for repair if it is lost.
     pub async fn note_fault(&self, fault: &Fault) -> Result<()> {
-        let (peer, column) = (&fault.holder.peer, fault.holder.column);
+        let peer = &fault.holder.peer;
+        let column = fault.holder.column;
         if !fault.is_loss() {
             tracing::warn!(node = %peer.name, %column, cause = %fault.detail, "going around a node");
         } else if self.catalog.set_lost(column, peer.disk, true).await? {

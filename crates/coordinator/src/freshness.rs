@@ -15,7 +15,9 @@ const ISOLATION_TIME: Duration = Duration::from_secs(10);
 
 /// Returns only if the catalog has failed for good.
 pub async fn keep_fresh(context: Arc<Context>, health: Health) -> Error {
-    let (mut failing, mut serving, mut useful_at) = (false, true, Instant::now());
+    let mut failing = false;
+    let mut serving = true;
+    let mut useful_at = Instant::now();
     let mut published = None;
     loop {
         tokio::time::sleep(REFRESH_INTERVAL).await;

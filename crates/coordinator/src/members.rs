@@ -40,8 +40,10 @@ impl Heartbeat {
     }
 
     pub fn row(&self) -> rows::Node {
-        let (disk, name, url, zone) =
-            (self.disk, self.name.clone(), self.url.to_string(), self.zone.clone());
+        let disk = self.disk;
+        let name = self.name.clone();
+        let url = self.url.to_string();
+        let zone = self.zone.clone();
         rows::Node { disk, name, url, zone, dead: false, replaced: false, duty: Duty::Active }
     }
 }
@@ -196,7 +198,8 @@ impl Members {
 
     /// Notes a node that was not admitted. Returns whether that is news.
     pub fn receive_visitor(&self, heartbeat: &Heartbeat, refusal: Option<String>) -> bool {
-        let (lobby, now) = (&mut self.state.lock().lobby, Instant::now());
+        let lobby = &mut self.state.lock().lobby;
+        let now = Instant::now();
         let earlier = lobby
             .get(&heartbeat.disk)
             .filter(|visitor| visitor.refusal == refusal)

@@ -24,7 +24,8 @@ impl Membership for Service {
         &self,
         request: Request<HeartbeatRequest>,
     ) -> std::result::Result<Response<HeartbeatResponse>, Status> {
-        let (context, source) = (self.0.clone(), request.remote_addr());
+        let context = self.0.clone();
+        let source = request.remote_addr();
         let mut heartbeat = parse(request.into_inner()).map_err(invalid)?;
         if let Some(source) = source {
             heartbeat.url = heartbeat.url.with_wildcard_as(source.ip());
@@ -121,7 +122,9 @@ async fn receive(context: Arc<Context>, mut heartbeat: Heartbeat) -> Result<bool
 }
 
 async fn examine(context: &Context, heartbeat: &Heartbeat) -> Result<bool> {
-    let (catalog, standing, view) = (&context.catalog, context.standing(), context.members.view());
+    let catalog = &context.catalog;
+    let standing = context.standing();
+    let view = context.members.view();
     // The fixed baseline is for nodes that this process has not yet told of anything later.
     let fixed = context.baseline.lock().filter(|_| !context.members.was_admitted(heartbeat.disk));
     let baseline = match fixed {

@@ -66,7 +66,8 @@ impl Offline {
 }
 
 pub async fn open(config: Config) -> Result<(Arc<Context>, DirectoryLock), StartError> {
-    let (data, lock) = (&config.data, lock(&config.data)?);
+    let data = &config.data;
+    let lock = lock(&config.data)?;
     let (catalog, damage) = match &config.etcd {
         Some(etcd) => (open_etcd(etcd).await?, None),
         None => open_sled(data).map_err(|cause| unusable(data, cause))?,
@@ -100,7 +101,8 @@ fn lock(data: &Path) -> Result<DirectoryLock, StartError> {
 
 /// A damaged catalog is moved aside, and the second value says what was wrong with it.
 fn open_sled(data: &Path) -> Result<(Catalog, Option<String>), String> {
-    let (path, mut found) = (data.join(CATALOG), None);
+    let path = data.join(CATALOG);
+    let mut found = None;
     let mut opened = SledStore::open(&path);
     if let Err(regrow_catalog::Error::Damaged(damage)) = &opened {
         let aside = format!("{CATALOG}.damaged-{}", unix_ms());

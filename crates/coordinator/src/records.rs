@@ -53,7 +53,8 @@ pub async fn prepare(context: &Context, record: Record) -> Result<Commit> {
         record.copies.into(),
     );
     if holders.len() < record.copies.into() {
-        let (needed, up) = (record.copies, holders.len());
+        let needed = record.copies;
+        let up = holders.len();
         return Err(Error::Unavailable(format!(
             "this change must be recorded on {needed} nodes, and only {up} are up. Start more nodes; `regrow status` shows them"
         )));
@@ -138,7 +139,8 @@ impl Settler<'_> {
 
     /// Sends the record to the listed holders that lack it. Returns whether it then has all its copies.
     async fn send(&self, entry: &Stored<RecordEntry>, failed: &mut Failures) -> Result<bool> {
-        let (view, record) = (self.context.members.view(), &entry.row.record);
+        let view = self.context.members.view();
+        let record = &entry.row.record;
         // The holders were listed at this revision, so any order to delete a copy has a later one.
         let fence = Fence {
             cluster: self.context.standing().cluster.id,
@@ -209,7 +211,8 @@ impl Settler<'_> {
 }
 
 pub async fn keep_settled(leader: Leader) {
-    let (mut rounds, mut ages) = (Rounds::new("copying records"), Ages::new(HEAD_START));
+    let mut rounds = Rounds::new("copying records");
+    let mut ages = Ages::new(HEAD_START);
     let settler = Settler {
         context: &leader.context,
         catalog: &leader.catalog,

@@ -65,8 +65,9 @@ impl Degraded {
 
 /// What rebuilding one column reads, if its code repairs it at the bound.
 pub fn payload_bytes(column_bytes: u32, data_columns: u8, parity_columns: u8, decode: bool) -> u64 {
-    let (bytes, data, parity) =
-        (u64::from(column_bytes), u64::from(data_columns), u64::from(parity_columns));
+    let bytes = u64::from(column_bytes);
+    let data = u64::from(data_columns);
+    let parity = u64::from(parity_columns);
     if decode { bytes * data } else { bytes * (data + parity - 1) / parity }
 }
 
@@ -201,7 +202,8 @@ impl Surveyor {
 
     pub async fn summary(&self, context: &Context) -> Result<Arc<Summary>> {
         let mut cached = self.cached.lock().await;
-        let (view, revision) = (context.members.view(), context.catalog.revision().await?);
+        let view = context.members.view();
+        let revision = context.catalog.revision().await?;
         let situation = (view.generation, self.invalidations.load(Ordering::Relaxed));
         if let Some(last) = cached.as_ref().filter(|last| last.situation == situation) {
             // Free space changes without a revision, so even an unchanged catalog is read again.

@@ -190,8 +190,8 @@ impl ColumnFile {
 
     /// Has the system start on exactly what a read or projection of `stripe` will need.
     pub(crate) fn prefetch(&self, stripe: usize, projection: Option<&Projection>) {
-        let (start, size) =
-            (self.geometry().column_offset(stripe), self.geometry().sub_chunk_bytes(stripe));
+        let start = self.geometry().column_offset(stripe);
+        let size = self.geometry().sub_chunk_bytes(stripe);
         for run in self.runs(projection) {
             advise(
                 &self.file,

@@ -469,7 +469,8 @@ mod tests {
     #[test]
     fn late_orders_neither_bring_a_record_back_nor_take_it_away() {
         let root = tempfile::tempdir().unwrap();
-        let (disk, id) = (open(root.path()).unwrap(), RecordId::random());
+        let disk = open(root.path()).unwrap();
+        let id = RecordId::random();
         let at = |revision| Fence { revision, ..FENCE };
         put_record(&disk, id, at(10), vec![1], false).unwrap();
         disk.delete(&[FileId::Record(id)], at(11)).unwrap();

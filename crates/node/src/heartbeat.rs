@@ -39,7 +39,9 @@ impl Heart {
         let connect =
             || self.dialer.channel(coordinator, ByteCounter::default()).map(MembershipClient::new);
         let mut client = connect()?;
-        let (mut interval, mut admitted, mut last_report) = (FIRST_INTERVAL, false, String::new());
+        let mut interval = FIRST_INTERVAL;
+        let mut admitted = false;
+        let mut last_report = String::new();
         let mut saving: Option<tokio::task::JoinHandle<()>> = None;
         loop {
             let started = Instant::now();

@@ -77,8 +77,9 @@ impl Node {
     pub async fn open(config: Config) -> Result<Self, Error> {
         let listener = Listener::bind(config.listen, &config.security).await?;
         let web = WebListener::bind(config.http, &config.security, &listener).await?;
-        let (path, name, capacity) =
-            (config.data.clone(), config.name.clone(), config.capacity_bytes);
+        let path = config.data.clone();
+        let name = config.name.clone();
+        let capacity = config.capacity_bytes;
         // Probed before the first heartbeat, so that a restart does not make a sick disk look well.
         let open = move || Disk::open(&path, name, capacity).inspect(|disk| probe::probe(disk));
         let disk = disk::blocking(open).await;

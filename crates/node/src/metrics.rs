@@ -19,7 +19,8 @@ impl Site for Web {
 }
 
 fn collect(disk: &Disk) -> Result<Metrics> {
-    let (mut metrics, usage) = (Metrics::default(), disk.space.usage().unwrap_or_default());
+    let mut metrics = Metrics::default();
+    let usage = disk.space.usage().unwrap_or_default();
     metrics
         .gauge("disk_info", "Always 1. The label has the node's name.")
         .sample(&[("node", disk.identity.name().as_str())], 1);

@@ -50,7 +50,8 @@ mod tests {
     #[test]
     fn a_late_order_is_refused_even_after_the_later_one_is_forgotten() {
         let at = |revision| Fence { revision, ..Fence::default() };
-        let (mut orders, id) = (RecordOrders::new(at(5)), RecordId::random());
+        let mut orders = RecordOrders::new(at(5));
+        let id = RecordId::random();
         assert!(!orders.admit(id, at(4)));
         assert!(orders.admit(id, at(9)) && orders.admit(id, at(9)) && !orders.admit(id, at(8)));
         assert!(orders.admit(RecordId::random(), at(6)));

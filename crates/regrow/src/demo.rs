@@ -118,7 +118,8 @@ fn prepare_input(file: Option<(PathBuf, Source)>, scratch: PathBuf) -> Result<Pa
         Some((path, _)) if path != Path::new("-") && path.is_file() => return Ok(path),
         Some((_, mut source)) => _ = io::copy(&mut source.file, &mut File::create_new(&scratch)?)?,
         None => {
-            let (mut file, mut block) = (File::create_new(&scratch)?, vec![0; 1 << 20]);
+            let mut file = File::create_new(&scratch)?;
+            let mut block = vec![0; 1 << 20];
             for _ in 0..GENERATED_MIB {
                 fastrand::fill(&mut block);
                 file.write_all(&block)?;

@@ -59,7 +59,8 @@ impl Codecs {
 
     pub fn layout(&self, description: SegmentDescription) -> Result<Layout, Invalid> {
         let codec = self.get(&description.code)?;
-        let (code, geometry) = (&codec.code, description.geometry);
+        let code = &codec.code;
+        let geometry = description.geometry;
         if (code.n(), code.k(), code.l())
             != (description.checksums.len(), geometry.data_columns(), geometry.sub_chunks())
         {

@@ -109,13 +109,15 @@ impl Feed {
         layout: &Layout,
         stripes: Range<usize>,
     ) -> Result<Bytes, Failure> {
-        let (stripe, peer, column) = (stripes.start, self.holder.peer.clone(), self.holder.column);
+        let stripe = stripes.start;
+        let peer = self.holder.peer.clone();
+        let column = self.holder.column;
         let message = peer.wait(MESSAGE_TIMEOUT, self.receive(links, stripes)).await?;
         let wrong = |what: &str| {
             Failure::new(FaultKind::Damaged, format!("it sent {what} for column {column}"))
         };
-        let (sub_chunks, sub_chunk_bytes) =
-            (self.sub_chunks(layout), layout.geometry().sub_chunk_bytes(stripe));
+        let sub_chunks = self.sub_chunks(layout);
+        let sub_chunk_bytes = layout.geometry().sub_chunk_bytes(stripe);
         if message.data.len() != sub_chunks * sub_chunk_bytes {
             return Err(wrong("a stripe of the wrong length"));
         }

@@ -41,7 +41,9 @@ mod tests {
 
     #[test]
     fn a_link_is_saturated_while_it_runs_near_its_best() {
-        let (mut inflow, mut now, mut total) = (Inflow::default(), Duration::ZERO, 0);
+        let mut inflow = Inflow::default();
+        let mut now = Duration::ZERO;
+        let mut total = 0;
         for (seconds, bytes, saturated) in [
             (1, 0, false),
             (1, 1000, true),

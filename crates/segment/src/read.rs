@@ -122,7 +122,8 @@ impl Reader {
                 columns[feed.holder.index()] = Some(part.clone());
             }
             if let Some(plan) = &plan {
-                let (work, column_bytes) = (plan.clone(), parts[0].len());
+                let work = plan.clone();
+                let column_bytes = parts[0].len();
                 let decoded =
                     compute(column_bytes * parts.len(), move || run(&work, &parts, column_bytes))
                         .await;
@@ -153,7 +154,8 @@ impl Reader {
 
     /// Picks the sources for the rest of the range, which starts in `stripe`.
     fn choose(&self, stripe: usize) -> Result<(Gather, Option<Plan>), Unreadable> {
-        let (geometry, code) = (self.layout.geometry(), &self.layout.codec.code);
+        let geometry = self.layout.geometry();
+        let code = &self.layout.codec.code;
         let stripes = stripe..(self.range.end - 1) / geometry.full_stripe_data_bytes() + 1;
         let column_of = |offset: usize| {
             offset % geometry.full_stripe_data_bytes() / geometry.column_stripe_bytes(stripe)

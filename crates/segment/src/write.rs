@@ -52,7 +52,8 @@ impl Writer {
         let geometry = self.full.shortened_to(self.data_bytes);
         let column_bytes = geometry.column_stripe_bytes(geometry.stripes() - 1);
 
-        let (plan, mut tables) = (self.codec.encode.clone(), std::mem::take(&mut self.tables));
+        let plan = self.codec.encode.clone();
+        let mut tables = std::mem::take(&mut self.tables);
         let columns: Vec<Bytes>;
         (columns, self.tables) = compute(length, move || {
             let mut columns = cut(pieces, geometry.data_columns(), column_bytes);

@@ -97,7 +97,8 @@ impl Latencies {
         if let Some(method) = path.strip_prefix("/regrow.v1.")
             && code != Code::Unimplemented
         {
-            let (mut histograms, seconds) = (self.0.lock(), time.as_secs_f64());
+            let mut histograms = self.0.lock();
+            let seconds = time.as_secs_f64();
             let histogram = histograms.entry((method.to_owned(), code as i32)).or_default();
             histogram.counts[BUCKETS.partition_point(|&bound| bound < seconds)] += 1;
             histogram.seconds += seconds;

@@ -149,7 +149,8 @@ fn invert_first_byte(file: &File) {
 
 fn damage(path: &Path, random: &mut Rng) -> io::Result<()> {
     let file = File::options().read(true).write(true).open(path)?;
-    let (offset, mut byte) = (random.u64(..file.metadata()?.len()), [0]);
+    let offset = random.u64(..file.metadata()?.len());
+    let mut byte = [0];
     match random.u8(..4) {
         0 => fs::remove_file(path),
         1 => file.set_len(offset),

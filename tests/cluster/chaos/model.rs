@@ -63,7 +63,8 @@ impl Model {
         started: Tick,
         found: Option<Tick>,
     ) -> Result<Option<usize>, String> {
-        let (now, writes) = (self.tick(), self.writes(key));
+        let now = self.tick();
+        let writes = self.writes(key);
         let before_read =
             |write: &&Write| write.acknowledged && write.happened_by.is_some_and(|at| at < started);
         // Whatever had happened before this write began has been replaced for good.

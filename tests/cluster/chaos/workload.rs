@@ -67,8 +67,8 @@ impl Running {
 
 impl Workload {
     pub fn start(cluster: &Cluster, random: &mut Rng) -> Running {
-        let (client, (model, counts, gate, stopping)) =
-            (cluster.client.clone(), Default::default());
+        let client = cluster.client.clone();
+        let (model, counts, gate, stopping) = Default::default();
         let workload = Arc::new(Self { client, model, counts, gate, stopping });
         let clients = (0..CLIENTS).map(|_| workload.clone().run(random.fork())).collect();
         Running { workload, clients }

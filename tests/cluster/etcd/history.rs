@@ -72,7 +72,8 @@ async fn puts_gets_and_deletes_of_one_key_are_linearizable() {
         let client = cluster.client_of(process % 2);
         let mut random = fastrand::Rng::with_seed(process as u64);
         for number in process * REQUESTS..(process + 1) * REQUESTS {
-            let (put, get) = (Request::Put(number), Request::Get(None));
+            let put = Request::Put(number);
+            let get = Request::Get(None);
             let request =
                 random.choice([put, put, get, get, get, Request::Delete { found: false }]);
             events.lock().unwrap().push((process, Action::Call(request.unwrap())));

@@ -98,7 +98,8 @@ async fn a_leader_that_hears_no_nodes_hands_its_job_over_and_clients_go_around_i
     cluster.put("a", KIB).await;
     swap_disk(&mut cluster, "n1").await;
     cluster.client.set_paused(true).await.unwrap();
-    let (job, reachable) = (start_repair(&cluster, Some("n1")).await, cluster.others[0].url());
+    let job = start_repair(&cluster, Some("n1")).await;
+    let reachable = cluster.others[0].url();
     // One at a time, so that the other coordinator never loses touch.
     for name in NODES {
         let node = cluster.node(name);
@@ -122,7 +123,8 @@ async fn a_leader_that_hears_no_nodes_hands_its_job_over_and_clients_go_around_i
 
 #[tokio::test]
 async fn a_node_outlasts_the_refusal_of_one_of_its_coordinators() {
-    let (mut cluster, foreign) = (start(1).await, setup(CODE).start(NODES.len()).await);
+    let mut cluster = start(1).await;
+    let foreign = setup(CODE).start(NODES.len()).await;
     let both = format!("{},{}", foreign.urls(), cluster.urls());
     cluster.put("a", KIB).await;
     cluster.stop_nodes(&["n1"]).await;

@@ -8,14 +8,16 @@ use crate::{BINARY, setup};
 
 #[tokio::test]
 async fn a_catalog_moves_to_etcd_and_back_and_the_one_left_behind_is_not_trusted() {
-    let (mut cluster, etcd) = (setup(CODE).start(NODES.len()).await, Etcd::start(1).await);
+    let mut cluster = setup(CODE).start(NODES.len()).await;
+    let etcd = Etcd::start(1).await;
     cluster.client.create_pool("plain", "rs:2+1").await.unwrap();
     cluster.put_many("a", 20, 10 * KIB).await;
     swap_disk(&mut cluster, "n1").await;
     let job = cluster.repair(None).await;
     let [file, old, new] = ["export", "coordinator", "back"].map(|name| cluster.path(name));
     let [file, old, new] = [&file, &old, &new].map(|path| path.to_str().unwrap());
-    let (url, before) = (etcd.url(), column_files(&cluster));
+    let url = etcd.url();
+    let before = column_files(&cluster);
 
     cluster.coordinator.terminate().await;
     let early = ["coordinator", "--listen", "127.0.0.1:0", "--data", old, "--catalog", &url];
@@ -52,7 +54,8 @@ async fn a_catalog_moves_to_etcd_and_back_and_the_one_left_behind_is_not_trusted
 async fn an_old_backup_is_noticed_even_in_an_etcd_whose_revisions_have_run_ahead() {
     let mut cluster = setup(CODE).on_etcd(1, 1).start(NODES.len()).await;
     cluster.put("a", KIB).await;
-    let (file, url) = (cluster.path("export"), cluster.etcd.as_ref().unwrap().url() + "/restored");
+    let file = cluster.path("export");
+    let url = cluster.etcd.as_ref().unwrap().url() + "/restored";
     cluster.run(&["catalog", "export", file.to_str().unwrap()]).await.text();
     cluster.put("a", 2 * KIB).await;
 

@@ -37,14 +37,16 @@ async fn is_noticed_and_recovered(damage: fn(&Path, &Path), cause: &str) {
 
     cluster.client.create_pool("unused", "rs:3+1").await.unwrap();
     cluster.client.create_pool("other", "long:4+2").await.unwrap();
-    let (other, mut options) = (cluster.client.in_pool("other"), PutOptions::default());
+    let other = cluster.client.in_pool("other");
+    let mut options = PutOptions::default();
     options.attributes.insert("colour".to_owned(), "green".to_owned());
     other.put("kept", stream::iter([Ok(data(1, 9 * KIB))]), options).await.unwrap();
     cluster.client.remove_pool("removed").await.unwrap();
     cluster.put("empty", 0).await;
     cluster.delete("deleted and put again").await;
     cluster.put("deleted and put again", 10).await;
-    let (id, described) = (cluster.status().await.cluster_id, other.stat("kept").await.unwrap());
+    let id = cluster.status().await.cluster_id;
+    let described = other.stat("kept").await.unwrap();
     cluster.put("overwritten", 70 * KIB).await;
     cluster.delete("deleted").await;
     cluster.coordinator.kill();

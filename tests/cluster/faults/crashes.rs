@@ -68,8 +68,10 @@ async fn a_coordinator_that_is_killed_around_a_commit_keeps_the_old_version_or_t
             let records = cluster.nodes.values().flat_map(|node| node.record_files());
             records.chain(column_files(cluster)).collect()
         };
-        let (before, new) = (files(&cluster), data(round as u64, 192 * KIB));
-        let (client, bytes) = (cluster.client.clone(), new.clone());
+        let before = files(&cluster);
+        let new = data(round as u64, 192 * KIB);
+        let client = cluster.client.clone();
+        let bytes = new.clone();
         let put = tokio::spawn(async move { client.put_bytes("a", bytes).await });
         while !put.is_finished()
             && files(&cluster).iter().filter(|file| !before.contains(file)).count() < new_files

@@ -26,8 +26,8 @@ async fn a_read_goes_around_a_damaged_column_names_its_node_and_has_it_rebuilt()
         cluster.put(key, 256 * KIB).await;
     }
     for (key, damage) in COLUMN_DAMAGE {
-        let (node, file) =
-            (cluster.holders(key).await.remove(0), cluster.column_file(key, 0).await);
+        let node = cluster.holders(key).await.remove(0);
+        let file = cluster.column_file(key, 0).await;
         let original = fs::read(&file).unwrap();
         damage(&file);
         assert!(cluster.get(key).await.unwrap() == cluster.objects[key], "{key}");

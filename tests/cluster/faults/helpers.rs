@@ -11,7 +11,8 @@ async fn a_liar_is_found_named_and_repaired(rebuilder: &str) {
     let mut cluster = setup("4+2").flag("--rebuild-on", rebuilder).start(6).await;
     let proxy = Proxy::before_node(&mut cluster, "n2").await;
     cluster.put("a", MIB).await;
-    let (bytes, holders) = (column_bytes(&cluster, "a").await, cluster.holders("a").await);
+    let bytes = column_bytes(&cluster, "a").await;
+    let holders = cluster.holders("a").await;
     let mut originals = Vec::new();
     for index in 0..6 {
         originals.push(std::fs::read(cluster.column_file("a", index).await).unwrap());

@@ -41,7 +41,8 @@ async fn after_r_losses_at_once_the_worst_segments_are_rebuilt_first_each_from_o
         damage.extend(lost.first().map(|&index| (key.clone(), index, lost.len())));
     }
     let count = |lost| damage.iter().filter(|segment| segment.2 == lost).count() as u64;
-    let (singles, doubles) = (count(1), count(2));
+    let singles = count(1);
+    let doubles = count(2);
 
     // This limit holds a job to `UNDER_WAY` segments at a time.
     cluster.client.set_limit(30 << 20).await.unwrap();

@@ -46,7 +46,8 @@ impl Proxy {
         let listener = TcpListener::bind((daemon.ip(), 0)).await.unwrap();
         let address = listener.local_addr().unwrap();
         let behaviour = watch::Sender::new(Behaviour::Faithful);
-        let (shared, mut running) = (behaviour.clone(), JoinSet::new());
+        let shared = behaviour.clone();
+        let mut running = JoinSet::new();
         running.spawn(async move {
             let mut connections = JoinSet::new();
             loop {
@@ -86,8 +87,8 @@ async fn relay(
 ) -> io::Result<()> {
     let daemon = TcpStream::connect(daemon).await?;
     caller.set_nodelay(true).and(daemon.set_nodelay(true))?;
-    let ((from_caller, to_caller), (from_daemon, to_daemon)) =
-        (caller.into_split(), daemon.into_split());
+    let (from_caller, to_caller) = caller.into_split();
+    let (from_daemon, to_daemon) = daemon.into_split();
     tokio::select! {
         ended = relay_requests(from_caller, to_daemon, &behaviour) => ended,
         ended = relay_answers(from_daemon, to_caller, &behaviour) => ended,

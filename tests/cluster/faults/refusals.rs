@@ -25,10 +25,12 @@ async fn assert_undisturbed(cluster: &Cluster) {
 
 #[tokio::test]
 async fn a_node_of_another_cluster_is_refused_and_keeps_its_files() {
-    let (mut ours, mut theirs) = (setup("rs:2+1").start(3).await, setup("rs:2+1").start(3).await);
+    let mut ours = setup("rs:2+1").start(3).await;
+    let mut theirs = setup("rs:2+1").start(3).await;
     ours.put("a", KIB).await;
     theirs.put("b", KIB).await;
-    let (their_id, their_files) = (theirs.status().await.cluster_id, column_files(&theirs));
+    let their_id = theirs.status().await.cluster_id;
+    let their_files = column_files(&theirs);
     theirs.stop_nodes(&["n1"]).await;
 
     let outcome = run_daemon(&ours, &["node", "--name", "n1"], &theirs.path("n1")).await;
@@ -59,7 +61,8 @@ async fn a_second_live_node_of_one_name_is_refused_whether_it_is_empty_or_a_copy
 async fn a_directory_is_refused_to_a_second_process_and_to_the_wrong_daemon() {
     let mut cluster = setup("rs:2+1").start(3).await;
     cluster.put("a", KIB).await;
-    let (node, coordinator) = (&["node", "--name", "n1"][..], &["coordinator"][..]);
+    let node = &["node", "--name", "n1"][..];
+    let coordinator = &["coordinator"][..];
     for arguments in [node, coordinator] {
         for directory in ["n1", "coordinator"] {
             let outcome = run_daemon(&cluster, arguments, &cluster.path(directory)).await;

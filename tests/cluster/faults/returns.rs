@@ -57,7 +57,8 @@ async fn a_node_that_returns_empty_is_refilled_without_waiting() {
 async fn a_node_that_returns_at_a_new_address_is_found_even_if_another_has_its_old_one() {
     let mut cluster = cluster_with_a_spare(LONG_GRACE).await;
     let before = column_files(&cluster);
-    let (first, second) = (cluster.node("n1").address, cluster.node("n2").address);
+    let first = cluster.node("n1").address;
+    let second = cluster.node("n2").address;
     ["n1", "n2"].iter().for_each(|name| cluster.node(name).kill());
     (cluster.node("n1").address, cluster.node("n2").address) = (second, first);
     cluster.start_nodes(&["n1"]).await;
@@ -90,7 +91,8 @@ async fn a_node_that_returns_after_it_was_rebuilt_elsewhere_loses_its_stale_file
 async fn an_old_disk_that_is_put_back_in_place_of_its_replacement_loses_its_stale_files() {
     let mut cluster = setup("4+2").automatic(LONG_GRACE).start(6).await;
     cluster.put_many("a", OBJECTS, 20 * KIB).await;
-    let (old_disk, stale) = (cluster.node("n1").data.clone(), cluster.node("n1").column_files());
+    let old_disk = cluster.node("n1").data.clone();
+    let stale = cluster.node("n1").column_files();
     cluster.node("n1").kill();
     cluster.node("n1").data = cluster.path("replacement");
     cluster.start_nodes(&["n1"]).await;

@@ -24,7 +24,8 @@ async fn the_background_scrub_is_on_by_default_and_keeps_to_its_rate() {
             cluster.node(&node).set_flag("--scrub-rate", rate);
         }
         let findings = |log: String| log.matches("found a lost file").count();
-        let (started, before) = (Instant::now(), findings(cluster.node(&node).log()));
+        let started = Instant::now();
+        let before = findings(cluster.node(&node).log());
         cluster.start_nodes(&[&node]).await;
         let found = async || (findings(cluster.nodes[&node].log()) > before).then_some(());
         eventually("the damage is found", found).await;

@@ -34,7 +34,8 @@ async fn a_full_node_refuses_puts_keeps_room_for_repair_and_recovers_without_a_r
 
     let refusal = loop {
         let number = cluster.objects.len();
-        let (key, bytes) = (format!("a{number}"), data(number as u64, OBJECT_BYTES));
+        let key = format!("a{number}");
+        let bytes = data(number as u64, OBJECT_BYTES);
         assert!(number < 25, "--capacity has no effect");
         match cluster.client.put_bytes(&key, bytes.clone()).await {
             Ok(_) => cluster.objects.insert(key, bytes),

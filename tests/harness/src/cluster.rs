@@ -187,10 +187,11 @@ impl Cluster {
     /// Stores `count` objects named `PREFIX0` and so on, several at a time.
     pub async fn put_many(&mut self, prefix: &str, count: usize, length: usize) {
         use futures::StreamExt;
-        let (client, first_seed) = (&self.client, self.objects.len() as u64);
+        let client = &self.client;
+        let first_seed = self.objects.len() as u64;
         let puts = futures::stream::iter(0..count).map(|number| async move {
-            let (key, bytes) =
-                (format!("{prefix}{number}"), data(first_seed + number as u64, length));
+            let key = format!("{prefix}{number}");
+            let bytes = data(first_seed + number as u64, length);
             client.put_bytes(&key, bytes.clone()).await.unwrap();
             (key, bytes)
         });
@@ -281,7 +282,8 @@ impl Cluster {
     pub async fn wait_for_no_garbage(&mut self) {
         let running = self.running();
         let tidy = async || {
-            let (mut segments, status) = (0, self.status().await);
+            let mut segments = 0;
+            let status = self.status().await;
             for key in self.objects.keys() {
                 segments += self.client.stat(key).await.unwrap().segments.len() as u64;
             }

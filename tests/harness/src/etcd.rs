@@ -64,7 +64,8 @@ impl EtcdMember {
         let body = request.to_string();
         let head = format!("POST /v3/{method} HTTP/1.0\r\n{headers}Content-Length: {}", body.len());
         let exchange = async {
-            let (mut socket, mut answer) = (TcpStream::connect(self.address).await?, String::new());
+            let mut socket = TcpStream::connect(self.address).await?;
+            let mut answer = String::new();
             socket.write_all(format!("{head}\r\n\r\n{body}").as_bytes()).await?;
             socket.read_to_string(&mut answer).await.map(|_| answer)
         };
@@ -113,7 +114,8 @@ impl Etcd {
         let all: Vec<_> = (0..members).map(|it| format!("e{it}=http://{}", peers[it])).collect();
         let secure = secure.map(|address| format!(",https://{address}")).unwrap_or_default();
         let member = |number: usize| {
-            let (address, peer) = (clients[number], peers[number]);
+            let address = clients[number];
+            let peer = peers[number];
             let data = directory.path().join(format!("e{number}"));
             let arguments = vec![
                 format!("--name=e{number}"),

@@ -93,7 +93,8 @@ impl Setup {
             self = self.flag("--catalog", &url);
         }
         let secret = |name: &str| directory.path().join("secrets").join(name).display().to_string();
-        let (mut builder, mut client_flags) = (Client::builder(), Vec::new());
+        let mut builder = Client::builder();
+        let mut client_flags = Vec::new();
         if self.secure {
             crate::run(&self.binary, ["secrets", &secret(""), "--host", &host.to_string()])
                 .await

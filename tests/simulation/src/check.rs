@@ -40,12 +40,14 @@ pub fn acknowledge(world: &World, key: usize, record: &Record) {
 }
 
 pub fn invariants(world: &World) {
-    let (catalog, disks) = (&world.catalog, world.disks.read());
+    let catalog = &world.catalog;
+    let disks = world.disks.read();
     let segments = at_once(catalog.segments(None));
     for segment in segments.iter().filter(|segment| segment.is_sealed()) {
         for (index, placed) in segment.columns.iter().enumerate().filter(|(_, placed)| !placed.lost)
         {
-            let (column, disk) = (segment.column_id(index), placed.disk);
+            let column = segment.column_id(index);
+            let disk = placed.disk;
             let there = disks[&disk].accounts_for(File::Column(column));
             assert!(there, "the catalog counts on column {column}, which {disk} lacks");
             let shared = segment.columns[..index].iter().any(|other| other.disk == disk);
@@ -64,7 +66,8 @@ pub fn invariants(world: &World) {
         let Change::Manifest(manifest) = &record.change else { return true };
         (0..manifest.segment_count()).map(|position| SegmentId::new(record.id, position)).all(
             |id| {
-                let (segment, mut found) = (segments.iter().find(|segment| segment.id == id), 0u32);
+                let segment = segments.iter().find(|segment| segment.id == id);
+                let mut found = 0u32;
                 for file in disks.values().flat_map(|disk| &disk.files) {
                     if let File::Column(column) = file
                         && column.segment == id
@@ -82,7 +85,8 @@ pub fn invariants(world: &World) {
     let records: Vec<_> = disks.values().flat_map(|disk| records(world, disk)).collect();
     let history = &mut *world.history.borrow_mut();
     for key in 0..KEYS {
-        let (subject, last) = (subject(world, key), &mut history.committed[key]);
+        let subject = subject(world, key);
+        let last = &mut history.committed[key];
         if let Some(current) = at_once(catalog.current_record(&subject)).map(|entry| entry.record) {
             assert!(is_readable(&current, true), "{current:?} cannot be read");
             let onward = last.as_ref().is_none_or(|last| last.revision <= current.revision);

@@ -38,7 +38,8 @@ pub async fn serve(process: Rc<Process>) {
         if time.is_calm() {
             return;
         }
-        let (key, own) = (time.below(KEYS as u64) as usize, process.clone());
+        let key = time.below(KEYS as u64) as usize;
+        let own = process.clone();
         process.world.spawn(Some(&process), async move { drop(own.change(key).await) });
     }
 }
@@ -49,9 +50,11 @@ fn too_few_nodes() -> Error {
 
 impl Process {
     async fn change(&self, key: usize) -> Result<()> {
-        let (world, time) = (&self.world, &self.world.time);
+        let world = &self.world;
+        let time = &self.world.time;
         let tombstone = tombstone(world, key);
-        let (id, mut event) = (tombstone.id, "delete acknowledged");
+        let id = tombstone.id;
+        let mut event = "delete acknowledged";
         let entry = if time.below(3) == 0 {
             self.catalog.delete_object(&self.prepare(tombstone).await?).await?
         } else {
@@ -73,7 +76,8 @@ impl Process {
     }
 
     async fn put(&self, record: Record) -> Result<Stored<RecordEntry>> {
-        let (segments, mut last) = (self.world.time.pick(&[0u32, 1, 1, 2]), None);
+        let segments = self.world.time.pick(&[0u32, 1, 1, 2]);
+        let mut last = None;
         for position in 0..segments {
             last = Some(self.write_segment(SegmentId::new(record.id, position), last).await?);
         }
@@ -84,9 +88,12 @@ impl Process {
     }
 
     async fn write_segment(&self, id: SegmentId, previous: Option<Segment>) -> Result<Segment> {
-        let (k, r) = (self.world.data_columns, self.world.parity_columns);
-        let (roster, fence) = (self.roster(), self.fence().await?);
-        let (mut ranked, mut zones) = (rank(roster.open(), &id.0), Zones::of(&roster, [], r));
+        let k = self.world.data_columns;
+        let r = self.world.parity_columns;
+        let roster = self.roster();
+        let fence = self.fence().await?;
+        let mut ranked = rank(roster.open(), &id.0);
+        let mut zones = Zones::of(&roster, [], r);
         let mut streams: Vec<(DiskId, u64)> = Vec::new();
         while streams.len() < k + r
             && let Some(node) = zones.take(&mut ranked)

@@ -65,7 +65,8 @@ impl Leader {
     }
 
     async fn collect(&self, ages: &mut Ages) -> Result<()> {
-        let (catalog, process) = (&self.catalog, &self.process);
+        let catalog = &self.catalog;
+        let process = &self.process;
         let ripe = ages.ripe(catalog.revision().await?, process.clock());
         for (version, upload) in catalog.uploads().await? {
             if !catalog.is_open(upload.session).await? {
@@ -122,7 +123,8 @@ impl Leader {
         &self,
         taken: &mut BTreeMap<DiskId, ((u64, u64), bool)>,
     ) -> Result<()> {
-        let (roster, stamps) = (self.process.roster(), self.process.stamps.borrow().clone());
+        let roster = self.process.roster();
+        let stamps = self.process.stamps.borrow().clone();
         for (disk, stamp) in stamps {
             let state = roster.state(disk);
             let stamp = (stamp, state.intent == Intent::Released);
@@ -140,8 +142,10 @@ impl Leader {
     }
 
     async fn settle_records(&self) -> Result<()> {
-        let (catalog, process) = (&self.catalog, &self.process);
-        let (roster, rows) = (process.roster(), process.rows.borrow().clone());
+        let catalog = &self.catalog;
+        let process = &self.process;
+        let roster = process.roster();
+        let rows = process.rows.borrow().clone();
         let mut ids: Vec<_> = catalog.unsettled(None).await?.iter().map(|&(id, _)| id).collect();
         for row in rows {
             let dead = roster.state(row.disk).given_up;

@@ -11,7 +11,8 @@ use crate::world::{World, at_once};
 
 /// Whether all that is needed has every column and copy, and nothing is on its way.
 pub fn is_whole(world: &World) -> bool {
-    let (catalog, disks) = (&world.catalog, world.disks.read());
+    let catalog = &world.catalog;
+    let disks = world.disks.read();
     let has = |disk: DiskId, file| disks.get(&disk).is_some_and(|disk| disk.files.contains(&file));
     let segments_whole = at_once(catalog.segments(None)).iter().all(|segment| {
         let mut columns = segment.columns.iter().enumerate();
@@ -33,7 +34,8 @@ pub fn is_whole(world: &World) -> bool {
 /// Whole, and with no file or row to spare but the listed strays of disks that returned old. The
 /// error says what is left.
 pub fn converged(world: &World) -> Result<(), String> {
-    let (catalog, disks) = (&world.catalog, world.disks.read());
+    let catalog = &world.catalog;
+    let disks = world.disks.read();
     let ensure = |holds: bool, what: &str| holds.then_some(()).ok_or_else(|| what.to_owned());
     ensure(at_once(catalog.uploads()).is_empty(), "an upload")?;
     ensure(at_once(catalog.retired(None)).is_empty(), "a retired version")?;

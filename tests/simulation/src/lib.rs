@@ -35,7 +35,8 @@ fn number(variable: &str) -> Option<u64> {
 fn the_invariants_hold_at_every_step_and_the_cluster_converges() {
     let replay = number("REGROW_SIMULATION_SEED");
     let count = number("REGROW_SIMULATION_SCHEDULES").unwrap_or(replay.map_or(500, |_| 1));
-    let (first, mut totals) = (replay.unwrap_or(0), BTreeMap::<_, u64>::new());
+    let first = replay.unwrap_or(0);
+    let mut totals = BTreeMap::<_, u64>::new();
     for seed in first..first + count {
         let counts = catch_unwind(|| World::run(seed, None, replay.is_some() && count == 1))
             .unwrap_or_else(|_| panic!("replay it with REGROW_SIMULATION_SEED={seed}"));

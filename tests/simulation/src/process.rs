@@ -100,7 +100,8 @@ impl Process {
     }
 
     async fn refresh(&self) -> Result<()> {
-        let (world, catalog) = (&self.world, &self.catalog);
+        let world = &self.world;
+        let catalog = &self.catalog;
         if !catalog.is_open(self.session.get()).await? {
             self.session.set(SessionId(world.time.id()));
             catalog.open_session(self.session.get()).await?;

@@ -12,7 +12,8 @@ use crate::world::Flaw;
 
 impl Leader {
     pub async fn repair(&self, loose_moves: &mut bool) -> Result<()> {
-        let (process, world) = (&self.process, &self.process.world);
+        let process = &self.process;
+        let world = &self.process.world;
         if *loose_moves && world.flaw != Some(Flaw::LooseMoves) {
             for node in process.roster().nodes() {
                 self.catalog.abandon_moves_to(node.disk).await?;
@@ -49,7 +50,9 @@ impl Leader {
     }
 
     async fn work(&self, segment: &Segment, chore: Chore) -> Result<()> {
-        let (catalog, world, id) = (&self.catalog, &self.process.world, segment.id);
+        let catalog = &self.catalog;
+        let world = &self.process.world;
+        let id = segment.id;
         let mut doubts = Doubts::default();
         while !catalog.is_retired(id.version()).await?
             && let Some(segment) = catalog.segment(id).await?
@@ -77,7 +80,8 @@ impl Leader {
     async fn read(&self, segment: &Segment, work: &Work, doubts: &mut Doubts) -> Result<bool> {
         let needed = if work.is_copy() { 1 } else { segment.geometry.data_columns() };
         for &index in &work.sources[..needed] {
-            let (column, disk) = (segment.column_id(index), segment.columns[index].disk);
+            let column = segment.column_id(index);
+            let disk = segment.columns[index].disk;
             let file = File::Column(column);
             let found = self.process.wire.call(disk, move |disk| Some(disk.read(file))).await;
             if found == Some(false) {
@@ -97,7 +101,8 @@ impl Leader {
         revision: u64,
         doubts: &mut Doubts,
     ) -> bool {
-        let (process, fence) = (&self.process, self.fence(revision));
+        let process = &self.process;
+        let fence = self.fence(revision);
         for &(column, disk) in targets {
             let stream = async {
                 let run = process.wire.call(disk, move |disk| disk.open(fence)).await?;

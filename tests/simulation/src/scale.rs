@@ -46,12 +46,13 @@ impl Fleet {
             space: Space { free_bytes: if number == 0 { 1 } else { 10 } << 40, ..Space::default() },
         };
         let roster = Roster((0..nodes).map(|number| (disk(number), node(number))).collect());
-        let (store, mut random) = (Arc::<MemoryStore>::default(), fastrand::Rng::with_seed(1));
+        let store = Arc::<MemoryStore>::default();
+        let mut random = fastrand::Rng::with_seed(1);
         let catalog = Catalog::new(store.clone());
         for _ in 0..segments {
             let id = SegmentId(random.u128(..).to_be_bytes());
-            let (mut ranked, mut zones) =
-                (rank(roster.open(), &id.0), Zones::of(&roster, [], PARITY));
+            let mut ranked = rank(roster.open(), &id.0);
+            let mut zones = Zones::of(&roster, [], PARITY);
             let mut chosen: Vec<_> = (0..COLUMNS).filter_map(|_| zones.take(&mut ranked)).collect();
             shuffle(&mut chosen, &id.0);
             let place = |node: &Node| Placement { disk: node.disk, generation: 1, lost: false };
@@ -71,11 +72,14 @@ impl Fleet {
 
     /// Finds what the death of a node degrades, and chooses each segment's helpers and target.
     pub async fn schedule(&self, dead: u64) -> Schedule {
-        let (catalog, mut roster) = (Catalog::new(self.store.clone()), self.roster.clone());
+        let catalog = Catalog::new(self.store.clone());
+        let mut roster = self.roster.clone();
         roster.0.get_mut(&disk(dead)).unwrap().state =
             DiskState { condition: Condition::Silent, given_up: true, ..DiskState::SOUND };
-        let (before, none) = (self.store.rows_read(), BTreeSet::new());
-        let (mut loads, mut columns) = (BTreeMap::<DiskId, u64>::new(), 0);
+        let before = self.store.rows_read();
+        let none = BTreeSet::new();
+        let mut loads = BTreeMap::<DiskId, u64>::new();
+        let mut columns = 0;
         for found in survey::degraded(&catalog, &roster, &none, &none).await.unwrap() {
             let segment = catalog.segment(found.id).await.unwrap().unwrap();
             let Verdict::Do(work) = decide(&segment, Chore::Rebuild, &roster, &Doubts::default())

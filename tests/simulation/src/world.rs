@@ -118,7 +118,8 @@ impl World {
     }
 
     fn new(seed: u64, flaw: Option<Flaw>, verbose: bool) -> Self {
-        let (time, store) = (Time::new(seed), Arc::new(MemoryStore::default()));
+        let time = Time::new(seed);
+        let store = Arc::new(MemoryStore::default());
         let (data_columns, parity_columns) = time.pick(&[(2, 2), (3, 2), (2, 3)]);
         let catalog = Catalog::new(store.clone());
         let pool = Record {

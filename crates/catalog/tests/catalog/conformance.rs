@@ -119,7 +119,8 @@ pub async fn a_snapshot_shows_one_moment(store: Arc<dyn Store>) {
         let writes = (0..120).map(|number| (format!("b/{batch}/{number}").into(), Some(vec![])));
         store.commit(Transaction { guards: Vec::new(), writes: writes.collect() }).await.unwrap();
     }
-    let (writer, (begin, mut begun)) = (store.clone(), tokio::sync::watch::channel(()));
+    let writer = store.clone();
+    let (begin, mut begun) = tokio::sync::watch::channel(());
     let changes = tokio::spawn(async move {
         for number in (0..).map(|number: u32| number.to_string()) {
             write(&*writer, &[("a/1", Some(&number)), ("c/1", Some(&number))]).await;

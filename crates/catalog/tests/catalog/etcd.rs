@@ -21,7 +21,8 @@ pub async fn open(address: String) -> EtcdStore {
 #[tokio::test]
 async fn a_session_lasts_as_long_as_its_handle() {
     let etcd = Etcd::start(1).await;
-    let (stays, leaves) = (open(etcd.url()).await, open(etcd.url()).await);
+    let stays = open(etcd.url()).await;
+    let leaves = open(etcd.url()).await;
     // The first lease would run out first, were it not renewed.
     write(&stays, &[("sessions/stays", Some(""))]).await;
     write(&leaves, &[("sessions/leaves", Some("")), ("a/1", Some(""))]).await;
@@ -35,7 +36,8 @@ async fn a_session_lasts_as_long_as_its_handle() {
 #[tokio::test]
 async fn a_handle_whose_lease_has_ended_goes_on_with_a_new_one() {
     let etcd = Etcd::start(1).await;
-    let (store, member) = (open(etcd.url()).await, &etcd.members[0]);
+    let store = open(etcd.url()).await;
+    let member = &etcd.members[0];
     write(&store, &[("sessions/1", Some(""))]).await;
     let leases = member.call("lease/leases", json!({})).await.unwrap();
     member.call("lease/revoke", json!({ "ID": leases["leases"][0]["ID"] })).await.unwrap();
@@ -47,7 +49,8 @@ async fn a_handle_whose_lease_has_ended_goes_on_with_a_new_one() {
 #[tokio::test]
 async fn catalogs_of_different_names_share_nothing() {
     let etcd = Etcd::start(1).await;
-    let (short, long) = (open(etcd.url() + "/a").await, open(etcd.url() + "/ab").await);
+    let short = open(etcd.url() + "/a").await;
+    let long = open(etcd.url() + "/ab").await;
     write(&long, &[("a/1", Some("x"))]).await;
     long.advance_past(5000).await.unwrap();
     assert_eq!(short.scan(b"", None, 9).await.unwrap(), []);
@@ -56,7 +59,8 @@ async fn catalogs_of_different_names_share_nothing() {
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn old_revisions_are_dropped_but_not_under_a_snapshot() {
-    let (etcd, history) = (Etcd::start(1).await, Duration::from_millis(20));
+    let etcd = Etcd::start(1).await;
+    let history = Duration::from_millis(20);
     let config = EtcdConfig { history, ..EtcdConfig::new(etcd.url()) };
     let store = Arc::new(EtcdStore::open(&config).await.unwrap());
     let first = write(&*store, &[("a/1", Some("x"))]).await;
@@ -147,7 +151,8 @@ async fn only_changes_raise_the_revision_except_after_an_earlier_release() {
 async fn an_etcd_at_its_quota_refuses_changes_and_can_still_be_read() {
     let mut etcd = Etcd::start(1).await;
     etcd.restart_with("--quota-backend-bytes=500000").await;
-    let (store, value) = (open(etcd.url()).await, "x".repeat(100_000));
+    let store = open(etcd.url()).await;
+    let value = "x".repeat(100_000);
     let fill = async || store.commit(writing(&[("a/1", Some(&value))])).await.err();
     let refusal = eventually("it is full", fill).await.to_string();
     assert!(refusal.contains("space exceeded") && refusal.contains("quota"), "{refusal}");
@@ -209,7 +214,8 @@ async fn relay(listener: TcpListener, member: SocketAddr, hold: watch::Receiver<
 #[tokio::test]
 async fn a_commit_happens_once_whether_its_answer_is_lost_or_its_request_is_late() {
     let etcd = Etcd::start(1).await;
-    let (member, direct) = (etcd.members[0].address, open(etcd.url()).await);
+    let member = etcd.members[0].address;
+    let direct = open(etcd.url()).await;
     direct.advance_past(1000).await.unwrap();
     for held in [Hold::Answer, Hold::Request] {
         let listener = TcpListener::bind((member.ip(), 0)).await.unwrap();

@@ -24,8 +24,11 @@ pub struct Fixture {
 
 impl Fixture {
     pub async fn new(store: Arc<dyn Store>) -> Self {
-        let (catalog, name, id) = (Catalog::new(store), PoolName::default(), PoolId::random());
-        let (subject, change) = (Subject::Pool(name.clone()), Change::Pool { id, code: vec![] });
+        let catalog = Catalog::new(store);
+        let name = PoolName::default();
+        let id = PoolId::random();
+        let subject = Subject::Pool(name.clone());
+        let change = Change::Pool { id, code: vec![] };
         let record = Record { id: RecordId::random(), revision: 0, copies: 1, subject, change };
         catalog.found(ClusterId::random(), &record).await.unwrap();
         let pool = catalog.pool(&name).await.unwrap();
@@ -33,13 +36,15 @@ impl Fixture {
     }
 
     fn commit(&self, id: RecordId, change: Change, holders: Vec<DiskId>) -> Commit {
-        let (subject, copies) = (self.subject.clone(), holders.len() as u8);
+        let subject = self.subject.clone();
+        let copies = holders.len() as u8;
         Commit { record: Record { id, revision: 0, copies, subject, change }, holders }
     }
 
     /// Stores an object on the first n disks, and returns its last segment.
     pub async fn put(&self, n: u64, r: u64, segments: u32) -> Segment {
-        let (id, mut last) = (RecordId::random(), None);
+        let id = RecordId::random();
+        let mut last = None;
         for position in 0..segments {
             let place = |disk| Placement { disk, generation: 1, lost: false };
             let open = Segment {
@@ -107,7 +112,8 @@ impl Fixture {
 
 pub async fn a_deposed_leader_changes_nothing(store: Arc<dyn Store>) {
     let fixture = Fixture::new(store).await;
-    let (catalog, [first, second]) = (&fixture.catalog, [(); 2].map(|()| SessionId::random()));
+    let catalog = &fixture.catalog;
+    let [first, second] = [(); 2].map(|()| SessionId::random());
     for session in [first, second] {
         catalog.open_session(session).await.unwrap();
     }
@@ -150,8 +156,10 @@ pub async fn a_tombstone_outlasts_every_older_copy(store: Arc<dyn Store>) {
 
 pub async fn a_late_confirmation_does_not_count_a_deleted_copy(store: Arc<dyn Store>) {
     let fixture = Fixture::new(store).await;
-    let (catalog, id) = (&fixture.catalog, fixture.put(4, 2, 1).await.id.version());
-    let (slow, sent) = (disks(0..1), catalog.revision().await.unwrap());
+    let catalog = &fixture.catalog;
+    let id = fixture.put(4, 2, 1).await.id.version();
+    let slow = disks(0..1);
+    let sent = catalog.revision().await.unwrap();
     catalog.add_holders(id, &disks(3..4), 1).await.unwrap();
     assert!(fixture.confirm(id, &disks(1..4)).await);
     let lists_slow = async || {
@@ -167,7 +175,8 @@ pub async fn a_late_confirmation_does_not_count_a_deleted_copy(store: Arc<dyn St
 
 pub async fn a_move_that_was_given_up_cannot_be_committed(store: Arc<dyn Store>) {
     let fixture = Fixture::new(store).await;
-    let (segment, target) = (fixture.put(4, 2, 1).await.id, disks(9..10));
+    let segment = fixture.put(4, 2, 1).await.id;
+    let target = disks(9..10);
     let moves = [fixture.begin_move(segment, target.clone()).await];
     fixture.catalog.abandon_moves_to(target[0]).await.unwrap();
     fixture.commit_moves(&fixture.catalog, &moves).await.unwrap();
@@ -211,7 +220,8 @@ pub async fn the_largest_transactions_fit(store: Arc<dyn Store>) {
 
 pub async fn an_object_of_thousands_of_segments_appears_at_once(store: Arc<dyn Store>) {
     let fixture = Fixture::new(store).await;
-    let (catalog, key) = (&fixture.catalog, "key".parse().unwrap());
+    let catalog = &fixture.catalog;
+    let key = "key".parse().unwrap();
     fixture.put(3, 1, 1).await;
     let size = async || catalog.head(fixture.pool.id, &key).await.unwrap().unwrap().summary.size;
     let watch = async {
@@ -226,10 +236,12 @@ pub async fn an_object_of_thousands_of_segments_appears_at_once(store: Arc<dyn S
 
 pub async fn a_second_recovery_stops_the_first(store: Arc<dyn Store>) {
     let fixture = Fixture::new(store).await;
-    let (catalog, id, segment) =
-        (&fixture.catalog, ClusterId::random(), fixture.put(4, 2, 1).await);
+    let catalog = &fixture.catalog;
+    let id = ClusterId::random();
+    let segment = fixture.put(4, 2, 1).await;
     let reset = || catalog.reset(SessionId::random(), id, 50, 9000);
-    let (first, second) = (reset().await.unwrap(), reset().await.unwrap());
+    let first = reset().await.unwrap();
+    let second = reset().await.unwrap();
     assert_eq!(catalog.count_segments().await.unwrap(), 0);
     assert!(matches!(first.finish_recovery().await, Err(Error::Deposed)));
     second.restore_segment(&segment).await.unwrap();

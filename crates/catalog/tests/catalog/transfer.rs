@@ -30,7 +30,8 @@ pub async fn a_catalog_moves_in_and_out_unchanged(store: Arc<dyn Store>) {
     let fixture = Fixture::new(first.clone()).await;
     let versions = [fixture.put(8, 2, 30).await, fixture.put(8, 2, 1).await];
 
-    let (middle, end) = (Catalog::new(store.clone()), Catalog::new(last.clone()));
+    let middle = Catalog::new(store.clone());
+    let end = Catalog::new(last.clone());
     let imported = middle.import(export(&fixture.catalog).await).await.unwrap();
     assert_eq!((imported.pools, imported.objects), (1, 1));
     end.import(export(&middle).await).await.unwrap();
@@ -50,7 +51,8 @@ pub async fn a_catalog_moves_in_and_out_unchanged(store: Arc<dyn Store>) {
 
 pub async fn an_import_replaces_no_data_and_no_running_coordinator(store: Arc<dyn Store>) {
     let source = Fixture::new(Arc::new(MemoryStore::default())).await;
-    let (target, session) = (Fixture::new(store.clone()).await, SessionId::random());
+    let target = Fixture::new(store.clone()).await;
+    let session = SessionId::random();
     let refusal = async || {
         let before = plain_rows(&*store).await;
         let error = target.catalog.import(export(&source.catalog).await).await.unwrap_err();
@@ -84,7 +86,8 @@ impl std::io::Seek for Failing {
 #[tokio::test]
 async fn an_unfinished_import_is_not_trusted_and_can_be_run_again() {
     let [first, last] = [(); 2].map(|()| Arc::new(MemoryStore::default()));
-    let (source, target) = (Fixture::new(first.clone()).await, Catalog::new(last.clone()));
+    let source = Fixture::new(first.clone()).await;
+    let target = Catalog::new(last.clone());
     source.put(8, 2, 100).await;
     target.import(Failing(export(&source.catalog).await)).await.unwrap_err();
     assert!(!plain_rows(&*last).await.is_empty());

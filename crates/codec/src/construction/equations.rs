@@ -35,7 +35,8 @@ impl<F: Field> Equations<F> {
     /// The r·l × l block of `column` in the parity-check matrix.
     pub fn dense_block(&self, column: usize) -> Vec<Vec<u8>> {
         let Column { digit, blocks, .. } = &self.columns[column];
-        let (l, stride) = (self.spec.l(), self.spec.stride(*digit));
+        let l = self.spec.l();
+        let stride = self.spec.stride(*digit);
         let expand = |block: &Matrix<F>| expand(block.entries(), self.spec.radix(), stride, l);
         blocks.iter().flat_map(expand).collect()
     }

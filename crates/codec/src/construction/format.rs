@@ -36,7 +36,8 @@ fn form_tag(form: Form) -> u8 {
 
 pub(crate) fn write(blueprint: &Blueprint) -> Vec<u8> {
     let Blueprint { spec, form, .. } = *blueprint;
-    let (k, r) = (spec.k() as u8, spec.r() as u8);
+    let k = spec.k() as u8;
+    let r = spec.r() as u8;
     let mut bytes = vec![VERSION, family_tag(spec.family()), k, r, form_tag(form)];
     for node in &blueprint.nodes {
         bytes.extend([node.slot.digit as u8, node.slot.u as u8]);

@@ -31,7 +31,8 @@ pub(super) fn schedule(steps: &[Step]) -> Vec<Box<[Fetch]>> {
     // `issued[i]` fetches come before step i. Rounding down leaves the rest to later steps.
     let work = |step: &Step| (step.inputs.len() + 1) * (step.outputs.len() + 1);
     let total_work: usize = steps.iter().map(work).sum();
-    let (mut issued, mut work_done) = (vec![0], 0);
+    let mut issued = vec![0];
+    let mut work_done = 0;
     for (index, step) in steps.iter().enumerate() {
         work_done += work(step);
         let most = issued[index] + step.inputs.len() + step.outputs.len();
@@ -55,7 +56,9 @@ mod tests {
     #[test]
     fn every_block_is_fetched_once_and_before_its_first_use() {
         let input = |sub_chunk| Place::input(0, sub_chunk);
-        let (sum, first, second) = (Place::temporary(0), Place::output(0, 0), Place::output(0, 1));
+        let sum = Place::temporary(0);
+        let first = Place::output(0, 0);
+        let second = Place::output(0, 1);
         let steps = [
             Step::new(&[sum], &[1; 4], &[0, 1, 2, 3].map(input)),
             Step::new(&[first], &[2, 3], &[sum, input(0)]),

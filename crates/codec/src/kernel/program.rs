@@ -105,7 +105,8 @@ impl Program {
     ) -> Result<(), Error> {
         let length =
             sub_chunk_bytes(&self.input_sub_chunks, inputs, &self.output_sub_chunks, outputs)?;
-        let (expected, actual) = (self.scratch_bytes(), scratch.0.len());
+        let expected = self.scratch_bytes();
+        let actual = scratch.0.len();
         if actual < expected {
             return Err(Error::ScratchTooSmall { expected, actual });
         }
@@ -185,11 +186,13 @@ pub(crate) fn sub_chunk_bytes(
     output_sub_chunks: &[usize],
     outputs: &[&mut [u8]],
 ) -> Result<usize, Error> {
-    let (expected, actual) = (input_sub_chunks.len(), inputs.len());
+    let expected = input_sub_chunks.len();
+    let actual = inputs.len();
     if actual != expected {
         return Err(Error::InputCount { expected, actual });
     }
-    let (expected, actual) = (output_sub_chunks.len(), outputs.len());
+    let expected = output_sub_chunks.len();
+    let actual = outputs.len();
     if actual != expected {
         return Err(Error::OutputCount { expected, actual });
     }
@@ -202,13 +205,15 @@ pub(crate) fn sub_chunk_bytes(
 
     // No slice is `usize::MAX` bytes long, so a product that saturates is a mismatch.
     for (index, (input, count)) in inputs.iter().zip(input_sub_chunks).enumerate() {
-        let (expected, actual) = (count.saturating_mul(length), input.len());
+        let expected = count.saturating_mul(length);
+        let actual = input.len();
         if actual != expected {
             return Err(Error::InputLength { index, expected, actual });
         }
     }
     for (index, (output, count)) in outputs.iter().zip(output_sub_chunks).enumerate() {
-        let (expected, actual) = (count.saturating_mul(length), output.len());
+        let expected = count.saturating_mul(length);
+        let actual = output.len();
         if actual != expected {
             return Err(Error::OutputLength { index, expected, actual });
         }

@@ -40,7 +40,8 @@ pub(super) static NIBBLE_PRODUCTS: [NibbleProducts; 256] = {
     let mut table = [NibbleProducts([[0; 16]; 2]); 256];
     let mut i = 0;
     while i < 256 * 16 {
-        let (coefficient, nibble) = (i / 16, i % 16);
+        let coefficient = i / 16;
+        let nibble = i % 16;
         table[coefficient].0[0][nibble] = Gf256::product(coefficient as u8, nibble as u8);
         table[coefficient].0[1][nibble] = Gf256::product(coefficient as u8, (nibble as u8) << 4);
         i += 1;

@@ -19,12 +19,14 @@ pub(crate) enum Place {
 // at most two temporaries for each of its r·l unknowns.
 impl Place {
     pub fn input(buffer: usize, sub_chunk: usize) -> Place {
-        let (buffer, sub_chunk) = (buffer as u8, sub_chunk as u16);
+        let buffer = buffer as u8;
+        let sub_chunk = sub_chunk as u16;
         Place::Input { buffer, sub_chunk }
     }
 
     pub fn output(buffer: usize, sub_chunk: usize) -> Place {
-        let (buffer, sub_chunk) = (buffer as u8, sub_chunk as u16);
+        let buffer = buffer as u8;
+        let sub_chunk = sub_chunk as u16;
         Place::Output { buffer, sub_chunk }
     }
 

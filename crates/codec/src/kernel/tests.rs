@@ -61,7 +61,8 @@ fn every_back_end_handles_any_step_at_any_length_and_alignment() {
         let mut rng = fastrand::Rng::with_seed(7);
         for (bytes, height) in (0..=330).chain([511, 512, 513]).zip((1..=MAX_STEP_OUTPUTS).cycle())
         {
-            let (width, offset) = (rng.usize(1..=12), rng.usize(0..64));
+            let width = rng.usize(1..=12);
+            let offset = rng.usize(0..64);
             let mut coefficient = || if rng.bool() { rng.u8(0..=1) } else { rng.u8(..) };
             let matrix: Vec<Vec<u8>> =
                 (0..height).map(|_| (0..width).map(|_| coefficient()).collect()).collect();

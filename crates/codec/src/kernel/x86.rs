@@ -55,7 +55,9 @@ pub(super) static BIT_MATRICES: [u64; 256] = {
     let mut table = [0; 256];
     let mut i = 0;
     while i < 256 * 64 {
-        let (coefficient, output_bit, input_bit) = (i / 64, i / 8 % 8, i % 8);
+        let coefficient = i / 64;
+        let output_bit = i / 8 % 8;
+        let input_bit = i % 8;
         let bit = Gf256::product(coefficient as u8, 1 << input_bit) >> output_bit & 1;
         table[coefficient] |= (bit as u64) << (8 * (7 - output_bit) + input_bit);
         i += 1;

@@ -19,7 +19,8 @@ pub(crate) fn circuit<F: Field>(
     targets: &[usize],
 ) -> Circuit<F> {
     let spec = equations.spec;
-    let (l, radix) = (spec.l(), spec.radix());
+    let l = spec.l();
+    let radix = spec.radix();
     let position = |list: &[usize], column| list.iter().position(|&listed| listed == column);
     let mut circuit = Circuit::new();
 
@@ -68,7 +69,8 @@ pub(crate) fn circuit<F: Field>(
     for (output, &target) in targets.iter().enumerate() {
         if let Some(input) = position(sources, target) {
             for a in 0..l {
-                let (from, to) = (Place::input(input, a), Place::output(output, a));
+                let from = Place::input(input, a);
+                let to = Place::output(output, a);
                 circuit.push(vec![to], Matrix::from_row(&[1]), vec![from]);
             }
         }

@@ -20,7 +20,8 @@ pub(crate) fn circuit<F: Field>(
     wanted: usize,
 ) -> Circuit<F> {
     let spec = equations.spec;
-    let (radix, height) = (spec.radix(), lost.len());
+    let radix = spec.radix();
+    let height = lost.len();
     let stride = spec.stride(alignment.digit);
     let fragment_index =
         |a: usize, row| (a / (stride * radix) * height + row) * stride + a % stride;

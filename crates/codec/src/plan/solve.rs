@@ -60,7 +60,8 @@ pub(super) fn solve<F: Field>(circuit: &mut Circuit<F>, rows: &[&Row], unknowns:
     let is_shared = |place: &Place| rows.iter().filter(|row| row.involves(place)).count() > 1;
     let (shared, local): (Vec<Place>, Vec<Place>) = unknowns.iter().copied().partition(is_shared);
 
-    let (mut couplings, mut finishes) = (Vec::new(), Vec::new());
+    let mut couplings = Vec::new();
+    let mut finishes = Vec::new();
     for row in rows {
         let local: Vec<Place> = local.iter().copied().filter(|p| row.involves(p)).collect();
         let system = row.system(r).eliminate(&local).sum_known(circuit, unknowns);

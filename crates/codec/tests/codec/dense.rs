@@ -60,7 +60,8 @@ fn blocks(code: &Code) -> Vec<Rows> {
 }
 
 fn is_mds(code: &Code) -> bool {
-    let (blocks, size) = (blocks(code), code.r() * code.l());
+    let blocks = blocks(code);
+    let size = code.r() * code.l();
     subsets(code.n(), code.r()).iter().all(|lost| {
         let row = |i: usize| lost.iter().flat_map(|&j| &blocks[j][i]).copied().collect();
         rank((0..size).map(row).collect()) == size
@@ -116,7 +117,9 @@ fn encoded_stripes_satisfy_the_parity_check_matrix() {
 #[test]
 fn repair_matrices_have_the_subspace_property_and_make_the_fragments() {
     for code in sweep().filter(|code| code.spec().family() != Family::ReedSolomon) {
-        let (k, r, l) = (code.k(), code.r(), code.l());
+        let k = code.k();
+        let r = code.r();
+        let l = code.l();
         let blocks = blocks(&code);
         let stripe = Stripe::random(&code, 8);
         let is_all_node = matches!(code.spec().family(), Family::AllNode | Family::AllNodeAccess);

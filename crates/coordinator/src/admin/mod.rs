@@ -57,7 +57,8 @@ impl Service {
     async fn start_repair_job(&self, request: wire::StartRepairRequest) -> Result<wire::Report> {
         let method = RepairMethod::try_from(request.method)
             .map_err(|_| Invalid(format!("there is no repair method {}", request.method)))?;
-        let (mut node, mut pool) = (None, None);
+        let mut node = None;
+        let mut pool = None;
         if !request.node.is_empty() {
             node = Some(nodes::known(&self.context, &request.node).await?);
         }

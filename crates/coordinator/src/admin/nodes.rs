@@ -54,7 +54,8 @@ pub async fn check_explained(context: &Context, name: &NodeName) -> Result<()> {
 pub async fn drain(context: &Context, name: &str) -> Result<u64> {
     let name = known(context, name).await?;
     check_explained(context, &name).await?;
-    let (view, standing) = (context.members.view(), context.standing());
+    let view = context.members.view();
+    let standing = context.standing();
     let others =
         view.roster.nodes().filter(|node| node.name != name && node.state.keeps_records()).count();
     for (pool, codec) in &standing.pools {

@@ -60,7 +60,8 @@ fn report(job: Job, details: JobDetails, steering: Steering) -> wire::Report {
     });
     let mut helpers: Vec<_> = helpers.collect();
     helpers.sort_by_cached_key(|helper| natural_order(&helper.node));
-    let (tally, rate) = (job.tally, job.payload_bytes_per_second as f64);
+    let tally = job.tally;
+    let rate = job.payload_bytes_per_second as f64;
     wire::Report {
         id: job.id,
         kind: kind.into(),

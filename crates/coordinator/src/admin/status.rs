@@ -12,7 +12,8 @@ use crate::survey::{Obstacle, Summary};
 
 pub async fn status(context: &Context) -> Result<wire::ClusterStatus> {
     context.warm_up().await;
-    let (catalog, standing) = (&context.catalog, context.standing());
+    let catalog = &context.catalog;
+    let standing = context.standing();
     let mut status = wire::ClusterStatus {
         cluster_id: standing.cluster.id.to_string(),
         leader: standing.leading().is_some(),
@@ -35,11 +36,14 @@ pub async fn status(context: &Context) -> Result<wire::ClusterStatus> {
         return Ok(status);
     }
 
-    let (summary, view) = (context.surveyor.summary(context).await?, context.members.view());
+    let summary = context.surveyor.summary(context).await?;
+    let view = context.members.view();
     // With nothing stored, the margin is that of what would be.
-    let (mut least_parity, mut least_in_use) = (None::<i32>, None::<i32>);
+    let mut least_parity = None::<i32>;
+    let mut least_in_use = None::<i32>;
     for (pool, codec) in &standing.pools {
-        let (objects, parity) = (catalog.count_objects(pool.id).await?, codec.code.r() as i32);
+        let objects = catalog.count_objects(pool.id).await?;
+        let parity = codec.code.r() as i32;
         status.objects += objects;
         least_parity = least_parity.into_iter().chain([parity]).min();
         least_in_use = least_in_use.into_iter().chain((objects > 0).then_some(parity)).min();

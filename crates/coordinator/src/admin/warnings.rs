@@ -44,8 +44,11 @@ fn about_pools(context: &Context, roster: &Roster) -> Vec<String> {
     let mut warnings = Vec::new();
     let members = || roster.nodes().filter(|node| node.state.is_member());
     for (pool, codec) in &context.standing().pools {
-        let (name, code) = (&pool.name, &codec.code);
-        let (spec, count, up) = (code.spec(), members().count(), roster.open().count());
+        let name = &pool.name;
+        let code = &codec.code;
+        let spec = code.spec();
+        let count = members().count();
+        let up = roster.open().count();
         if count < code.n() {
             warnings.push(format!(
                 "pool {name} takes no puts: {spec} needs {} nodes, and the cluster has {count}",
@@ -57,7 +60,8 @@ fn about_pools(context: &Context, roster: &Roster) -> Vec<String> {
                 code.k().max(code.r()) + 1
             ));
         } else if !zones_allow(members(), code.n(), code.r()) {
-            let (zones, each) = (code.n().div_ceil(code.r()), code.r());
+            let zones = code.n().div_ceil(code.r());
+            let each = code.r();
             warnings.push(format!("pool {name} may not survive the loss of a zone: {spec} needs {} nodes in at least {zones} zones, counting at most {each} in each", code.n()));
         }
     }
@@ -122,7 +126,8 @@ async fn about_strays(context: &Context, view: &View, nodes: &[NodeStatus]) -> R
 
 /// Says so if `--code` differs from the code that the pool `default` already has.
 pub fn unused_code_flag(context: &Context) -> Option<String> {
-    let (standing, asked) = (context.standing(), context.config.code?);
+    let standing = context.standing();
+    let asked = context.config.code?;
     let actual =
         standing.pools.iter().find(|(pool, _)| pool.name == PoolName::default())?.1.code.spec();
     (actual != asked).then(|| format!("--code {asked} has no effect: pool default was made with {actual}. `regrow pool create` adds a pool with another code"))

@@ -199,8 +199,8 @@ impl<'a> Case<'a> {
         };
         let mut order = wanted.to_vec();
         order.sort_by_cached_key(|&index| !self.candidates(index).any(|node| is_home(index, node)));
-        let (mut zones, mut targets) =
-            (self.zones_without(wanted), Vec::<(ColumnIndex, DiskId)>::new());
+        let mut zones = self.zones_without(wanted);
+        let mut targets = Vec::<(ColumnIndex, DiskId)>::new();
         for index in order {
             let mut ranked =
                 self.ranked(index, |node| targets.iter().all(|&(_, disk)| disk != node.disk));
@@ -298,7 +298,8 @@ mod tests {
 
     #[test]
     fn a_suspect_node_is_rebuilt_only_once_it_is_dead_or_written_off() {
-        let (mut roster, segment) = (roster(&[""; 5]), segment(0, &[0, 1, 2, 3]));
+        let mut roster = roster(&[""; 5]);
+        let segment = segment(0, &[0, 1, 2, 3]);
         node(&mut roster, 1).state = SUSPECT;
         assert_eq!(decide(&segment, Chore::Rebuild, &roster, &Doubts::default()), Verdict::Nothing);
         let expected = Work {
@@ -319,7 +320,8 @@ mod tests {
 
     #[test]
     fn a_replacement_gets_its_own_column_even_when_another_needs_a_place() {
-        let (mut roster, segment) = (roster(&[""; 5]), segment(0, &[0, 1, 2, 3]));
+        let mut roster = roster(&[""; 5]);
+        let segment = segment(0, &[0, 1, 2, 3]);
         [0, 3].iter().for_each(|&number| node(&mut roster, number).state = DEAD);
         node(&mut roster, 4).name = "n3".parse().unwrap();
         assert_eq!(work(&segment, Chore::Rebuild, &roster).targets, [(3, disk(4))]);
@@ -353,7 +355,8 @@ mod tests {
 
     #[test]
     fn what_cannot_be_done_is_told_apart() {
-        let (mut roster, segment) = (roster(&[""; 5]), segment(0, &[0, 1, 2, 3]));
+        let mut roster = roster(&[""; 5]);
+        let segment = segment(0, &[0, 1, 2, 3]);
         let verdict =
             |roster: &Roster| decide(&segment, Chore::Rebuild, roster, &Doubts::default());
         node(&mut roster, 0).state = DEAD;
@@ -367,7 +370,8 @@ mod tests {
 
     #[test]
     fn a_slow_helper_is_used_only_where_it_must_be() {
-        let (mut roster, mut segment) = (roster(&[""; 4]), segment(0, &[0, 1, 2, 3]));
+        let mut roster = roster(&[""; 4]);
+        let mut segment = segment(0, &[0, 1, 2, 3]);
         segment.columns[0].lost = true;
         node(&mut roster, 1).shunned = true;
         assert_eq!(work(&segment, Chore::Rebuild, &roster).sources, [2, 3]);
@@ -378,8 +382,8 @@ mod tests {
 
     #[test]
     fn a_planned_move_that_another_job_has_overtaken_is_dropped() {
-        let (roster, segment) =
-            (roster(&["a", "a", "b", "c", "a", "b"]), segment(0, &[0, 1, 2, 3]));
+        let roster = roster(&["a", "a", "b", "c", "a", "b"]);
+        let segment = segment(0, &[0, 1, 2, 3]);
         let chore = |to| Chore::Move { from: disk(3), to: Some(disk(to)) };
         assert_eq!(work(&segment, chore(5), &roster).targets, [(3, disk(5))]);
         for taken in [2, 4] {
@@ -392,8 +396,8 @@ mod tests {
 
     #[test]
     fn a_crowded_zone_gives_up_a_column_once_another_has_room() {
-        let (mut roster, segment) =
-            (roster(&["a", "a", "a", "b", "a", "b"]), segment(0, &[0, 1, 2, 3]));
+        let mut roster = roster(&["a", "a", "a", "b", "a", "b"]);
+        let segment = segment(0, &[0, 1, 2, 3]);
         let spread = work(&segment, Chore::Spread, &roster);
         assert_eq!(
             (spread.is_copy(), spread.targets, spread.crowded),

@@ -139,7 +139,8 @@ pub(crate) mod fixtures {
     pub fn roster(zones: &[&str]) -> Roster {
         let space = Space { free_bytes: 1 << 40, capacity_bytes: 1 << 40, ..Space::default() };
         let node = |(number, zone): (usize, &&str)| {
-            let (name, zone) = (format!("n{number}").parse().unwrap(), zone.parse().unwrap());
+            let name = format!("n{number}").parse().unwrap();
+            let zone = zone.parse().unwrap();
             (
                 disk(number),
                 Node {

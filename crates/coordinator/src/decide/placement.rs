@@ -125,8 +125,8 @@ mod tests {
     use crate::decide::fixtures::{disk, node, roster};
 
     fn place(roster: &Roster, seed: u32, columns: usize) -> Vec<&Node> {
-        let (mut ranked, mut zones) =
-            (rank(roster.open(), &seed.to_le_bytes()), Zones::of(roster, [], 2));
+        let mut ranked = rank(roster.open(), &seed.to_le_bytes());
+        let mut zones = Zones::of(roster, [], 2);
         let mut chosen: Vec<_> = (0..columns).filter_map(|_| zones.take(&mut ranked)).collect();
         shuffle(&mut chosen, &seed.to_le_bytes());
         chosen

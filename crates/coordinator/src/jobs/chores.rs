@@ -117,7 +117,8 @@ async fn repairs(
 }
 
 async fn drain(leader: &Leader, view: &View, name: &NodeName) -> Result<Vec<Item>> {
-    let (retired, mut items) = (survey::retired_versions(&leader.catalog).await?, Vec::new());
+    let retired = survey::retired_versions(&leader.catalog).await?;
+    let mut items = Vec::new();
     for from in draining(view, name) {
         let mut held = listing::held(&leader.catalog, from);
         while let Some((segment, held)) = held.try_next().await? {
@@ -160,7 +161,8 @@ async fn drill(
 }
 
 async fn rebalance(leader: &Leader, view: &View) -> Result<Vec<Item>> {
-    let (catalog, roster) = (&leader.catalog, &view.roster);
+    let catalog = &leader.catalog;
+    let roster = &view.roster;
     let retired = &survey::retired_versions(catalog).await?;
     let live = || {
         listing::segments(catalog).try_filter(|segment| {

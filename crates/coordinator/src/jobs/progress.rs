@@ -42,7 +42,8 @@ pub struct Progress {
 impl Progress {
     pub fn new(job: Job, details: JobDetails, links: Arc<Links>, totals: Arc<Totals>) -> Self {
         let saved = job.clone().into();
-        let (started, earlier_ms) = (Instant::now(), job.running_ms);
+        let started = Instant::now();
+        let earlier_ms = job.running_ms;
         let state =
             Mutex::new(State { job, details, samples: VecDeque::new(), details_saved: started });
         Self { links, started, earlier_ms, state, totals, saved }
@@ -84,7 +85,8 @@ impl Progress {
 
     /// Returns whether there is room for more names.
     pub fn name_lost(&self, pool: PoolName, key: ObjectKey) -> bool {
-        let (names, name) = (&mut self.state.lock().details.lost_objects, (pool, key));
+        let names = &mut self.state.lock().details.lost_objects;
+        let name = (pool, key);
         if names.len() < LOST_OBJECTS && !names.contains(&name) {
             names.push(name);
         }
@@ -115,7 +117,8 @@ impl Progress {
     fn snapshot(&self) -> (Job, Option<JobDetails>) {
         self.links.take_traffic().into_iter().for_each(|peer| self.count(peer));
         let State { job, details, samples, details_saved } = &mut *self.state.lock();
-        let (now, finished) = (Instant::now(), job.state.is_finished());
+        let now = Instant::now();
+        let finished = job.state.is_finished();
         job.running_ms = self.earlier_ms + (now - self.started).as_millis() as u64;
 
         let sample = (now, job.traffic.payload_bytes);
@@ -125,7 +128,8 @@ impl Progress {
         while samples.get(1).is_some_and(|second| now - second.0 >= RATE_WINDOW) {
             samples.pop_front();
         }
-        let (bytes, time) = (sample.1 - samples[0].1, now - samples[0].0);
+        let bytes = sample.1 - samples[0].1;
+        let time = now - samples[0].0;
         let measurable = !finished && time >= RATE_WINDOW / 30;
         job.payload_bytes_per_second =
             if measurable { (bytes as f64 / time.as_secs_f64()) as u64 } else { 0 };

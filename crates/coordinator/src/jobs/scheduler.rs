@@ -80,12 +80,14 @@ impl Scheduler {
             queue.push((self.shop.leader.catalog.queue_job(&task, true, unix_ms()).await?, false));
         }
         for (job, cancelled) in queue {
-            let (id, lane) = (job.id, discriminant(&job.task));
+            let id = job.id;
+            let lane = discriminant(&job.task);
             // A cancelled job is run out of turn, which only ends it.
             if !self.running.contains_key(&id)
                 && (cancelled || self.running.values().all(|(busy, _)| *busy != lane))
             {
-                let (shop, cancel) = (self.shop.clone(), CancellationToken::new());
+                let shop = self.shop.clone();
+                let cancel = CancellationToken::new();
                 self.running.insert(id, (lane, cancel.clone()));
                 if cancelled {
                     cancel.cancel();

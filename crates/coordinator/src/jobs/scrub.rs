@@ -48,7 +48,8 @@ pub async fn scrub_nodes(crew: &Crew) -> bool {
 }
 
 async fn scrub(crew: &Crew, peer: &Arc<Peer>) -> Result<()> {
-    let (leader, failed) = (&crew.shop.leader, |failure| node_failed(peer, failure));
+    let leader = &crew.shop.leader;
+    let failed = |failure| node_failed(peer, failure);
     let call = async {
         leader.context.links.client(peer)?.scrub(ScrubRequest { disk: peer.disk.0.to_vec() }).await
     };

@@ -68,12 +68,14 @@ impl Crew {
         chore: Chore,
         written_off: BTreeSet<DiskId>,
     ) -> Result<Ending> {
-        let (context, catalog) = (&self.shop.leader.context, &self.shop.leader.catalog);
+        let context = &self.shop.leader.context;
+        let catalog = &self.shop.leader.catalog;
         let Some(claim) = self.cancel.run_until_cancelled(self.shop.claim(id)).await else {
             return Ok(Ending::Interrupted);
         };
-        let (mut doubts, mut columns, mut refused_for_space) =
-            (Doubts { written_off, ..Doubts::default() }, 1, false);
+        let mut doubts = Doubts { written_off, ..Doubts::default() };
+        let mut columns = 1;
+        let mut refused_for_space = false;
         let mut rechecked = false;
         for _ in 0..ATTEMPTS {
             let Some(segment) = catalog.segment(id).await?.filter(Segment::is_sealed) else {

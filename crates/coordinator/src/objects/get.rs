@@ -31,7 +31,8 @@ pub async fn get(
     request: GetRequest,
 ) -> Result<BoxStream<'static, Message>> {
     let version = Version::current(&context, &request.pool, &request.key).await?;
-    let (start, size) = (request.offset, version.manifest.summary.size);
+    let start = request.offset;
+    let size = version.manifest.summary.size;
     if start > size {
         return Err(Error::OutOfRange(format!(
             "the offset {start} is past the end of the object, which has {size} bytes"
@@ -72,8 +73,8 @@ impl Download<'_> {
         let segment_bytes = self.version.manifest.segment_bytes;
         while !range.is_empty() {
             let position = range.start / segment_bytes;
-            let (base, end) =
-                (position * segment_bytes, range.end.min((position + 1) * segment_bytes));
+            let base = position * segment_bytes;
+            let end = range.end.min((position + 1) * segment_bytes);
             self.send_segment(position as u32, range.start - base..end - base).await?;
             range.start = end;
         }

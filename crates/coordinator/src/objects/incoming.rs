@@ -48,12 +48,12 @@ impl Incoming {
         let Part::Header(header) = next(&mut stream).await? else {
             return Err(invalid("the first message must be the header".to_owned()));
         };
-        let (count, bytes) = (
-            header.attributes.len(),
-            header.attributes.iter().map(|(name, value)| name.len() + value.len()).sum::<usize>(),
-        );
+        let count = header.attributes.len();
+        let bytes =
+            header.attributes.iter().map(|(name, value)| name.len() + value.len()).sum::<usize>();
         if count > limits::ATTRIBUTE_COUNT || bytes > limits::ATTRIBUTE_BYTES {
-            let (most, most_bytes) = (limits::ATTRIBUTE_COUNT, limits::ATTRIBUTE_BYTES);
+            let most = limits::ATTRIBUTE_COUNT;
+            let most_bytes = limits::ATTRIBUTE_BYTES;
             return Err(invalid(format!(
                 "an object has at most {most} attributes of {most_bytes} bytes in all, and this one has {count} of {bytes}"
             )));
@@ -114,7 +114,8 @@ impl Incoming {
     /// The data of one stripe of `geometry`, in pieces the size of a column. It falls short only
     /// at the end of the data.
     pub async fn stripe(&mut self, geometry: Geometry, stripe: usize) -> Result<Vec<Bytes>> {
-        let (mut left, mut pieces) = (geometry.stripe_data_bytes(stripe), Vec::new());
+        let mut left = geometry.stripe_data_bytes(stripe);
+        let mut pieces = Vec::new();
         while left > 0 && self.has_more().await? {
             let piece = self.take(left.min(geometry.column_stripe_bytes(stripe))).await?;
             left -= piece.len();

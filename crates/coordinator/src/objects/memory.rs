@@ -108,7 +108,8 @@ impl Reservation<'_> {
         &mut self,
         transfer: impl Future<Output = Result<T>>,
     ) -> Result<T> {
-        let (started, mut transfer) = (Instant::now(), std::pin::pin!(transfer));
+        let started = Instant::now();
+        let mut transfer = std::pin::pin!(transfer);
         loop {
             if let Ok(outcome) = tokio::time::timeout(CHECK_INTERVAL, &mut transfer).await {
                 return outcome;

@@ -39,7 +39,8 @@ struct Version {
 
 impl Version {
     async fn current(context: &Context, pool_name: &str, key: &str) -> Result<Self> {
-        let (key, pool): (ObjectKey, _) = (key.parse()?, context.pool(pool_name).await?);
+        let key: ObjectKey = key.parse()?;
+        let pool = context.pool(pool_name).await?;
         let Some(head) = context.catalog.head(pool.id, &key).await? else {
             return Err(Error::NoSuchObject { pool: pool.name, key });
         };
@@ -127,8 +128,8 @@ async fn list(context: &Context, request: wire::ListRequest) -> Result<wire::Lis
 
 async fn stat(context: &Context, request: wire::StatRequest) -> Result<wire::StatResponse> {
     let version = Version::current(context, &request.pool, &request.key).await?;
-    let (roster, segment_count) =
-        (&context.members.view().roster, version.manifest.segment_count());
+    let roster = &context.members.view().roster;
+    let segment_count = version.manifest.segment_count();
     let mut segments = Vec::new();
     for position in (request.first_segment..segment_count).take(STAT_PAGE) {
         let segment = version.segment(context, position).await?;
@@ -162,7 +163,8 @@ async fn delete(
     context: Arc<Context>,
     request: wire::DeleteRequest,
 ) -> Result<wire::DeleteResponse> {
-    let (key, pool): (ObjectKey, _) = (request.key.parse()?, context.pool(&request.pool).await?);
+    let key: ObjectKey = request.key.parse()?;
+    let pool = context.pool(&request.pool).await?;
     let subject = Subject::Object(pool.id, key.clone());
     if context.catalog.head(pool.id, &key).await?.is_some() {
         let tombstone = records::new_record(&context, &pool, subject.clone(), Change::Tombstone)?;

@@ -22,7 +22,8 @@ const FIRST_GENERATION: u32 = 1;
 
 pub async fn put(context: Arc<Context>, stream: Streaming<PutRequest>) -> Result<PutResponse> {
     let (header, incoming) = Incoming::start(stream).await?;
-    let (key, pool): (ObjectKey, _) = (header.key.parse()?, context.pool(&header.pool).await?);
+    let key: ObjectKey = header.key.parse()?;
+    let pool = context.pool(&header.pool).await?;
     let codec = context.codecs.get(&pool.code)?;
     let full = codec.full_geometry(context.config.segment_bytes);
     let mut upload = Upload {
@@ -99,7 +100,8 @@ struct Upload<'a> {
 impl Upload<'_> {
     /// Refuses at once what is bound to fail, and makes sure that the pool itself can be recovered.
     async fn check_nodes(&self) -> Result<()> {
-        let (context, code) = (self.context, &self.codec.code);
+        let context = self.context;
+        let code = &self.codec.code;
         let members =
             context.members.view().roster.nodes().filter(|node| node.state.is_member()).count();
         if members < code.n() {
@@ -154,7 +156,8 @@ impl Upload<'_> {
     }
 
     async fn write_segment(&mut self, position: u32) -> Result<()> {
-        let (context, id) = (self.context, SegmentId::new(self.version, position));
+        let context = self.context;
+        let id = SegmentId::new(self.version, position);
         let remaining = self.incoming.remaining_bytes();
         let geometry = remaining.map_or(self.full, |remaining| self.full.shortened_to(remaining));
         let purpose = if remaining.is_some() { Purpose::Put } else { Purpose::OpenEndedPut };
@@ -212,11 +215,14 @@ impl Upload<'_> {
         geometry: Geometry,
         purpose: Purpose,
     ) -> Result<(Segment, Vec<RemoteSink>)> {
-        let (context, code) = (self.context, &self.codec.code);
-        let (view, fence) = (context.members.view(), context.fence().await?);
+        let context = self.context;
+        let code = &self.codec.code;
+        let view = context.members.view();
+        let fence = context.fence().await?;
         let mut ranked = rank(view.roster.open(), &id.0);
-        let (mut sinks, mut faults, mut wanted) =
-            (Vec::<RemoteSink>::new(), Vec::new(), (0..code.n()).collect::<Vec<_>>());
+        let mut sinks = Vec::<RemoteSink>::new();
+        let mut faults = Vec::new();
+        let mut wanted = (0..code.n()).collect::<Vec<_>>();
         while !wanted.is_empty() && !ranked.is_empty() {
             let mut zones =
                 Zones::of(&view.roster, sinks.iter().map(|sink| sink.holder.peer.disk), code.r());

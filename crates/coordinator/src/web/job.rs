@@ -78,7 +78,8 @@ fn cost(job: &Report) -> String {
         let most = measured.max(bound).max(job.rs_baseline_bytes);
         let rows = rows.map(|(name, class, count)| {
             let ratio = count as f64 / job.rebuilt_bytes as f64;
-            let (bar, size) = (bar(class, count, most), bytes(count));
+            let bar = bar(class, count, most);
+            let size = bytes(count);
             format!("<li><span>{name}</span>{bar}<span>{size} <b>{ratio:.2}×</b></span></li>")
         });
         let saving = match job.rs_baseline_bytes.saturating_sub(measured) {
@@ -110,7 +111,8 @@ fn helpers(job: &Report) -> String {
     let most = job.helpers.iter().map(|helper| helper.helper_payload_bytes).max();
     let Some(most) = most else { return String::new() };
     let rows = job.helpers.iter().map(|helper| {
-        let (name, count) = (text(&helper.node), helper.helper_payload_bytes);
+        let name = text(&helper.node);
+        let count = helper.helper_payload_bytes;
         format!("<li><span>{name}</span>{}{}</li>", bar("helper", count, most), bytes(count))
     });
     let rows: String = rows.collect();

@@ -31,7 +31,8 @@ const HELPER_FIELDS: [Field<Traffic>; 4] = [
 ];
 
 pub async fn collect(context: &Context) -> Result<Metrics> {
-    let (mut metrics, status) = (Metrics::default(), status(context).await?);
+    let mut metrics = Metrics::default();
+    let status = status(context).await?;
     cluster(&mut metrics, &status);
     nodes(&mut metrics, &status.nodes);
 

@@ -43,7 +43,8 @@ impl Site for Web {
 
 impl Web {
     async fn snapshot(&self, choice: page::Choice) -> Result<page::Snapshot> {
-        let (status, jobs) = (status::status(&self.0).await?, report::list(&self.0).await?);
+        let status = status::status(&self.0).await?;
+        let jobs = report::list(&self.0).await?;
         let featured = match choice.pick(&jobs) {
             Some(id) => Some(report::read(&self.0, id).await?),
             None => None,

@@ -89,8 +89,8 @@ fn frame(title: &str, body: &str, choice: Choice) -> String {
             "Hold still",
         )
     };
-    let (home, other) =
-        (Choice { job: None, ..choice }.link(), Choice { still: !choice.still, ..choice }.link());
+    let home = Choice { job: None, ..choice }.link();
+    let other = Choice { still: !choice.still, ..choice }.link();
     format!(
         r#"<!doctype html>
 <html lang="en"><head><meta charset="utf-8">{refresh}

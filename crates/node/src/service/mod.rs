@@ -154,11 +154,9 @@ impl StorageNode for Service {
         request: Request<wire::PutRecordRequest>,
     ) -> Answer<wire::PutRecordResponse> {
         let wire::PutRecordRequest { disk, fence, id, body, tombstone } = request.into_inner();
-        let (disk, fence, id) = (
-            self.disk(&disk)?,
-            required(fence, "fence")?,
-            RecordId::from_slice(&id).map_err(invalid)?,
-        );
+        let disk = self.disk(&disk)?;
+        let fence = required(fence, "fence")?;
+        let id = RecordId::from_slice(&id).map_err(invalid)?;
         blocking(move || put_record(&disk, id, fence, body, tombstone)).await?;
         Ok(Response::new(wire::PutRecordResponse {}))
     }
@@ -241,7 +239,8 @@ impl StorageNode for Service {
         request: Request<wire::DeleteFilesRequest>,
     ) -> Answer<wire::DeleteFilesResponse> {
         let wire::DeleteFilesRequest { disk, fence, columns, records } = request.into_inner();
-        let (disk, fence) = (self.disk(&disk)?, required(fence, "fence")?);
+        let disk = self.disk(&disk)?;
+        let fence = required(fence, "fence")?;
         let columns = columns.into_iter().map(|id| id.try_into().map(FileId::Column));
         let records = records.iter().map(|id| RecordId::from_slice(id).map(FileId::Record));
         let ids: Vec<FileId> = columns.chain(records).collect::<Result<_, _>>().map_err(invalid)?;
@@ -254,7 +253,8 @@ impl StorageNode for Service {
         let pass = blocking(move || disk.rescan().map(|()| Pass::new(disk, None))).await?;
         let progress = stream::try_unfold(Some(pass), |pass| async {
             let Some(mut pass) = pass else { return Ok::<_, DiskError>(None) };
-            let (started, mut progress) = (Instant::now(), wire::ScrubProgress::default());
+            let started = Instant::now();
+            let mut progress = wire::ScrubProgress::default();
             while let Some((step, rest)) = pass.step().await? {
                 progress.bytes += step.bytes;
                 progress.damaged_files += step.damaged_files;

@@ -60,8 +60,10 @@ impl Rebuilder {
         };
         let links = self.links(order.job);
         let order = decode_order(order, &self.codecs)?;
-        let (disk, target, fence, geometry) =
-            (self.disk.clone(), order.targets[0].clone(), order.fence, order.layout.geometry());
+        let disk = self.disk.clone();
+        let target = order.targets[0].clone();
+        let fence = order.fence;
+        let geometry = order.layout.geometry();
         disk.identity.check_disk(&target.peer.disk.0)?;
         let repair = order.purpose == Purpose::Repair;
         let create = move || {

@@ -23,7 +23,8 @@ pub async fn put_column(
         return Err(invalid("the first message must be `open`"));
     };
     disk.identity.check_disk(&open.disk)?;
-    let (id, fence) = (required(open.column, "column")?, required(open.fence, "fence")?);
+    let id = required(open.column, "column")?;
+    let fence = required(open.fence, "fence")?;
     let create = move || {
         ColumnWriter::create(
             &disk,

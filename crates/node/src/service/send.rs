@@ -19,7 +19,8 @@ pub async fn read(
     disk: Arc<Disk>,
     request: ReadColumnRequest,
 ) -> std::result::Result<Answers<Stripe>, Status> {
-    let (first, count) = (request.first_stripe as usize, request.stripes as usize);
+    let first = request.first_stripe as usize;
+    let count = request.stripes as usize;
     let choose = move |geometry: Geometry| {
         Ok((first..if count == 0 { geometry.stripes() } else { first + count }, None))
     };

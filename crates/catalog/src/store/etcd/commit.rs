@@ -129,7 +129,8 @@ impl Etcd {
             }
 
             receipt.in_doubt = true;
-            let (request, floor) = (self.request(transaction, &receipt), self.floor());
+            let request = self.request(transaction, &receipt);
+            let floor = self.floor();
             match self.members.attempt(started, BRIEF, |client| send(client, request)).await? {
                 Some(Some(response)) => {
                     let reply = self.reply(floor, response)?;

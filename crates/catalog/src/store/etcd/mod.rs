@@ -104,7 +104,8 @@ impl Etcd {
     /// Checks that an answer follows from those before, and returns etcd's revision at the time.
     fn accept(&self, floor: i64, header: Option<&ResponseHeader>) -> Result<i64> {
         let header = header.ok_or_else(nonsense)?;
-        let (cluster, revision) = (header.cluster_id(), header.revision());
+        let cluster = header.cluster_id();
+        let revision = header.revision();
         if revision < floor || *self.cluster.get_or_init(|| cluster) != cluster {
             self.replaced.set(()).ok();
         }
@@ -124,10 +125,12 @@ impl Etcd {
     ) -> Result<(GetResponse, i64)> {
         let get = |client: &Client| {
             let mut store = client.kv_client().max_decoding_message_size(REPLY_BYTES);
-            let (key, options) = (key.clone(), options.clone());
+            let key = key.clone();
+            let options = options.clone();
             async move { store.get(key, Some(options)).await }
         };
-        let (floor, found) = (self.floor(), self.members.call(limit, get).await?);
+        let floor = self.floor();
+        let found = self.members.call(limit, get).await?;
         let revision = self.accept(floor, found.header())?;
         Ok((found, revision))
     }
@@ -175,7 +178,8 @@ impl Etcd {
     }
 
     async fn entries(&self, mut found: GetResponse) -> Result<Vec<Entry>> {
-        let (start, mut jumps) = (self.row(b"").len(), self.jumps.lock().clone());
+        let start = self.row(b"").len();
+        let mut jumps = self.jumps.lock().clone();
         if found.kvs().iter().any(|row| row.mod_revision() > jumps.through) {
             jumps = self.read_jumps().await?;
         }

@@ -67,7 +67,9 @@ impl SledStore {
                 .cache_capacity(CACHE_BYTES)
                 .flush_every_ms(None)
                 .open()?;
-            let (mut state, mut sum, mut counts) = (None, 0u64, HashMap::new());
+            let mut state = None;
+            let mut sum = 0u64;
+            let mut counts = HashMap::new();
             for pair in db.iter() {
                 let (key, value) = pair?;
                 if key == STATE_KEY {

@@ -21,7 +21,8 @@ impl Runner<'_> {
         let left_bytes: u64 = left.iter().map(Item::bytes).sum();
         let is_balanced =
             self.task == Task::Rebalance && left_bytes <= moved_bytes / UNBALANCED_DIVISOR;
-        let (mut counts, mut naming) = (BTreeMap::<Setback, u64>::new(), true);
+        let mut counts = BTreeMap::<Setback, u64>::new();
+        let mut naming = true;
         for item in left.iter().filter(|item| item.required) {
             let (setback, columns) =
                 match self.given_up.get(&item.segment).map(|given_up| given_up.reason) {
@@ -96,7 +97,8 @@ impl Runner<'_> {
 
     /// A node's records are as much a part of it as its columns.
     pub(super) async fn settle_records(&self) -> Result<bool> {
-        let (context, catalog) = (&self.leader.context, &self.leader.catalog);
+        let context = &self.leader.context;
+        let catalog = &self.leader.catalog;
         let left = Settler { context, catalog, written_off: &self.written_off }
             .settle_all(catalog.revision().await?)
             .await?;

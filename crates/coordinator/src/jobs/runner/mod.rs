@@ -35,7 +35,10 @@ const RATE_PER_SLOT: u64 = 2 << 20;
 /// Runs `job` to its end, and returns its last report. An error leaves it in the queue.
 pub async fn run(shop: Arc<Shop>, job: Job, cancel: CancellationToken) -> Result<Job> {
     let leader = shop.leader.clone();
-    let (context, task, automatic, id) = (&leader.context, job.task.clone(), job.automatic, job.id);
+    let context = &leader.context;
+    let task = job.task.clone();
+    let automatic = job.automatic;
+    let id = job.id;
     tracing::info!(job = id, ?task, automatic, "job started");
     let links = Links::new(context.dialer.clone(), context.config.zone.clone());
     let progress = Progress::new(
@@ -211,15 +214,20 @@ impl Runner<'_> {
 
     /// Returns false if it stopped early because nodes came or went, which may change what is urgent.
     async fn work_through(&mut self, mut due: VecDeque<Item>, generation: u64) -> Result<bool> {
-        let (context, progress) = (&self.leader.context, &self.crew.clone().progress);
+        let context = &self.leader.context;
+        let progress = &self.crew.clone().progress;
         let totals = due.iter().fold((0, 0), |(bytes, payload), item| {
             (bytes + item.bytes(), payload + item.expected_payload_bytes)
         });
         progress.update(|job| (job.remaining_bytes, job.remaining_payload_bytes) = totals);
-        let (mut workers, mut busy_slots, started) = (JoinSet::new(), 0, Instant::now());
+        let mut workers = JoinSet::new();
+        let mut busy_slots = 0;
+        let started = Instant::now();
         let restores = due.iter().any(|item| item.chore == Chore::Rebuild);
         let _right_of_way = restores.then(|| self.crew.shop.right_of_way());
-        let (mut moves, mut claims, mut failure) = (Vec::<Move>::new(), Vec::new(), None);
+        let mut moves = Vec::<Move>::new();
+        let mut claims = Vec::new();
+        let mut failure = None;
         loop {
             let outdated = context.members.view().generation != generation
                 && started.elapsed() >= SAVE_INTERVAL;
@@ -231,7 +239,8 @@ impl Runner<'_> {
                 && let Some(item) = due.pop_front()
             {
                 busy_slots += slots(item.column_bytes.into());
-                let (crew, written_off) = (self.crew.clone(), self.written_off.clone());
+                let crew = self.crew.clone();
+                let written_off = self.written_off.clone();
                 workers.spawn(async move {
                     (item, crew.work(item.segment, item.chore, written_off).await)
                 });
