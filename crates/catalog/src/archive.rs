@@ -85,8 +85,8 @@ impl<R: Read> Reader<R> {
     fn field(&mut self) -> Result<Vec<u8>> {
         match u32::from_le_bytes(self.array()?) as usize {
             length @ ..=FIELD_BYTES => {
-                let bytes = Some(self.up_to(length)?).filter(|bytes| bytes.len() == length);
-                bytes.ok_or_else(|| damaged("it ends early"))
+                let bytes = self.up_to(length)?;
+                if bytes.len() == length { Ok(bytes) } else { Err(damaged("it ends early")) }
             }
             _ => Err(damaged("a length makes no sense")),
         }

@@ -6,21 +6,7 @@ use regrow_types::{ClusterId, RecordId, SessionId};
 
 use crate::rows::{Baseline, Cluster, Leader, Record, RecordEntry, Steering};
 use crate::store::{Guard, Transaction};
-use crate::{Catalog, Result, Revision, Stored, keys};
-
-/// One coordinator's time as the leader.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Term {
-    pub session: SessionId,
-    pub epoch: u64,
-    pub(crate) revision: Revision,
-}
-
-impl From<Stored<Leader>> for Term {
-    fn from(Stored { row: Leader { session, epoch }, revision }: Stored<Leader>) -> Self {
-        Self { session, epoch, revision }
-    }
-}
+use crate::{Catalog, Result, Stored, Term, keys};
 
 impl Catalog {
     pub async fn cluster(&self) -> Result<Option<Cluster>> {
@@ -51,7 +37,9 @@ impl Catalog {
         let build = || async {
             let mut transaction = Transaction::default();
             let cluster = self.watch::<Cluster>(&mut transaction, keys::CLUSTER).await?;
-            if let Some(cluster) = cluster.filter(|cluster| cluster.row.needs_recovery.is_none()) {
+            if let Some(cluster) = cluster
+                && cluster.row.needs_recovery.is_none()
+            {
                 transaction.put(
                     keys::CLUSTER,
                     &Cluster { needs_recovery: Some(reason.to_owned()), ..cluster.row },
@@ -145,10 +133,6 @@ impl Catalog {
         transaction.delete(keys::join(keys::SESSIONS, session.0));
         transaction.delete(keys::join(keys::PINS, session.0));
         self.write(transaction).await.map(drop)
-    }
-
-    pub(crate) async fn current_term(&self) -> Result<Option<Term>> {
-        Ok(self.get::<Leader>(keys::LEADER).await?.map(Term::from))
     }
 
     /// Takes the lead if the leader's session has ended. Returns the current term, whoever's it is.

@@ -37,7 +37,8 @@ impl Catalog {
         }
         let changed = self.revision().await?;
         let session = self.store.get(&keys::join(keys::SESSIONS, session.0)).await?;
-        if session.is_some_and(|session| session.revision < changed) {
+        let has_seen_a_change = session.is_some_and(|session| session.revision < changed);
+        if has_seen_a_change {
             return Ok(epoch + 1);
         }
         let stored = self.watch::<Vec<Gap>>(transaction, keys::GAPS).await?;

@@ -1,40 +1,11 @@
 //! The way from "no longer needed" to "deleted". A file goes only on a row in its disk's trash.
 
-use regrow_types::{ColumnId, DiskId, RecordId};
+use regrow_types::{DiskId, RecordId};
 
+use crate::file::File;
 use crate::rows::{Node, RecordEntry, Retired, Segment, Subject, Trash};
 use crate::store::{Guard, TRANSACTION_OPERATIONS, Transaction};
 use crate::{Catalog, PAGE, Result, Stored, keys};
-
-/// A file on a node.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub enum File {
-    Column(ColumnId),
-    Record(RecordId),
-}
-
-impl File {
-    pub(crate) fn rest(self) -> Vec<u8> {
-        match self {
-            Self::Column(id) => keys::join(b"c", id.to_key()),
-            Self::Record(id) => keys::join(b"r", id.0),
-        }
-    }
-
-    pub(crate) fn from_rest(rest: &[u8]) -> Result<Self> {
-        let file = match rest.split_first() {
-            Some((b'c', id)) => ColumnId::from_key(id).map(Self::Column),
-            Some((b'r', id)) => RecordId::from_slice(id).ok().map(Self::Record),
-            _ => None,
-        };
-        file.ok_or_else(keys::nonsense)
-    }
-
-    /// Its key in the trash of `disk`.
-    pub(crate) fn key(self, disk: DiskId) -> Vec<u8> {
-        keys::join(&keys::trash(disk), self.rest())
-    }
-}
 
 #[derive(Debug, Clone)]
 pub struct TrashEntry {
@@ -63,10 +34,12 @@ impl Catalog {
     /// Moves all files of a retired version to the trash. Does nothing while the record that
     /// supersedes it lacks copies, since a recovery could then find only this one.
     pub async fn collect(&self, id: RecordId, retired: &Retired) -> Result<bool> {
-        if let Some(subject) = &retired.subject
-            && !self.current_record(subject).await?.is_some_and(|current| current.durable)
-        {
-            return Ok(false);
+        if let Some(subject) = &retired.subject {
+            let successor = self.current_record(subject).await?;
+            let successor_is_durable = successor.is_some_and(|successor| successor.durable);
+            if !successor_is_durable {
+                return Ok(false);
+            }
         }
         let build = || async {
             let mut transaction = Transaction::default();
@@ -88,10 +61,9 @@ impl Catalog {
                 .await?;
             transaction.change_record(entry.as_ref().map(|entry| &entry.row), None);
             transaction.delete(keys::join(keys::RETIRED, id.0));
-            retired
-                .subject
-                .iter()
-                .for_each(|subject| transaction.delete(keys::shadow(subject, id, None)));
+            if let Some(subject) = &retired.subject {
+                transaction.delete(keys::shadow(subject, id, None));
+            }
             let together = transaction.fits() || segments.is_empty();
             Ok((if together { transaction } else { segment_alone }, together))
         };
@@ -113,7 +85,9 @@ impl Catalog {
     pub async fn collect_tombstone(&self, subject: &Subject) -> Result<()> {
         let build = || async {
             let mut transaction = Transaction::default();
-            if self.store.scan(&keys::shadows(subject), None, 1).await?.is_empty()
+            let has_older_records =
+                !self.store.scan(&keys::shadows(subject), None, 1).await?.is_empty();
+            if !has_older_records
                 && let Some(id) =
                     self.watch::<RecordId>(&mut transaction, &keys::tombstone(subject)).await?
             {
@@ -154,7 +128,9 @@ impl Catalog {
                     let mut transaction = Transaction::default();
                     let key = entry.file.key(disk);
                     // A commit whose answer was lost may still land.
-                    if self.watch(&mut transaction, &key).await?.as_ref().is_some_and(is_pending) {
+                    let trash = self.watch(&mut transaction, &key).await?;
+                    let is_still_pending = trash.as_ref().is_some_and(is_pending);
+                    if is_still_pending {
                         transaction.put(key, &Trash::Column);
                     }
                     Ok((transaction, ()))
@@ -181,7 +157,8 @@ impl Catalog {
             let mut transaction = without_trash(disk, &page);
             let node =
                 self.watch::<Node>(&mut transaction, &keys::join(keys::NODES, disk.0)).await?;
-            if !node.is_some_and(|node| node.row.is_written_off()) {
+            let is_written_off = node.is_some_and(|node| node.row.is_written_off());
+            if !is_written_off {
                 transaction.writes.clear();
             }
             Ok((transaction, ()))
@@ -195,7 +172,9 @@ fn without_trash(disk: DiskId, entries: &[TrashEntry]) -> Transaction {
     let mut transaction = Transaction::default();
     for TrashEntry { file, trash } in entries {
         transaction.delete(file.key(disk));
-        if let (File::Record(id), Trash::Record(subject)) = (file, &trash.row) {
+        if let File::Record(id) = file
+            && let Trash::Record(subject) = &trash.row
+        {
             transaction.delete(keys::shadow(subject, *id, Some(disk)));
         }
     }

@@ -31,7 +31,9 @@ fn key(space: &[u8], id: u64) -> Vec<u8> {
 impl Transaction {
     pub(crate) fn put_job(&mut self, job: &Job, details: Option<&JobDetails>) {
         self.put(key(keys::JOBS, job.id), job);
-        details.iter().for_each(|details| self.put(key(keys::JOB_DETAILS, job.id), details));
+        if let Some(details) = details {
+            self.put(key(keys::JOB_DETAILS, job.id), details);
+        }
         if job.state.is_finished() {
             self.delete(key(keys::QUEUE, job.id));
         }
@@ -73,7 +75,9 @@ impl Catalog {
             for disk in closing {
                 let node =
                     self.watch::<Node>(&mut transaction, &keys::join(keys::NODES, disk.0)).await?;
-                if let Some(node) = node.filter(|node| node.row.duty == Duty::Active) {
+                if let Some(node) = node
+                    && node.row.duty == Duty::Active
+                {
                     transaction.put_node(&Node { duty: Duty::Draining, ..node.row });
                 }
             }
@@ -130,7 +134,11 @@ impl Catalog {
         let mut queue = Vec::new();
         for (rest, cancel) in self.scan_all::<bool>(keys::QUEUE).await? {
             let job = self.job(u64::from_be_bytes(keys::id(&rest)?)).await?;
-            queue.extend(job.filter(|job| !job.state.is_finished()).map(|job| (job, cancel.row)));
+            if let Some(job) = job
+                && !job.state.is_finished()
+            {
+                queue.push((job, cancel.row));
+            }
         }
         Ok(queue)
     }

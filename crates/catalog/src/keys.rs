@@ -48,10 +48,10 @@ pub fn join(prefix: &[u8], rest: impl AsRef<[u8]>) -> Vec<u8> {
 
 /// Reads back the rest of a key that is an id.
 pub fn id<const BYTES: usize>(rest: &[u8]) -> Result<[u8; BYTES]> {
-    rest.first_chunk().copied().ok_or_else(nonsense)
+    rest.first_chunk().copied().ok_or_else(malformed)
 }
 
-pub fn nonsense() -> Error {
+pub fn malformed() -> Error {
     Error::Damaged("a key makes no sense".to_owned())
 }
 
@@ -94,7 +94,7 @@ fn subject_form(subject: &Subject) -> Vec<u8> {
 }
 
 pub fn subject(form: &[u8]) -> Result<Subject> {
-    postcard::from_bytes(form).map_err(|_| nonsense())
+    postcard::from_bytes(form).map_err(|_| malformed())
 }
 
 pub fn tombstone(subject: &Subject) -> Vec<u8> {

@@ -39,7 +39,8 @@ impl Catalog {
                 .await?;
             let current =
                 self.watch::<DiskId>(&mut transaction, &keys::name(&arrival.name)).await?;
-            if let Some(other) = current.filter(|current| current.row != arrival.disk)
+            if let Some(other) = current
+                && other.row != arrival.disk
                 && let Some(other) = self
                     .watch::<Node>(&mut transaction, &keys::join(keys::NODES, other.row.0))
                     .await?
@@ -96,15 +97,15 @@ impl Catalog {
     }
 
     /// Whether `disk` can take new data, on which `transaction` then depends. It nearly always can,
-    /// so a `hopeful` caller, as on a first attempt, leaves the question to the guard.
+    /// so an `optimistic` caller, as on a first attempt, leaves the question to the guard.
     pub(crate) async fn watch_open(
         &self,
         transaction: &mut Transaction,
         disk: DiskId,
-        hopeful: bool,
+        optimistic: bool,
     ) -> Result<bool> {
         let key = keys::join(keys::CLOSED, disk.0);
-        if hopeful {
+        if optimistic {
             transaction.guards.push(Guard::Absent(key));
             return Ok(true);
         }

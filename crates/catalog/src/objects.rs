@@ -4,6 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use regrow_types::{ObjectKey, PoolId, PoolName, RecordId, SessionId};
 
+use crate::handle::decode;
 use crate::rows::{Head, Manifest, Pool, RecordEntry, Retired, Segment, Subject, Upload};
 use crate::store::{Guard, Transaction};
 use crate::{Catalog, Commit, Error, Result, Stored, keys};
@@ -90,9 +91,9 @@ impl Catalog {
         let after = after.map(|after| keys::join(&space, after));
         let entries = self.store.scan(&keys::join(&space, prefix), after.as_deref(), limit).await?;
         let key = |bytes: &[u8]| {
-            String::from_utf8(bytes[space.len()..].to_vec()).map_err(|_| keys::nonsense())
+            String::from_utf8(bytes[space.len()..].to_vec()).map_err(|_| keys::malformed())
         };
-        entries.iter().map(|entry| Ok((key(&entry.key)?, crate::decode(entry)?.row))).collect()
+        entries.iter().map(|entry| Ok((key(&entry.key)?, decode(entry)?.row))).collect()
     }
 
     /// Lists where a segment's columns are about to go, before any can exist, and seals the segment
@@ -106,14 +107,14 @@ impl Catalog {
         let first = AtomicBool::new(true);
         let build = || async {
             let mut transaction = Transaction::default();
-            let hopeful = first.swap(false, Ordering::Relaxed);
+            let optimistic = first.swap(false, Ordering::Relaxed);
             match previous {
                 Some(previous) => self.seal(&mut transaction, previous).await?,
                 None => transaction
                     .put(keys::join(keys::UPLOADS, segment.id.version().0), &Upload { session }),
             }
             for placement in segment.columns.iter().filter(|placement| !placement.lost) {
-                if !self.watch_open(&mut transaction, placement.disk, hopeful).await? {
+                if !self.watch_open(&mut transaction, placement.disk, optimistic).await? {
                     return Err(Error::NodeClosed);
                 }
             }
@@ -144,13 +145,13 @@ impl Catalog {
         let first = AtomicBool::new(true);
         let build = || async {
             let mut transaction = Transaction::default();
-            let hopeful = first.swap(false, Ordering::Relaxed);
+            let optimistic = first.swap(false, Ordering::Relaxed);
             self.watch_pool(&mut transaction, pool).await?;
             if let Some(last) = last {
                 self.seal(&mut transaction, last).await?;
                 transaction.delete(keys::join(keys::UPLOADS, commit.record.id.0));
             }
-            let entry = self.first_entry(&mut transaction, commit, hopeful).await?;
+            let entry = self.first_entry(&mut transaction, commit, optimistic).await?;
             self.supersede(&mut transaction, &entry).await?;
             Ok((transaction, entry))
         };

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use regrow_types::{DiskId, RecordId};
 
-use crate::garbage::File;
+use crate::file::File;
 use crate::rows::{self, Change, Head, Pool, Record, RecordEntry, Retired, Subject, Trash};
 use crate::store::{Guard, Transaction};
 use crate::{Catalog, PAGE, Result, Revision, Stored, keys};
@@ -67,12 +67,11 @@ impl Transaction {
             new.map(RecordEntry::rows).unwrap_or_default(),
         );
         if let Some(old) = old {
-            for &disk in old
-                .holders
-                .keys()
-                .filter(|disk| !new.is_some_and(|new| new.holders.contains_key(disk)))
-            {
-                self.trash_record(disk, &old.record);
+            for &disk in old.holders.keys() {
+                let is_still_holder = new.is_some_and(|new| new.holders.contains_key(&disk));
+                if !is_still_holder {
+                    self.trash_record(disk, &old.record);
+                }
             }
         }
     }
@@ -146,11 +145,11 @@ impl Catalog {
         &self,
         transaction: &mut Transaction,
         commit: &Commit,
-        hopeful: bool,
+        optimistic: bool,
     ) -> Result<RecordEntry> {
         let mut holders = Vec::new();
         for &disk in &commit.holders {
-            if self.watch_open(transaction, disk, hopeful).await? {
+            if self.watch_open(transaction, disk, optimistic).await? {
                 holders.push(disk);
             }
         }
@@ -232,7 +231,8 @@ impl Catalog {
             good.retain(|&disk, &mut synced| synced && counts(disk));
             let enough = good.len() >= new.record.copies.into();
             if enough {
-                (new.holders, new.durable) = (good, true);
+                new.holders = good;
+                new.durable = true;
             }
             transaction.change_record(Some(&old.row), Some(&new));
             Ok((transaction, enough))

@@ -2,7 +2,7 @@
 
 use regrow_types::{ClusterId, DiskId, SessionId};
 
-use crate::garbage::File;
+use crate::file::File;
 use crate::rows::{Change, Cluster, Leader, Placement, RecordEntry, Retired, Segment, Trash};
 use crate::store::{TRANSACTION_OPERATIONS, Transaction};
 use crate::{Catalog, Error, Result, Revision, keys};

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use regrow_types::{ColumnId, ColumnIndex, DiskId, SegmentId};
 
-use crate::garbage::File;
+use crate::file::File;
 use crate::rows::{self, Held, Job, JobDetails, Placement, Segment, Tally, Trash};
 use crate::store::{TRANSACTION_OPERATIONS, Transaction};
 use crate::{Catalog, PAGE, Result, Stored, keys};
@@ -24,10 +24,14 @@ impl Move {
     pub fn batch(moves: &[Self]) -> usize {
         // The segment and its crowded mark; for each column two holders, two trash rows, one loss.
         let mut room = TRANSACTION_OPERATIONS - 4;
-        let fits = |next: &&Self| {
-            room.checked_sub(2 + 5 * next.targets.len()).map(|rest| room = rest).is_some()
-        };
-        moves.iter().take_while(fits).count()
+        for (count, next) in moves.iter().enumerate() {
+            let writes = 2 + 5 * next.targets.len();
+            if writes > room {
+                return count;
+            }
+            room -= writes;
+        }
+        moves.len()
     }
 }
 
@@ -41,6 +45,11 @@ impl std::ops::AddAssign for Tally {
         self.columns_moved += other.columns_moved;
         self.moved_bytes += other.moved_bytes;
     }
+}
+
+impl Placement {
+    /// Of a column that is on no disk.
+    pub const NOWHERE: Self = Self { disk: DiskId([0; 8]), generation: 0, lost: true };
 }
 
 impl Segment {
@@ -58,6 +67,17 @@ impl Segment {
             index: index as u8,
             generation: self.columns[index].generation,
         }
+    }
+
+    /// Whether its checksums are known. A recovery that finds no column of a segment leaves zeros.
+    pub fn is_described(&self) -> bool {
+        self.checksums.iter().any(|&checksum| checksum != 0)
+    }
+
+    pub fn places(&self, column: ColumnId, disk: DiskId) -> bool {
+        let placement = self.columns.get(usize::from(column.index));
+        placement
+            .is_some_and(|placed| placed.disk == disk && placed.generation == column.generation)
     }
 
     /// The row itself and its index entries.
@@ -97,13 +117,14 @@ impl Transaction {
             new.map(Segment::rows).unwrap_or_default(),
         );
         let Some(old) = old else { return };
-        for (index, was) in
-            old.columns.iter().enumerate().filter(|(_, was)| was.disk != DiskId::default())
-        {
-            if !new.is_some_and(|new| {
-                (new.columns[index].disk, new.columns[index].generation)
-                    == (was.disk, was.generation)
-            }) {
+        for (index, was) in old.columns.iter().enumerate() {
+            if was.disk == DiskId::default() {
+                continue;
+            }
+            let now = new.map(|new| new.columns[index]);
+            let stays =
+                now.is_some_and(|now| now.disk == was.disk && now.generation == was.generation);
+            if !stays {
                 self.put(File::Column(old.column_id(index)).key(was.disk), &Trash::Column);
             }
         }
@@ -162,11 +183,8 @@ impl Catalog {
     /// Notes whether a column is gone or damaged, unless it has moved since. Returns whether that is news.
     pub async fn set_lost(&self, column: ColumnId, disk: DiskId, lost: bool) -> Result<bool> {
         self.change_segment(column.segment, |segment| {
-            let placement = segment.columns.get_mut(usize::from(column.index));
-            if let Some(placement) = placement.filter(|placement| {
-                (placement.disk, placement.generation) == (disk, column.generation)
-            }) {
-                placement.lost = lost;
+            if segment.places(column, disk) {
+                segment.columns[usize::from(column.index)].lost = lost;
             }
         })
         .await
@@ -267,17 +285,16 @@ impl Catalog {
                 // the caller's copy of the job lacks the tally.
                 return Ok(old.is_some_and(|old| old.columns[index] == placement));
             }
-            let open = self.watch_open(transaction, disk, false).await?;
-            new = new.filter(|new| {
-                open && new
-                    .columns
-                    .iter()
-                    .enumerate()
-                    .all(|(other, placed)| other == index || placed.disk != disk)
-            });
-            if let Some(new) = &mut new {
-                new.columns[index] = placement;
-                new.crowded = next.crowded;
+            let is_open = self.watch_open(transaction, disk, false).await?;
+            let Some(segment) = &mut new else { continue };
+            let mut columns = segment.columns.iter().enumerate();
+            let holds_another =
+                columns.any(|(other, placed)| other != index && placed.disk == disk);
+            if is_open && !holds_another {
+                segment.columns[index] = placement;
+                segment.crowded = next.crowded;
+            } else {
+                new = None;
             }
         }
         for &(column, disk) in &next.targets {

@@ -2,7 +2,7 @@
 
 use regrow_types::DiskId;
 
-use crate::garbage::File;
+use crate::file::File;
 use crate::rows::{Stray, Trash};
 use crate::store::{TRANSACTION_OPERATIONS, Transaction};
 use crate::{Catalog, PAGE, Result, keys};

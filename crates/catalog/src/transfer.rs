@@ -5,6 +5,7 @@ use std::io::{BufReader, Read, Seek, Write};
 use regrow_types::{ClusterId, SessionId};
 
 use crate::archive::{Item, Reader, Writer, damaged};
+use crate::handle::decode;
 use crate::rows::{self, Baseline, Cluster, Gap, Leader, RecordEntry};
 use crate::store::{Entry, Guard, TRANSACTION_OPERATIONS, Transaction};
 use crate::{Catalog, Error, Result, Revision, keys};
@@ -77,7 +78,7 @@ impl Catalog {
         let mut visit = |entry: Entry| {
             if entry.key.starts_with(keys::RECORDS) {
                 // Rows get new revisions in their next store, and a record's must stay.
-                let dated = crate::decode::<RecordEntry>(&entry)?.dated();
+                let dated = decode::<RecordEntry>(&entry)?.dated();
                 writer.row(&entry.key, &rows::encode(&dated.row))
             } else if entry.key.starts_with(keys::SESSIONS) || entry.key.starts_with(keys::PINS) {
                 Ok(())

@@ -3,23 +3,10 @@
 
 use regrow_types::{ColumnId, DiskId, RecordId};
 
-use crate::garbage::File;
-use crate::rows::{Duty, Node, Placement, Segment, Trash};
+use crate::file::File;
+use crate::rows::{Duty, Node, Segment, Trash};
 use crate::store::Transaction;
 use crate::{Catalog, Result, Revision, keys};
-
-impl Segment {
-    /// Whether its checksums are known. A recovery that finds no column of a segment leaves zeros.
-    pub fn is_described(&self) -> bool {
-        self.checksums.iter().any(|&checksum| checksum != 0)
-    }
-
-    pub fn places(&self, column: ColumnId, disk: DiskId) -> bool {
-        let placement = self.columns.get(usize::from(column.index));
-        placement
-            .is_some_and(|placed| placed.disk == disk && placed.generation == column.generation)
-    }
-}
 
 impl Catalog {
     /// Puts a file that was found on `disk` in the trash, unless it is placed there. Returns false,
@@ -134,9 +121,4 @@ impl Catalog {
         };
         self.transact(build).await.map(drop)
     }
-}
-
-impl Placement {
-    /// Of a column that is on no disk.
-    pub const NOWHERE: Self = Self { disk: DiskId([0; 8]), generation: 0, lost: true };
 }

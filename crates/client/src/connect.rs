@@ -119,7 +119,8 @@ impl Client {
     async fn channel(&self, recheck: bool) -> Result<Channel, Error> {
         let Coordinators { all, current, tls } = &*self.coordinators;
         let known = current.load(Ordering::Relaxed);
-        if let Some((channel, _)) = all.get(known).filter(|_| !recheck && all.len() == 1) {
+        let must_check = recheck || all.len() != 1;
+        if !must_check && let Some((channel, _)) = all.get(known) {
             return Ok(channel.clone());
         }
         let mut causes = Vec::new();

@@ -299,17 +299,13 @@ impl Download {
             None if self.remaining_bytes > 0 => {
                 Err(Error::new(ErrorKind::Unavailable, "the download ended early; try again"))
             }
-            None if self
-                .checksum
-                .as_ref()
-                .is_some_and(|checksum| checksum.value() != self.object.checksum) =>
-            {
-                Err(Error::new(
+            None => match &self.checksum {
+                Some(checksum) if checksum.value() != self.object.checksum => Err(Error::new(
                     ErrorKind::DataLoss,
                     "the bytes that arrived do not match the object's checksum",
-                ))
-            }
-            None => Ok(None),
+                )),
+                _ => Ok(None),
+            },
         }
     }
 

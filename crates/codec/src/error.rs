@@ -2,8 +2,7 @@
 
 use std::fmt::Display;
 
-use crate::spec::{MAX_COLUMNS, MAX_PARITIES, MAX_SUB_CHUNKS};
-use crate::{CodeSpec, Family};
+use crate::{CodeSpec, Family, ShapeProblem};
 
 /// The error of every fallible call in this crate.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -163,35 +162,6 @@ pub enum Error {
         /// The bytes that the scratch has.
         actual: usize,
     },
-}
-
-/// Why a family has no code of some shape.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-pub enum ShapeProblem {
-    /// k is below 2.
-    #[error("a code needs at least 2 data columns")]
-    TooFewDataColumns,
-    /// r is outside the family's range.
-    #[error("this family takes {least} to {MAX_PARITIES} parity columns")]
-    ParityCount {
-        /// The family's smallest r.
-        least: usize,
-    },
-    /// n is above 32.
-    #[error("a code has at most {MAX_COLUMNS} columns")]
-    TooManyColumns,
-    /// l would be above 1024.
-    #[error("a column would have {radix}^{digits} sub-chunks, and the limit is {MAX_SUB_CHUNKS}")]
-    TooManySubChunks {
-        /// The base of l.
-        radix: usize,
-        /// The exponent of l.
-        digits: usize,
-    },
-    /// The family is a single code.
-    #[error("this family exists only as 4+2")]
-    FixedShape,
 }
 
 fn one_of(choices: &[impl Display]) -> String {

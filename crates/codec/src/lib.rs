@@ -54,6 +54,7 @@
 
 #![warn(missing_docs, missing_debug_implementations)]
 
+mod choose;
 mod code;
 mod construction;
 mod error;
@@ -69,10 +70,10 @@ mod spec;
 mod update;
 
 pub use code::Code;
-pub use error::{Error, ShapeProblem};
+pub use error::Error;
 pub use family::Family;
 pub use kernel::{Scratch, kernel_name};
 pub use plan::{Plan, Source};
 pub use projection::Projection;
-pub use spec::CodeSpec;
+pub use spec::{CodeSpec, ShapeProblem};
 pub use update::{ParityChange, UpdatePlan};

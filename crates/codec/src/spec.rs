@@ -1,16 +1,41 @@
-//! Code names, and the shapes that each family accepts.
+//! The shape of a code, and the shapes that each family accepts.
 
 use std::fmt;
-use std::str::FromStr;
 
-use crate::{Error, Family, ShapeProblem};
+use crate::Family;
 
 pub(crate) const MAX_COLUMNS: usize = 32;
 pub(crate) const MAX_PARITIES: usize = 6;
 pub(crate) const MAX_SUB_CHUNKS: usize = 1024;
 
-/// Far more than any valid name has. It bounds what parsing copies and what an error echoes.
-const MAX_NAME_CHARS: usize = 48;
+/// Why a family has no code of some shape.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum ShapeProblem {
+    /// k is below 2.
+    #[error("a code needs at least 2 data columns")]
+    TooFewDataColumns,
+    /// r is outside the family's range.
+    #[error("this family takes {least} to {MAX_PARITIES} parity columns")]
+    ParityCount {
+        /// The family's smallest r.
+        least: usize,
+    },
+    /// n is above 32.
+    #[error("a code has at most {MAX_COLUMNS} columns")]
+    TooManyColumns,
+    /// l would be above 1024.
+    #[error("a column would have {radix}^{digits} sub-chunks, and the limit is {MAX_SUB_CHUNKS}")]
+    TooManySubChunks {
+        /// The base of l.
+        radix: usize,
+        /// The exponent of l.
+        digits: usize,
+    },
+    /// The family is a single code.
+    #[error("this family exists only as 4+2")]
+    FixedShape,
+}
 
 /// A family and a shape for which a code exists, such as `all-node:6+2`.
 ///
@@ -34,22 +59,7 @@ pub struct CodeSpec {
 }
 
 impl CodeSpec {
-    /// Names the code of `family` with `k` data and `r` parity columns.
-    ///
-    /// # Errors
-    ///
-    /// [`Error::UnsupportedShape`], with the nearest shapes that work.
-    pub fn new(family: Family, k: usize, r: usize) -> Result<Self, Error> {
-        Self::checked(family, k, r).map_err(|problem| Error::UnsupportedShape {
-            family,
-            k,
-            r,
-            problem,
-            nearest: nearest(family, k, r),
-        })
-    }
-
-    fn checked(family: Family, k: usize, r: usize) -> Result<Self, ShapeProblem> {
+    pub(crate) fn checked(family: Family, k: usize, r: usize) -> Result<Self, ShapeProblem> {
         let least = if family == Family::ReedSolomon { 1 } else { 2 };
         if family == Family::Compact && (k, r) != (4, 2) {
             return Err(ShapeProblem::FixedShape);
@@ -124,55 +134,6 @@ impl CodeSpec {
     /// significant.
     pub(crate) fn stride(&self, digit: usize) -> usize {
         self.radix().pow((self.digits() - 1 - digit) as u32)
-    }
-}
-
-/// The family's closest shape with as many parities, its closest with as much data, and the first
-/// other family that has the very shape.
-fn nearest(family: Family, k: usize, r: usize) -> Vec<CodeSpec> {
-    let shapes = || {
-        (2..MAX_COLUMNS)
-            .flat_map(|k| (1..=MAX_PARITIES).map(move |r| (k, r)))
-            .filter_map(|(k, r)| CodeSpec::checked(family, k, r).ok())
-    };
-    let candidates = [
-        shapes().min_by_key(|spec| (spec.r.abs_diff(r), spec.k.abs_diff(k))),
-        shapes().min_by_key(|spec| (spec.k.abs_diff(k), spec.r.abs_diff(r))),
-        (Family::ALL.iter()).find_map(|&other| CodeSpec::checked(other, k, r).ok()),
-    ];
-    let mut nearest: Vec<CodeSpec> = candidates.into_iter().flatten().collect();
-    nearest.dedup();
-    nearest
-}
-
-impl FromStr for CodeSpec {
-    type Err = Error;
-
-    fn from_str(text: &str) -> Result<Self, Error> {
-        let malformed = || {
-            let mut rest = text.chars();
-            let mut text: String = rest.by_ref().take(MAX_NAME_CHARS).collect();
-            text.extend(rest.next().map(|_| '…'));
-            Error::MalformedName { text }
-        };
-        let mut chars = text.chars().filter(|c| !c.is_whitespace());
-        let name: String = chars.by_ref().take(MAX_NAME_CHARS).collect();
-        if chars.next().is_some() {
-            return Err(malformed());
-        }
-        let name = name.to_ascii_lowercase();
-
-        let (family, shape) = name.split_once(':').unwrap_or((Family::AllNode.name(), &name));
-        let Some(&family) = Family::ALL.iter().find(|known| known.name() == family) else {
-            let name = family.to_owned();
-            return Err(Error::UnknownFamily { name });
-        };
-        // Splitting at every plus sign keeps `parse` from taking one as a number's sign.
-        let mut numbers = shape.split('+').map(str::parse);
-        match (numbers.next(), numbers.next(), numbers.next()) {
-            (Some(Ok(k)), Some(Ok(r)), None) => CodeSpec::new(family, k, r),
-            _ => Err(malformed()),
-        }
     }
 }
 

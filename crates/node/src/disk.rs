@@ -85,8 +85,9 @@ impl Disk {
                 "it is a coordinator's. Give each daemon its own --data".to_owned(),
             ));
         }
-        let has_files = (0..=u8::MAX)
-            .any(|shelf| Kind::Column.read_shelf(&root, shelf).is_ok_and(|ids| !ids.is_empty()));
+        let has_files = (0..=u8::MAX).any(|first_byte| {
+            Kind::Column.read_subdirectory(&root, first_byte).is_ok_and(|ids| !ids.is_empty())
+        });
         let identity = Identity::open(&root, name, has_files)?;
         // A disk that is full or takes no writes must still start, and serve what it has. The probe
         // makes these again, and reports it if it cannot.
@@ -346,8 +347,11 @@ impl Disk {
         // cannot be written to must still delete.
         self.identity.save_seen().ok();
         let deleted = ids.iter().map(|&id| self.delete_one(id, fence)).fold(Ok(()), Result::and);
-        let shelves: BTreeSet<PathBuf> = ids.iter().map(|id| id.shelf(&self.root)).collect();
-        let synced = shelves.iter().map(|shelf| Ok(ignore_absence(sync_directory(shelf))?));
+        let subdirectories: BTreeSet<PathBuf> =
+            ids.iter().map(|id| id.subdirectory(&self.root)).collect();
+        let synced = subdirectories
+            .iter()
+            .map(|subdirectory| Ok(ignore_absence(sync_directory(subdirectory))?));
         synced.fold(deleted, Result::and)?;
         // The disk may have been unmounted meanwhile, with the files still on it.
         self.check_readable()
@@ -388,7 +392,7 @@ fn overtaken() -> DiskError {
 /// Makes any of the data directory's own directories that is missing.
 pub fn create_directories(root: &Path) -> io::Result<()> {
     let drafts = fs::create_dir_all(root.join("drafts"));
-    Kind::ALL.iter().map(|kind| kind.create_shelves(root)).fold(drafts, io::Result::and)
+    Kind::ALL.iter().map(|kind| kind.create_subdirectories(root)).fold(drafts, io::Result::and)
 }
 
 #[cfg(test)]

@@ -59,14 +59,14 @@ impl Draft {
     pub fn commit(mut self) -> Result<()> {
         let disk = self.disk.clone();
         disk.changing(self.id, self.file.sync_all())?;
-        let shelf = self.id.shelf(&disk.root);
-        if !shelf.exists() {
+        let subdirectory = self.id.subdirectory(&disk.root);
+        if !subdirectory.exists() {
             disk.check_readable()?;
-            disk.changing(self.id, self.id.kind().create_shelves(&disk.root))?;
+            disk.changing(self.id, self.id.kind().create_subdirectories(&disk.root))?;
         }
         disk.install(&self.path, self.id, self.bytes, self.fence)?;
         self.installed = true;
-        disk.changing(self.id, sync_directory(&shelf))
+        disk.changing(self.id, sync_directory(&subdirectory))
     }
 }
 

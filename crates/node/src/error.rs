@@ -1,9 +1,22 @@
-//! What can go wrong on a disk, and what callers are told.
+//! What can go wrong in a node or on its disk, and what callers are told.
 
 use std::io::{self, ErrorKind};
+use std::path::PathBuf;
 
+use regrow_transport::{SetupError, Url};
 use rustix::io::Errno;
 use tonic::Status;
+
+/// Why a node cannot start or go on.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error(transparent)]
+    Setup(#[from] SetupError),
+    #[error("cannot use the data directory {path}: {cause}")]
+    Directory { path: PathBuf, cause: DiskError },
+    #[error("the coordinator at {coordinator} refuses this node: {cause}")]
+    Refused { coordinator: Url, cause: String },
+}
 
 #[derive(Debug, thiserror::Error)]
 pub enum DiskError {

@@ -23,13 +23,13 @@ impl Kind {
     }
 
     /// Files are spread over 256 directories by the first byte of their id.
-    pub fn shelf(self, root: &Path, first_byte: u8) -> PathBuf {
+    pub fn subdirectory(self, root: &Path, first_byte: u8) -> PathBuf {
         self.directory(root).join(format!("{first_byte:02x}"))
     }
 
-    /// The files on one shelf. Whatever else lies there is left alone.
-    pub fn read_shelf(self, root: &Path, first_byte: u8) -> io::Result<Vec<FileId>> {
-        let entries = match fs::read_dir(self.shelf(root, first_byte)) {
+    /// The files in one subdirectory. Whatever else lies there is left alone.
+    pub fn read_subdirectory(self, root: &Path, first_byte: u8) -> io::Result<Vec<FileId>> {
+        let entries = match fs::read_dir(self.subdirectory(root, first_byte)) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
             entries => entries?,
         };
@@ -41,16 +41,20 @@ impl Kind {
                 Self::Column => name.parse().map(FileId::Column),
                 Self::Record => name.parse().map(FileId::Record),
             };
-            ids.extend(id.ok().filter(|id| id.path(root) == path));
+            let Ok(id) = id else { continue };
+            let is_in_its_place = id.path(root) == path;
+            if is_in_its_place {
+                ids.push(id);
+            }
         }
         Ok(ids)
     }
 
-    /// Makes any shelf that is missing, for good.
-    pub fn create_shelves(self, root: &Path) -> io::Result<()> {
-        // One shelf that is damaged must not keep the others from being made.
+    /// Makes any subdirectory that is missing, for good.
+    pub fn create_subdirectories(self, root: &Path) -> io::Result<()> {
+        // One subdirectory that is damaged must not keep the others from being made.
         let outcomes =
-            (0..=u8::MAX).map(|first_byte| fs::create_dir_all(self.shelf(root, first_byte)));
+            (0..=u8::MAX).map(|first_byte| fs::create_dir_all(self.subdirectory(root, first_byte)));
         let made = outcomes.fold(Ok(()), io::Result::and);
         sync_directory(&self.directory(root))?;
         sync_directory(root).and(made)
@@ -88,12 +92,12 @@ impl FileId {
         }
     }
 
-    pub fn shelf(&self, root: &Path) -> PathBuf {
-        self.kind().shelf(root, self.key()[1])
+    pub fn subdirectory(&self, root: &Path) -> PathBuf {
+        self.kind().subdirectory(root, self.key()[1])
     }
 
     pub fn path(&self, root: &Path) -> PathBuf {
-        self.shelf(root).join(self.to_string())
+        self.subdirectory(root).join(self.to_string())
     }
 }
 

@@ -13,7 +13,7 @@ const LONGEST_STEP: Duration = Duration::from_secs(10);
 /// And so does a look at one file that takes longer than this.
 const LONGEST_TASK: Duration = Duration::from_secs(30);
 /// Errors on this many different files, within `ERROR_WINDOW`, are the disk's and not the files'.
-const SICK_FILES: usize = 5;
+const FAILING_FILES: usize = 5;
 const ERROR_WINDOW: Duration = Duration::from_secs(30);
 const REMEMBERED_FILES: usize = 1024;
 
@@ -71,7 +71,9 @@ impl Health {
     pub fn problem(&self) -> Option<Problem> {
         let mut state = self.state.lock();
         state.errors.retain(|_, at| at.elapsed() < ERROR_WINDOW);
-        if let Some((step, _)) = state.step.filter(|(_, since)| since.elapsed() >= LONGEST_STEP) {
+        if let Some((step, since)) = state.step
+            && since.elapsed() >= LONGEST_STEP
+        {
             let unreadable = step == Step::Read;
             let what = if unreadable { "read" } else { "write" };
             let text = format!("its disk hangs: a {what} has taken over {LONGEST_STEP:?}");
@@ -85,7 +87,7 @@ impl Health {
         );
         state.verdict.clone().or(hanging).or_else(|| {
             let text = format!("its disk fails on many files: {}", state.last_error);
-            (state.errors.len() >= SICK_FILES).then_some(Problem { text, unreadable: false })
+            (state.errors.len() >= FAILING_FILES).then_some(Problem { text, unreadable: false })
         })
     }
 
@@ -100,7 +102,9 @@ impl Health {
         if recovered {
             tracing::info!("the disk works again");
             state.errors.clear();
-        } else if let Some(problem) = verdict.as_ref().filter(|_| state.verdict != verdict) {
+        } else if let Some(problem) = &verdict
+            && state.verdict != verdict
+        {
             tracing::error!(problem = problem.text, "the disk is failing");
         }
         state.verdict = verdict;
@@ -134,7 +138,7 @@ mod tests {
         let error = io::Error::other("bad sector");
         (0..100).for_each(|_| health.note_error(file(0), &error));
         assert_eq!(health.problem(), None);
-        (1..SICK_FILES).for_each(|number| health.note_error(file(number), &error));
+        (1..FAILING_FILES).for_each(|number| health.note_error(file(number), &error));
         assert!(health.problem().is_some_and(|problem| problem.text.contains("bad sector")));
         health.forget_error(file(0));
         assert_eq!(health.problem(), None);

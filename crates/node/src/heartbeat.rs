@@ -19,19 +19,19 @@ use crate::files::Kind;
 
 const FIRST_INTERVAL: Duration = Duration::from_millis(200);
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(4);
-const FAREWELL_TIMEOUT: Duration = Duration::from_secs(1);
+const LEAVE_TIMEOUT: Duration = Duration::from_secs(1);
 
-pub struct Heart {
+pub struct Heartbeater {
     pub disk: Arc<Disk>,
     pub session: SessionId,
     pub url: Url,
     pub zone: Zone,
     pub dialer: Dialer,
     /// The coordinators that have not refused the node. `None` once any has admitted it.
-    pub hopes: Mutex<Option<HashSet<Url>>>,
+    pub undecided: Mutex<Option<HashSet<Url>>>,
 }
 
-impl Heart {
+impl Heartbeater {
     /// Beats until `stop`, or until the last coordinator refuses a node that none has admitted. A
     /// node that has served must outlast a coordinator that comes back confused.
     pub async fn beat(&self, coordinator: &Url, stop: &CancellationToken) -> Result<(), Error> {
@@ -61,7 +61,7 @@ impl Heart {
                     match response.fence.and_then(|fence| Fence::try_from(fence).ok()) {
                         Some(fence) => {
                             admitted = true;
-                            *self.hopes.lock() = None;
+                            *self.undecided.lock() = None;
                             // Not awaited: a busy disk must not make the node look dead.
                             if saving.as_ref().is_none_or(|task| task.is_finished()) {
                                 saving = Some(tokio::spawn(adopt(self.disk.clone(), fence)));
@@ -71,7 +71,7 @@ impl Heart {
                         None => Err("the coordinator waits for `regrow recover`".to_owned()),
                     }
                 }
-                Err(status) if is_refusal(&status) && self.loses_hope(coordinator) => {
+                Err(status) if is_refusal(&status) && self.note_refusal(coordinator) => {
                     return Err(Error::Refused {
                         coordinator: coordinator.clone(),
                         cause: cause(&status),
@@ -95,17 +95,17 @@ impl Heart {
         }
         if admitted {
             // If this is lost, the coordinator notices the silence a few seconds later.
-            timeout(FAREWELL_TIMEOUT, client.heartbeat(self.request(true))).await.ok();
+            timeout(LEAVE_TIMEOUT, client.heartbeat(self.request(true))).await.ok();
         }
         Ok(())
     }
 
-    /// Returns whether that was the last.
-    fn loses_hope(&self, coordinator: &Url) -> bool {
-        self.hopes
-            .lock()
-            .as_mut()
-            .is_some_and(|hopes| hopes.remove(coordinator) && hopes.is_empty())
+    /// Returns whether every coordinator has now refused the node, and none has ever admitted it.
+    fn note_refusal(&self, coordinator: &Url) -> bool {
+        let mut undecided = self.undecided.lock();
+        let Some(undecided) = undecided.as_mut() else { return false };
+        let is_new = undecided.remove(coordinator);
+        is_new && undecided.is_empty()
     }
 
     fn request(&self, leaving: bool) -> HeartbeatRequest {
@@ -142,10 +142,11 @@ async fn adopt(disk: Arc<Disk>, fence: Fence) {
     let save = move || {
         // A blank node may join a coordinator that has lost its catalog, and then gets the old
         // cluster's id after the recovery. A node that holds columns never changes its cluster.
-        if fence.cluster != disk.cluster()
-            && disk.index.page(Some(Kind::Column), None, 1)?.is_empty()
-        {
-            disk.identity.join(fence);
+        if fence.cluster != disk.cluster() {
+            let is_blank = disk.index.page(Some(Kind::Column), None, 1)?.is_empty();
+            if is_blank {
+                disk.identity.join(fence);
+            }
         }
         // An answer can be older than a write that overtook it.
         disk.identity.admit(fence).ok();

@@ -105,24 +105,24 @@ impl Table {
         Ok(files)
     }
 
-    fn shelf(&self, kind: Kind, first_byte: u8) -> sled::Result<Vec<(FileId, Entry)>> {
+    fn subdirectory(&self, kind: Kind, first_byte: u8) -> sled::Result<Vec<(FileId, Entry)>> {
         let prefix = [kind as u8, first_byte];
         self.files(&prefix, &prefix, usize::MAX)
     }
 
-    /// Makes the entries of one shelf agree with its directory.
+    /// Makes the entries of one subdirectory agree with the files in it.
     fn reconcile(&self, root: &Path, kind: Kind, first_byte: u8) -> sled::Result<Changes> {
         let mut changes = Changes::default();
-        let mut unindexed: BTreeSet<FileId> = match kind.read_shelf(root, first_byte) {
+        let mut unindexed: BTreeSet<FileId> = match kind.read_subdirectory(root, first_byte) {
             Ok(ids) => ids.into_iter().collect(),
             Err(error) if is_of_process(&error) => return Err(error.into()),
             Err(error) => {
-                let shelf = kind.shelf(root, first_byte);
-                tracing::warn!(?shelf, %error, "cannot read a directory");
+                let subdirectory = kind.subdirectory(root, first_byte);
+                tracing::warn!(shelf = ?subdirectory, %error, "cannot read a directory");
                 return Ok(changes);
             }
         };
-        for (id, entry) in self.shelf(kind, first_byte)? {
+        for (id, entry) in self.subdirectory(kind, first_byte)? {
             if !unindexed.remove(&id) {
                 self.set(&id.key(), None)?;
                 changes.gone_files += 1;
@@ -144,14 +144,14 @@ impl Table {
     }
 
     fn reconciled(self, root: &Path) -> sled::Result<Self> {
-        for (kind, first_byte) in shelves() {
+        for (kind, first_byte) in subdirectories() {
             self.reconcile(root, kind, first_byte)?;
         }
         Ok(self)
     }
 }
 
-/// How a shelf differed from the index.
+/// How a subdirectory differed from the index.
 #[derive(Debug, Default)]
 pub struct Changes {
     pub found_files: u64,
@@ -249,8 +249,11 @@ impl Index {
     /// The bytes of all files.
     pub fn total_bytes(&self) -> Result<u64> {
         self.with(|db| {
-            let shelves = shelves().map(|(kind, first_byte)| db.shelf(kind, first_byte));
-            shelves.map(|files| Ok(files?.iter().map(|(_, entry)| entry.bytes).sum::<u64>())).sum()
+            let subdirectories =
+                subdirectories().map(|(kind, first_byte)| db.subdirectory(kind, first_byte));
+            subdirectories
+                .map(|files| Ok(files?.iter().map(|(_, entry)| entry.bytes).sum::<u64>()))
+                .sum()
         })
     }
 
@@ -269,7 +272,7 @@ fn guarded<T>(operation: impl FnOnce() -> sled::Result<T>) -> sled::Result<T> {
         .unwrap_or_else(|_| Err(io::Error::other("sled panicked").into()))
 }
 
-fn shelves() -> impl Iterator<Item = (Kind, u8)> {
+fn subdirectories() -> impl Iterator<Item = (Kind, u8)> {
     Kind::ALL.into_iter().flat_map(|kind| (0..=u8::MAX).map(move |first_byte| (kind, first_byte)))
 }
 

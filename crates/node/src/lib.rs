@@ -25,13 +25,13 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use regrow_transport::{Daemon, Dialer, Listener, Security, SetupError, Url, WebListener};
+use regrow_transport::{Daemon, Dialer, Listener, Security, Url, WebListener};
 use regrow_types::{NodeName, SessionId, Zone};
 use tokio_util::sync::CancellationToken;
 
 pub use column::ColumnFile;
 use disk::Disk;
-pub use error::DiskError;
+pub use error::{DiskError, Error};
 pub use orders::RecordOrders;
 
 #[derive(Debug, Clone)]
@@ -54,17 +54,6 @@ pub struct Config {
     pub security: Security,
 }
 
-/// Why a node cannot start or go on.
-#[derive(Debug, thiserror::Error)]
-pub enum Error {
-    #[error(transparent)]
-    Setup(#[from] SetupError),
-    #[error("cannot use the data directory {path}: {cause}")]
-    Directory { path: PathBuf, cause: DiskError },
-    #[error("the coordinator at {coordinator} refuses this node: {cause}")]
-    Refused { coordinator: Url, cause: String },
-}
-
 /// A node that has its port and its directory.
 pub struct Node {
     config: Config,
@@ -80,7 +69,7 @@ impl Node {
         let path = config.data.clone();
         let name = config.name.clone();
         let capacity = config.capacity_bytes;
-        // Probed before the first heartbeat, so that a restart does not make a sick disk look well.
+        // Probed before the first heartbeat, so that a restart does not make a bad disk look well.
         let open = move || Disk::open(&path, name, capacity).inspect(|disk| probe::probe(disk));
         let disk = disk::blocking(open).await;
         let disk = disk.map_err(|cause| Error::Directory { path: config.data.clone(), cause })?;
@@ -106,13 +95,13 @@ impl Node {
         tracing::info!(name = %config.name, disk = %disk.identity.disk(), %url, kernel = regrow_codec::kernel_name(), "node started");
 
         let secrets = &config.security.secrets;
-        let heart = heartbeat::Heart {
+        let heartbeater = heartbeat::Heartbeater {
             disk: disk.clone(),
             session,
             url,
             zone: config.zone.clone(),
             dialer: Dialer::daemon(secrets, Daemon::Coordinator),
-            hopes: Some(config.coordinators.iter().cloned().collect()).into(),
+            undecided: Some(config.coordinators.iter().cloned().collect()).into(),
         };
         let routes = service::routes(
             disk.clone(),
@@ -125,7 +114,7 @@ impl Node {
         let beat = async {
             let _then_close = left.clone().drop_guard();
             futures::future::try_join_all(
-                config.coordinators.iter().map(|coordinator| heart.beat(coordinator, &stop)),
+                config.coordinators.iter().map(|coordinator| heartbeater.beat(coordinator, &stop)),
             )
             .await
         };

@@ -21,8 +21,12 @@ pub struct RecordOrders {
 impl RecordOrders {
     /// `seen` must cover every order that an earlier process carried out.
     pub fn new(seen: Fence) -> Self {
-        let (older, recent) = Default::default();
-        Self { cluster: seen.cluster, horizon: seen.revision, older, recent }
+        Self {
+            cluster: seen.cluster,
+            horizon: seen.revision,
+            older: HashMap::new(),
+            recent: HashMap::new(),
+        }
     }
 
     /// Whether an order may be carried out: not if a later one for the same record may have been.

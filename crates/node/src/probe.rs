@@ -14,7 +14,7 @@ use crate::health::{Problem, Step};
 
 const INTERVAL: Duration = Duration::from_secs(2);
 /// How long a caller waits for a probe. One that hangs shows in the heartbeats later.
-const CALLER_PATIENCE: Duration = Duration::from_secs(1);
+const CALLER_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub async fn in_background(disk: Arc<Disk>) -> Infallible {
     loop {
@@ -26,13 +26,13 @@ pub async fn in_background(disk: Arc<Disk>) -> Infallible {
 
 pub async fn now(disk: Arc<Disk>) {
     let probing = tokio::task::spawn_blocking(move || probe(&disk));
-    tokio::time::timeout(CALLER_PATIENCE, probing).await.ok();
+    tokio::time::timeout(CALLER_TIMEOUT, probing).await.ok();
 }
 
 /// Reads from the device, writes to it and syncs, and notes the verdict in the disk's health.
 pub fn probe(disk: &Disk) {
     // Probes must not pile up behind one that hangs.
-    let Some(_turn) = disk.health.probing.try_lock_for(CALLER_PATIENCE) else { return };
+    let Some(_turn) = disk.health.probing.try_lock_for(CALLER_TIMEOUT) else { return };
     let verdict = match try_disk(disk) {
         // Being full is no failure, and has its own warning.
         Ok(()) | Err(DiskError::Full(_)) => Some(None),
@@ -56,8 +56,8 @@ fn try_disk(disk: &Disk) -> Result<()> {
     disk.check_readable()?;
 
     for kind in Kind::ALL {
-        let shelf = kind.shelf(&disk.root, 0);
-        let directory = shelf.parent().unwrap_or(&shelf);
+        let subdirectory = kind.subdirectory(&disk.root, 0);
+        let directory = subdirectory.parent().unwrap_or(&subdirectory);
         if let Err(DiskError::Unreadable(error)) =
             fs::metadata(directory).map_err(DiskError::reading)
         {
@@ -68,9 +68,9 @@ fn try_disk(disk: &Disk) -> Result<()> {
         }
     }
     // Files that go with their directories are missed by no read until they are needed.
-    let shelves = Kind::ALL.map(|kind| kind.shelf(&disk.root, 0));
+    let subdirectories = Kind::ALL.map(|kind| kind.subdirectory(&disk.root, 0));
     let is_absent = |path| fs::exists(path).is_ok_and(|exists| !exists);
-    let emptied = shelves.into_iter().chain([disk.root.join("drafts")]).any(is_absent);
+    let emptied = subdirectories.into_iter().chain([disk.root.join("drafts")]).any(is_absent);
     if emptied {
         disk.health.set_step(None);
         disk.rescan()?;

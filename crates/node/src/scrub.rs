@@ -54,7 +54,9 @@ impl Pass {
     }
 
     fn verify_next(&mut self) -> Result<Option<u64>> {
-        if let (Some((column, stripe)), Some(id)) = (self.column.take(), self.position) {
+        if let Some((column, stripe)) = self.column.take()
+            && let Some(id) = self.position
+        {
             let _task = self.disk.health.begin(id);
             let bytes = self.disk.noting(id, column.read(stripe))?.len() as u64;
             if stripe + 1 < column.description().geometry.stripes() {
@@ -121,7 +123,8 @@ async fn scheduled_pass(disk: &Arc<Disk>, bytes_per_second: u64, interval: Durat
     let mut pass = Pass::new(disk.clone(), FileId::from_key(&note));
     while let Some((step, rest)) = pass.step().await? {
         pass = rest;
-        if let (None, Some(id)) = (&pass.column, pass.position) {
+        let is_between_files = pass.column.is_none();
+        if is_between_files && let Some(id) = pass.position {
             set_note(id.key()).await?;
         }
         tokio::time::sleep(Duration::from_secs_f64(

@@ -16,7 +16,8 @@ const FLOOR_BYTES: u64 = 16 << 20;
 /// Likewise, in inodes.
 const FLOOR_INODES: u64 = 16;
 /// Puts leave a hundredth of the inodes to repair, within these bounds.
-const RESERVED_INODES: (u64, u64) = (16, 100_000);
+const LEAST_RESERVED_INODES: u64 = 16;
+const MOST_RESERVED_INODES: u64 = 100_000;
 
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Usage {
@@ -53,7 +54,7 @@ impl Space {
         let inodes = system.f_files;
         let free_inodes = system.f_favail;
         let has_inodes = |wanted: u64| inodes == 0 || free_inodes > wanted;
-        let reserved_inodes = (inodes / 100).clamp(RESERVED_INODES.0, RESERVED_INODES.1);
+        let reserved_inodes = (inodes / 100).clamp(LEAST_RESERVED_INODES, MOST_RESERVED_INODES);
 
         let room = if has_inodes(FLOOR_INODES) { room } else { 0 };
         let reserved_bytes = if has_inodes(FLOOR_INODES + reserved_inodes) {
@@ -77,7 +78,7 @@ impl Space {
         if bytes <= free_bytes + if repair { reserved_bytes } else { 0 } {
             return Ok(());
         }
-        if inodes > 0 && free_inodes <= FLOOR_INODES + RESERVED_INODES.0.max(inodes / 100) {
+        if inodes > 0 && free_inodes <= FLOOR_INODES + LEAST_RESERVED_INODES.max(inodes / 100) {
             return Err(DiskError::Full(format!("its file system has {free_inodes} inodes left")));
         }
         let [needed, free, reserved] = [bytes, free_bytes, reserved_bytes].map(ByteSize);

@@ -13,7 +13,7 @@ use regrow_types::Printable;
 use serde::Serialize;
 
 use crate::output::{self, bytes, counted};
-use crate::{jobs, objects, parse, report, signals};
+use crate::{jobs, listing, parse, report, signals};
 
 const BLOCK_BYTES: u64 = 1 << 20;
 
@@ -177,7 +177,7 @@ impl Bench<'_> {
         // A put that was interrupted after its last byte may commit at any moment.
         let mut tries = 0..3;
         loop {
-            objects::all_under(&self.client, "")
+            listing::all_under(&self.client, "")
                 .try_for_each_concurrent(16, async |object| {
                     Ok(self.client.delete(&object.key).await?)
                 })

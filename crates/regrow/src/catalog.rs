@@ -63,8 +63,10 @@ async fn export(arguments: Arguments, connection: &Connection, json: bool) -> Re
             let export = fetch(data, etcd, connection, draft.file(), &path).await?;
             // A coordinator that has lost its catalog has a new and empty one, just when the backup counts.
             let earlier = File::open(&path).ok().and_then(|file| Export::check(file).ok());
+            let is_same_cluster =
+                earlier.is_none_or(|earlier| earlier.cluster() == export.cluster());
             ensure!(
-                earlier.is_none_or(|earlier| earlier.cluster() == export.cluster()),
+                is_same_cluster,
                 "{} holds the catalog of another cluster. Choose another file, or remove it first",
                 file.display()
             );

@@ -13,7 +13,7 @@ use tokio::io::{AsyncBufReadExt, BufReader};
 
 use crate::daemon::{LISTENING, SERVING};
 
-const PATIENCE: Duration = Duration::from_secs(60);
+const WAIT_TIMEOUT: Duration = Duration::from_secs(60);
 const STOP_TIME: Duration = Duration::from_secs(8);
 
 /// Dropping it ends every process, and then removes a temporary directory.
@@ -81,7 +81,7 @@ impl LocalCluster {
             if condition(&status) {
                 return Ok(());
             }
-            if started.elapsed() > PATIENCE {
+            if started.elapsed() > WAIT_TIMEOUT {
                 bail!("gave up waiting for {what}. {}", status.warnings.join("; "));
             }
             tokio::time::sleep(Duration::from_millis(50)).await;

@@ -13,6 +13,7 @@ mod draft;
 mod etcd;
 mod health;
 mod jobs;
+mod listing;
 mod local;
 mod objects;
 mod output;

@@ -4,13 +4,14 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
-use futures::{Stream, StreamExt, TryStreamExt, stream};
-use regrow_client::{Client, Object, Stat};
+use futures::TryStreamExt;
+use regrow_client::{Client, Stat};
 use regrow_types::{Printable, tidy};
 use serde_json::json;
 
 use crate::destination::Destination;
-use crate::output::{self, bytes, counted};
+use crate::listing::pages;
+use crate::output::{self, bytes};
 use crate::source::Source;
 use crate::{parse, pools, remove, tree};
 
@@ -166,7 +167,7 @@ async fn put(
     if is_unchecked && stored.object.size == 0 {
         output::warn("the input was empty, and so is the object. Did its producer fail?");
     }
-    warn_of_missing(stored.columns_missing);
+    output::warn_of_missing_columns(stored.columns_missing);
     output::show(json, &stored, |stored| {
         format!("stored {} ({})", Printable(key), bytes(stored.object.size))
     })
@@ -205,36 +206,6 @@ fn shell_word(text: &str) -> String {
         return text.to_owned();
     }
     format!("'{}'", text.replace('\'', r"'\''"))
-}
-
-pub fn warn_of_missing(columns: u64) {
-    if columns > 0 {
-        output::warn(format_args!(
-            "{} could not be written, since nodes are away. Repair will fill in; see `regrow status`",
-            counted(columns, "column")
-        ));
-    }
-}
-
-/// All objects under `prefix`, a page at a time.
-pub fn pages<'a>(
-    client: &'a Client,
-    prefix: &'a str,
-) -> impl Stream<Item = Result<Vec<Object>>> + 'a {
-    stream::try_unfold(Some(None), move |position: Option<Option<String>>| async move {
-        let Some(after) = position else { return Ok(None) };
-        let page = client.list(prefix, after.as_deref()).await?;
-        let next = page.objects.last().filter(|_| page.more).map(|last| Some(last.key.clone()));
-        Ok(Some((page.objects, next)))
-    })
-}
-
-/// All objects under `prefix`, one at a time.
-pub fn all_under<'a>(
-    client: &'a Client,
-    prefix: &'a str,
-) -> impl Stream<Item = Result<Object>> + 'a {
-    pages(client, prefix).map_ok(|page| stream::iter(page).map(Ok)).try_flatten()
 }
 
 /// Prints each page as it comes, so that memory does not grow with the listing.

@@ -95,3 +95,12 @@ pub fn styled(bar: ProgressBar, template: &str) -> ProgressBar {
     bar.with_style(ProgressStyle::with_template(template).expect("the template is fixed"))
         .with_finish(ProgressFinish::AndClear)
 }
+
+pub fn warn_of_missing_columns(columns: u64) {
+    if columns > 0 {
+        warn(format_args!(
+            "{} could not be written, since nodes are away. Repair will fill in; see `regrow status`",
+            counted(columns, "column")
+        ));
+    }
+}

@@ -8,14 +8,13 @@ use indicatif::ProgressBar;
 use regrow_client::{Client, ErrorKind, Object};
 use regrow_types::{Printable, tidy};
 
-use crate::objects::all_under;
+use crate::listing::{all_under, folder};
 use crate::output::{self, counted};
 use crate::totals::Totals;
-use crate::tree::folder;
 
 const AT_ONCE: usize = 16;
 /// How long after a delete its room may still come: twice the default `--delete-grace`.
-const PATIENCE: Duration = Duration::from_secs(30);
+const RECLAIM_TIME: Duration = Duration::from_secs(30);
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
 #[derive(clap::Args)]
@@ -131,7 +130,7 @@ impl Removal<'_> {
     }
 
     fn may_have_freed_room_since(&self, moment: Instant) -> bool {
-        self.last_delete + PATIENCE > moment
+        self.last_delete + RECLAIM_TIME > moment
     }
 
     async fn round(&mut self, objects: impl Stream<Item = Result<Object>>) -> Result<Vec<Refusal>> {

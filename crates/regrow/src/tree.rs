@@ -11,21 +11,12 @@ use regrow_client::Client;
 use regrow_types::Printable;
 
 use crate::destination::Destination;
-use crate::objects::{all_under, pages, warn_of_missing};
+use crate::listing::{all_under, folder, pages};
 use crate::output;
 use crate::source::Source;
 use crate::totals::Totals;
 
 const AT_ONCE: usize = 8;
-
-/// `prefix` as the start of the keys under it: empty, or ending in one slash.
-pub fn folder(prefix: &str) -> String {
-    if prefix.is_empty() || prefix.ends_with('/') {
-        prefix.to_owned()
-    } else {
-        format!("{prefix}/")
-    }
-}
 
 pub async fn put(
     client: &Client,
@@ -56,7 +47,7 @@ pub async fn put(
         Ok(stored.object.size)
     });
     let totals = finish(transfers.buffer_unordered(AT_ONCE), &bar).await?;
-    warn_of_missing(missing.get());
+    output::warn_of_missing_columns(missing.get());
     totals.conclude("file", "stored", json)
 }
 

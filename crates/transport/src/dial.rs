@@ -20,7 +20,7 @@ use tonic_health::pb::health_check_response::ServingStatus;
 use tonic_health::pb::health_client::HealthClient;
 
 use crate::count::Counted;
-use crate::{ByteCounter, Daemon, Role, Secrets, SetupError, Token, read_pem};
+use crate::{ByteCounter, Daemon, Role, Secrets, SetupError, Token, http2, read_pem};
 
 /// Where a coordinator listens unless it is told otherwise.
 pub const COORDINATOR_PORT: u16 = 7400;
@@ -164,11 +164,11 @@ impl Dialer {
             Endpoint::from_shared(Url { https: self.tls.is_some(), ..url.clone() }.to_string())
                 .map_err(problem)?
                 .connect_timeout(CONNECT_TIMEOUT)
-                .initial_stream_window_size(crate::STREAM_WINDOW_BYTES)
-                .initial_connection_window_size(crate::CONNECTION_WINDOW_BYTES)
-                .max_frame_size(crate::FRAME_BYTES)
-                .http2_keep_alive_interval(crate::KEEPALIVE_INTERVAL)
-                .keep_alive_timeout(crate::KEEPALIVE_TIMEOUT);
+                .initial_stream_window_size(http2::STREAM_WINDOW_BYTES)
+                .initial_connection_window_size(http2::CONNECTION_WINDOW_BYTES)
+                .max_frame_size(http2::FRAME_BYTES)
+                .http2_keep_alive_interval(http2::KEEPALIVE_INTERVAL)
+                .keep_alive_timeout(http2::KEEPALIVE_TIMEOUT);
         if let Some(tls) = &self.tls {
             endpoint = endpoint.tls_config(tls.clone()).map_err(problem)?;
         }

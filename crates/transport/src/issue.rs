@@ -108,7 +108,8 @@ fn check_nothing_is_replaced(directory: &Path) -> Outcome<()> {
     for copy in ["coordinator", "node"].map(|daemon| format!("{daemon}/{CA_FILE}")) {
         if has(&copy) {
             let trusted = read(&copy)?;
-            if !ours.as_ref().is_some_and(|ours| trusted.contains(ours)) {
+            let trusts_ours = ours.as_ref().is_some_and(|ours| trusted.contains(ours));
+            if !trusts_ours {
                 return refuse(
                     format!("{copy} is of another authority"),
                     "its ca.pem and ca-key.pem",

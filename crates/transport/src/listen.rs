@@ -17,14 +17,14 @@ use crate::dial::root_cause;
 use crate::gate::Gate;
 use crate::metrics::Latencies;
 use crate::port::Port;
-use crate::{Secrets, SetupError, descriptors};
+use crate::{Secrets, SetupError, descriptors, http2};
 
 /// How long running calls get to finish at shutdown.
 const SHUTDOWN_GRACE: Duration = Duration::from_secs(5);
 pub(crate) const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// h2 ends a connection, and every call on it, past this many calls that are cancelled before the
 /// server has taken them up. Its own 20 is less than a client cancels during one pause of the server.
-const CANCELLED_CALLS: usize = 16 * crate::STREAMS_PER_CONNECTION as usize;
+const CANCELLED_CALLS: usize = 16 * http2::STREAMS_PER_CONNECTION as usize;
 
 /// Who may connect to a daemon.
 #[derive(Debug, Clone, Default)]
@@ -86,13 +86,13 @@ impl Listener {
     pub async fn bind(address: SocketAddr, security: &Security) -> Result<Self, SetupError> {
         descriptors::raise_limit();
         let mut server = Server::builder()
-            .initial_stream_window_size(crate::STREAM_WINDOW_BYTES)
-            .initial_connection_window_size(crate::CONNECTION_WINDOW_BYTES)
-            .max_concurrent_streams(crate::STREAMS_PER_CONNECTION)
+            .initial_stream_window_size(http2::STREAM_WINDOW_BYTES)
+            .initial_connection_window_size(http2::CONNECTION_WINDOW_BYTES)
+            .max_concurrent_streams(http2::STREAMS_PER_CONNECTION)
             .http2_max_pending_accept_reset_streams(Some(CANCELLED_CALLS))
-            .max_frame_size(crate::FRAME_BYTES)
-            .http2_keepalive_interval(Some(crate::KEEPALIVE_INTERVAL))
-            .http2_keepalive_timeout(Some(crate::KEEPALIVE_TIMEOUT));
+            .max_frame_size(http2::FRAME_BYTES)
+            .http2_keepalive_interval(Some(http2::KEEPALIVE_INTERVAL))
+            .http2_keepalive_timeout(Some(http2::KEEPALIVE_TIMEOUT));
         if let Some(files) = &security.secrets.tls {
             // Clients have no certificate. The gate demands one for the calls between daemons.
             let tls = ServerTlsConfig::new()

@@ -15,10 +15,8 @@ use serde::Serialize;
 pub use self::etcd::EtcdStore;
 pub use self::memory::MemoryStore;
 pub use self::sled::SledStore;
+pub use crate::revision::Revision;
 use crate::{Error, Result, rows};
-
-/// Rises with each commit.
-pub type Revision = u64;
 
 /// The most guards, and the most writes, in one transaction: etcd's limit, less four that its store
 /// adds. Every store enforces it, so that the tests on any of them hold for all.
@@ -107,8 +105,10 @@ impl Transaction {
     }
 
     fn check_size(&self) -> Result<()> {
-        let refusal = || Error::Unavailable("a transaction is too large".to_owned());
-        self.fits().then_some(()).ok_or_else(refusal)
+        if !self.fits() {
+            return Err(Error::Unavailable("a transaction is too large".to_owned()));
+        }
+        Ok(())
     }
 }
 

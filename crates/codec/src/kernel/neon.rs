@@ -3,8 +3,8 @@
 use std::arch::aarch64::*;
 use std::arch::is_aarch64_feature_detected;
 
+use super::backend::{Backend, Task};
 use super::simd::{self, Multiply, NIBBLE_PRODUCTS, Shuffle, Vector};
-use super::{Backend, Task};
 
 pub(super) fn available() -> impl Iterator<Item = Backend> {
     is_aarch64_feature_detected!("neon").then_some(Backend { name: "neon", run: neon }).into_iter()

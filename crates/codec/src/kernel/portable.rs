@@ -2,7 +2,7 @@
 
 use std::slice;
 
-use super::Task;
+use super::backend::Task;
 use crate::field::Gf256;
 
 /// # Safety

@@ -2,9 +2,9 @@
 
 use std::{fmt, ptr};
 
+use super::backend::{Backend, CACHE_LINE_BYTES, Task};
 use super::prefetch::{self, Fetch};
 use super::step::{MAX_STEP_INPUTS, MAX_STEP_OUTPUTS, Place, Step};
-use super::{Backend, CACHE_LINE_BYTES, Task};
 use crate::Error;
 use crate::spec::MAX_COLUMNS;
 

@@ -4,8 +4,9 @@
 
 use std::slice;
 
+use super::backend::{CACHE_LINE_BYTES, Task};
+use super::portable;
 use super::step::Kind;
-use super::{CACHE_LINE_BYTES, Task, portable};
 use crate::field::Gf256;
 
 /// A register of bytes. Every method needs the CPU to have the type's instructions.

@@ -1,6 +1,7 @@
 //! Every back end against arithmetic done byte by byte.
 
-use super::{Backend, MAX_STEP_OUTPUTS, Place, Step, Task};
+use super::backend::{Backend, Task};
+use super::{MAX_STEP_OUTPUTS, Place, Step};
 use crate::field::{Field, Gf256};
 
 /// Untouched bytes after each output. The varying offset leaves some before it too.
@@ -96,9 +97,9 @@ fn the_field_is_that_of_the_polynomial_0x11d() {
 mod gfni_model {
     use std::array;
 
+    use crate::kernel::backend::{Backend, Task};
     use crate::kernel::simd::{self, Multiply, Vector};
     use crate::kernel::x86::BIT_MATRICES;
-    use crate::kernel::{Backend, Task};
 
     pub const BACKENDS: [Backend; 2] = [
         Backend { name: "model of avx512-gfni", run: run::<64, 4> },

@@ -2,8 +2,8 @@
 
 use std::arch::x86_64::*;
 
+use super::backend::{Backend, Task};
 use super::simd::{self, Multiply, NIBBLE_PRODUCTS, Shuffle, Vector};
-use super::{Backend, Task};
 use crate::field::Gf256;
 
 /// Fastest first.

@@ -3,12 +3,12 @@
 mod rebuild;
 mod receive;
 mod send;
+mod streams;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use futures::stream::{self, BoxStream};
-use futures::{StreamExt, TryStreamExt};
+use futures::{StreamExt, TryStreamExt, stream};
 use regrow_proto::storage_node_server::{self, StorageNode, StorageNodeServer};
 use regrow_proto::{self as wire, invalid, required};
 use regrow_transport::Dialer;
@@ -16,6 +16,7 @@ use regrow_types::{RecordId, SessionId, Zone, limits};
 use tonic::service::Routes;
 use tonic::{Request, Response, Status, Streaming};
 
+use self::streams::Answers;
 use crate::column::ColumnFile;
 use crate::disk::{Disk, blocking};
 use crate::draft::put_record;
@@ -30,11 +31,8 @@ const PAGE_FILES: usize = 1000;
 /// For pages that carry descriptions or bodies, which may be a few KiB each.
 const SMALL_PAGE_FILES: usize = 128;
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(250);
-/// Longer than a coordinator waits for a client, so that the coordinator decides.
-const IDLE_TIMEOUT: Duration = Duration::from_secs(15 * 60);
 
 type Answer<T> = Result<Response<T>, Status>;
-type Answers<T> = BoxStream<'static, Result<T, Status>>;
 
 struct Service {
     disk: Arc<Disk>,
@@ -55,14 +53,6 @@ impl Service {
         self.disk.identity.check_disk(meant)?;
         Ok(self.disk.clone())
     }
-}
-
-/// The next message of a stream that must go on.
-async fn next<T>(stream: &mut Streaming<T>) -> Result<T, Status> {
-    let message = tokio::time::timeout(IDLE_TIMEOUT, stream.message()).await;
-    message
-        .map_err(|_| Status::deadline_exceeded("the caller sent nothing for too long"))??
-        .ok_or_else(|| Status::aborted("the stream ended early"))
 }
 
 /// The contents of a listed file, or `None` if that one file cannot be read.
@@ -206,7 +196,8 @@ impl StorageNode for Service {
             File::Record(id) => FileId::Record(RecordId::from_slice(&id).map_err(invalid)?),
         };
         let check = move || {
-            if !again && disk.index.get(id)?.is_some_and(|entry| entry.damaged) {
+            let is_known_damaged = !again && disk.index.get(id)?.is_some_and(|entry| entry.damaged);
+            if is_known_damaged {
                 return Err(DiskError::damaged("an earlier read found it so"));
             }
             let mut answer = wire::CheckFileResponse::default();

@@ -18,7 +18,7 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Status, Streaming};
 
 use super::receive::LocalSink;
-use super::{Answers, next};
+use super::streams::{Answers, next};
 use crate::column::ColumnWriter;
 use crate::disk::{Disk, blocking};
 

@@ -11,7 +11,7 @@ use regrow_segment::{Failure, Sink};
 use regrow_types::SegmentDescription;
 use tonic::{Status, Streaming};
 
-use super::{Answers, next};
+use super::streams::{Answers, next};
 use crate::column::ColumnWriter;
 use crate::disk::{Disk, blocking};
 

@@ -9,7 +9,7 @@ use regrow_proto::{ProjectRequest, ReadColumnRequest, Stripe, required};
 use regrow_types::{ColumnId, Geometry};
 use tonic::Status;
 
-use super::Answers;
+use super::streams::Answers;
 use crate::column::ColumnFile;
 use crate::disk::{Disk, blocking};
 use crate::error::{DiskError, Result};

@@ -9,9 +9,9 @@
 
 use etcd_client::{Client, Compare, CompareOp, GetOptions, Txn, TxnOp};
 
-use super::Etcd;
+use super::handle::Etcd;
 use super::jumps::{Jumps, MARKER, STAMP};
-use super::members::BRIEF;
+use super::members::CALL_TIMEOUT;
 use crate::store::Transaction;
 use crate::{Result, keys};
 
@@ -55,7 +55,7 @@ impl Etcd {
             async move { store.txn(request).await }
         };
         let floor = self.floor();
-        let done = self.members.call(BRIEF, write).await?;
+        let done = self.members.call(CALL_TIMEOUT, write).await?;
         self.accept(floor, done.header())?;
         self.read_jumps().await.map(drop)
     }
@@ -77,8 +77,9 @@ impl Etcd {
     /// The marker's revision, if no node has been told of a later one. It keeps the stamp true.
     async fn trusted_marker(&self) -> Result<Option<i64>> {
         let count = GetOptions::new().with_prefix().with_count_only();
-        let (earlier, _) = self.range(BRIEF, self.key(EARLIER_RECEIPTS, b""), count).await?;
-        let (leader, _) = self.range(BRIEF, self.row(keys::LEADER), GetOptions::new()).await?;
+        let (earlier, _) = self.range(CALL_TIMEOUT, self.key(EARLIER_RECEIPTS, b""), count).await?;
+        let (leader, _) =
+            self.range(CALL_TIMEOUT, self.row(keys::LEADER), GetOptions::new()).await?;
         let led = leader.kvs().first().map_or(0, |row| row.mod_revision());
         let jumps = self.read_jumps().await?;
 

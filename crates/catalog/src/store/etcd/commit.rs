@@ -11,69 +11,22 @@ use etcd_client::{
     Client, Compare, CompareOp, GetOptions, KeyValue, PutOptions, Txn, TxnOp, TxnOpResponse,
     TxnResponse,
 };
-use tokio::sync::{Mutex, MutexGuard};
 
+use super::answer::{Answer, if_leased};
+use super::handle::{Etcd, malformed_answer};
 use super::jumps::Jumps;
-use super::members::{Answer, BRIEF, if_leased};
-use super::{Etcd, nonsense};
+use super::members::CALL_TIMEOUT;
+use super::receipts::Receipt;
 use crate::store::{Guard, Revision, Transaction};
 use crate::{Error, Result, keys};
 
-/// The most commits under way at once.
-const RECEIPTS: usize = 64;
 /// How often one commit takes a new lease, or is found to have been lost on its way.
 const ROUNDS: usize = 20;
 const DONE: &[u8] = b"done";
 const VOID: &[u8] = b"void";
 
-/// Receipts end with their lease, and etcd refuses a write under a lease that has ended.
-#[derive(Default)]
-struct Receipt {
-    key: Vec<u8>,
-    lease: i64,
-    /// etcd's revision of its last write, or 0 before the first.
-    written: i64,
-    /// An attempt has had no answer.
-    in_doubt: bool,
-}
-
-impl Receipt {
-    fn unchanged(&self) -> Compare {
-        Compare::mod_revision(&*self.key, CompareOp::Equal, self.written)
-    }
-
-    fn write(&self, value: &[u8]) -> TxnOp {
-        TxnOp::put(&*self.key, value, Some(PutOptions::new().with_lease(self.lease)))
-    }
-
-    fn read(&self) -> TxnOp {
-        TxnOp::get(&*self.key, None)
-    }
-}
-
-pub struct Receipts([Mutex<Receipt>; RECEIPTS]);
-
-impl Default for Receipts {
-    fn default() -> Self {
-        Self(std::array::from_fn(|_| Mutex::default()))
-    }
-}
-
-impl Receipts {
-    async fn take(&self) -> (usize, MutexGuard<'_, Receipt>) {
-        let free = (0..RECEIPTS).find_map(|number| Some((number, self.0[number].try_lock().ok()?)));
-        match free {
-            Some(free) => free,
-            None => {
-                let number = fastrand::usize(..RECEIPTS);
-                (number, self.0[number].lock().await)
-            }
-        }
-    }
-}
-
 /// What became of an attempt that had no answer.
-enum Fate {
+enum Resolution {
     Committed(Revision),
     Void,
     /// The lease has ended, and the receipt with it.
@@ -109,7 +62,7 @@ impl Etcd {
             TxnOpResponse::Get(range) => Some(range),
             _ => None,
         });
-        let jumps = self.learn(&ranges.next_back().ok_or_else(nonsense)?, revision)?;
+        let jumps = self.learn(&ranges.next_back().ok_or_else(malformed_answer)?, revision)?;
         let receipt = ranges.next().and_then(|mut range| range.take_kvs().pop());
         Ok(Reply { succeeded: response.succeeded(), receipt, jumps })
     }
@@ -124,21 +77,28 @@ impl Etcd {
                 *receipt = Receipt { key, lease, written: 0, in_doubt: false };
             }
             // Left by an earlier commit, whose caller has been told that it is in doubt.
-            if receipt.in_doubt && matches!(self.void(&mut receipt).await?, Fate::Unknown) {
+            if receipt.in_doubt && matches!(self.void(&mut receipt).await?, Resolution::Unknown) {
                 continue;
             }
 
             receipt.in_doubt = true;
             let request = self.request(transaction, &receipt);
             let floor = self.floor();
-            match self.members.attempt(started, BRIEF, |client| send(client, request)).await? {
+            match self
+                .members
+                .attempt(started, CALL_TIMEOUT, |client| send(client, request))
+                .await?
+            {
                 Some(Some(response)) => {
                     let reply = self.reply(floor, response)?;
                     if reply.succeeded {
-                        (receipt.written, receipt.in_doubt) = (reply.jumps.through, false);
+                        receipt.written = reply.jumps.through;
+                        receipt.in_doubt = false;
                         return Ok(Some(reply.jumps.apply(receipt.written)));
                     }
-                    if reply.receipt.map_or(0, |found| found.mod_revision()) == receipt.written {
+                    let written = reply.receipt.map_or(0, |found| found.mod_revision());
+                    let receipt_is_unchanged = written == receipt.written;
+                    if receipt_is_unchanged {
                         receipt.in_doubt = false;
                         return Ok(None);
                     }
@@ -146,9 +106,9 @@ impl Etcd {
                 }
                 Some(None) => self.forget_lease(lease),
                 None => match self.void(&mut receipt).await? {
-                    Fate::Committed(revision) => return Ok(Some(revision)),
-                    Fate::Void => {}
-                    Fate::Unknown => break,
+                    Resolution::Committed(revision) => return Ok(Some(revision)),
+                    Resolution::Void => {}
+                    Resolution::Unknown => break,
                 },
             }
         }
@@ -185,22 +145,24 @@ impl Etcd {
             .or_else(self.and_jumps([receipt.read()]))
     }
 
-    async fn void(&self, receipt: &mut Receipt) -> Result<Fate> {
+    async fn void(&self, receipt: &mut Receipt) -> Result<Resolution> {
         let request = Txn::new()
             .when([receipt.unchanged()])
             .and_then(self.and_jumps([receipt.write(VOID), receipt.read()]))
             .or_else(self.and_jumps([receipt.read()]));
         let floor = self.floor();
-        let response = self.members.call(BRIEF, |client| send(client, request.clone())).await?;
+        let response =
+            self.members.call(CALL_TIMEOUT, |client| send(client, request.clone())).await?;
         let reply = response.map(|response| self.reply(floor, response)).transpose()?;
         let Some(Reply { receipt: Some(found), jumps, .. }) = reply else {
             self.forget_lease(receipt.lease);
-            return Ok(Fate::Unknown);
+            return Ok(Resolution::Unknown);
         };
-        (receipt.written, receipt.in_doubt) = (found.mod_revision(), false);
+        receipt.written = found.mod_revision();
+        receipt.in_doubt = false;
         Ok(match found.value() {
-            DONE => Fate::Committed(jumps.apply(receipt.written)),
-            _ => Fate::Void,
+            DONE => Resolution::Committed(jumps.apply(receipt.written)),
+            _ => Resolution::Void,
         })
     }
 }

@@ -28,7 +28,7 @@ impl Jumps {
     /// Each jump is a key that ends with its offset, and counts from its own creation.
     pub fn read(found: &[KeyValue], through: i64) -> Result<Self> {
         let jump = |found: &KeyValue| {
-            let offset = found.key().last_chunk().ok_or_else(keys::nonsense)?;
+            let offset = found.key().last_chunk().ok_or_else(keys::malformed)?;
             Ok((found.create_revision(), u64::from_be_bytes(*offset)))
         };
         let written = |name| {

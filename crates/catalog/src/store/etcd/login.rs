@@ -9,7 +9,7 @@ use etcd_client::{Client, ConnectOptions};
 use tokio::sync::Mutex;
 use tonic::Code;
 
-use super::members::{Answer, cause};
+use super::answer::{Answer, cause};
 
 pub struct Login {
     pub client: Client,
@@ -43,7 +43,7 @@ impl Login {
     }
 
     /// Whether a new login may get past `error`. `anonymous` says that the call had no token.
-    pub fn may_cure(&self, error: &etcd_client::Error, anonymous: bool) -> bool {
+    pub fn may_need_renewal(&self, error: &etcd_client::Error, anonymous: bool) -> bool {
         let etcd_client::Error::GRpcStatus(status) = error else { return false };
         let is_stale =
             ["invalid auth token", "revision of auth store is old", "user name is empty"]

@@ -8,23 +8,21 @@ use std::time::{Duration, Instant};
 
 use etcd_client::{Certificate, Client, ConnectOptions, Identity, TlsOptions};
 use parking_lot::Mutex;
-use regrow_types::Printable;
 use tokio::sync::{OnceCell, watch};
 use tonic::Code;
 
+use super::answer::{Answer, cause};
 use super::login::Login;
 use crate::store::EtcdConfig;
 use crate::{Error, Result};
 
 /// How long a member may take over a call that touches few keys. Well under the lease, so that a
 /// member that hangs does not end the session.
-pub const BRIEF: Duration = Duration::from_secs(2);
+pub const CALL_TIMEOUT: Duration = Duration::from_secs(2);
 /// The same for a range. etcd visits every key of a range, whatever the limit.
-pub const LENGTHY: Duration = Duration::from_secs(30);
-const PATIENCE: Duration = Duration::from_secs(6);
+pub const RANGE_TIMEOUT: Duration = Duration::from_secs(30);
+const RETRY_TIME: Duration = Duration::from_secs(6);
 const RETRY_PAUSE: Duration = Duration::from_millis(50);
-
-pub type Answer<T> = std::result::Result<T, etcd_client::Error>;
 
 /// A connection to one member, made at first use.
 struct Link {
@@ -62,7 +60,7 @@ impl Members {
         let link = self.current.borrow().clone();
         let Some(login) = link.login.get().filter(|login| login.is_ignored()) else { return false };
         // If this fails, so do the calls that matter, and they give the cause.
-        tokio::time::timeout(BRIEF, login.renew(login.count())).await.ok();
+        tokio::time::timeout(CALL_TIMEOUT, login.renew(login.count())).await.ok();
         login.is_ignored()
     }
 
@@ -100,7 +98,8 @@ impl Members {
             let was_ignored = login.is_ignored();
             match call(&login.client).await {
                 Err(error)
-                    if login.may_cure(&error, was_ignored) && started.elapsed() < PATIENCE =>
+                    if login.may_need_renewal(&error, was_ignored)
+                        && started.elapsed() < RETRY_TIME =>
                 {
                     login.renew(count).await.map(|()| None)
                 }
@@ -133,7 +132,7 @@ impl Members {
             first_to_notice
         });
         let since = started.min(*self.failing_since.lock().get_or_insert_with(Instant::now));
-        if since.elapsed() >= PATIENCE {
+        if since.elapsed() >= RETRY_TIME {
             return Err(Error::Unavailable(format!(
                 "etcd does not answer ({address}: {cause}). Check that most of its members are running and can be reached"
             )));
@@ -167,23 +166,4 @@ fn refusal(error: &etcd_client::Error) -> Option<String> {
         _ => return None,
     };
     Some(format!("cannot use etcd: {}{advice}", cause(error)))
-}
-
-pub fn cause(error: &etcd_client::Error) -> String {
-    use std::error::Error as _;
-    let (text, source) = match error {
-        etcd_client::Error::GRpcStatus(status) => (status.message().to_owned(), status.source()),
-        etcd_client::Error::TransportError(error) => (error.to_string(), error.source()),
-        other => (other.to_string(), None),
-    };
-    let root = std::iter::successors(source, |&error| error.source()).last();
-    Printable(&root.map_or(text, ToString::to_string)).to_string()
-}
-
-/// Turns the answer that a lease has run out into `None`.
-pub fn if_leased<T>(answer: Answer<T>) -> Answer<Option<T>> {
-    match answer {
-        Err(error) if cause(&error).contains("lease not found") => Ok(None),
-        other => other.map(Some),
-    }
 }

@@ -13,7 +13,7 @@ use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio_rustls::rustls::{ClientConfig, RootCertStore, crypto};
 
-use super::members::BRIEF;
+use super::members::CALL_TIMEOUT;
 use crate::store::EtcdConfig;
 
 const NEAR_SHARE: f64 = 0.8;
@@ -24,7 +24,7 @@ type Outcome<T> = Result<T, Box<dyn Error + Send + Sync>>;
 /// One member that reaches its quota stops them all.
 pub async fn warning(members: &[String], config: &EtcdConfig) -> Option<String> {
     for member in members {
-        let metrics = tokio::time::timeout(BRIEF, read_metrics(member, config)).await;
+        let metrics = tokio::time::timeout(CALL_TIMEOUT, read_metrics(member, config)).await;
         match metrics.unwrap_or_else(|late| Err(late.into())) {
             Ok(metrics) => {
                 if let Some(warning) = judge(member, &metrics) {

@@ -7,8 +7,10 @@ use std::time::Duration;
 use etcd_client::{Client, GetOptions, LeaseGrantOptions};
 use tonic::Code;
 
-use super::members::{Answer, BRIEF, LENGTHY, cause, if_leased};
-use super::{Etcd, quota};
+use super::answer::{if_kept, if_leased};
+use super::handle::{Etcd, WarningKind};
+use super::members::{CALL_TIMEOUT, RANGE_TIMEOUT};
+use super::quota;
 use crate::Result;
 use crate::store::EtcdConfig;
 
@@ -26,14 +28,6 @@ const ANY: i64 = 0;
 const ROUNDS_OF_GRACE: u32 = 15;
 const WATCH_INTERVAL: Duration = Duration::from_secs(10);
 
-/// What a warning is about.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Concern {
-    Quota,
-    History,
-    Login,
-}
-
 /// How a round of compaction ended.
 enum Compaction {
     Done,
@@ -43,14 +37,14 @@ enum Compaction {
 
 impl Etcd {
     /// Sets or clears a warning, and logs one that is new.
-    fn warn(&self, concern: Concern, warning: Option<String>) {
+    fn warn(&self, kind: WarningKind, warning: Option<String>) {
         let mut warnings = self.warnings.lock();
-        let is_new = warnings.remove(&concern).is_none();
+        let is_new = warnings.remove(&kind).is_none();
         if let Some(warning) = warning {
             if is_new {
                 tracing::warn!("{warning}");
             }
-            warnings.insert(concern, warning);
+            warnings.insert(kind, warning);
         }
     }
 
@@ -83,7 +77,7 @@ impl Etcd {
                 }
             }
         };
-        self.members.call(BRIEF, grant).await
+        self.members.call(CALL_TIMEOUT, grant).await
     }
 
     /// Returns whether the lease still existed.
@@ -92,7 +86,7 @@ impl Etcd {
             let mut leases = client.lease_client();
             async move { if_leased(leases.keep_alive(lease).await) }
         };
-        Ok(self.members.call(BRIEF, renew).await?.is_some())
+        Ok(self.members.call(CALL_TIMEOUT, renew).await?.is_some())
     }
 
     /// Must be repeated, since another snapshot that ends releases it too.
@@ -108,7 +102,7 @@ impl Etcd {
             let mut leases = client.lease_client();
             async move { if_leased(leases.revoke(HOLD).await) }
         };
-        self.members.call(BRIEF, revoke).await.map(drop)
+        self.members.call(CALL_TIMEOUT, revoke).await.map(drop)
     }
 
     /// Drops the revisions before `ripe`, unless a snapshot is being read.
@@ -117,7 +111,9 @@ impl Etcd {
             let mut leases = client.lease_client();
             async move { if_leased(leases.time_to_live(HOLD, None).await) }
         };
-        if self.members.call(BRIEF, hold).await?.is_some_and(|hold| hold.ttl() > 0) {
+        let hold = self.members.call(CALL_TIMEOUT, hold).await?;
+        let is_held = hold.is_some_and(|hold| hold.ttl() > 0);
+        if is_held {
             return Ok(Compaction::Held);
         }
         let compact = |client: &Client| {
@@ -134,7 +130,7 @@ impl Etcd {
                 }
             }
         };
-        self.members.call(LENGTHY, compact).await
+        self.members.call(RANGE_TIMEOUT, compact).await
     }
 
     /// Whether etcd still has any history from before `revision`.
@@ -145,15 +141,7 @@ impl Etcd {
             let then = GetOptions::new().with_revision(revision - 1);
             async move { if_kept(store.get(key, Some(then)).await) }
         };
-        Ok(self.members.call(BRIEF, read).await?.is_some())
-    }
-}
-
-/// Turns the answer that a revision has been dropped into `None`.
-fn if_kept<T>(answer: Answer<T>) -> Answer<Option<T>> {
-    match answer {
-        Err(error) if cause(&error).contains("has been compacted") => Ok(None),
-        other => other.map(Some),
+        Ok(self.members.call(CALL_TIMEOUT, read).await?.is_some())
     }
 }
 
@@ -189,9 +177,10 @@ struct Compactor {
 impl Compactor {
     async fn round(&mut self, etcd: &Etcd) -> Result<()> {
         let latest = etcd.read_jumps().await?.through;
-        let Some(ripe) = self.ripe.replace(latest).filter(|&ripe| ripe >= self.due) else {
+        let Some(ripe) = self.ripe.replace(latest) else { return Ok(()) };
+        if ripe < self.due {
             return Ok(());
-        };
+        }
         let is_growing = match etcd.compact(ripe).await? {
             Compaction::Held => return Ok(()),
             Compaction::Done => false,
@@ -204,7 +193,7 @@ impl Compactor {
             self.rounds_left = ROUNDS_OF_GRACE;
         }
         let warning = "etcd lets only root compact it, so its history grows towards its quota. Start it with --auto-compaction-retention=5m, or give --etcd-user the role root";
-        etcd.warn(Concern::History, (self.rounds_left == 0).then(|| warning.to_owned()));
+        etcd.warn(WarningKind::History, (self.rounds_left == 0).then(|| warning.to_owned()));
         Ok(())
     }
 }
@@ -214,8 +203,8 @@ pub async fn keep_watch(etcd: Arc<Etcd>, members: Vec<String>, config: EtcdConfi
         let warning =
             "etcd asks for no password, so --etcd-user protects nothing. Run `etcdctl auth enable`";
         let is_ignored = etcd.members.is_user_ignored().await;
-        etcd.warn(Concern::Login, is_ignored.then(|| warning.to_owned()));
-        etcd.warn(Concern::Quota, quota::warning(&members, &config).await);
+        etcd.warn(WarningKind::Login, is_ignored.then(|| warning.to_owned()));
+        etcd.warn(WarningKind::Quota, quota::warning(&members, &config).await);
         tokio::time::sleep(WATCH_INTERVAL.min(config.history)).await;
     }
 }

@@ -3,6 +3,8 @@
 //! sled can lose keys without a word, and its flush does not survive a power cut. So each commit
 //! also updates a sum over all entries, which is checked at every start, and ends with an fsync.
 
+mod error;
+mod format;
 mod writer;
 
 use std::collections::HashMap;
@@ -10,48 +12,20 @@ use std::ops::Bound;
 use std::panic::catch_unwind;
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::Ordering;
 use std::thread::JoinHandle;
 
 use async_trait::async_trait;
 use parking_lot::Mutex;
-use regrow_types::checksum::Crc64;
-use rustix::io::Errno;
-use serde::{Deserialize, Serialize};
 use tokio::sync::{mpsc, oneshot};
 
-use self::writer::Writer;
+use self::error::{failed, unreadable};
+use self::format::{STATE_KEY, State, digest, entry, space};
+use self::writer::{QUEUE, Request, Shared, Writer};
 use super::{Entry, Revision, Store, Transaction, Visit};
 use crate::{Error, Result, rows};
 
 const CACHE_BYTES: u64 = 32 << 20;
-/// Commits that wait for the writer, and so the most that share one sync.
-const QUEUE: usize = 256;
-/// Sorts before every space.
-const STATE_KEY: &[u8] = b"\0state";
-
-#[derive(Default, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-struct State {
-    revision: Revision,
-    /// The wrapping sum of every entry's digest.
-    sum: u64,
-}
-
-struct Request {
-    transaction: Transaction,
-    least_revision: Revision,
-    reply: oneshot::Sender<Result<Option<Revision>>>,
-}
-
-struct Shared {
-    db: sled::Db,
-    synced: AtomicU64,
-    /// Held from a change to its sync. sled has no snapshots, so taking one holds this too.
-    writing: Mutex<()>,
-    counts: Mutex<HashMap<Vec<u8>, u64>>,
-    /// After a failed write, memory may be ahead of the disk, and nothing more is answered.
-    failure: Mutex<Option<String>>,
-}
 
 pub struct SledStore {
     shared: Arc<Shared>,
@@ -143,47 +117,6 @@ impl Drop for SledStore {
             drop(requests);
             thread.join().ok();
         }
-    }
-}
-
-fn space(key: &[u8]) -> &[u8] {
-    key.split_inclusive(|&byte| byte == b'/').next().unwrap_or_default()
-}
-
-fn digest(key: &[u8], value: &[u8]) -> u64 {
-    let mut digest = Crc64::default();
-    [&(key.len() as u32).to_le_bytes(), key, value].iter().for_each(|part| digest.update(part));
-    digest.value()
-}
-
-/// A stored value is its revision and then the row.
-fn entry(key: &[u8], stored: &[u8]) -> Result<Entry> {
-    let (revision, value) = stored
-        .split_first_chunk()
-        .ok_or_else(|| Error::Damaged("an entry has no revision".to_owned()))?;
-    Ok(Entry {
-        key: key.to_vec(),
-        value: value.to_vec(),
-        revision: Revision::from_le_bytes(*revision),
-    })
-}
-
-fn failed(error: sled::Error) -> Error {
-    Error::Failed(error.to_string())
-}
-
-/// Whether the process or the system has no file descriptor left, which passes.
-fn lacks_descriptors(error: &sled::Error) -> bool {
-    let sled::Error::Io(error) = error else { return false };
-    matches!(Errno::from_io_error(error), Some(Errno::MFILE | Errno::NFILE))
-}
-
-/// For an error that has changed nothing.
-fn unreadable(error: sled::Error) -> Error {
-    if lacks_descriptors(&error) {
-        Error::Unavailable(format!("{error}. Try again, or raise the limit of open files"))
-    } else {
-        failed(error)
     }
 }
 

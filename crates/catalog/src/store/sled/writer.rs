@@ -1,23 +1,42 @@
 //! The one thread that writes. It applies whatever has queued up, and syncs once for all of it.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use tokio::sync::mpsc;
+use parking_lot::Mutex;
+use tokio::sync::{mpsc, oneshot};
 
-use super::{
-    QUEUE, Request, STATE_KEY, Shared, State, digest, lacks_descriptors, space, unreadable,
-};
+use super::error::{lacks_descriptors, unreadable};
+use super::format::{STATE_KEY, State, digest, space};
 use crate::store::{Guard, Revision, Transaction};
 use crate::{Result, keys, rows};
 
+/// Commits that wait for the writer, and so the most that share one sync.
+pub const QUEUE: usize = 256;
 const DESCRIPTOR_PAUSE: Duration = Duration::from_millis(10);
 
-pub(super) struct Writer {
+pub struct Request {
+    pub transaction: Transaction,
+    pub least_revision: Revision,
+    pub reply: oneshot::Sender<Result<Option<Revision>>>,
+}
+
+/// What the writer shares with the readers.
+pub struct Shared {
+    pub db: sled::Db,
+    pub synced: AtomicU64,
+    /// Held from a change to its sync. sled has no snapshots, so taking one holds this too.
+    pub writing: Mutex<()>,
+    pub counts: Mutex<HashMap<Vec<u8>, u64>>,
+    /// After a failed write, memory may be ahead of the disk, and nothing more is answered.
+    pub failure: Mutex<Option<String>>,
+}
+
+pub struct Writer {
     shared: Arc<Shared>,
     directory: PathBuf,
     /// sled's log.
@@ -68,7 +87,10 @@ impl Writer {
                     .drain(..)
                     .zip(outcomes)
                     .for_each(|(request, outcome)| drop(request.reply.send(outcome))),
-                Err(error) => return *self.shared.failure.lock() = Some(error.to_string()),
+                Err(error) => {
+                    *self.shared.failure.lock() = Some(error.to_string());
+                    return;
+                }
             }
         }
     }

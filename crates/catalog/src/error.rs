@@ -1,0 +1,42 @@
+//! Why the catalog cannot do what it was asked.
+
+use regrow_types::{NodeName, PoolName};
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// The store cannot be reached now. A change may or may not have been made.
+    #[error("the catalog is unavailable: {0}")]
+    Unavailable(String),
+    /// The store will not work again in this process.
+    #[error("the catalog has failed: {0}")]
+    Failed(String),
+    #[error("the catalog is damaged: {0}")]
+    Damaged(String),
+    #[error("the catalog has format version {0}, which only a newer release reads")]
+    Newer(u8),
+    /// An address, a file or a store is not fit for what was asked.
+    #[error("{0}")]
+    Invalid(String),
+    #[error("too many changes to the same thing at once; try again")]
+    Contended,
+    #[error("another coordinator has taken the lead")]
+    Deposed,
+    #[error(
+        "the upload was given up, because its coordinator lost touch with the catalog; try again"
+    )]
+    UploadAbandoned,
+    #[error("a chosen node was closed to new data just now; try again")]
+    NodeClosed,
+    #[error("there is no pool {0}; `regrow pool list` shows the pools")]
+    NoSuchPool(PoolName),
+    #[error("pool {0} exists already")]
+    PoolExists(PoolName),
+    #[error("pool {0} still holds objects; remove them first")]
+    PoolNotEmpty(PoolName),
+    #[error("node {0} still holds data that the cluster needs")]
+    NodeNotEmpty(NodeName),
+    #[error("there are {0} {1} already, which is the limit")]
+    TooMany(u64, &'static str),
+}
+
+pub type Result<T> = std::result::Result<T, Error>;

@@ -1,0 +1,12 @@
+//! The HTTP/2 settings that both ends of a gRPC connection use.
+
+use std::time::Duration;
+
+/// What a receiver buffers for one stream that nobody reads.
+pub const STREAM_WINDOW_BYTES: u32 = 1 << 20;
+pub const STREAMS_PER_CONNECTION: u32 = 1024;
+/// Above what all streams can buffer together, or a few unread ones would block the rest.
+pub const CONNECTION_WINDOW_BYTES: u32 = (STREAMS_PER_CONNECTION + 64) * STREAM_WINDOW_BYTES;
+pub const FRAME_BYTES: u32 = 256 << 10;
+pub const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(10);
+pub const KEEPALIVE_TIMEOUT: Duration = Duration::from_secs(20);
