@@ -123,7 +123,7 @@ impl Coordinator {
         duties.spawn(leader::lead_when_chosen(context.clone()));
         let outcome = tokio::select! {
             served = self.listener.serve(routes, &names, stop) => served.map_err(StartError::from),
-            never = WebListener::serve(self.web, web::Web(context.clone())) => match never {},
+            never = WebListener::serve(self.web, web::site(context.clone())) => match never {},
             Some(ended) = duties.join_next() => Err(StartError::Halted(ended.map_or_else(|panic| panic.to_string(), |error| error.to_string()))),
         };
         duties.shutdown().await;

@@ -126,7 +126,7 @@ impl Node {
         );
         tokio::select! {
             outcome = futures::future::try_join(beat, serve) => outcome.map(drop),
-            never = WebListener::serve(web, metrics::Web(disk.clone())) => match never {},
+            never = WebListener::serve(web, metrics::site(disk.clone())) => match never {},
             never = scrub => match never {},
             never = probe::in_background(disk.clone()) => match never {},
         }

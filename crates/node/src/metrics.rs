@@ -9,13 +9,12 @@ use crate::disk::{Disk, blocking};
 use crate::error::Result;
 use crate::scrub;
 
-pub struct Web(pub Arc<Disk>);
+pub fn site(disk: Arc<Disk>) -> Site {
+    Site::new(move || scrape(disk.clone()))
+}
 
-impl Site for Web {
-    async fn metrics(&self) -> std::result::Result<Metrics, String> {
-        let disk = self.0.clone();
-        blocking(move || collect(&disk)).await.map_err(|error| error.to_string())
-    }
+async fn scrape(disk: Arc<Disk>) -> std::result::Result<Metrics, String> {
+    blocking(move || collect(&disk)).await.map_err(|error| error.to_string())
 }
 
 fn collect(disk: &Disk) -> Result<Metrics> {

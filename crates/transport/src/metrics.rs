@@ -1,95 +1,108 @@
-//! Prometheus's text format, and the metrics that every daemon has.
+//! The answer to a scrape, and the metrics that every daemon has.
 
-use std::collections::BTreeMap;
-use std::fmt::Display;
-use std::sync::Arc;
+use std::fmt;
 use std::time::Duration;
 
-use parking_lot::Mutex;
+use prometheus_client::collector::Collector;
+use prometheus_client::encoding::{DescriptorEncoder, EncodeMetric, prometheus_text};
+use prometheus_client::metrics::MetricType;
+use prometheus_client::metrics::counter::ConstCounter;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::ConstGauge;
+use prometheus_client::metrics::histogram::Histogram;
+use prometheus_client::registry::Registry;
 use tonic::Code;
 
 /// The upper bounds of the latency buckets, in seconds.
 const BUCKETS: [f64; 12] = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1., 2.5, 10., 60.];
 
-/// The answer to one scrape. Names get the prefix `regrow_`.
+type Label = (&'static str, String);
+
+/// What a daemon has read of its state for one scrape. Names get the prefix `regrow_`.
 #[derive(Debug, Default)]
-pub struct Metrics {
-    text: String,
-    /// The metric that samples belong to.
-    name: String,
-}
+pub struct Metrics(Vec<Metric>);
 
 impl Metrics {
-    /// Starts a gauge, whose samples follow.
-    pub fn gauge(&mut self, name: &str, help: &str) -> &mut Self {
-        self.start(name, "gauge", help)
+    pub fn gauge(&mut self, name: &str, help: &'static str) -> &mut Metric {
+        self.add(name, help, MetricType::Gauge)
     }
 
-    /// Starts the counter `NAME_total`, whose samples follow.
-    pub fn counter(&mut self, name: &str, help: &str) -> &mut Self {
-        self.start(&format!("{name}_total"), "counter", help)
+    /// Adds the counter `NAME_total`.
+    pub fn counter(&mut self, name: &str, help: &'static str) -> &mut Metric {
+        self.add(name, help, MetricType::Counter)
     }
 
+    fn add(&mut self, name: &str, help: &'static str, kind: MetricType) -> &mut Metric {
+        let index = self.0.len();
+        self.0.push(Metric { name: name.to_owned(), help, kind, samples: Vec::new() });
+        &mut self.0[index]
+    }
+
+    /// Adds what every daemon reports, and returns it all in Prometheus's text format.
+    pub(crate) fn finish(mut self, latencies: &Latencies) -> String {
+        self.gauge("build_info", "Always 1. The label has the daemon's version.")
+            .sample(&[("version", env!("CARGO_PKG_VERSION"))], 1);
+        let mut registry = Registry::with_prefix("regrow");
+        for metric in self.0 {
+            registry.register_collector(Box::new(metric));
+        }
+        registry.register_collector(Box::new(latencies.clone()));
+        let mut text = String::new();
+        prometheus_text::encode(&mut text, &registry).expect("a string takes any text");
+        text
+    }
+}
+
+/// A gauge or a counter, with its samples.
+#[derive(Debug)]
+pub struct Metric {
+    name: String,
+    help: &'static str,
+    kind: MetricType,
+    /// The values are wide enough for both an `i64` and a `u64`.
+    samples: Vec<(Vec<Label>, i128)>,
+}
+
+impl Metric {
     /// The one sample of a metric without labels.
-    pub fn value(&mut self, value: impl Display) {
+    pub fn value(&mut self, value: impl Into<i128>) {
         self.sample(&[], value);
     }
 
     /// Label values may be any text.
-    pub fn sample(&mut self, labels: &[(&str, &str)], value: impl Display) {
-        self.line("", labels, value);
-    }
-
-    fn start(&mut self, name: &str, kind: &str, help: &str) -> &mut Self {
-        self.name = format!("regrow_{name}");
-        self.text += &format!("# HELP {0} {help}\n# TYPE {0} {kind}\n", self.name);
-        self
-    }
-
-    fn line(&mut self, suffix: &str, labels: &[(&str, &str)], value: impl Display) {
-        let escape =
-            |text: &str| text.replace('\\', r"\\").replace('"', "\\\"").replace('\n', r"\n");
-        let labels: Vec<_> =
-            labels.iter().map(|(name, text)| format!("{name}=\"{}\"", escape(text))).collect();
-        let labels =
-            if labels.is_empty() { String::new() } else { format!("{{{}}}", labels.join(",")) };
-        self.text += &format!("{}{suffix}{labels} {value}\n", self.name);
-    }
-
-    /// Adds what every daemon reports, and returns the text.
-    pub(crate) fn finish(mut self, latencies: &Latencies) -> String {
-        self.gauge("build_info", "Always 1. The label has the daemon's version.")
-            .sample(&[("version", env!("CARGO_PKG_VERSION"))], 1);
-        self.start(
-            "request_duration_seconds",
-            "histogram",
-            "Time from a gRPC call's arrival to the start of its answer.",
-        );
-        for ((method, code), histogram) in latencies.0.lock().iter() {
-            let code = format!("{:?}", Code::from_i32(*code));
-            let labels = [("method", &method[..]), ("code", &code[..])];
-            let bounds = BUCKETS.iter().map(f64::to_string).chain(["+Inf".to_owned()]);
-            let mut calls = 0;
-            for (bound, count) in bounds.zip(histogram.counts) {
-                calls += count;
-                self.line("_bucket", &[labels[0], labels[1], ("le", &bound)], calls);
-            }
-            self.line("_sum", &labels, histogram.seconds);
-            self.line("_count", &labels, calls);
-        }
-        self.text
+    pub fn sample(&mut self, labels: &[(&'static str, &str)], value: impl Into<i128>) {
+        self.samples.push((owned(labels), value.into()));
     }
 }
 
-#[derive(Debug, Default)]
-struct Histogram {
-    counts: [u64; BUCKETS.len() + 1],
-    seconds: f64,
+fn owned(labels: &[(&'static str, &str)]) -> Vec<Label> {
+    labels.iter().map(|&(name, text)| (name, text.to_owned())).collect()
+}
+
+impl Collector for Metric {
+    fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
+        let mut family = encoder.encode_descriptor(&self.name, self.help, None, self.kind)?;
+        for (labels, value) in &self.samples {
+            let sample = family.encode_family(labels)?;
+            match self.kind {
+                MetricType::Counter => ConstCounter::new(*value as u64).encode(sample)?,
+                _ if *value < 0 => ConstGauge::new(*value as i64).encode(sample)?,
+                _ => ConstGauge::new(*value as u64).encode(sample)?,
+            }
+        }
+        Ok(())
+    }
 }
 
 /// How long calls took, by method and status code. Clones share it.
-#[derive(Debug, Clone, Default)]
-pub(crate) struct Latencies(Arc<Mutex<BTreeMap<(String, i32), Histogram>>>);
+#[derive(Debug, Clone)]
+pub(crate) struct Latencies(Family<[Label; 2], Histogram>);
+
+impl Default for Latencies {
+    fn default() -> Self {
+        Self(Family::new_with_constructor(|| Histogram::new(BUCKETS)))
+    }
+}
 
 impl Latencies {
     pub fn observe(&self, path: &str, code: Code, time: Duration) {
@@ -97,12 +110,18 @@ impl Latencies {
         if let Some(method) = path.strip_prefix("/regrow.v1.")
             && code != Code::Unimplemented
         {
-            let mut histograms = self.0.lock();
-            let seconds = time.as_secs_f64();
-            let histogram = histograms.entry((method.to_owned(), code as i32)).or_default();
-            histogram.counts[BUCKETS.partition_point(|&bound| bound < seconds)] += 1;
-            histogram.seconds += seconds;
+            let labels = [("method", method.to_owned()), ("code", format!("{code:?}"))];
+            self.0.get_or_create(&labels).observe(time.as_secs_f64());
         }
+    }
+}
+
+/// As a collector, the histogram is declared even before the first call.
+impl Collector for Latencies {
+    fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
+        let name = "request_duration_seconds";
+        let help = "Time from a gRPC call's arrival to the start of its answer.";
+        self.0.encode(encoder.encode_descriptor(name, help, None, MetricType::Histogram)?)
     }
 }
 
@@ -114,7 +133,31 @@ mod tests {
     fn a_label_cannot_forge_a_sample() {
         let mut metrics = Metrics::default();
         metrics.gauge("a", "Help.").sample(&[("node", "\\\"} 1\nb")], 2);
-        assert_eq!(metrics.text.lines().last(), Some(r#"regrow_a{node="\\\"} 1\nb"} 2"#));
+        let text = metrics.finish(&Latencies::default());
+        assert_eq!(text.lines().nth(2), Some(r#"regrow_a{node="\\\"} 1\nb"} 2"#));
+    }
+
+    #[test]
+    fn the_text_is_not_openmetrics_and_its_numbers_are_exact() {
+        let mut metrics = Metrics::default();
+        metrics.counter("a", "A.").value(u64::MAX);
+        metrics.gauge("b", "B.").value(-1);
+        metrics.gauge("c", "C.").sample(&[("zone", ""), ("state", "up")], u64::MAX);
+        let text = metrics.finish(&Latencies::default());
+        let lines: Vec<_> = text.lines().collect();
+        let expected = [
+            "# HELP regrow_a_total A.",
+            "# TYPE regrow_a_total counter",
+            "regrow_a_total 18446744073709551615",
+            "# HELP regrow_b B.",
+            "# TYPE regrow_b gauge",
+            "regrow_b -1",
+            "# HELP regrow_c C.",
+            "# TYPE regrow_c gauge",
+            r#"regrow_c{zone="",state="up"} 18446744073709551615"#,
+        ];
+        assert_eq!(lines[..expected.len()], expected);
+        assert_eq!(lines.last(), Some(&"# TYPE regrow_request_duration_seconds histogram"));
     }
 
     #[test]

@@ -6,27 +6,36 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use axum::Router;
+use axum::body::Body;
+use axum::http::header::{self, HeaderMap, HeaderValue};
+use axum::http::{Method, Request, StatusCode};
+use axum::response::{IntoResponse, Response};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
+use futures::future::BoxFuture;
 use hyper::body::Incoming;
-use hyper::header::{self, HeaderValue};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
-use hyper::{Method, Request, Response, StatusCode};
 use hyper_util::rt::{TokioIo, TokioTimer};
-use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::task::JoinSet;
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio_rustls::rustls::{ServerConfig, crypto};
+use tokio_rustls::server::TlsStream;
+use tokio_util::either::Either;
 use tonic::Code;
 use tonic::transport::server::Connected;
+use tower::ServiceExt;
 
-use crate::listen::HANDSHAKE_TIMEOUT;
+use crate::access::Role;
+use crate::listen::{HANDSHAKE_TIMEOUT, Listener, Security};
 use crate::metrics::Latencies;
-use crate::port::{Caller, Connection, Port};
-use crate::{Listener, Metrics, Role, Secrets, Security, SetupError, TlsFiles, descriptors};
+use crate::port::{Call, Caller, Connection, Port};
+use crate::secrets::{Secrets, TlsFiles};
+use crate::site::{Document, Site};
+use crate::{SetupError, descriptors};
 
 /// For a request's headers, and so also for an idle connection.
 const HEADER_TIMEOUT: Duration = Duration::from_secs(20);
@@ -36,33 +45,6 @@ const LAST_ANSWER_TIME: Duration = Duration::from_secs(30);
 const HEADER_BYTES: usize = 32 << 10;
 const CONTENT_POLICY: &str = "default-src 'none'; style-src 'self'; img-src 'self'; \
                               base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
-
-/// What a daemon shows over HTTP. Only callers that may monitor get this far.
-pub trait Site: Send + Sync + 'static {
-    /// The daemon's own metrics, or why they cannot be had now.
-    fn metrics(&self) -> impl Future<Output = Result<Metrics, String>> + Send;
-
-    /// Anything but `/metrics`. `None` if there is nothing at `path`.
-    fn document(&self, _path: &str, _query: &str) -> impl Future<Output = Option<Document>> + Send {
-        std::future::ready(None)
-    }
-}
-
-pub struct Document {
-    pub status: StatusCode,
-    pub content_type: &'static str,
-    pub body: String,
-}
-
-impl Document {
-    pub fn new(content_type: &'static str, body: impl Into<String>) -> Self {
-        Self { status: StatusCode::OK, content_type, body: body.into() }
-    }
-
-    fn refusal(status: StatusCode, cause: &str) -> Self {
-        Self { status, ..Self::new("text/plain; charset=utf-8", format!("{cause}\n")) }
-    }
-}
 
 /// A daemon's HTTP port.
 pub struct WebListener {
@@ -103,16 +85,20 @@ impl WebListener {
     }
 
     /// Serves `site` until dropped. Without a listener it only waits.
-    pub async fn serve(listener: Option<Self>, site: impl Site) -> Infallible {
+    ///
+    /// The future is boxed, so that the server is compiled here and not in each daemon's crate.
+    pub fn serve(listener: Option<Self>, site: Site) -> BoxFuture<'static, Infallible> {
         let Some(Self { mut port, tls, secrets, latencies, .. }) = listener else {
-            return std::future::pending().await;
+            return Box::pin(std::future::pending());
         };
-        let server = Arc::new(Server { site, tls, secrets, latencies });
-        let mut connections = JoinSet::new();
-        loop {
-            connections.spawn(server.clone().greet(port.accept().await));
-            while connections.try_join_next().is_some() {}
-        }
+        let server = Arc::new(Server { router: site.into_router(latencies), tls, secrets });
+        Box::pin(async move {
+            let mut connections = JoinSet::new();
+            loop {
+                connections.spawn(server.clone().serve_connection(port.accept().await));
+                while connections.try_join_next().is_some() {}
+            }
+        })
     }
 }
 
@@ -129,33 +115,21 @@ fn acceptor(files: &TlsFiles) -> Result<TlsAcceptor, Box<dyn Error>> {
     Ok(Arc::new(config).into())
 }
 
-struct Server<S> {
-    site: S,
+struct Server {
+    router: Router,
     tls: Option<TlsAcceptor>,
     secrets: Secrets,
-    latencies: Latencies,
 }
 
-impl<S: Site> Server<S> {
-    async fn greet(self: Arc<Self>, stream: Connection) {
-        let caller = stream.connect_info();
-        let Some(tls) = &self.tls else { return self.converse(stream, caller).await };
-        if let Ok(Ok(stream)) = tokio::time::timeout(HANDSHAKE_TIMEOUT, tls.accept(stream)).await {
-            self.converse(stream, caller).await;
-        }
-    }
-
+impl Server {
+    /// Drives hyper itself, since `axum::serve` has no limits on headers or on a connection's life.
     /// A connection that fails is its client's concern, and is not logged.
-    async fn converse(
-        self: Arc<Self>,
-        stream: impl AsyncRead + AsyncWrite + Unpin,
-        caller: Caller,
-    ) {
+    async fn serve_connection(self: Arc<Self>, connection: Connection) {
+        let caller = connection.connect_info();
+        let Some(stream) = self.handshake(connection).await else { return };
         let service = service_fn(move |request: Request<Incoming>| {
-            let server = self.clone();
-            let caller = caller.clone();
-            let request = request.map(drop);
-            async move { Ok::<_, Infallible>(respond(server.answer(&request, &caller).await)) }
+            let request = request.map(|_unread| Body::empty());
+            self.clone().answer(request, caller.clone())
         });
         let connection = http1::Builder::new()
             .timer(TokioTimer::new())
@@ -169,35 +143,54 @@ impl<S: Site> Server<S> {
         }
     }
 
-    async fn answer(&self, request: &Request<()>, caller: &Caller) -> Document {
-        let token = request.headers().get(header::AUTHORIZATION).and_then(offered_token);
+    async fn handshake(
+        &self,
+        connection: Connection,
+    ) -> Option<Either<Connection, TlsStream<Connection>>> {
+        let Some(tls) = &self.tls else { return Some(Either::Left(connection)) };
+        let outcome = tokio::time::timeout(HANDSHAKE_TIMEOUT, tls.accept(connection)).await.ok()?;
+        outcome.ok().map(Either::Right)
+    }
+
+    async fn answer(
+        self: Arc<Self>,
+        request: Request<Body>,
+        caller: Caller,
+    ) -> Result<Response, Infallible> {
+        let mut response = match self.admit(request.method(), request.headers(), &caller) {
+            Ok(_call) => self.router.clone().oneshot(request).await?,
+            Err(refusal) => refusal.into_response(),
+        };
+        add_headers(&mut response);
+        Ok(response)
+    }
+
+    /// It comes before routing, so that a refusal does not tell which paths exist.
+    fn admit(
+        &self,
+        method: &Method,
+        headers: &HeaderMap,
+        caller: &Caller,
+    ) -> Result<Call, Document> {
+        let token = headers.get(header::AUTHORIZATION).and_then(offered_token);
         if let Err(refusal) = self.secrets.authorize(token.as_deref(), &READERS) {
             let status = match refusal.code() {
                 Code::PermissionDenied => StatusCode::FORBIDDEN,
                 _ => StatusCode::UNAUTHORIZED,
             };
             let advice = "Give the monitor token as a Bearer token, or as the password of any user";
-            return Document::refusal(status, &format!("{}. {advice}", refusal.message()));
+            return Err(Document::refusal(status, &format!("{}. {advice}", refusal.message())));
         }
-        if !matches!(*request.method(), Method::GET | Method::HEAD) {
-            return Document::refusal(StatusCode::METHOD_NOT_ALLOWED, "this port is read-only");
+        let only_reads = matches!(*method, Method::GET | Method::HEAD);
+        if !only_reads {
+            return Err(Document::refusal(
+                StatusCode::METHOD_NOT_ALLOWED,
+                "this port is read-only",
+            ));
         }
-        let _call = match caller.begin_client_call() {
-            Ok(call) => call,
-            Err(cause) => return Document::refusal(StatusCode::SERVICE_UNAVAILABLE, &cause),
-        };
-        match (request.uri().path(), request.uri().query().unwrap_or_default()) {
-            ("/metrics", _) => match self.site.metrics().await {
-                Ok(metrics) => Document::new(
-                    "text/plain; version=0.0.4; charset=utf-8",
-                    metrics.finish(&self.latencies),
-                ),
-                Err(cause) => Document::refusal(StatusCode::SERVICE_UNAVAILABLE, &cause),
-            },
-            (path, query) => self.site.document(path, query).await.unwrap_or_else(|| {
-                Document::refusal(StatusCode::NOT_FOUND, "nothing is here. Try /metrics")
-            }),
-        }
+        caller
+            .begin_client_call()
+            .map_err(|cause| Document::refusal(StatusCode::SERVICE_UNAVAILABLE, &cause))
     }
 }
 
@@ -214,19 +207,18 @@ fn offered_token(authorization: &HeaderValue) -> Option<Vec<u8>> {
     }
 }
 
-fn respond(Document { status, content_type, body }: Document) -> Response<String> {
-    let response = Response::builder()
-        .status(status)
-        .header(header::CONTENT_TYPE, content_type)
-        .header(header::CONTENT_SECURITY_POLICY, CONTENT_POLICY)
-        .header(header::X_CONTENT_TYPE_OPTIONS, "nosniff")
-        .header(header::CACHE_CONTROL, "no-store");
-    let response = match status {
-        StatusCode::UNAUTHORIZED => {
-            response.header(header::WWW_AUTHENTICATE, "Basic realm=\"Regrow\"")
-        }
-        StatusCode::METHOD_NOT_ALLOWED => response.header(header::ALLOW, "GET, HEAD"),
-        _ => response,
-    };
-    response.body(body).expect("the headers are fixed")
+/// Adds the headers that every answer has, and those that its status calls for.
+fn add_headers(response: &mut Response) {
+    let status = response.status();
+    let mut add =
+        |name, value| response.headers_mut().insert(name, HeaderValue::from_static(value));
+    add(header::CONTENT_SECURITY_POLICY, CONTENT_POLICY);
+    add(header::X_CONTENT_TYPE_OPTIONS, "nosniff");
+    add(header::CACHE_CONTROL, "no-store");
+    if status == StatusCode::UNAUTHORIZED {
+        add(header::WWW_AUTHENTICATE, "Basic realm=\"Regrow\"");
+    }
+    if status == StatusCode::METHOD_NOT_ALLOWED {
+        add(header::ALLOW, "GET, HEAD");
+    }
 }

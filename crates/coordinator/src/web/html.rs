@@ -2,33 +2,30 @@
 
 use std::time::{Duration, SystemTime};
 
+use maud::{Markup, display, html};
 use regrow_types::Printable;
 
-/// Any text, made safe for an element's content. It cannot reorder the text around it.
-pub fn text(raw: &str) -> String {
-    let mut escaped = String::new();
-    for character in Printable(raw).to_string().chars() {
-        match character {
-            '&' | '<' | '>' | '"' | '\'' => escaped += &format!("&#{};", character as u32),
-            _ => escaped.push(character),
-        }
-    }
-    format!("<bdi>{escaped}</bdi>")
+use super::names::short_name;
+
+/// Any text, with its control characters spelt out. It cannot reorder the text around it.
+pub fn text(raw: &str) -> Markup {
+    html! { bdi { (display(Printable(raw))) } }
 }
 
 /// One of the coordinator's sentences, in which commands stand between backticks.
-pub fn sentence(raw: &str) -> String {
-    let part = |(index, part): (usize, &str)| match index % 2 {
-        0 => text(part),
-        _ => format!("<code>{}</code>", text(part)),
-    };
-    raw.split('`').enumerate().map(part).collect()
+pub fn sentence(raw: &str) -> Markup {
+    html! {
+        @for (index, part) in raw.split('`').enumerate() {
+            @let is_command = index % 2 == 1;
+            @if is_command { code { (text(part)) } } @else { (text(part)) }
+        }
+    }
 }
 
 /// A rounded size that carries the exact one.
-pub fn bytes(count: u64) -> String {
+pub fn bytes(count: u64) -> Markup {
     let size = bytesize::ByteSize(count).display().iec();
-    format!(r#"<data value="{count}" title="{count} bytes">{size}</data>"#)
+    html! { data value=(count) title={ (count) " bytes" } { (display(size)) } }
 }
 
 pub fn counted(count: u64, thing: &str) -> String {
@@ -51,22 +48,33 @@ pub fn time(unix_ms: u64) -> String {
 }
 
 /// It is drawn in SVG, since the content policy forbids `style` attributes.
-pub fn bar(class: &str, part: u64, whole: u64) -> String {
+pub fn bar(class: &str, part: u64, whole: u64) -> Markup {
     let percent = (100.0 * part as f64 / whole.max(1) as f64).min(100.0);
-    format!(
-        r#"<svg class="bar {class}" aria-hidden="true"><rect width="{percent:.2}%" height="100%"/></svg>"#
-    )
+    html! {
+        svg class={ "bar " (class) } aria-hidden="true" {
+            rect width=(format!("{percent:.2}%")) height="100%" {}
+        }
+    }
 }
 
-/// A state of a node or a job, with a dot in its colour.
-pub fn state(word: &str) -> String {
-    format!(r#"<span class="state {word}">{word}</span>"#)
+/// A state of a node or a job, with a dot in its colour. `constant` is its name in the protocol.
+pub fn state(constant: &str) -> Markup {
+    let name = short_name(constant);
+    html! { span class={ "state " (name) } { (name) } }
+}
+
+/// One entry of a `dl`.
+pub fn figure(name: &str, value: Markup) -> Markup {
+    html! { div { dt { (name) } dd { (value) } } }
 }
 
 /// A list, or nothing if there are no items.
-pub fn notes(items: impl Iterator<Item = String>) -> String {
-    let items: String = items.map(|item| format!("<li>{item}</li>")).collect();
-    if items.is_empty() { items } else { format!(r#"<ul class="notes">{items}</ul>"#) }
+pub fn notes(items: &[Markup]) -> Markup {
+    html! {
+        @if !items.is_empty() {
+            ul.notes { @for item in items { li { (item) } } }
+        }
+    }
 }
 
 #[cfg(test)]
@@ -75,7 +83,7 @@ mod tests {
 
     #[test]
     fn text_holds_no_markup_and_no_control_characters() {
-        assert_eq!(text("<a b='&\">\u{202e}"), r"<bdi>&#60;a b=&#39;&#38;&#34;&#62;\u{202e}</bdi>");
-        assert_eq!(sentence("a `<"), "<bdi>a </bdi><code><bdi>&#60;</bdi></code>");
+        assert_eq!(text("<a b='&\">\u{202e}").0, r"<bdi>&lt;a b='&amp;&quot;&gt;\u{202e}</bdi>");
+        assert_eq!(sentence("a `<").0, "<bdi>a </bdi><code><bdi>&lt;</bdi></code>");
     }
 }

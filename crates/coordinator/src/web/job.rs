@@ -1,120 +1,144 @@
 //! The part of the page that shows one job: its progress, and what its traffic has cost.
 
+use maud::{Markup, html};
 use regrow_proto::{JobKind, Report};
 
-use super::html::{bar, bytes, counted, duration, notes, sentence, state, text};
-use super::word;
+use super::html::{bar, bytes, counted, duration, figure, notes, sentence, state, text};
+use super::names::short_name;
 use crate::admin::report::is_finished;
 
-pub fn title(job: &Report) -> String {
-    let mut kind = word(job.kind().as_str_name());
+pub fn title(job: &Report) -> Markup {
+    let mut kind = short_name(job.kind().as_str_name());
     kind[..1].make_ascii_uppercase();
-    match &job.node[..] {
-        "" => format!("{kind} {}", job.id),
-        node => format!("{kind} {} of {}", job.id, text(node)),
+    html! {
+        (kind) " " (job.id)
+        @if !job.node.is_empty() { " of " (text(&job.node)) }
     }
 }
 
-pub fn render(job: &Report) -> String {
-    let lost = job
-        .lost_objects
-        .iter()
-        .map(|name| format!("Lost: <code>{}</code> in pool {}", text(&name.key), text(&name.pool)));
-    format!(
-        r#"<section class="card"><h2><span>{}</span>{}</h2>{}<div class="traffic">{}{}</div>{}</section>"#,
-        title(job),
-        state(&word(job.state().as_str_name())),
-        progress(job),
-        cost(job),
-        helpers(job),
-        notes(job.problems.iter().map(|problem| sentence(problem)).chain(lost)),
-    )
+pub fn render(job: &Report) -> Markup {
+    let mut problems: Vec<_> = job.problems.iter().map(|problem| sentence(problem)).collect();
+    for lost in &job.lost_objects {
+        problems.push(html! { "Lost: " code { (text(&lost.key)) } " in pool " (text(&lost.pool)) });
+    }
+    html! {
+        section.card {
+            h2 { span { (title(job)) } (state(job.state().as_str_name())) }
+            (progress(job))
+            div.traffic { (traffic(job)) (helpers(job)) }
+            (notes(&problems))
+        }
+    }
 }
 
-fn progress(job: &Report) -> String {
-    let mut done = Vec::new();
+fn progress(job: &Report) -> Markup {
+    let written = job.rebuilt_bytes + job.moved_bytes;
+    html! {
+        @if is_finished(job) {
+            p.ends { span { (work_done(job)) } span { "took " (duration(job.seconds)) } }
+        } @else {
+            (bar("progress", written, written + job.remaining_bytes))
+            p.ends {
+                span { (work_done(job)) " · " (bytes(job.remaining_bytes)) " to go" }
+                span {
+                    "reading " (bytes(job.bytes_per_second as u64)) "/s"
+                    @if let Some(seconds) = job.seconds_left {
+                        " · about " (duration(seconds)) " left"
+                    }
+                }
+            }
+        }
+    }
+}
+
+fn work_done(job: &Report) -> Markup {
+    let mut parts = Vec::new();
     if job.kind() == JobKind::Scrub {
-        done.push(format!("{} verified", bytes(job.scrubbed_bytes)));
+        parts.push(html! { (bytes(job.scrubbed_bytes)) " verified" });
     }
     for (columns, size, verb) in [
         (job.columns_rebuilt, job.rebuilt_bytes, "rebuilt"),
         (job.columns_moved, job.moved_bytes, "moved"),
     ] {
         if columns > 0 {
-            done.push(format!("{} {verb} in {}", bytes(size), counted(columns, "column")));
+            parts.push(html! { (bytes(size)) " " (verb) " in " (counted(columns, "column")) });
         }
     }
-    let done = if done.is_empty() { "Nothing written".to_owned() } else { done.join(", ") };
-    if is_finished(job) {
-        let time = duration(job.seconds);
-        return format!(r#"<p class="ends"><span>{done}</span><span>took {time}</span></p>"#);
+    html! {
+        @if let Some((first, others)) = parts.split_first() {
+            (first) @for part in others { ", " (part) }
+        } @else {
+            "Nothing written"
+        }
     }
-    let written = job.rebuilt_bytes + job.moved_bytes;
-    let left = job.seconds_left.map(|seconds| format!(" · about {} left", duration(seconds)));
-    format!(
-        r#"{}<p class="ends"><span>{done} · {} to go</span><span>reading {}/s{}</span></p>"#,
-        bar("progress", written, written + job.remaining_bytes),
-        bytes(job.remaining_bytes),
-        bytes(job.bytes_per_second as u64),
-        left.unwrap_or_default()
-    )
 }
 
-/// The measured payload beside Reed-Solomon's and the bound, and the other byte counts.
-fn cost(job: &Report) -> String {
-    if job.helper_wire_bytes == 0 {
-        return String::new();
+fn traffic(job: &Report) -> Markup {
+    html! {
+        @if job.helper_wire_bytes > 0 {
+            div {
+                h3 { "Traffic" }
+                @if job.rebuilt_bytes > 0 { (comparison(job)) }
+                dl {
+                    (figure("Helper sockets", bytes(job.helper_wire_bytes)))
+                    (figure("Helper disks", bytes(job.helper_disk_bytes)))
+                    (figure("Within a zone", bytes(job.same_zone_bytes)))
+                    (figure("Across zones", bytes(job.cross_zone_bytes)))
+                }
+            }
+        }
     }
-    let mut comparison = String::new();
-    if job.rebuilt_bytes > 0 {
-        // A copy reads what it writes under any code, so it is no part of the comparison.
-        let measured = job.helper_payload_bytes.saturating_sub(job.moved_bytes);
-        let bound = (job.bound_ratio * job.rebuilt_bytes as f64).round() as u64;
-        let rows = [
-            ("Measured", "measured", measured),
-            ("The bound", "bound", bound),
-            ("Reed-Solomon", "baseline", job.rs_baseline_bytes),
-        ];
-        let most = measured.max(bound).max(job.rs_baseline_bytes);
-        let rows = rows.map(|(name, class, count)| {
-            let ratio = count as f64 / job.rebuilt_bytes as f64;
-            let bar = bar(class, count, most);
-            let size = bytes(count);
-            format!("<li><span>{name}</span>{bar}<span>{size} <b>{ratio:.2}×</b></span></li>")
-        });
-        let saving = match job.rs_baseline_bytes.saturating_sub(measured) {
-            0 => "No less than Reed-Solomon reads.".to_owned(),
-            saved => format!(
-                "<strong>{:.0}% less</strong> than Reed-Solomon: {} saved.",
-                100.0 * saved as f64 / job.rs_baseline_bytes as f64,
-                bytes(saved)
-            ),
-        };
-        let caveat = if is_finished(job) { "" } else { " Measured includes columns under way." };
-        comparison = format!(
-            r#"<ul class="bars large">{}</ul><p class="saving">{saving}<small>{caveat}</small></p>"#,
-            rows.concat()
-        );
-    }
-    let counts = [
-        ("Helper sockets", job.helper_wire_bytes),
-        ("Helper disks", job.helper_disk_bytes),
-        ("Within a zone", job.same_zone_bytes),
-        ("Across zones", job.cross_zone_bytes),
-    ]
-    .map(|(name, count)| format!("<div><dt>{name}</dt><dd>{}</dd></div>", bytes(count)))
-    .concat();
-    format!("<div><h3>Traffic</h3>{comparison}<dl>{counts}</dl></div>")
 }
 
-fn helpers(job: &Report) -> String {
+/// The measured payload beside Reed-Solomon's and the bound.
+fn comparison(job: &Report) -> Markup {
+    // A copy reads what it writes under any code, so it is no part of the comparison.
+    let measured = job.helper_payload_bytes.saturating_sub(job.moved_bytes);
+    let bound = (job.bound_ratio * job.rebuilt_bytes as f64).round() as u64;
+    let baseline = job.rs_baseline_bytes;
+    let most = measured.max(bound).max(baseline);
+    let saved = baseline.saturating_sub(measured);
+    let rows = [
+        ("Measured", "measured", measured),
+        ("The bound", "bound", bound),
+        ("Reed-Solomon", "baseline", baseline),
+    ];
+    html! {
+        ul.bars.large {
+            @for (name, class, count) in rows {
+                @let ratio = count as f64 / job.rebuilt_bytes as f64;
+                li {
+                    span { (name) }
+                    (bar(class, count, most))
+                    span { (bytes(count)) " " b { (format!("{ratio:.2}×")) } }
+                }
+            }
+        }
+        p.saving {
+            @if saved == 0 {
+                "No less than Reed-Solomon reads."
+            } @else {
+                @let percent = 100.0 * saved as f64 / baseline as f64;
+                strong { (format!("{percent:.0}% less")) }
+                " than Reed-Solomon: " (bytes(saved)) " saved."
+            }
+            small { @if !is_finished(job) { " Measured includes columns under way." } }
+        }
+    }
+}
+
+fn helpers(job: &Report) -> Markup {
     let most = job.helpers.iter().map(|helper| helper.helper_payload_bytes).max();
-    let Some(most) = most else { return String::new() };
-    let rows = job.helpers.iter().map(|helper| {
-        let name = text(&helper.node);
-        let count = helper.helper_payload_bytes;
-        format!("<li><span>{name}</span>{}{}</li>", bar("helper", count, most), bytes(count))
-    });
-    let rows: String = rows.collect();
-    format!(r#"<div><h3>From each helper</h3><ul class="bars">{rows}</ul></div>"#)
+    let Some(most) = most else { return Markup::default() };
+    html! {
+        div {
+            h3 { "From each helper" }
+            ul.bars {
+                @for helper in &job.helpers {
+                    @let count = helper.helper_payload_bytes;
+                    li { span { (text(&helper.node)) } (bar("helper", count, most)) (bytes(count)) }
+                }
+            }
+        }
+    }
 }

@@ -4,7 +4,7 @@ use regrow_catalog::rows::Traffic;
 use regrow_proto::{ClusterStatus, Health, NodeState, NodeStatus};
 use regrow_transport::Metrics;
 
-use super::word;
+use super::names::short_name;
 use crate::admin::status::status;
 use crate::context::Context;
 use crate::error::Result;
@@ -40,9 +40,10 @@ pub async fn collect(context: &Context) -> Result<Metrics> {
     for (job, _) in context.catalog.queue().await? {
         remaining[totals::kind(&job.task)] += job.remaining_bytes;
     }
-    metrics.gauge("job_remaining_bytes", "Column bytes that jobs have still to restore or move.");
+    let gauge = metrics
+        .gauge("job_remaining_bytes", "Column bytes that jobs have still to restore or move.");
     for (kind, bytes) in KINDS.into_iter().zip(remaining) {
-        metrics.sample(&[("kind", kind)], bytes);
+        gauge.sample(&[("kind", kind)], bytes);
     }
 
     // A counter must be seen at 0, or `rate` misses a job that falls between two scrapes.
@@ -55,10 +56,10 @@ pub async fn collect(context: &Context) -> Result<Metrics> {
 }
 
 fn cluster(metrics: &mut Metrics, status: &ClusterStatus) {
-    metrics.gauge("health", "1 for the state that the cluster is in.");
+    let gauge = metrics.gauge("health", "1 for the state that the cluster is in.");
     for state in [Health::Healthy, Health::Degraded, Health::Unavailable] {
-        let name = word(state.as_str_name());
-        metrics.sample(&[("state", &name)], u8::from(status.health() == state));
+        let name = short_name(state.as_str_name());
+        gauge.sample(&[("state", &name)], u8::from(status.health() == state));
     }
     metrics
         .gauge("failures_survivable", "How many more nodes the worst segment can lose.")
@@ -85,39 +86,39 @@ fn cluster(metrics: &mut Metrics, status: &ClusterStatus) {
 
 fn nodes(metrics: &mut Metrics, nodes: &[NodeStatus]) {
     use NodeState::{Dead, Drained, Draining, Failing, Suspect, Up};
-    metrics.gauge("node_state", "1 for the state that the node is in.");
+    let gauge = metrics.gauge("node_state", "1 for the state that the node is in.");
     for node in nodes {
         for state in [Up, Failing, Suspect, Dead, Draining, Drained] {
-            let name = word(state.as_str_name());
+            let name = short_name(state.as_str_name());
             let labels = [("node", &node.name[..]), ("zone", &node.zone), ("state", &name)];
-            metrics.sample(&labels, u8::from(node.state() == state));
+            gauge.sample(&labels, u8::from(node.state() == state));
         }
     }
     for (name, help, field) in NODE_FIELDS {
-        metrics.gauge(name, help);
+        let gauge = metrics.gauge(name, help);
         for node in nodes {
-            metrics.sample(&[("node", &node.name), ("zone", &node.zone)], field(node));
+            gauge.sample(&[("node", &node.name), ("zone", &node.zone)], field(node));
         }
     }
 }
 
 fn jobs(metrics: &mut Metrics, sums: &[Sums]) {
     let kinds = || KINDS.into_iter().zip(sums);
-    metrics.counter("jobs_finished", "Jobs that have ended.");
+    let counter = metrics.counter("jobs_finished", "Jobs that have ended.");
     for (kind, sums) in kinds() {
         for ((_, state), count) in ENDINGS.into_iter().zip(sums.endings) {
-            metrics.sample(&[("kind", kind), ("state", state)], count);
+            counter.sample(&[("kind", kind), ("state", state)], count);
         }
     }
     for (index, (name, help, _)) in FIGURES.into_iter().enumerate() {
-        metrics.counter(&format!("job_{name}"), help);
-        kinds().for_each(|(kind, sums)| metrics.sample(&[("kind", kind)], sums.figures[index]));
+        let counter = metrics.counter(&format!("job_{name}"), help);
+        kinds().for_each(|(kind, sums)| counter.sample(&[("kind", kind)], sums.figures[index]));
     }
     for (name, help, field) in HELPER_FIELDS {
-        metrics.counter(&format!("job_helper_{name}_bytes"), help);
+        let counter = metrics.counter(&format!("job_helper_{name}_bytes"), help);
         for (kind, sums) in kinds() {
             for (helper, traffic) in &sums.helpers {
-                metrics.sample(&[("kind", kind), ("helper", helper.as_str())], field(traffic));
+                counter.sample(&[("kind", kind), ("helper", helper.as_str())], field(traffic));
             }
         }
     }

@@ -3,6 +3,7 @@
 mod html;
 mod job;
 mod metrics;
+mod names;
 mod page;
 
 use std::sync::Arc;
@@ -15,45 +16,35 @@ use crate::error::Result;
 
 const HTML: &str = "text/html; charset=utf-8";
 
-pub struct Web(pub Arc<Context>);
+pub fn site(context: Arc<Context>) -> Site {
+    let for_page = context.clone();
+    Site::new(move || scrape(context.clone()))
+        .page("/", move |query| status_page(for_page.clone(), query))
+        .file("/style.css", "text/css; charset=utf-8", include_str!("style.css"))
+        .file("/icon.svg", "image/svg+xml", include_str!("icon.svg"))
+}
 
-impl Site for Web {
-    async fn metrics(&self) -> std::result::Result<Metrics, String> {
-        metrics::collect(&self.0).await.map_err(|error| error.to_string())
-    }
+async fn scrape(context: Arc<Context>) -> std::result::Result<Metrics, String> {
+    metrics::collect(&context).await.map_err(|error| error.to_string())
+}
 
-    async fn document(&self, path: &str, query: &str) -> Option<Document> {
-        Some(match path {
-            "/" => {
-                let choice = page::Choice::from_query(query);
-                match self.snapshot(choice).await {
-                    Ok(snapshot) => Document::new(HTML, page::render(&snapshot, choice)),
-                    Err(error) => Document {
-                        status: StatusCode::SERVICE_UNAVAILABLE,
-                        ..Document::new(HTML, page::failure(&error.to_string(), choice))
-                    },
-                }
-            }
-            "/style.css" => Document::new("text/css; charset=utf-8", include_str!("style.css")),
-            "/icon.svg" => Document::new("image/svg+xml", include_str!("icon.svg")),
-            _ => return None,
-        })
+async fn status_page(context: Arc<Context>, query: String) -> Document {
+    let choice = page::Choice::from_query(&query);
+    match snapshot(&context, choice).await {
+        Ok(snapshot) => Document::new(HTML, page::render(&snapshot, choice)),
+        Err(error) => Document {
+            status: StatusCode::SERVICE_UNAVAILABLE,
+            ..Document::new(HTML, page::failure(&error.to_string(), choice))
+        },
     }
 }
 
-impl Web {
-    async fn snapshot(&self, choice: page::Choice) -> Result<page::Snapshot> {
-        let status = status::status(&self.0).await?;
-        let jobs = report::list(&self.0).await?;
-        let featured = match choice.pick(&jobs) {
-            Some(id) => Some(report::read(&self.0, id).await?),
-            None => None,
-        };
-        Ok(page::Snapshot { status, jobs, featured, unix_ms: unix_ms() })
-    }
-}
-
-/// `NODE_STATE_UP` as `up`.
-fn word(constant: &str) -> String {
-    constant.rsplit('_').next().unwrap_or_default().to_ascii_lowercase()
+async fn snapshot(context: &Context, choice: page::Choice) -> Result<page::Snapshot> {
+    let status = status::status(context).await?;
+    let jobs = report::list(context).await?;
+    let featured = match choice.pick(&jobs) {
+        Some(id) => Some(report::read(context, id).await?),
+        None => None,
+    };
+    Ok(page::Snapshot { status, jobs, featured, unix_ms: unix_ms() })
 }

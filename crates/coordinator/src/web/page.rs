@@ -3,10 +3,12 @@
 
 use std::collections::BTreeMap;
 
+use maud::{DOCTYPE, Markup, html};
 use regrow_proto::{ClusterStatus, Health, JobState, NodeState, NodeStatus, Report};
 
-use super::html::{bar, bytes, counted, duration, notes, sentence, state, text, time};
-use super::{job, word};
+use super::html::{bar, bytes, counted, duration, figure, notes, sentence, state, text, time};
+use super::job;
+use super::names::short_name;
 use crate::admin::report::is_finished;
 
 const REFRESH_SECONDS: u32 = 2;
@@ -49,65 +51,64 @@ impl Choice {
             (None, false) => "./".to_owned(),
             (None, true) => "?still".to_owned(),
             (Some(id), false) => format!("?job={id}"),
-            (Some(id), true) => format!("?job={id}&amp;still"),
+            (Some(id), true) => format!("?job={id}&still"),
         }
     }
 }
 
-pub fn render(Snapshot { status, jobs, featured, unix_ms }: &Snapshot, choice: Choice) -> String {
-    let body = [
-        health(status),
-        featured.as_ref().map(job::render).unwrap_or_default(),
-        nodes(&status.nodes),
-        history(jobs, choice),
-        format!(
-            r#"<footer><span>Cluster {}</span><span>{}</span><span>Regrow {}</span><a href="metrics">Metrics</a></footer>"#,
-            text(&status.cluster_id),
-            time(*unix_ms),
-            env!("CARGO_PKG_VERSION")
-        ),
-    ];
-    frame(&word(status.health().as_str_name()), &body.join("\n"), choice)
+pub fn render(Snapshot { status, jobs, featured, unix_ms }: &Snapshot, choice: Choice) -> Markup {
+    let body = html! {
+        (health(status))
+        @if let Some(featured) = featured { (job::render(featured)) }
+        @if !status.nodes.is_empty() { (nodes(&status.nodes)) }
+        @if jobs.len() > 1 { (history(jobs, choice)) }
+        footer {
+            span { "Cluster " (text(&status.cluster_id)) }
+            span { (time(*unix_ms)) }
+            span { "Regrow " (env!("CARGO_PKG_VERSION")) }
+            a href="metrics" { "Metrics" }
+        }
+    };
+    frame(&short_name(status.health().as_str_name()), body, choice)
 }
 
 /// Stands in for the page, and keeps reloading, while the coordinator cannot say how things are.
-pub fn failure(cause: &str, choice: Choice) -> String {
-    let body = format!(
-        r#"<section class="health unavailable"><h1>No status</h1><p>{}</p></section>"#,
-        sentence(cause)
-    );
-    frame("no status", &body, choice)
+pub fn failure(cause: &str, choice: Choice) -> Markup {
+    let body = html! { section.health.unavailable { h1 { "No status" } p { (sentence(cause)) } } };
+    frame("no status", body, choice)
 }
 
-fn frame(title: &str, body: &str, choice: Choice) -> String {
-    let (refresh, mode, switch) = if choice.still {
-        (String::new(), "Held still", "Go live")
-    } else {
-        (
-            format!(r#"<meta http-equiv="refresh" content="{REFRESH_SECONDS}">"#),
-            "Live",
-            "Hold still",
-        )
-    };
+fn frame(title: &str, body: Markup, choice: Choice) -> Markup {
+    let mode = if choice.still { "Held still" } else { "Live" };
+    let switch = if choice.still { "Go live" } else { "Hold still" };
     let home = Choice { job: None, ..choice }.link();
-    let other = Choice { still: !choice.still, ..choice }.link();
-    format!(
-        r#"<!doctype html>
-<html lang="en"><head><meta charset="utf-8">{refresh}
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<title>Regrow: {title}</title>
-<link rel="stylesheet" href="style.css"><link rel="icon" href="icon.svg">
-</head><body>
-<header><a class="brand" href="{home}"><img src="icon.svg" alt="" width="22" height="22">Regrow</a>
-<span>{mode} · <a href="{other}">{switch}</a></span></header>
-<main>
-{body}
-</main></body></html>
-"#
-    )
+    let other_mode = Choice { still: !choice.still, ..choice }.link();
+    html! {
+        (DOCTYPE)
+        html lang="en" {
+            head {
+                meta charset="utf-8";
+                @if !choice.still { meta http-equiv="refresh" content=(REFRESH_SECONDS); }
+                meta name="viewport" content="width=device-width, initial-scale=1";
+                title { "Regrow: " (title) }
+                link rel="stylesheet" href="style.css";
+                link rel="icon" href="icon.svg";
+            }
+            body {
+                header {
+                    a.brand href=(home) {
+                        img src="icon.svg" alt="" width="22" height="22";
+                        "Regrow"
+                    }
+                    span { (mode) " · " a href=(other_mode) { (switch) } }
+                }
+                main { (body) }
+            }
+        }
+    }
 }
 
-fn health(status: &ClusterStatus) -> String {
+fn health(status: &ClusterStatus) -> Markup {
     let margin = match status.failures_survivable {
         ..=0 => "One more failure may make some of it unreadable.".to_owned(),
         count => format!("The worst segment survives {}.", counted(count as u64, "more failure")),
@@ -122,88 +123,114 @@ fn health(status: &ClusterStatus) -> String {
     let serving = |node: &&NodeStatus| matches!(node.state(), NodeState::Up | NodeState::Draining);
     let up = status.nodes.iter().filter(serving).count();
     let members = status.nodes.iter().filter(|node| node.state() != NodeState::Drained).count();
-    let figures = [
-        ("Objects", status.objects.to_string()),
-        (
-            "Degraded segments",
-            format!("{} <small>of {}</small>", status.degraded_segments, status.segments),
-        ),
-        ("Nodes up", format!("{up} <small>of {members}</small>")),
-        ("On disk", bytes(status.nodes.iter().map(|node| node.used_bytes).sum())),
-    ]
-    .map(|(name, value)| format!("<div><dt>{name}</dt><dd>{value}</dd></div>"))
-    .concat();
+    let used_bytes = status.nodes.iter().map(|node| node.used_bytes).sum();
+    html! {
+        section class={ "health " (short_name(status.health().as_str_name())) } {
+            h1 { (headline) }
+            p { (summary) }
+            dl {
+                (figure("Objects", html! { (status.objects) }))
+                (figure("Degraded segments", share(status.degraded_segments, status.segments)))
+                (figure("Nodes up", share(up as u64, members as u64)))
+                (figure("On disk", bytes(used_bytes)))
+            }
+            (notes(&notices(status)))
+        }
+    }
+}
 
+fn share(part: u64, whole: u64) -> Markup {
+    html! { (part) " " small { "of " (whole) } }
+}
+
+/// What is waiting, the warnings, and how jobs are held back.
+fn notices(status: &ClusterStatus) -> Vec<Markup> {
+    let mut notices = Vec::new();
+    for waiting in &status.waiting {
+        let segments = counted(waiting.segments, "segment");
+        notices.push(html! { (segments) " waiting: " (sentence(&waiting.reason)) });
+    }
+    notices.extend(status.warnings.iter().map(|warning| sentence(warning)));
     let steering = status.steering.unwrap_or_default();
-    let waiting = status.waiting.iter().map(|waiting| {
-        format!("{} waiting: {}", counted(waiting.segments, "segment"), sentence(&waiting.reason))
-    });
-    let notes = notes(
-        waiting
-            .chain(status.warnings.iter().map(|warning| sentence(warning)))
-            .chain(steering.paused.then(|| "Jobs are paused.".to_owned()))
-            .chain((steering.limit_bytes_per_second > 0).then(|| {
-                format!("Jobs are limited to {}/s.", bytes(steering.limit_bytes_per_second))
-            })),
-    );
-    format!(
-        r#"<section class="health {}"><h1>{headline}</h1><p>{summary}</p><dl>{figures}</dl>{notes}</section>"#,
-        word(status.health().as_str_name())
-    )
+    if steering.paused {
+        notices.push(html! { "Jobs are paused." });
+    }
+    let limit = steering.limit_bytes_per_second;
+    if limit > 0 {
+        notices.push(html! { "Jobs are limited to " (bytes(limit)) "/s." });
+    }
+    notices
 }
 
-fn nodes(nodes: &[NodeStatus]) -> String {
-    let mut zones = BTreeMap::<&str, String>::new();
+fn nodes(nodes: &[NodeStatus]) -> Markup {
+    let mut zones = BTreeMap::<&str, Vec<&NodeStatus>>::new();
     for node in nodes {
-        let space = match node.state() {
-            NodeState::Drained => "safe to remove".to_owned(),
-            _ if !node.problem.is_empty() => text(&node.problem),
-            NodeState::Suspect | NodeState::Dead => "silent".to_owned(),
-            _ => format!("{} free", bytes(node.free_bytes)),
-        };
-        *zones.entry(&node.zone).or_default() += &format!(
-            "<li><b>{}</b>{}{}<small>{}</small><small>{space}</small></li>",
-            text(&node.name),
-            state(&word(node.state().as_str_name())),
-            bar("space", node.used_bytes, node.used_bytes.saturating_add(node.free_bytes)),
-            counted(node.columns, "column"),
-        );
+        zones.entry(&node.zone).or_default().push(node);
     }
-    let zone = |(name, items): (&&str, &String)| {
-        let heading = match (*name, zones.len()) {
-            ("", 1) => String::new(),
-            ("", _) => "<h3>No zone</h3>".to_owned(),
-            (name, _) => format!("<h3>Zone {}</h3>", text(name)),
-        };
-        format!(r#"<div>{heading}<ul class="nodes">{items}</ul></div>"#)
-    };
-    if zones.is_empty() {
-        return String::new();
+    html! {
+        section.card {
+            h2 { "Nodes" }
+            div.zones {
+                @for (zone, members) in &zones {
+                    div {
+                        @if !zone.is_empty() {
+                            h3 { "Zone " (text(zone)) }
+                        } @else if zones.len() > 1 {
+                            h3 { "No zone" }
+                        }
+                        ul.nodes { @for member in members { (node(member)) } }
+                    }
+                }
+            }
+        }
     }
-    let zones: String = zones.iter().map(zone).collect();
-    format!(r#"<section class="card"><h2>Nodes</h2><div class="zones">{zones}</div></section>"#)
 }
 
-fn history(jobs: &[Report], choice: Choice) -> String {
-    if jobs.len() < 2 {
-        return String::new();
-    }
-    let (finished, unfinished): (Vec<_>, Vec<_>) = jobs.iter().partition(|job| is_finished(job));
-    let row = |job: &Report| {
-        format!(
-            r#"<tr><td><a href="{}">{}</a></td><td>{}</td><td class="wide">{}</td><td class="wide">{}</td><td>{}</td><td class="wide">{}</td></tr>"#,
-            Choice { job: Some(job.id), ..choice }.link(),
-            job::title(job),
-            state(&word(job.state().as_str_name())),
-            time(job.created_unix_ms),
-            duration(job.seconds),
-            bytes(job.rebuilt_bytes + job.moved_bytes),
-            bytes(job.helper_payload_bytes),
-        )
+fn node(node: &NodeStatus) -> Markup {
+    let remark = match node.state() {
+        NodeState::Drained => html! { "safe to remove" },
+        _ if !node.problem.is_empty() => text(&node.problem),
+        NodeState::Suspect | NodeState::Dead => html! { "silent" },
+        _ => html! { (bytes(node.free_bytes)) " free" },
     };
-    let shown = unfinished.into_iter().chain(finished.into_iter().take(FINISHED_JOBS_SHOWN));
-    format!(
-        r#"<section class="card"><h2>Latest jobs</h2><table><tr><th>Job</th><th>State</th><th class="wide">Queued</th><th class="wide">Time</th><th>Written</th><th class="wide">From helpers</th></tr>{}</table></section>"#,
-        shown.map(row).collect::<String>()
-    )
+    html! {
+        li {
+            b { (text(&node.name)) }
+            (state(node.state().as_str_name()))
+            (bar("space", node.used_bytes, node.used_bytes.saturating_add(node.free_bytes)))
+            small { (counted(node.columns, "column")) }
+            small { (remark) }
+        }
+    }
+}
+
+fn history(jobs: &[Report], choice: Choice) -> Markup {
+    let unfinished = jobs.iter().filter(|job| !is_finished(job));
+    let finished = jobs.iter().filter(|job| is_finished(job)).take(FINISHED_JOBS_SHOWN);
+    html! {
+        section.card {
+            h2 { "Latest jobs" }
+            table {
+                tr {
+                    th { "Job" }
+                    th { "State" }
+                    th.wide { "Queued" }
+                    th.wide { "Time" }
+                    th { "Written" }
+                    th.wide { "From helpers" }
+                }
+                @for job in unfinished.chain(finished) {
+                    @let link = Choice { job: Some(job.id), ..choice }.link();
+                    tr {
+                        td { a href=(link) { (job::title(job)) } }
+                        td { (state(job.state().as_str_name())) }
+                        td.wide { (time(job.created_unix_ms)) }
+                        td.wide { (duration(job.seconds)) }
+                        td { (bytes(job.rebuilt_bytes + job.moved_bytes)) }
+                        td.wide { (bytes(job.helper_payload_bytes)) }
+                    }
+                }
+            }
+        }
+    }
 }
