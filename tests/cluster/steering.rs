@@ -128,7 +128,7 @@ async fn time_gets(cluster: &Cluster, mut go_on: impl AsyncFnMut(usize) -> bool)
     format!("{} gets, median {median:.1?}, 99th percentile {tail:.1?}", times.len())
 }
 
-/// Prints the figures of `docs/operations.md`. They depend on the machine, so none is asserted.
+/// Prints the figures of `docs/performance.md`. They depend on the machine, so none is asserted.
 #[tokio::test]
 #[ignore = "a measurement, which runs only with MEASURE=1"]
 async fn measure_the_limit_and_gets_during_a_repair() {

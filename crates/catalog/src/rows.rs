@@ -93,7 +93,7 @@ pub enum Duty {
 }
 
 /// What a change is about.
-#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum Subject {
     Object(PoolId, ObjectKey),
     Pool(PoolName),

@@ -6,13 +6,15 @@ use std::sync::Arc;
 
 use regrow_catalog::Catalog;
 use regrow_catalog::store::{EtcdConfig, SledStore};
+use regrow_cluster::detector::Timing;
+use regrow_cluster::{Cluster, system_random, unix_ms};
 use regrow_codec::CodeSpec;
+use regrow_objects::pool_record;
 use regrow_transport::SetupError;
 use regrow_types::{ClusterId, PoolName};
 
-use crate::Config;
-use crate::admin::pool_record;
-use crate::context::{Context, unix_ms};
+use crate::config::Config;
+use crate::status::unused_code_flag;
 
 /// The code of the pool `default` where the operator names none.
 const DEFAULT_CODE: &str = "all-node:6+2";
@@ -65,7 +67,7 @@ impl Offline {
     }
 }
 
-pub async fn open(config: Config) -> Result<(Arc<Context>, DirectoryLock), StartError> {
+pub async fn open(config: &Config) -> Result<(Arc<Cluster>, DirectoryLock), StartError> {
     let data = &config.data;
     let lock = lock(&config.data)?;
     let (catalog, damage) = match &config.etcd {
@@ -127,10 +129,10 @@ async fn open_etcd(_: &EtcdConfig) -> Result<Catalog, StartError> {
 }
 
 async fn start(
-    config: Config,
+    config: &Config,
     catalog: Catalog,
     damage: Option<String>,
-) -> crate::error::Result<Arc<Context>> {
+) -> regrow_cluster::Result<Arc<Cluster>> {
     let baseline = if catalog.is_shared() { None } else { Some(catalog.fix_baseline().await?) };
     if catalog.cluster().await?.is_none() {
         let code: CodeSpec =
@@ -140,11 +142,13 @@ async fn start(
     if let Some(damage) = damage {
         catalog.demand_recovery(&damage).await?;
     }
-    let context = Context::new(config, catalog, baseline).await?;
+    let cluster =
+        Cluster::join(catalog, baseline, Timing { dead_after: config.dead_after }, system_random())
+            .await?;
     for warning in
-        context.recovery_reason().into_iter().chain(crate::admin::unused_code_flag(&context))
+        cluster.recovery_reason().into_iter().chain(unused_code_flag(&cluster, config.code))
     {
         tracing::warn!("{warning}");
     }
-    Ok(context)
+    Ok(cluster)
 }

@@ -218,11 +218,13 @@ pub async fn coordinator(arguments: CoordinatorArguments) -> Result<()> {
         zone: common.zone,
         code,
         dead_after,
-        automatic_repair: repair == RepairMode::Auto,
-        rebuild_on_target: rebuild_on == Rebuilder::Target,
-        delete_grace,
-        segment_bytes: segment_size,
-        memory_bytes: memory,
+        settings: regrow_coordinator::Settings {
+            automatic_repair: repair == RepairMode::Auto,
+            rebuild_on_target: rebuild_on == Rebuilder::Target,
+            delete_grace,
+            segment_bytes: segment_size,
+            memory_bytes: memory,
+        },
         security,
     };
     let coordinator = Coordinator::open(config).await?;

@@ -149,6 +149,9 @@ pub fn name<T: FromStr<Err = Invalid>>(text: &str) -> Result<T, Invalid> {
 pub fn log_filter(text: &str) -> Result<String, String> {
     let directives = tidy(text).split(',').map(str::trim).filter(|part| !part.is_empty());
     let directives: Vec<String> = directives.map(log_directive).collect::<Result<_, _>>()?;
+    // These come first, so that what is said outright overrides them.
+    let implied = directives.iter().flat_map(|directive| implied_directives(directive));
+    let directives: Vec<String> = implied.chain(directives.clone()).collect();
     let filter = if directives.is_empty() { "info".to_owned() } else { directives.join(",") };
     EnvFilter::try_new(&filter)
         .map_err(|error| format!("this is not a filter like `info`: {error}"))?;
@@ -176,6 +179,15 @@ fn log_directive(text: &str) -> Result<String, String> {
     directive.ok_or_else(|| {
         format!("{text:?} has no level; give error, warn, info, debug or trace, or MODULE=LEVEL")
     })
+}
+
+/// `regrow_coordinator` stands for all the crates that a coordinator is made of.
+fn implied_directives(directive: &str) -> Vec<String> {
+    let rest = directive.strip_prefix("regrow_coordinator");
+    let level = rest.filter(|rest| rest.is_empty() || rest.starts_with('='));
+    let for_each_part =
+        |level| ["cluster", "objects", "maintenance"].map(|part| format!("regrow_{part}{level}"));
+    level.into_iter().flat_map(for_each_part).collect()
 }
 
 /// `NAME=VALUE`.
@@ -247,6 +259,10 @@ mod tests {
             ("", "info"),
             ("info, regrow-node = warning,", "info,regrow_node=warn"),
             ("warn,regrow_node,h2", "warn,regrow_node,h2"),
+            (
+                "regrow-coordinator=warn",
+                "regrow_cluster=warn,regrow_objects=warn,regrow_maintenance=warn,regrow_coordinator=warn",
+            ),
             ("[put{key=a}]=debug", "[put{key=a}]=debug"),
         ] {
             assert_eq!(log_filter(typed).as_deref(), Ok(meant));

@@ -1,21 +1,19 @@
 //! Receives stripes from several nodes in step, and notices the one that holds the others up.
 
 use std::ops::Range;
-use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use regrow_codec::Projection;
-use regrow_proto::{ProjectRequest, ReadColumnRequest, Stripe};
 use regrow_types::checksum::ChecksumTable;
 use tokio::time::{Instant, timeout};
-use tonic::{Status, Streaming};
 
-use crate::inflow::SAMPLE_TIME;
-use crate::links::Link;
-use crate::{Failure, Fault, FaultKind, Holder, Layout, Links};
+use crate::{Failure, Fault, FaultKind, Holder, Layout, Nodes, Source};
+
+/// How often a wait checks whether a source has fallen behind.
+const CHECK_INTERVAL: Duration = Duration::from_millis(250);
 
 /// The longest wait for one message, even from a source that nothing can replace.
 const MESSAGE_TIMEOUT: Duration = Duration::from_secs(30);
@@ -32,15 +30,14 @@ const RECONNECTS: u32 = 3;
 pub(crate) struct Feed {
     pub holder: Holder,
     projection: Option<Projection>,
-    /// The link on which the stream was asked for.
-    link: Option<Arc<Link>>,
-    stream: Option<Streaming<Stripe>>,
+    source: Box<dyn Source>,
     table: Option<ChecksumTable>,
 }
 
 impl Feed {
-    pub fn new(holder: Holder, projection: Option<Projection>) -> Self {
-        Self { holder, projection, link: None, stream: None, table: None }
+    pub fn new(nodes: &dyn Nodes, holder: Holder, projection: Option<Projection>) -> Self {
+        let source = nodes.read_column(holder.clone(), projection.clone());
+        Self { holder, projection, source, table: None }
     }
 
     /// Sub-chunks in each message.
@@ -50,69 +47,13 @@ impl Feed {
             .map_or(layout.geometry().sub_chunks(), Projection::fragment_sub_chunks)
     }
 
-    /// Gives up the stream, and its connection.
-    fn reconnect(&mut self, links: &Links) {
-        self.stream = None;
-        if let Some(link) = self.link.take() {
-            links.replace_reads(&self.holder.peer, &link);
-        }
-    }
-
-    async fn open(&self, link: &Link, stripes: Range<usize>) -> Result<Streaming<Stripe>, Status> {
-        let disk = self.holder.peer.disk.0.to_vec();
-        let column = Some(self.holder.column.into());
-        let mut client = link.reads.clone();
-        let Some(projection) = &self.projection else {
-            let first_stripe = stripes.start as u32;
-            let request =
-                ReadColumnRequest { disk, column, first_stripe, stripes: stripes.len() as u32 };
-            return Ok(client.read_column(request).await?.into_inner());
-        };
-        let request = ProjectRequest {
-            disk,
-            column,
-            radix: projection.radix() as u32,
-            stride: projection.stride() as u32,
-            rows: projection.rows().to_vec(),
-        };
-        let mut stream = client.project(request).await?.into_inner();
-        // A projection always starts at the first stripe.
-        for _ in 0..stripes.start {
-            read(&mut stream, link).await?;
-        }
-        Ok(stream)
-    }
-
-    async fn receive(&mut self, links: &Links, stripes: Range<usize>) -> Result<Stripe, Status> {
-        let link = links.link(&self.holder.peer)?;
-        let stream = match self.stream.take() {
-            Some(stream) => stream,
-            None => {
-                self.link = Some(link.clone());
-                self.open(&link, stripes.clone()).await?
-            }
-        };
-        let stream = self.stream.insert(stream);
-        let message = read(stream, &link).await?;
-        if stripes.len() == 1 {
-            // Dropping a stream before its end resets it, and many resets end a connection.
-            stream.message().await?;
-        }
-        Ok(message)
-    }
-
     /// The first of `stripes`. Whole columns are verified here, against the write-time checksum,
     /// so no node has to be trusted. Fragments can only be verified by what they rebuild.
-    async fn next(
-        &mut self,
-        links: &Links,
-        layout: &Layout,
-        stripes: Range<usize>,
-    ) -> Result<Bytes, Failure> {
+    async fn next(&mut self, layout: &Layout, stripes: Range<usize>) -> Result<Bytes, Failure> {
         let stripe = stripes.start;
         let peer = self.holder.peer.clone();
         let column = self.holder.column;
-        let message = peer.wait(MESSAGE_TIMEOUT, self.receive(links, stripes)).await?;
+        let message = peer.wait(MESSAGE_TIMEOUT, self.source.next(stripes)).await?;
         let wrong = |what: &str| {
             Failure::new(FaultKind::Damaged, format!("it sent {what} for column {column}"))
         };
@@ -137,15 +78,6 @@ impl Feed {
             Err(wrong("wrong bytes"))
         }
     }
-}
-
-async fn read(stream: &mut Streaming<Stripe>, link: &Link) -> Result<Stripe, Status> {
-    let message =
-        stream.message().await?.ok_or_else(|| Status::unavailable("the stream ended early"))?;
-    link.counters.payload.add(message.data.len() as u64);
-    link.counters.disk.add(message.disk_bytes);
-    link.counters.metadata.add(message.metadata_bytes);
-    Ok(message)
 }
 
 /// When a feed that falls behind the others is given up as slow.
@@ -188,12 +120,12 @@ impl Gather {
     }
 
     /// The next stripe of each feed.
-    pub async fn next(&mut self, links: &Links, layout: &Layout) -> Result<Vec<Bytes>, Fault> {
+    pub async fn next(&mut self, nodes: &dyn Nodes, layout: &Layout) -> Result<Vec<Bytes>, Fault> {
         let stripes = self.stripes.clone();
         self.stripes.start += 1;
         let mut parts = vec![None; self.feeds.len()];
         loop {
-            if let Err((feed, failure)) = self.round(links, layout, &stripes, &mut parts).await {
+            if let Err((feed, failure)) = self.round(nodes, layout, &stripes, &mut parts).await {
                 let holder = &self.feeds[feed].holder;
                 if failure.kind == FaultKind::Slow {
                     holder.peer.shun();
@@ -204,7 +136,7 @@ impl Gather {
                 return Ok(parts.into_iter().flatten().collect());
             }
             for position in (0..parts.len()).filter(|&position| parts[position].is_none()) {
-                self.feeds[position].reconnect(links);
+                self.feeds[position].source.reconnect();
                 self.lags[position] = Duration::ZERO;
             }
             self.reconnects += 1;
@@ -215,7 +147,7 @@ impl Gather {
     /// Fills in `parts`, but for those whose feeds should get a new connection.
     async fn round(
         &mut self,
-        links: &Links,
+        nodes: &dyn Nodes,
         layout: &Layout,
         stripes: &Range<usize>,
         parts: &mut [Option<Bytes>],
@@ -224,7 +156,7 @@ impl Gather {
         let mut pending: FuturesUnordered<_> = (self.feeds.iter_mut().enumerate())
             .filter(|(position, _)| parts[*position].is_none())
             .map(|(position, feed)| {
-                let next = feed.next(links, layout, stripes.clone());
+                let next = feed.next(layout, stripes.clone());
                 async move { (position, next.await) }
             })
             .collect();
@@ -236,12 +168,12 @@ impl Gather {
             if count - pending.len() >= count / 2 && self.blame != Blame::Never {
                 half_at.get_or_insert(asked);
             }
-            let arrival = timeout(SAMPLE_TIME, pending.next()).await;
-            let excused = self.blame == Blame::UnlessSaturated && links.is_saturated();
+            let arrival = timeout(CHECK_INTERVAL, pending.next()).await;
+            let excused = self.blame == Blame::UnlessSaturated && nodes.is_saturated();
             self.doubts_connections |= excused;
             if half_at.is_some() && !excused {
                 // A pause of this process is no fault of a feed.
-                waited += asked.elapsed().min(SAMPLE_TIME);
+                waited += asked.elapsed().min(CHECK_INTERVAL);
             }
             if let Ok(arrival) = arrival {
                 let (position, part) = arrival.expect("a feed is pending");

@@ -1,24 +1,26 @@
 //! Writes, reads and rebuilds one segment across nodes. It knows no catalog: callers say where the
 //! columns are, and hear which nodes failed them.
 //!
+//! Every call to a node goes through the trait [`Nodes`], which [`grpc`] implements.
+//!
 //! Internal to Regrow: this crate's API may change in any release.
 
 mod codec;
 mod gather;
-mod inflow;
-mod links;
+pub mod grpc;
+mod nodes;
+mod order;
 mod peer;
 mod read;
 mod rebuild;
-mod remote;
-mod sink;
 mod write;
 
 pub use codec::{Codec, Codecs, Layout};
-pub use links::{Links, PeerTraffic};
+pub use nodes::{
+    Identity, Listed, Network, Nodes, PeerTraffic, Prober, ScrubProgress, Sink, Source, Stripe,
+};
+pub use order::{Order, Outcome, Pace, Purpose, Stopped};
 pub use peer::{Failure, Fault, FaultKind, Holder, Peer};
 pub use read::{Reader, Unreadable, verify_column};
-pub use rebuild::{Order, Outcome, Pace, Stopped, rebuild};
-pub use remote::{decode_order, encode_outcome, encode_traffic, rebuild_on_target};
-pub use sink::{Purpose, RemoteSink, Sink};
-pub use write::Writer;
+pub use rebuild::rebuild;
+pub use write::{Target, Writer};

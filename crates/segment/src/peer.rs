@@ -1,13 +1,13 @@
 //! Nodes as the data path sees them, and the ways in which they fail.
 
 use std::fmt;
-use std::future::Future;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use regrow_transport::Url;
-use regrow_types::{ColumnId, ColumnIndex, DiskId, NodeName, Zone};
+use regrow_types::{ColumnId, ColumnIndex, DiskId, Invalid, NodeName, Zone};
+use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tonic::{Code, Status};
 
@@ -52,14 +52,14 @@ impl Peer {
     }
 
     /// Waits for `call` to this node, but no longer than `limit` or than the node is up.
-    pub async fn wait<T>(
+    pub async fn wait<T, E: Into<Failure>>(
         &self,
         limit: Duration,
-        call: impl Future<Output = Result<T, Status>>,
+        call: impl Future<Output = Result<T, E>>,
     ) -> Result<T, Failure> {
         tokio::select! {
             biased;
-            answer = call => answer.map_err(Failure::from),
+            answer = call => answer.map_err(Into::into),
             () = self.gone.cancelled() => Err(Failure::new(FaultKind::Unreachable, "it has fallen silent")),
             () = tokio::time::sleep(limit) => {
                 self.shun();
@@ -109,6 +109,13 @@ pub struct Failure {
 impl Failure {
     pub fn new(kind: FaultKind, detail: impl Into<String>) -> Self {
         Self { kind, detail: detail.into() }
+    }
+}
+
+/// Of an answer that makes no sense.
+impl From<Invalid> for Failure {
+    fn from(error: Invalid) -> Self {
+        Self::new(FaultKind::Refused, error.0)
     }
 }
 

@@ -9,7 +9,7 @@ use regrow_types::ColumnIndex;
 
 use crate::codec::{compute, run};
 use crate::gather::{Blame, Feed, Gather};
-use crate::{Fault, FaultKind, Holder, Layout, Links};
+use crate::{Fault, FaultKind, Holder, Layout, Nodes};
 
 /// Too few columns of a stripe could be read.
 #[derive(Debug, thiserror::Error)]
@@ -21,7 +21,7 @@ pub struct Unreadable {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Standing {
+enum Trust {
     Good,
     Slow,
     /// It has failed before. Damage is often local, so it may still serve other stripes.
@@ -30,23 +30,28 @@ enum Standing {
 
 struct Candidate {
     holder: Holder,
-    standing: Standing,
+    trust: Trust,
     failed_at_stripe: Option<usize>,
 }
 
 /// Reads one whole column and verifies it here, so that its node need not be trusted.
-pub async fn verify_column(links: &Links, layout: &Layout, holder: Holder) -> Result<(), Fault> {
+pub async fn verify_column(
+    nodes: &dyn Nodes,
+    layout: &Layout,
+    holder: Holder,
+) -> Result<(), Fault> {
     let stripes = 0..layout.geometry().stripes();
-    let mut gather = Gather::new(vec![Feed::new(holder, None)], stripes.clone(), Blame::Never);
+    let mut gather =
+        Gather::new(vec![Feed::new(nodes, holder, None)], stripes.clone(), Blame::Never);
     for _ in stripes {
-        gather.next(links, layout).await?;
+        gather.next(nodes, layout).await?;
     }
     Ok(())
 }
 
 /// Streams a range of one segment. Every byte is verified against the write-time checksums.
 pub struct Reader {
-    links: Arc<Links>,
+    nodes: Arc<dyn Nodes>,
     layout: Layout,
     candidates: Vec<Candidate>,
     range: Range<usize>,
@@ -57,21 +62,21 @@ pub struct Reader {
 impl Reader {
     /// `doubtful` columns are known to be bad, and are tried only when nothing else is left.
     pub fn new(
-        links: Arc<Links>,
+        nodes: Arc<dyn Nodes>,
         layout: Layout,
         good: Vec<Holder>,
         doubtful: Vec<Holder>,
         range: Range<u64>,
     ) -> Self {
         let good = good.into_iter().map(|holder| {
-            (if holder.peer.is_shunned() { Standing::Slow } else { Standing::Good }, holder)
+            (if holder.peer.is_shunned() { Trust::Slow } else { Trust::Good }, holder)
         });
         let candidates = good
-            .chain(doubtful.into_iter().map(|holder| (Standing::Doubtful, holder)))
-            .map(|(standing, holder)| Candidate { holder, standing, failed_at_stripe: None })
+            .chain(doubtful.into_iter().map(|holder| (Trust::Doubtful, holder)))
+            .map(|(trust, holder)| Candidate { holder, trust, failed_at_stripe: None })
             .collect();
         let range = range.start as usize..range.end.min(layout.geometry().data_bytes()) as usize;
-        Self { links, layout, candidates, range, open: None, faults: Vec::new() }
+        Self { nodes, layout, candidates, range, open: None, faults: Vec::new() }
     }
 
     /// The faults that it has gone around since the last call.
@@ -110,7 +115,7 @@ impl Reader {
                 Some(open) => open,
                 None => self.choose(stripe)?,
             };
-            let parts = match gather.next(&self.links, &self.layout).await {
+            let parts = match gather.next(&*self.nodes, &self.layout).await {
                 Ok(parts) => parts,
                 Err(fault) => {
                     self.demote(fault, stripe);
@@ -142,10 +147,10 @@ impl Reader {
             .iter_mut()
             .filter(|candidate| candidate.holder.column == fault.holder.column)
         {
-            if fault.kind == FaultKind::Slow && candidate.standing == Standing::Good {
-                candidate.standing = Standing::Slow;
+            if fault.kind == FaultKind::Slow && candidate.trust == Trust::Good {
+                candidate.trust = Trust::Slow;
             } else {
-                candidate.standing = Standing::Doubtful;
+                candidate.trust = Trust::Doubtful;
                 candidate.failed_at_stripe = Some(stripe);
             }
         }
@@ -171,13 +176,13 @@ impl Reader {
             .iter()
             .filter(|candidate| candidate.failed_at_stripe != Some(stripe))
             .collect();
-        usable.sort_by_key(|candidate| (candidate.standing, candidate.holder.index()));
+        usable.sort_by_key(|candidate| (candidate.trust, candidate.holder.index()));
         let direct: Vec<&Candidate> = usable
             .iter()
             .copied()
             .filter(|candidate| needed.contains(&candidate.holder.index()))
             .collect();
-        let all_good = direct.iter().all(|candidate| candidate.standing == Standing::Good);
+        let all_good = direct.iter().all(|candidate| candidate.trust == Trust::Good);
         let unreadable =
             Unreadable { available: usable.len(), columns: code.n(), needed: code.k() };
         let chosen = if direct.len() == needed.len() && (all_good || usable.len() < code.k()) {
@@ -203,9 +208,9 @@ impl Reader {
         let feeds = sources
             .iter()
             .filter_map(holder)
-            .map(|candidate| Feed::new(candidate.holder.clone(), None))
+            .map(|candidate| Feed::new(&*self.nodes, candidate.holder.clone(), None))
             .collect();
-        let good = usable.iter().filter(|candidate| candidate.standing == Standing::Good).count();
+        let good = usable.iter().filter(|candidate| candidate.trust == Trust::Good).count();
         let slow = if good <= code.k() { Blame::Never } else { Blame::Always };
         Ok((Gather::new(feeds, stripes, slow), plan))
     }

@@ -1,69 +1,28 @@
 //! One attempt to rebuild or copy columns of a segment. The coordinator and the nodes both run it.
 
-use async_trait::async_trait;
 use bytes::Bytes;
 use futures::future::try_join_all;
 use regrow_codec::Plan;
+use regrow_types::ColumnIndex;
 use regrow_types::checksum::{ChecksumTable, Crc64};
-use regrow_types::{ColumnIndex, Fence};
 
 use crate::codec::{compute, run};
 use crate::gather::{Blame, Feed, Gather};
-use crate::{Failure, Fault, FaultKind, Holder, Layout, Links, Purpose, RemoteSink, Sink};
-
-/// What to rebuild, from what, and where to put it.
-#[derive(Debug, Clone)]
-pub struct Order {
-    pub fence: Fence,
-    pub layout: Layout,
-    /// The columns that may be read, best first. If the only target is among them, it is copied.
-    pub sources: Vec<Holder>,
-    pub targets: Vec<Holder>,
-    /// Read k whole columns even if fragments would do.
-    pub decode: bool,
-    /// Wait for slow sources, since there are no others.
-    pub patient: bool,
-    pub purpose: Purpose,
-}
-
-/// How an attempt ended.
-#[derive(Debug)]
-pub enum Outcome {
-    /// Every target matches its write-time checksum and is synced.
-    Done {
-        decoded: bool,
-    },
-    /// These sources failed, or sent wrong bytes.
-    BadSources(Vec<Fault>),
-    BadTarget(Fault),
-    Stopped,
-    /// No node is to blame.
-    Failed(String),
-}
-
-/// The attempt is not to go on.
-#[derive(Debug)]
-pub struct Stopped;
-
-/// Decides when an attempt may read more.
-#[async_trait]
-pub trait Pace: Sync {
-    async fn admit(&self, bytes: u64) -> Result<(), Stopped>;
-}
+use crate::{Failure, FaultKind, Holder, Nodes, Order, Outcome, Pace, Sink, Stopped, Target};
 
 /// Carries out `order`. `local`, if given, takes the first target's column in place of a connection.
 pub async fn rebuild(
-    links: &Links,
+    nodes: &dyn Nodes,
     order: &Order,
     local: Option<Box<dyn Sink>>,
     pace: &dyn Pace,
 ) -> Outcome {
-    let attempt = Attempt { links, order, pace };
+    let attempt = Attempt { nodes, order, pace };
     attempt.run(local).await.map_or_else(|outcome| outcome, |decoded| Outcome::Done { decoded })
 }
 
 struct Attempt<'a> {
-    links: &'a Links,
+    nodes: &'a dyn Nodes,
     order: &'a Order,
     pace: &'a dyn Pace,
 }
@@ -116,7 +75,8 @@ impl Attempt<'_> {
             .any(|(target, table)| table.column_checksum() != checksums[target.index()])
         {
             drop(sinks);
-            return Err(self.audit(plan.as_ref(), &gather, &received).await?);
+            let helpers = gather.feeds.iter().map(|feed| feed.holder.clone()).collect();
+            return Err(self.audit(plan.as_ref(), helpers, &received).await?);
         }
         try_join_all(
             sinks
@@ -136,13 +96,13 @@ impl Attempt<'_> {
         if let [target] = &targets[..]
             && let Some(original) = source(target.index())
         {
-            return Ok((None, vec![Feed::new(original, None)]));
+            return Ok((None, vec![Feed::new(self.nodes, original, None)]));
         }
         let indices = |holders: &[Holder]| holders.iter().map(Holder::index).collect::<Vec<_>>();
         let plan = layout.codec.plan(&indices(targets), &indices(sources), *decode);
         let plan = plan.map_err(|error| Outcome::Failed(error.to_string()))?;
         let feeds = plan.sources().iter().filter_map(|input| {
-            Some(Feed::new(source(input.column())?, input.projection().cloned()))
+            Some(Feed::new(self.nodes, source(input.column())?, input.projection().cloned()))
         });
         Ok((Some(plan.clone()), feeds.collect()))
     }
@@ -154,13 +114,10 @@ impl Attempt<'_> {
         let Order { fence, layout, targets, purpose, .. } = self.order;
         let remote = targets.iter().skip(usize::from(local.is_some()));
         let opens = remote.map(|target| {
-            RemoteSink::open(self.links, target.clone(), *fence, layout.geometry(), *purpose)
+            Target::open(self.nodes, target.clone(), *fence, layout.geometry(), *purpose)
         });
         let remote = try_join_all(opens).await.map_err(Outcome::BadTarget)?;
-        Ok(local
-            .into_iter()
-            .chain(remote.into_iter().map(|sink| Box::new(sink) as Box<dyn Sink>))
-            .collect())
+        Ok(local.into_iter().chain(remote.into_iter().map(|target| target.sink)).collect())
     }
 
     async fn next(&self, gather: &mut Gather, stripe: usize) -> Result<Vec<Bytes>, Outcome> {
@@ -168,7 +125,7 @@ impl Attempt<'_> {
         let sub_chunks: usize = gather.feeds.iter().map(|feed| feed.sub_chunks(layout)).sum();
         let bytes = sub_chunks * layout.geometry().sub_chunk_bytes(stripe);
         self.pace.admit(bytes as u64).await.map_err(|Stopped| Outcome::Stopped)?;
-        gather.next(self.links, layout).await.map_err(|fault| Outcome::BadSources(vec![fault]))
+        gather.next(self.nodes, layout).await.map_err(|fault| Outcome::BadSources(vec![fault]))
     }
 
     /// Finds the helpers behind a wrong result. A whole column can be verified, so each helper's
@@ -176,18 +133,18 @@ impl Attempt<'_> {
     async fn audit(
         &self,
         plan: Option<&Plan>,
-        gather: &Gather,
+        helpers: Vec<Holder>,
         received: &[Crc64],
     ) -> Result<Outcome, Outcome> {
         let geometry = self.order.layout.geometry();
         let projections =
             plan.iter().flat_map(|plan| plan.sources()).filter_map(|source| source.projection());
         let mut faults = Vec::new();
-        'helpers: for ((feed, projection), received) in
-            gather.feeds.iter().zip(projections).zip(received)
+        'helpers: for ((helper, projection), received) in
+            helpers.iter().zip(projections).zip(received)
         {
             let mut whole = Gather::new(
-                vec![Feed::new(feed.holder.clone(), None)],
+                vec![Feed::new(self.nodes, helper.clone(), None)],
                 0..geometry.stripes(),
                 Blame::Never,
             );
@@ -211,8 +168,8 @@ impl Attempt<'_> {
                 expected.update(&fragment);
             }
             if expected.value() != received.value() {
-                let detail = format!("it sent wrong fragments of column {}", feed.holder.column);
-                faults.push(feed.holder.fault(Failure::new(FaultKind::Damaged, detail)));
+                let detail = format!("it sent wrong fragments of column {}", helper.column);
+                faults.push(helper.fault(Failure::new(FaultKind::Damaged, detail)));
             }
         }
         if faults.is_empty() {

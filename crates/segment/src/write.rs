@@ -1,14 +1,39 @@
 //! Encodes a segment as it arrives, and streams its columns to their nodes.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures::future::join_all;
 use regrow_types::checksum::ChecksumTable;
-use regrow_types::{Geometry, SegmentDescription};
+use regrow_types::{Fence, Geometry, SegmentDescription};
 
 use crate::codec::{compute, run};
-use crate::{Codec, Failure, Fault, RemoteSink, Sink};
+use crate::{Codec, Failure, Fault, Holder, Nodes, Purpose, Sink};
+
+const OPEN_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// A column that its node has accepted, and that is being written.
+pub struct Target {
+    pub holder: Holder,
+    pub(crate) sink: Box<dyn Sink>,
+}
+
+impl Target {
+    pub async fn open(
+        nodes: &dyn Nodes,
+        holder: Holder,
+        fence: Fence,
+        geometry: Geometry,
+        purpose: Purpose,
+    ) -> Result<Self, Fault> {
+        let call = nodes.write_column(&holder, fence, geometry, purpose);
+        match holder.peer.wait(OPEN_TIMEOUT, call).await {
+            Ok(sink) => Ok(Self { holder, sink }),
+            Err(failure) => Err(holder.fault(failure)),
+        }
+    }
+}
 
 /// Writes one segment. A column that fails is dropped and the others go on: the caller decides how
 /// many are enough.
@@ -16,21 +41,21 @@ pub struct Writer {
     codec: Arc<Codec>,
     full: Geometry,
     data_bytes: u64,
-    sinks: Vec<RemoteSink>,
+    targets: Vec<Target>,
     /// For all n columns, written or not, so that a missing one can be checked when it is rebuilt.
     tables: Vec<ChecksumTable>,
     faults: Vec<Fault>,
 }
 
 impl Writer {
-    pub fn new(codec: Arc<Codec>, full: Geometry, sinks: Vec<RemoteSink>) -> Self {
+    pub fn new(codec: Arc<Codec>, full: Geometry, targets: Vec<Target>) -> Self {
         let tables = vec![ChecksumTable::default(); codec.code.n()];
-        Self { codec, full, data_bytes: 0, sinks, tables, faults: Vec::new() }
+        Self { codec, full, data_bytes: 0, targets, tables, faults: Vec::new() }
     }
 
-    /// The columns that have not failed.
-    pub fn sinks(&self) -> &[RemoteSink] {
-        &self.sinks
+    /// How many columns have not failed.
+    pub fn live_columns(&self) -> usize {
+        self.targets.len()
     }
 
     pub fn faults(&self) -> &[Fault] {
@@ -65,29 +90,32 @@ impl Writer {
         })
         .await;
 
-        let writes =
-            self.sinks.iter_mut().map(|sink| sink.write(columns[sink.holder.index()].clone()));
+        let writes = self
+            .targets
+            .iter_mut()
+            .map(|target| target.sink.write(columns[target.holder.index()].clone()));
         let outcomes = join_all(writes).await;
         self.drop_failed(outcomes);
     }
 
-    /// Ends the segment. The sinks that are left afterwards are synced.
+    /// Ends the segment. The targets that are left afterwards are synced.
     pub async fn seal(&mut self) -> SegmentDescription {
         let description = SegmentDescription {
             code: self.codec.stored.clone(),
             geometry: self.full.shortened_to(self.data_bytes),
             checksums: self.tables.iter().map(ChecksumTable::column_checksum).collect(),
         };
-        let outcomes = join_all(self.sinks.iter_mut().map(|sink| sink.seal(&description))).await;
+        let outcomes =
+            join_all(self.targets.iter_mut().map(|target| target.sink.seal(&description))).await;
         self.drop_failed(outcomes);
         description
     }
 
     fn drop_failed(&mut self, outcomes: Vec<Result<(), Failure>>) {
-        for (sink, outcome) in std::mem::take(&mut self.sinks).into_iter().zip(outcomes) {
+        for (target, outcome) in std::mem::take(&mut self.targets).into_iter().zip(outcomes) {
             match outcome {
-                Ok(()) => self.sinks.push(sink),
-                Err(failure) => self.faults.push(sink.holder.fault(failure)),
+                Ok(()) => self.targets.push(target),
+                Err(failure) => self.faults.push(target.holder.fault(failure)),
             }
         }
     }

@@ -1,26 +1,17 @@
 //! The invariants of the stored data, judged on the true state of the catalog and the disks.
 
+use regrow_catalog::File;
 use regrow_catalog::rows::{Change, Record};
-use regrow_catalog::{File, Revision};
 use regrow_types::SegmentId;
 
-use crate::clients::{KEYS, subject};
 use crate::disk::Disk;
 use crate::world::{World, at_once};
-
-#[derive(Default)]
-pub struct History {
-    /// By key: the last change that the catalog has shown.
-    committed: [Option<Record>; KEYS],
-    acknowledged: [Revision; KEYS],
-    deleted: [Revision; KEYS],
-}
 
 /// What a recovery would read of a disk. One that returns old, or after its release, brings collected
 /// records that no tombstone has waited for. The goal requires that they go.
 fn records<'a>(world: &World, disk: &'a Disk) -> impl Iterator<Item = &'a Record> {
     let is_outdated = disk.past.returned_old || disk.past.was_released;
-    let is_excused = move |id| is_outdated && at_once(world.catalog.record(id)).is_none();
+    let is_excused = move |id| is_outdated && at_once(world.catalog().record(id)).is_none();
     let present = disk.files.iter().filter_map(move |file| match *file {
         File::Record(id) if !disk.set_aside.contains(&id) && !is_excused(id) => Some(id),
         _ => None,
@@ -28,19 +19,8 @@ fn records<'a>(world: &World, disk: &'a Disk) -> impl Iterator<Item = &'a Record
     present.map(|id| &disk.bodies[&id])
 }
 
-/// A client has been told that `record` is safe.
-pub fn acknowledge(world: &World, key: usize, record: &Record) {
-    let covers =
-        |other: &Record| other.subject == record.subject && other.revision >= record.revision;
-    let copies =
-        world.disks.read().values().filter(|disk| disk.bodies.values().any(covers)).count();
-    assert!(copies > world.parity_columns, "{record:?} is acknowledged after {copies} copies");
-    let acknowledged = &mut world.history.borrow_mut().acknowledged[key];
-    *acknowledged = record.revision.max(*acknowledged);
-}
-
 pub fn invariants(world: &World) {
-    let catalog = &world.catalog;
+    let catalog = &world.catalog();
     let disks = world.disks.read();
     let segments = at_once(catalog.segments(None));
     for segment in segments.iter().filter(|segment| segment.is_sealed()) {
@@ -83,29 +63,25 @@ pub fn invariants(world: &World) {
         )
     };
     let records: Vec<_> = disks.values().flat_map(|disk| records(world, disk)).collect();
-    let history = &mut *world.history.borrow_mut();
-    for key in 0..KEYS {
-        let subject = subject(world, key);
-        let last = &mut history.committed[key];
-        if let Some(current) = at_once(catalog.current_record(&subject)).map(|entry| entry.record) {
+    for (key, history) in world.history.lock().keys.iter().enumerate() {
+        let subject = world.subject(key);
+        let last = history.committed.last();
+        if let Some(current) = world.current_record(key) {
             assert!(is_readable(&current, true), "{current:?} cannot be read");
-            let onward = last.as_ref().is_none_or(|last| last.revision <= current.revision);
-            assert!(onward, "{current:?} has come back after {last:?}");
-            if current.change == Change::Tombstone {
-                history.deleted[key] = current.revision;
-            }
-            *last = Some(current);
+            let latest = history.committed.iter().max_by_key(|record| record.revision);
+            let onward = latest.is_none_or(|latest| latest.revision <= current.revision);
+            assert!(onward, "{current:?} has come back after {latest:?}");
         } else {
-            let deleted = last.as_ref().is_none_or(|last| last.change == Change::Tombstone);
+            let deleted = last.is_none_or(|last| last.change == Change::Tombstone);
             assert!(deleted, "{last:?} has vanished");
         }
 
         let found = records.iter().copied().filter(|record| record.subject == subject);
         let newest = found.max_by_key(|record| record.revision);
-        let acknowledged = history.acknowledged[key];
+        let acknowledged = history.acknowledged;
         let right = match newest.filter(|record| record.change != Change::Tombstone) {
             Some(manifest) => manifest.revision >= acknowledged && is_readable(manifest, false),
-            None => history.deleted[key] >= acknowledged,
+            None => history.deleted() >= acknowledged,
         };
         assert!(right, "a recovery would find {newest:?}, though {acknowledged} was acknowledged");
     }

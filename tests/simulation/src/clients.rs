@@ -1,184 +1,145 @@
-//! Puts and deletes, and the copying of their records.
+//! Clients that put, get and delete, and check each answer against the history.
 
-use std::collections::BTreeSet;
-use std::rc::Rc;
+use std::collections::BTreeMap;
+use std::sync::Arc;
 
-use regrow_catalog::rows::{
-    Change, Manifest, Placement, Record, RecordEntry, Segment, Subject, Summary,
-};
-use regrow_catalog::{Catalog, Commit, Error, Result, Stored};
-use regrow_coordinator::decide::copies::Copies;
-use regrow_coordinator::decide::placement::{Zones, rank, record_holders};
-use regrow_types::{DiskId, Fence, Geometry, RecordId, SegmentId};
+use bytes::Bytes;
+use futures::{StreamExt, TryStreamExt, stream};
+use regrow_catalog::rows::{Change, Record};
+use regrow_cluster::{Error, Result};
+use regrow_objects::{Get, Objects, Piece, Put};
+use regrow_segment::Codecs;
+use regrow_types::{PoolName, RecordId};
 
-use crate::process::Process;
-use crate::time::ms;
-use crate::world::World;
+use crate::history::KEYS;
+use crate::world::{World, key_name};
 
-pub const KEYS: usize = 3;
-
-pub fn subject(world: &World, key: usize) -> Subject {
-    Subject::Object(world.pool.id, key.to_string().parse().unwrap())
+pub struct Client {
+    pub world: Arc<World>,
+    pub objects: Arc<Objects>,
 }
 
-pub fn tombstone(world: &World, key: usize) -> Record {
-    Record {
-        id: RecordId(world.time.id()),
-        revision: 0,
-        copies: world.parity_columns as u8 + 1,
-        subject: subject(world, key),
-        change: Change::Tombstone,
-    }
+/// An object's bytes follow from a seed, which is kept as its attribute.
+fn contents(seed: u64, size: u64) -> Bytes {
+    let mut bytes = vec![0; size as usize];
+    fastrand::Rng::with_seed(seed).fill(&mut bytes);
+    bytes.into()
 }
 
-pub async fn serve(process: Rc<Process>) {
-    let time = &process.world.time;
-    loop {
-        time.sleep(ms(time.below(3000))).await;
-        if time.is_calm() {
-            return;
-        }
-        let key = time.below(KEYS as u64) as usize;
-        let own = process.clone();
-        process.world.spawn(Some(&process), async move { drop(own.change(key).await) });
-    }
+/// Under faults a request may fail, but not in just any way.
+pub fn expect_passing(error: &Error) {
+    let is_defect = matches!(error, Error::Panicked(_) | Error::Invalid(_) | Error::OutOfRange(_));
+    assert!(!is_defect, "a request has failed with {error:?}");
 }
 
-fn too_few_nodes() -> Error {
-    Error::Unavailable("too few nodes".to_owned())
-}
-
-impl Process {
-    async fn change(&self, key: usize) -> Result<()> {
-        let world = &self.world;
+impl Client {
+    pub async fn make_a_request(self) {
         let time = &self.world.time;
-        let tombstone = tombstone(world, key);
-        let id = tombstone.id;
-        let mut event = "delete acknowledged";
-        let entry = if time.below(3) == 0 {
-            self.catalog.delete_object(&self.prepare(tombstone).await?).await?
-        } else {
-            event = "put acknowledged";
-            let outcome = self.put(tombstone).await;
-            while outcome.is_err() && self.catalog.abandon_upload(id).await.is_err() {
-                time.sleep(ms(1000)).await;
-            }
-            Some(outcome?)
+        let key = time.below(KEYS as u64) as usize;
+        let outcome = match time.below(6) {
+            0 => self.delete(key).await,
+            1 | 2 => self.get(key).await.map(drop),
+            _ => self.put(key).await,
         };
-        let (Some(entry), mut failed) = (entry, Vec::new()) else { return Ok(()) };
-        if self.send(&self.catalog, &entry, &mut failed).await?
-            || self.settle(&self.catalog, id, failed).await?
-        {
-            world.note(event, (key, id, entry.revision));
-            crate::check::acknowledge(world, key, &entry.row.record);
+        if let Err(error) = outcome {
+            expect_passing(&error);
+            self.world.note("request failed", (key, error));
         }
+    }
+
+    /// How many changes of `key` have been committed so far.
+    fn changes(&self, key: usize) -> usize {
+        self.world.history.lock().keys[key].committed.len()
+    }
+
+    fn changes_from(&self, key: usize, first: usize) -> Vec<Record> {
+        self.world.history.lock().keys[key].committed[first..].to_vec()
+    }
+
+    async fn put(&self, key: usize) -> Result<()> {
+        let world = &self.world;
+        let time = &world.time;
+        let full_segment =
+            || Codecs::default().get(&world.pool.code).unwrap().full_geometry(1).data_bytes();
+        let size = match time.below(4) {
+            0 => 0,
+            1 => full_segment() + 1 + time.below(300),
+            _ => 1 + time.below(300),
+        };
+        let seed = time.below(u64::MAX);
+        let request = Put {
+            pool: PoolName::default(),
+            key: key_name(key),
+            size: (time.below(2) == 0).then_some(size),
+            attributes: BTreeMap::from([("seed".to_owned(), seed.to_string())]),
+        };
+        let body = [Piece::Data(contents(seed, size)), Piece::End { checksum: None }];
+        let first = self.changes(key);
+        let receipt = self.objects.clone().put(request, stream::iter(body).map(Ok).boxed()).await?;
+        let changes = self.changes_from(key, first);
+        let record = changes.iter().find(|record| record.id == receipt.object.version);
+        self.acknowledge("put acknowledged", key, record.expect("the put was committed"));
         Ok(())
     }
 
-    async fn put(&self, record: Record) -> Result<Stored<RecordEntry>> {
-        let segments = self.world.time.pick(&[0u32, 1, 1, 2]);
-        let mut last = None;
-        for position in 0..segments {
-            last = Some(self.write_segment(SegmentId::new(record.id, position), last).await?);
-        }
-        let summary = Summary { size: segments.into(), checksum: 0, stored_unix_ms: 0 };
-        let manifest = Manifest { summary, segment_bytes: 1, attributes: Default::default() };
-        let commit = self.prepare(Record { change: Change::Manifest(manifest), ..record }).await?;
-        self.catalog.commit_object(&self.world.pool, &commit, last.as_ref()).await
+    async fn delete(&self, key: usize) -> Result<()> {
+        let first = self.changes(key);
+        self.objects.clone().delete(PoolName::default(), key_name(key)).await?;
+        // Its own tombstone is this one, or a later one.
+        let changes = self.changes_from(key, first);
+        let record = changes.iter().find(|record| record.change == Change::Tombstone);
+        self.acknowledge("delete acknowledged", key, record.expect("the delete was committed"));
+        Ok(())
     }
 
-    async fn write_segment(&self, id: SegmentId, previous: Option<Segment>) -> Result<Segment> {
-        let k = self.world.data_columns;
-        let r = self.world.parity_columns;
-        let roster = self.roster();
-        let fence = self.fence().await?;
-        let mut ranked = rank(roster.open(), &id.0);
-        let mut zones = Zones::of(&roster, [], r);
-        let mut streams: Vec<(DiskId, u64)> = Vec::new();
-        while streams.len() < k + r
-            && let Some(node) = zones.take(&mut ranked)
-        {
-            let run = self.wire.call(node.disk, move |disk| disk.open(fence)).await;
-            streams.extend(run.map(|run| (node.disk, run)));
-        }
-        let open: Vec<DiskId> = streams.iter().map(|&(disk, _)| disk).collect();
-        let members = roster.nodes().filter(|node| node.state.is_member()).map(|node| node.disk);
-        let disks = open.iter().copied().chain(members.filter(|disk| !open.contains(disk)));
-        let disks: Vec<_> = disks.chain(std::iter::repeat(DiskId::default())).take(k + r).collect();
-        let place = |&disk: &DiskId| Placement { disk, generation: 1, lost: !open.contains(&disk) };
-        let mut segment = Segment {
-            id,
-            pool: self.world.pool.id,
-            geometry: Geometry::full(k + r, k, 1, 0),
-            checksums: Vec::new(),
-            columns: disks.iter().map(place).collect(),
-            generation: 1,
-            crowded: Zones::of(&roster, disks, r).is_crowded(),
+    /// The client has been told that `record` is safe.
+    fn acknowledge(&self, event: &'static str, key: usize, record: &Record) {
+        let world = &self.world;
+        world.note(event, (key, record.id, record.revision));
+        let covers =
+            |other: &Record| other.subject == record.subject && other.revision >= record.revision;
+        let copies =
+            world.disks.read().values().filter(|disk| disk.bodies.values().any(covers)).count();
+        assert!(copies > world.parity_columns, "{record:?} is acknowledged after {copies} copies");
+        let acknowledged = &mut world.history.lock().keys[key].acknowledged;
+        *acknowledged = record.revision.max(*acknowledged);
+    }
+
+    /// Returns the version that it has read, which must have been current during the request.
+    pub async fn get(&self, key: usize) -> Result<Option<RecordId>> {
+        let before = self.changes(key);
+        let request = Get {
+            pool: PoolName::default(),
+            key: key_name(key),
+            offset: 0,
+            length: None,
+            avoid_node: None,
         };
-        (open.len() > k).then_some(()).ok_or_else(too_few_nodes)?;
-        self.catalog.begin_segment(self.session.get(), &segment, previous.as_ref()).await?;
-        for (index, (disk, run)) in streams.into_iter().enumerate() {
-            let column = segment.column_id(index);
-            let sealed = self.wire.call(disk, move |disk| disk.seal(column, fence, run)).await;
-            segment.columns[index].lost = sealed.is_none();
-        }
-        segment.checksums = vec![1; k + r];
-        let written = segment.columns.iter().filter(|placement| !placement.lost).count();
-        (written > k).then_some(segment).ok_or_else(too_few_nodes)
-    }
+        let outcome = self.objects.clone().get(request).await;
+        let candidates = self.changes_from(key, before.saturating_sub(1));
+        let mut download = match outcome {
+            Err(Error::NoSuchObject { .. }) => {
+                let was_absent = before == 0
+                    || candidates.iter().any(|record| record.change == Change::Tombstone);
+                assert!(was_absent, "key {key} is not found, though it has {candidates:?}");
+                return Ok(None);
+            }
+            outcome => outcome?,
+        };
+        let object = download.object;
+        let was_current = candidates.iter().any(|record| record.id == object.version);
+        assert!(was_current, "{object:?} is read in place of one of {candidates:?}");
 
-    async fn prepare(&self, record: Record) -> Result<Commit> {
-        let old = self.catalog.current_record(&record.subject).await?;
-        let preferred: Vec<_> = old.into_iter().flat_map(|old| old.holders.into_keys()).collect();
-        let copies = record.copies.into();
-        let holders = record_holders(&self.roster(), &record.id.0, &preferred, &[], copies);
-        (holders.len() == copies).then_some(Commit { record, holders }).ok_or_else(too_few_nodes)
-    }
-
-    pub async fn settle(
-        &self,
-        catalog: &Catalog,
-        id: RecordId,
-        mut failed: Vec<DiskId>,
-    ) -> Result<bool> {
-        for _ in 0..4 {
-            let Some(entry) = catalog.record(id).await? else { return Ok(true) };
-            let copies = Copies { roster: &self.roster(), written_off: &BTreeSet::new() };
-            let (needed, candidates) = copies.shortfall(&entry.row, &failed);
-            if needed == 0 {
-                return catalog.confirm_holders(id, &[], 0, |disk| copies.counts(disk)).await;
-            }
-            if candidates.is_empty() {
-                break;
-            }
-            match catalog.add_holders(id, &candidates, needed).await? {
-                Some(entry) if !self.send(catalog, &entry, &mut failed).await? => {}
-                _ => return Ok(true),
-            }
+        let whole = contents(object.attributes["seed"].parse().unwrap(), object.summary.size);
+        let mut rest = &whole[..];
+        // Piece by piece, since even a download that fails must serve no wrong byte.
+        while let Some(piece) = download.data.try_next().await? {
+            rest = rest
+                .strip_prefix(&piece[..])
+                .unwrap_or_else(|| panic!("wrong bytes in {object:?}"));
         }
-        Ok(false)
-    }
-
-    async fn send(
-        &self,
-        catalog: &Catalog,
-        entry: &Stored<RecordEntry>,
-        failed: &mut Vec<DiskId>,
-    ) -> Result<bool> {
-        let copies = Copies { roster: &self.roster(), written_off: &BTreeSet::new() };
-        let fence = Fence { revision: entry.revision, ..self.fence().await? };
-        let mut synced = Vec::new();
-        for (&disk, &has) in &entry.row.holders {
-            let is_up = copies.roster.state(disk).is_up();
-            if !has && is_up && !failed.contains(&disk) {
-                let record = entry.row.record.clone();
-                match self.wire.call(disk, move |disk| disk.put_record(record, fence)).await {
-                    Some(()) => synced.push(disk),
-                    None => failed.push(disk),
-                }
-            }
-        }
-        let counts = |disk| copies.counts(disk);
-        catalog.confirm_holders(entry.row.record.id, &synced, entry.revision, counts).await
+        assert!(rest.is_empty(), "{object:?} is short");
+        self.world.note("get checked", (key, object.version));
+        Ok(Some(object.version))
     }
 }

@@ -3,7 +3,8 @@
 use regrow_catalog::File;
 use regrow_types::DiskId;
 
-use crate::disk::{Deletion, Disk};
+use crate::disk::Disk;
+use crate::past::Deletion;
 use crate::world::{World, at_once};
 
 /// Judges the deletions of the last step.
@@ -18,10 +19,15 @@ pub fn check(world: &World) {
 }
 
 fn judge(world: &World, id: DiskId, deletion: &Deletion) {
-    let Deletion { file, pass_began } = *deletion;
+    let Deletion { file, revision } = *deletion;
+    // The pass cannot have begun before the revision that it read first.
+    let pass_began = world.revision_times.lock().range(..=revision).next_back().map(|(_, &at)| at);
+    let pass_began = pass_began.unwrap_or_default();
     let needed = match file {
-        File::Column(column) => at_once(world.catalog.segment(column.segment)).map(|_| 1),
-        File::Record(id) => at_once(world.catalog.record(id)).map(|it| it.row.record.copies.into()),
+        File::Column(column) => at_once(world.catalog().segment(column.segment)).map(|_| 1),
+        File::Record(id) => {
+            at_once(world.catalog().record(id)).map(|it| it.row.record.copies.into())
+        }
     };
     let Some(needed) = needed else { return };
     let is_same = |other: &File| match (file, *other) {
@@ -33,7 +39,8 @@ fn judge(world: &World, id: DiskId, deletion: &Deletion) {
     // No look can foresee a fault, so a copy that one has taken since the pass began counts. A copy
     // that another deletion has taken does not.
     let stands_in = |disk: &&Disk| {
-        let was_readable = disk.past.last_readable.iter().any(|&at| at >= pass_began);
+        let was_readable =
+            disk.past.seen_from.iter().any(|sight| sight.last_readable >= pass_began);
         let lately_destroyed = disk.past.destroyed.iter().filter(|(_, at)| **at >= pass_began);
         was_readable && disk.files.iter().chain(lately_destroyed.map(|(file, _)| file)).any(is_same)
     };

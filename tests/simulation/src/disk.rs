@@ -1,16 +1,27 @@
 //! A model of a disk and its node: which files it has, what ails it, and which orders it refuses.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 use std::time::Duration;
 
 use regrow_catalog::File;
 use regrow_catalog::rows::{self, Record};
-use regrow_coordinator::decide::disk::Condition;
-use regrow_coordinator::files::SET_ASIDE;
+use regrow_cluster::disk::Condition;
+use regrow_cluster::{Heartbeat, Space};
+use regrow_maintenance::{SET_ASIDE, split_record};
 use regrow_node::RecordOrders;
-use regrow_types::{ColumnId, Fence, RecordId};
+use regrow_segment::{Failure, FaultKind, Identity};
+use regrow_types::{ColumnId, Fence, RecordId, SessionId};
 
+use crate::column::Column;
+use crate::past::{Deletion, Past};
 use crate::time::Time;
+
+pub type Answer<T> = Result<T, Failure>;
+
+fn ensure(holds: bool, refusal: &str) -> Answer<()> {
+    if holds { Ok(()) } else { Err(Failure::new(FaultKind::Refused, refusal)) }
+}
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Ailment {
@@ -27,14 +38,7 @@ pub enum Ailment {
 struct Backup {
     files: BTreeSet<File>,
     set_aside: BTreeSet<RecordId>,
-    saved: Fence,
-}
-
-/// A file that an order has removed.
-pub struct Deletion {
-    pub file: File,
-    /// When the pass that gave the order began.
-    pub pass_began: Duration,
+    saved: Option<Fence>,
 }
 
 pub struct Disk {
@@ -42,6 +46,8 @@ pub struct Disk {
     pub files: BTreeSet<File>,
     /// Of every record that it has ever had.
     pub bodies: BTreeMap<RecordId, Record>,
+    /// Of every column that it has ever had.
+    pub columns: BTreeMap<ColumnId, Arc<Column>>,
     /// Records that a recovery passes over.
     pub set_aside: BTreeSet<RecordId>,
     /// Files that the node remembers as damaged.
@@ -56,10 +62,10 @@ pub struct Disk {
     /// Counts its starts.
     pub run: u64,
     pub findings: u64,
-    pub seen: Fence,
+    pub seen: Option<Fence>,
     pub past: Past,
-    time: Time,
-    saved: Fence,
+    time: Arc<Time>,
+    saved: Option<Fence>,
     backup: Backup,
     overtaking_deletes: Vec<(File, u64)>,
     /// Earlier orders to delete columns are void.
@@ -68,33 +74,13 @@ pub struct Disk {
     orders: Option<RecordOrders>,
 }
 
-/// What only the checks know of a disk.
-#[derive(Default)]
-pub struct Past {
-    /// Files that a fault has taken, and when. The catalog may rightly still count on them.
-    pub destroyed: BTreeMap<File, Duration>,
-    /// Those of them that went when the whole disk returned old.
-    pub rolled_back: BTreeSet<File>,
-    /// Those of these that an inventory has had the chance to miss.
-    pub inventoried: BTreeSet<File>,
-    /// Those that have yet to be judged.
-    pub deletions: Vec<Deletion>,
-    pub returned_old: bool,
-    pub was_released: bool,
-    /// When a coordinator could last have read it.
-    pub last_readable: [Duration; 2],
-    /// When it could last have written to it too.
-    pub last_sound: [Duration; 2],
-    /// As of the last step.
-    last_heartbeat: [Option<Condition>; 2],
-}
-
 impl Disk {
-    pub fn new(row: rows::Node, time: Time, ordered: bool) -> Self {
+    pub fn new(row: rows::Node, time: Arc<Time>, ordered: bool) -> Self {
         Self {
             row,
             files: BTreeSet::new(),
             bodies: BTreeMap::new(),
+            columns: BTreeMap::new(),
             set_aside: BTreeSet::new(),
             suspects: BTreeSet::new(),
             mounted: true,
@@ -103,10 +89,10 @@ impl Disk {
             ailment: None,
             run: 0,
             findings: 0,
-            seen: Fence::default(),
+            seen: None,
             past: Past::default(),
             time,
-            saved: Fence::default(),
+            saved: None,
             backup: Backup::default(),
             overtaking_deletes: Vec::new(),
             kept_at: 0,
@@ -121,7 +107,9 @@ impl Disk {
         self.seen = self.saved;
         self.overtaking_deletes.clear();
         self.kept_at = 0;
-        self.orders.iter_mut().for_each(|orders| *orders = RecordOrders::new(self.saved));
+        self.orders
+            .iter_mut()
+            .for_each(|orders| *orders = RecordOrders::new(self.saved.unwrap_or_default()));
     }
 
     pub fn back_up(&mut self) {
@@ -156,12 +144,18 @@ impl Disk {
         self.files.contains(&file) || self.past.destroyed.contains_key(&file)
     }
 
+    /// When it is no longer down, cut off or ailing.
+    pub fn trouble_ends(&self) -> Duration {
+        let ailing_until = self.ailment.map_or(Duration::ZERO, |(_, until)| until);
+        self.cut_until.into_iter().fold(self.down_until.max(ailing_until), Duration::max)
+    }
+
     fn suffers(&self, ailment: Ailment) -> bool {
         self.ailment.is_some_and(|(own, until)| own == ailment && self.time.now() < until)
     }
 
-    /// What its heartbeat says, if that reaches the coordinator.
-    pub fn heartbeat(&self, coordinator: usize, now: Duration) -> Option<Condition> {
+    /// What its heartbeat says of it, if that reaches the coordinator.
+    pub fn condition(&self, coordinator: usize, now: Duration) -> Option<Condition> {
         let is_heard = self.mounted && now >= self.down_until.max(self.cut_until[coordinator]);
         is_heard.then(|| match self.ailment.filter(|&(_, until)| now < until) {
             Some((Ailment::ReadOnly, _)) => Condition::Failing,
@@ -171,140 +165,167 @@ impl Disk {
     }
 
     pub fn answers(&self, coordinator: usize, now: Duration) -> bool {
-        self.heartbeat(coordinator, now).is_some() && !self.suffers(Ailment::Firewalled)
+        self.condition(coordinator, now).is_some() && !self.suffers(Ailment::Firewalled)
     }
 
     pub fn serves(&self, coordinator: usize, now: Duration) -> bool {
         self.answers(coordinator, now) && !self.suffers(Ailment::Unreadable)
     }
 
+    pub fn identity(&self) -> Identity {
+        let is_failing = self.writable().is_err();
+        Identity { disk: self.row.disk, session: SessionId(self.run.to_be_bytes()), is_failing }
+    }
+
+    pub fn heartbeat(&self, condition: Condition) -> Heartbeat {
+        Heartbeat {
+            name: self.row.name.clone(),
+            disk: self.row.disk,
+            session: self.identity().session,
+            url: self.row.url.parse().unwrap(),
+            zone: self.row.zone.clone(),
+            seen: self.seen,
+            space: Space { free_bytes: 1 << 40, capacity_bytes: 1 << 40, ..Space::default() },
+            findings: self.findings,
+            leaving: false,
+            condition,
+            problem: (condition != Condition::Up).then(|| "its disk ails".to_owned()),
+        }
+    }
+
     /// Notes in its past what it is good for at this moment.
     pub fn note_condition(&mut self, now: Duration) {
-        for coordinator in 0..2 {
-            let heartbeat = self.heartbeat(coordinator, now);
-            let before = std::mem::replace(&mut self.past.last_heartbeat[coordinator], heartbeat);
-            let Some(condition) = heartbeat else { continue };
-            // A firewall can be detected only from when the node behind it claims to be well.
-            if heartbeat != before || !self.suffers(Ailment::Firewalled) {
-                if condition != Condition::Unreadable {
-                    self.past.last_readable[coordinator] = now;
-                }
-                if condition == Condition::Up {
-                    self.past.last_sound[coordinator] = now;
-                }
-            }
+        let is_firewalled = self.suffers(Ailment::Firewalled);
+        for host in 0..2 {
+            let condition = self.condition(host, now);
+            self.past.seen_from[host].note(now, condition, is_firewalled);
         }
     }
 
-    fn writable(&self) -> Option<()> {
-        (!self.suffers(Ailment::ReadOnly) && !self.suffers(Ailment::Unreadable)).then_some(())
+    fn writable(&self) -> Answer<()> {
+        let is_failing = self.suffers(Ailment::ReadOnly) || self.suffers(Ailment::Unreadable);
+        ensure(!is_failing, "its disk takes no writes")
     }
 
-    fn admit(&mut self, fence: Fence) -> Option<()> {
-        (fence.epoch >= self.seen.epoch).then(|| {
-            self.seen = Fence { revision: self.seen.revision.max(fence.revision), ..fence }
-        })
+    fn admit(&mut self, fence: Fence) -> Answer<()> {
+        let seen = self.seen.unwrap_or(fence);
+        ensure(fence.cluster == seen.cluster, "it belongs to another cluster")?;
+        ensure(fence.epoch >= seen.epoch, "the epoch is stale")?;
+        self.seen = Some(Fence { revision: seen.revision.max(fence.revision), ..fence });
+        Ok(())
     }
 
-    pub fn adopt(&mut self, fence: Fence) -> Option<()> {
+    /// Admits `fence`, and remembers that across a restart if it can.
+    pub fn adopt(&mut self, fence: Fence) -> Answer<()> {
         self.admit(fence)?;
-        if self.writable().is_some() {
+        if self.writable().is_ok() {
             self.saved = self.seen;
         }
-        Some(())
+        Ok(())
     }
 
-    fn check_order(&mut self, id: RecordId, fence: Fence) -> Option<()> {
-        self.orders.as_mut().is_none_or(|orders| orders.admit(id, fence)).then_some(())
+    fn is_in_order(&mut self, id: RecordId, fence: Fence) -> bool {
+        self.orders.as_mut().is_none_or(|orders| orders.admit(id, fence))
     }
 
-    /// Whether the file is found intact. A change of mind about it is a finding.
-    pub fn read(&mut self, file: File) -> bool {
+    /// Succeeds if the file is found intact. A change of mind about it is a finding.
+    fn read(&mut self, file: File) -> Answer<()> {
         if !self.files.contains(&file) {
-            return false;
+            return Err(Failure::new(FaultKind::Missing, "it has no such file"));
         }
-        let intact = !self.suffers(Ailment::Misreading);
-        let is_news = if intact { self.suspects.remove(&file) } else { self.suspects.insert(file) };
+        let is_intact = !self.suffers(Ailment::Misreading);
+        let is_news =
+            if is_intact { self.suspects.remove(&file) } else { self.suspects.insert(file) };
         self.findings += u64::from(is_news);
-        intact
-    }
-
-    pub fn read_record(&mut self, id: RecordId) -> Option<Vec<u8>> {
-        self.read(File::Record(id)).then_some(())?;
-        let mark = self.set_aside.contains(&id).then_some(SET_ASIDE);
-        Some(mark.into_iter().chain(rows::encode(&self.bodies[&id])).collect())
-    }
-
-    pub fn scrub(&mut self) {
-        for file in self.files.clone() {
-            self.read(file);
+        if is_intact {
+            Ok(())
+        } else {
+            Err(Failure::new(FaultKind::Damaged, "the file is damaged"))
         }
+    }
+
+    pub fn read_column(&mut self, id: ColumnId) -> Answer<Arc<Column>> {
+        self.read(File::Column(id))?;
+        Ok(self.columns[&id].clone())
+    }
+
+    pub fn read_record(&mut self, id: RecordId) -> Answer<Vec<u8>> {
+        self.read(File::Record(id))?;
+        let mark = self.set_aside.contains(&id).then_some(SET_ASIDE);
+        Ok(mark.into_iter().chain(rows::encode(&self.bodies[&id])).collect())
+    }
+
+    /// Returns how many files are found damaged.
+    pub fn scrub(&mut self) -> u64 {
         self.findings += 1;
+        self.files.clone().into_iter().filter(|&file| self.read(file).is_err()).count() as u64
     }
 
     /// Opens a stream for a column. It lasts as long as the run that this returns.
-    pub fn open(&mut self, fence: Fence) -> Option<u64> {
+    pub fn open(&mut self, fence: Fence) -> Answer<u64> {
         self.writable()?;
-        self.admit(fence).map(|()| self.run)
+        self.admit(fence)?;
+        Ok(self.run)
     }
 
-    pub fn seal(&mut self, column: ColumnId, fence: Fence, run: u64) -> Option<()> {
-        self.writable().filter(|()| run == self.run)?;
-        self.store(File::Column(column), fence)
+    pub fn seal(&mut self, id: ColumnId, column: Column, fence: Fence, run: u64) -> Answer<()> {
+        self.writable()?;
+        ensure(run == self.run, "the node has restarted")?;
+        self.store(File::Column(id), fence)?;
+        self.columns.insert(id, Arc::new(column));
+        Ok(())
     }
 
-    pub fn put_record(&mut self, record: Record, fence: Fence) -> Option<()> {
-        let id = record.id;
+    pub fn put_record(&mut self, id: RecordId, body: &[u8], fence: Fence) -> Answer<()> {
         self.writable()?;
         self.adopt(fence)?;
-        self.check_order(id, fence).or(self.files.contains(&File::Record(id)).then_some(()))?;
-        self.bodies.insert(id, record);
+        let is_harmless = self.is_in_order(id, fence) || self.files.contains(&File::Record(id));
+        ensure(is_harmless, "a later order has overtaken this one")?;
+        let (is_set_aside, record) = split_record(body);
+        self.bodies.insert(id, rows::decode(record).unwrap());
         self.store(File::Record(id), fence)?;
-        self.set_aside.remove(&id);
-        Some(())
+        if is_set_aside {
+            self.set_aside.insert(id);
+        } else {
+            self.set_aside.remove(&id);
+        }
+        Ok(())
     }
 
-    pub fn put_body(&mut self, id: RecordId, body: &[u8], fence: Fence) -> Option<()> {
-        let marked = body.strip_prefix(&[SET_ASIDE]);
-        self.put_record(rows::decode(marked.unwrap_or(body)).unwrap(), fence)?;
-        self.set_aside.extend(marked.map(|_| id));
-        Some(())
-    }
-
-    fn store(&mut self, file: File, fence: Fence) -> Option<()> {
+    fn store(&mut self, file: File, fence: Fence) -> Answer<()> {
         let overtook =
             |&(deleted, revision): &(File, u64)| deleted == file && revision > fence.revision;
-        (!self.overtaking_deletes.iter().any(overtook)).then(|| {
-            self.past.destroyed.remove(&file);
-            self.past.rolled_back.remove(&file);
-            self.suspects.remove(&file);
-            self.files.insert(file);
-        })
+        ensure(!self.overtaking_deletes.iter().any(overtook), "the file was deleted on its way")?;
+        self.past.destroyed.remove(&file);
+        self.past.rolled_back.remove(&file);
+        self.suspects.remove(&file);
+        self.files.insert(file);
+        Ok(())
     }
 
-    pub fn keep(&mut self, column: ColumnId, fence: Fence) -> Option<()> {
+    pub fn keep(&mut self, column: ColumnId, fence: Fence) -> Answer<()> {
         self.adopt(fence)?;
         self.kept_at = self.kept_at.max(fence.revision);
-        self.files.contains(&File::Column(column)).then_some(())
+        ensure(self.files.contains(&File::Column(column)), "it has no such file")
     }
 
-    pub fn delete(&mut self, files: Vec<File>, fence: Fence, pass_began: Duration) -> Option<()> {
+    pub fn delete(&mut self, files: Vec<File>, fence: Fence) -> Answer<()> {
         self.adopt(fence)?;
         self.writable()?;
-        let mut outcome = Some(());
+        let mut is_complete = true;
         for file in files {
             let is_current = match file {
-                File::Record(id) => self.check_order(id, fence).is_some(),
+                File::Record(id) => self.is_in_order(id, fence),
                 File::Column(_) => fence.revision >= self.kept_at,
             };
             if !is_current {
-                outcome = None;
+                is_complete = false;
             } else if self.files.remove(&file) {
-                self.past.deletions.push(Deletion { file, pass_began });
+                self.past.deletions.push(Deletion { file, revision: fence.revision });
             } else {
                 self.overtaking_deletes.push((file, fence.revision));
             }
         }
-        outcome
+        ensure(is_complete, "a later order has overtaken this one")
     }
 }

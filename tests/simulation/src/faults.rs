@@ -1,91 +1,97 @@
 //! What goes wrong, until the schedule calms down.
 
-use std::rc::Rc;
 use std::time::Duration;
 
-use regrow_catalog::rows::Duty;
 use regrow_types::DiskId;
 
 use crate::disk::{Ailment, Disk};
-use crate::goal;
-use crate::process::Process;
-use crate::time::ms;
-use crate::world::{World, at_once};
+use crate::schedule::{LEASE, Schedule};
+use crate::time::{Time, ms};
+use crate::world::World;
+use crate::{goal, operator};
 
-/// How long a session outlasts the last sign of its coordinator.
-const LEASE: Duration = ms(1000);
+pub struct Faults {
+    /// How many of the kinds of fault are drawn.
+    kinds: u64,
+    has_drained: bool,
+    has_destroyed: bool,
+}
 
-pub async fn inflict(world: Rc<World>) {
-    let time = &world.time;
-    let mut processes = [0, 1].map(|host| Process::start(&world, host));
-    let mut drained = false;
-    let mut destroyed = false;
-    // In some schedules nothing is lost but a few files, so that more work meets the other faults.
-    let kinds = time.pick(&[12, 18, 18]);
-    loop {
-        time.sleep(ms(time.below(2500))).await;
-        if time.is_calm() {
-            return;
-        }
+impl Faults {
+    pub fn new(time: &Time) -> Self {
+        // In some schedules nothing is lost but a few files, so that more work meets the other faults.
+        Self { kinds: time.pick(&[12, 18, 18]), has_drained: false, has_destroyed: false }
+    }
+
+    pub fn inflict(&mut self, schedule: &mut Schedule) {
+        let world = &schedule.world.clone();
+        let time = &world.time;
         if time.below(4) == 0 {
             world.disks.write().values_mut().for_each(Disk::back_up);
         }
-        let host = time.below(2) as usize;
-        let process = processes[host].clone();
+        let number = time.below(2) as usize;
+        let host = &mut schedule.hosts[number];
+        let link = host.process.link.clone();
         let length = ms(time.below(7000));
         let until = time.now() + length;
-        let mut disks = mounted(&world);
+        let lose_session = || {
+            if length >= LEASE {
+                link.expire_sessions(LEASE);
+            }
+        };
+        let mut disks = world.mounted();
         time.shuffle(&mut disks);
         let disk = disks[0];
-        let fault = match time.below(kinds) {
+        let fault = match time.below(self.kinds) {
             0 => {
-                process.crashed.set(true);
-                lose_session(&process, LEASE);
-                processes[host] = Process::start(&world, host);
+                schedule.crash(number);
                 "coordinator crashed"
             }
             1 | 2 => {
-                process.frozen_until.set(until.max(process.frozen_until.get()));
-                lose_session(&process, length);
+                host.frozen_until = host.frozen_until.max(until);
+                lose_session();
                 "coordinator paused"
             }
             3 => {
-                *process.link.cut_until.lock() = until;
-                lose_session(&process, length);
+                *link.cut_until.lock() = until;
+                lose_session();
                 "cut from the catalog"
             }
             4 => {
                 let all = time.below(2) == 0;
                 for &disk in disks.iter().filter(|_| all || time.below(3) == 0) {
-                    world.disk(disk).cut_until[host] = until;
+                    world.disk(disk).cut_until[number] = until;
                 }
                 "cut from nodes"
             }
             5 => {
-                process.skew.set(ms(time.pick(&[0, 2000, 60_000, 86_400_000])));
+                host.jump_clock(ms(time.pick(&[2000, 60_000, 86_400_000])));
                 "clock jumped"
             }
-            6 if !std::mem::replace(&mut drained, true) => {
-                at_once(world.catalog.set_duty(disk, &[Duty::Active], Duty::Draining));
+            6 if !self.has_drained => {
+                self.has_drained = true;
+                let name = world.disk(disk).row.name.clone();
+                schedule.send(number, |parts| operator::drain(parts, name));
                 "node drained"
             }
             // A whole cluster survives r losses. One that is not, with puts of k + 1 columns, one.
-            7..=9 if goal::is_whole(&world) => {
-                disks[..world.parity_columns].iter().for_each(|&disk| destroy(&world, disk));
-                destroyed = true;
+            7..=9 if goal::is_whole(world) => {
+                self.has_destroyed = true;
+                disks[..world.parity_columns].iter().for_each(|&disk| destroy(world, disk));
                 "r disks harmed"
             }
-            7 | 8 if !std::mem::replace(&mut destroyed, true) => {
-                destroy(&world, disk);
+            7 | 8 if !self.has_destroyed => {
+                self.has_destroyed = true;
+                destroy(world, disk);
                 "one disk harmed"
             }
             12..=14 => {
-                take_away(&world, disk);
+                take_away(world, disk);
                 "one disk away"
             }
             15 | 16 => {
                 let count = world.parity_columns + 1 + time.below(2) as usize;
-                disks[..count].iter().for_each(|&disk| take_away(&world, disk));
+                disks[..count].iter().for_each(|&disk| take_away(world, disk));
                 "more than r disks away"
             }
             17 => {
@@ -100,18 +106,7 @@ pub async fn inflict(world: Rc<World>) {
                 "node crashed"
             }
         };
-        world.note(fault, (host, disk, length));
-    }
-}
-
-fn mounted(world: &World) -> Vec<DiskId> {
-    world.disks.read().values().filter(|disk| disk.mounted).map(|disk| disk.row.disk).collect()
-}
-
-fn lose_session(process: &Process, absence: Duration) {
-    let session = process.session.get();
-    if absence >= LEASE {
-        process.world.after(LEASE, move |world| at_once(world.catalog.close_session(session)));
+        world.note(fault, (number, disk, length));
     }
 }
 
@@ -141,7 +136,7 @@ fn destroy(world: &World, id: DiskId) {
 }
 
 /// Makes a disk useless, mostly for a while. It keeps its files.
-fn take_away(world: &Rc<World>, id: DiskId) {
+fn take_away(world: &World, id: DiskId) {
     use Ailment::*;
     let time = &world.time;
     let length = ms(time.below(9000));

@@ -2,16 +2,16 @@
 
 use std::collections::BTreeSet;
 
-use regrow_catalog::rows::{Duty, Segment, Trash};
+use regrow_catalog::rows::{Change, Duty, Record, Segment, Trash};
 use regrow_catalog::{Commit, File};
-use regrow_types::DiskId;
+use regrow_types::{DiskId, RecordId};
 
-use crate::clients::{KEYS, subject, tombstone};
+use crate::history::KEYS;
 use crate::world::{World, at_once};
 
 /// Whether all that is needed has every column and copy, and nothing is on its way.
 pub fn is_whole(world: &World) -> bool {
-    let catalog = &world.catalog;
+    let catalog = &world.catalog();
     let disks = world.disks.read();
     let has = |disk: DiskId, file| disks.get(&disk).is_some_and(|disk| disk.files.contains(&file));
     let segments_whole = at_once(catalog.segments(None)).iter().all(|segment| {
@@ -34,7 +34,7 @@ pub fn is_whole(world: &World) -> bool {
 /// Whole, and with no file or row to spare but the listed strays of disks that returned old. The
 /// error says what is left.
 pub fn converged(world: &World) -> Result<(), String> {
-    let catalog = &world.catalog;
+    let catalog = &world.catalog();
     let disks = world.disks.read();
     let ensure = |holds: bool, what: &str| holds.then_some(()).ok_or_else(|| what.to_owned());
     ensure(at_once(catalog.uploads()).is_empty(), "an upload")?;
@@ -43,8 +43,7 @@ pub fn converged(world: &World) -> Result<(), String> {
     ensure(at_once(catalog.tombstones(None)).is_empty(), "a tombstone")?;
 
     let mut live = BTreeSet::from([world.pool.record]);
-    let current = |key| at_once(catalog.current_record(&subject(world, key)));
-    live.extend((0..KEYS).filter_map(current).map(|entry| entry.record.id));
+    live.extend((0..KEYS).filter_map(|key| world.current_record(key)).map(|record| record.id));
     let mut wanted = BTreeSet::new();
     for &id in &live {
         let holders = at_once(catalog.record(id)).unwrap().row.holders;
@@ -95,14 +94,17 @@ pub fn remove_lost_objects(world: &World) {
         });
         indices.collect::<BTreeSet<_>>().len() < world.data_columns
     };
-    let mut lost = at_once(world.catalog.segments(None));
+    let mut lost = at_once(world.catalog().segments(None));
     lost.retain(is_lost);
     for key in 0..KEYS {
-        if let Some(current) = at_once(world.catalog.current_record(&subject(world, key)))
-            && lost.iter().any(|segment| segment.id.version() == current.record.id)
+        if let Some(current) = world.current_record(key)
+            && lost.iter().any(|segment| segment.id.version() == current.id)
         {
-            let commit = Commit { record: tombstone(world, key), holders: Vec::new() };
-            at_once(world.catalog.delete_object(&commit));
+            let id = RecordId(world.time.id());
+            let tombstone = Record { id, revision: 0, change: Change::Tombstone, ..current };
+            let commit = Commit { record: tombstone, holders: Vec::new() };
+            at_once(world.catalog().delete_object(&commit));
+            world.note_commit();
             world.note("lost object removed", key);
         }
     }
@@ -112,8 +114,8 @@ pub fn remove_lost_objects(world: &World) {
 pub fn remove_strays(world: &World) -> bool {
     let mut found = false;
     for &disk in world.disks.read().keys() {
-        for (file, _) in at_once(world.catalog.strays(disk, None)) {
-            at_once(world.catalog.discard(&[file], disk));
+        for (file, _) in at_once(world.catalog().strays(disk, None)) {
+            at_once(world.catalog().discard(&[file], disk));
             world.note("stray removed", (disk, file));
             found = true;
         }

@@ -1,31 +1,36 @@
 //! Two coordinators share a catalog and a few model nodes, under faults drawn from one seed.
 //!
-//! The catalog's operations and the decisions are the product's own. The loops that join them
-//! follow the coordinator's, with each call to the store or a node a point where others can step in.
-//! It is a crate of its own so that it alone is built with optimisation.
-
+//! The coordinators are the product's own code, from the admission of a node to the bytes of a
+//! rebuilt column. Only their clocks, their store and their calls to nodes are simulated.
 #![cfg(test)]
 
 mod check;
 mod clients;
+mod column;
+mod deaths;
 mod deletions;
 mod disk;
-mod duties;
 mod faults;
+mod flaw;
 mod goal;
+mod history;
+mod host;
 mod margin;
 mod network;
-mod process;
-mod repair;
+mod operator;
+mod past;
 mod scale;
+mod schedule;
 mod store;
+mod story;
 mod time;
+mod wire;
 mod world;
 
 use std::collections::BTreeMap;
 use std::panic::catch_unwind;
 
-use world::{Flaw, World};
+use flaw::Flaw;
 
 fn number(variable: &str) -> Option<u64> {
     std::env::var(variable).ok().map(|text| text.parse().expect("the variable is a number"))
@@ -38,7 +43,7 @@ fn the_invariants_hold_at_every_step_and_the_cluster_converges() {
     let first = replay.unwrap_or(0);
     let mut totals = BTreeMap::<_, u64>::new();
     for seed in first..first + count {
-        let counts = catch_unwind(|| World::run(seed, None, replay.is_some() && count == 1))
+        let counts = catch_unwind(|| story::run(seed, None, replay.is_some() && count == 1))
             .unwrap_or_else(|_| panic!("replay it with REGROW_SIMULATION_SEED={seed}"));
         counts.into_iter().for_each(|(event, count)| *totals.entry(event).or_default() += count);
     }
@@ -47,6 +52,7 @@ fn the_invariants_hold_at_every_step_and_the_cluster_converges() {
     for event in [
         "put acknowledged",
         "delete acknowledged",
+        "get checked",
         "column rebuilt",
         "term begun",
         "spare copy deleted",
@@ -55,12 +61,13 @@ fn the_invariants_hold_at_every_step_and_the_cluster_converges() {
         assert!(count < 100 || totals[event] > count / 2, "too few of: {event}");
     }
     assert!(count < 100 || totals["stray removed"] > 0);
+    assert!(count < 100 || totals["recovered at once"] > count / 10);
 }
 
 #[test]
 fn a_seed_replays_exactly() {
-    assert_eq!(World::run(7, None, false), World::run(7, None, false));
-    assert_ne!(World::run(7, None, false), World::run(8, None, false));
+    assert_eq!(story::run(7, None, false), story::run(7, None, false));
+    assert_ne!(story::run(7, None, false), story::run(8, None, false));
 }
 
 #[test]
@@ -79,7 +86,7 @@ fn each_planted_flaw_is_caught() {
     ];
     for (flaw, complaint) in flaws {
         let caught = (0..2000).find(|&seed| {
-            catch_unwind(|| World::run(seed, Some(flaw), false)).is_err_and(|panic| {
+            catch_unwind(|| story::run(seed, Some(flaw), false)).is_err_and(|panic| {
                 let text = panic.downcast_ref::<String>();
                 text.is_some_and(|text| text.to_lowercase().contains(complaint))
             })

@@ -5,10 +5,11 @@ use std::time::Duration;
 
 use regrow_catalog::File;
 use regrow_catalog::rows::Segment;
-use regrow_coordinator::survey::{self, Degraded};
+use regrow_cluster::Cluster;
+use regrow_maintenance::survey::{self, Degraded};
 
 use crate::disk::Disk;
-use crate::process::{Process, TIMING};
+use crate::host::{Host, Process, TIMING};
 use crate::scale;
 use crate::world::at_once;
 
@@ -19,24 +20,27 @@ fn detection_time() -> Duration {
 
 /// Compares the margins that `status` would take its figure from with the truth. It goes segment by
 /// segment, so that a worse segment hides no error.
-pub fn check(process: &Process) {
+pub fn check(host: &Host, cluster: &Cluster) {
+    let process = &*host.process;
     let world = &process.world;
     let since = world.time.now().saturating_sub(detection_time());
+    let view = cluster.view();
     // A coordinator that was paused has noticed nothing, and one without the catalog gives no status.
-    if process.frozen_until.get() > since || process.refreshed.get() <= since {
+    let knows_all_disks = view.rows.len() == at_once(world.catalog().nodes()).len();
+    if host.frozen_until > since || !knows_all_disks {
         return;
     }
     let parity = world.parity_columns as i32;
-    let segments = at_once(world.catalog.segments(None));
+    let segments = at_once(world.catalog().segments(None));
     let harmed: Vec<_> = (segments.iter().filter(|segment| segment.is_sealed()))
         .map(|segment| (segment.id, truth(process, segment, since)))
-        .filter(|&(id, truth)| truth < parity && !at_once(world.catalog.is_retired(id.version())))
+        .filter(|&(id, truth)| truth < parity && !at_once(world.catalog().is_retired(id.version())))
         .collect();
     if harmed.is_empty() {
         return;
     }
     let none = BTreeSet::new();
-    let survey = scale::at_once(survey::degraded(&world.catalog, &process.roster(), &none, &none));
+    let survey = scale::at_once(survey::degraded(&world.catalog(), &view.roster, &none, &none));
     let survey = survey.unwrap();
     for (id, truth) in harmed {
         let claim = survey.iter().find(|found| found.id == id).map_or(parity, Degraded::margin);
@@ -55,8 +59,8 @@ fn truth(process: &Process, segment: &Segment, since: Duration) -> i32 {
         if let Some(disk) =
             disks.get(&placed.disk).filter(|disk| may_be_thought_to_hold(disk, file))
         {
-            readable += i32::from(disk.past.last_readable[host] >= since);
-            sound += i32::from(disk.past.last_sound[host] >= since);
+            readable += i32::from(disk.past.seen_from[host].last_readable >= since);
+            sound += i32::from(disk.past.seen_from[host].last_sound >= since);
         }
     }
     // What can be read is not lost, even if only from failing disks.

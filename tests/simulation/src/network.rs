@@ -1,149 +1,251 @@
-//! The calls from a coordinator to the model nodes: slow, sometimes cut, and apt to arrive late.
+//! The product's calls to nodes, answered by the model disks.
 
-use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::Arc;
-use std::time::Duration;
 
 use async_trait::async_trait;
-use parking_lot::{Mutex, RwLock};
-use regrow_catalog::rows::Segment;
-use regrow_catalog::{File, Revision};
-use regrow_coordinator::Error;
-use regrow_coordinator::decide::Roster;
-use regrow_coordinator::files::{Finding, Listed, Nodes, Rigor};
-use regrow_types::{ColumnId, DiskId, Fence, RecordId, SegmentDescription};
+use bytes::Bytes;
+use futures::StreamExt;
+use futures::stream::{self, BoxStream};
+use regrow_catalog::File;
+use regrow_codec::Projection;
+use regrow_segment::{
+    Failure, FaultKind, Holder, Identity, Listed, Network, Nodes, Order, Outcome, Pace, Peer,
+    PeerTraffic, Prober, Purpose, ScrubProgress, Sink, Source, Stripe, rebuild,
+};
+use regrow_transport::Url;
+use regrow_types::{ColumnId, DiskId, Fence, Geometry, RecordId, SegmentDescription};
 
-use crate::disk::Disk;
-use crate::time::Time;
-use crate::world::Flaw;
+use crate::column::Column;
+use crate::disk::{Answer, Disk};
+use crate::flaw::Flaw;
+use crate::wire::{Wire, no_answer};
+use crate::world::at_once;
 
 /// Small, so that a listing is not a snapshot.
 const PAGE: usize = 6;
 
-/// A call whose sender has given up on it.
-pub struct LateCall {
-    pub disk: DiskId,
-    pub run: u64,
-    pub request: Box<dyn FnOnce(&mut Disk) + Send>,
-}
-
-pub struct Wire {
-    pub time: Time,
-    pub disks: Arc<RwLock<BTreeMap<DiskId, Disk>>>,
-    pub late_calls: Arc<Mutex<Vec<LateCall>>>,
-    /// Which of the two hosts the coordinator runs on.
-    pub host: usize,
-    pub roster: Mutex<Arc<Roster>>,
-}
-
-impl Wire {
-    /// `None` if it was refused or not answered. It may then have happened, or happen much later.
-    pub async fn call<T: Send>(
-        &self,
-        id: DiskId,
-        request: impl FnOnce(&mut Disk) -> Option<T> + Send + 'static,
-    ) -> Option<T> {
-        let time = &self.time;
-        time.travel().await;
-        let answer = {
-            let mut disks = self.disks.write();
-            let disk = disks.get_mut(&id).filter(|disk| disk.serves(self.host, time.now()))?;
-            if time.mishap(3) {
-                let request = Box::new(move |disk: &mut Disk| drop(request(disk)));
-                self.late_calls.lock().push(LateCall { disk: id, run: disk.run, request });
-                return None;
-            }
-            request(disk)
-        };
-        time.travel().await;
-        answer.filter(|_| !time.mishap(1))
+impl Network for Wire {
+    fn connect(&self) -> Arc<dyn Nodes> {
+        Arc::new(self.clone())
     }
-}
 
-/// The nodes as the product's gate, inventory and recheck see them.
-pub struct Remote<'a> {
-    pub wire: &'a Wire,
-    pub epoch: u64,
-    /// When the work began that these calls are for.
-    pub began: Duration,
-    pub flaw: Option<Flaw>,
-}
-
-impl Remote<'_> {
-    fn fence(&self, revision: Revision) -> Fence {
-        Fence { epoch: self.epoch, revision, ..Fence::default() }
+    fn prober(&self, url: &Url) -> Answer<Box<dyn Prober>> {
+        Ok(Box::new(ModelProber { wire: self.clone(), url: url.to_string() }))
     }
-}
-
-fn answered<T>(answer: Option<T>) -> Result<T, Error> {
-    answer.ok_or_else(|| Error::Unavailable("the call failed".to_owned()))
 }
 
 #[async_trait]
-impl Nodes for Remote<'_> {
-    fn roster(&self) -> Arc<Roster> {
-        self.wire.roster.lock().clone()
+impl Nodes for Wire {
+    async fn list_columns(
+        &self,
+        peer: &Peer,
+        after: Option<ColumnId>,
+        with_contents: bool,
+    ) -> Answer<Vec<Listed<ColumnId, SegmentDescription>>> {
+        let list = move |disk: &mut Disk| {
+            let ids = disk.files.iter().filter_map(|file| match *file {
+                File::Column(id) if Some(id) > after => Some(id),
+                _ => None,
+            });
+            let page: Vec<_> = ids.take(PAGE).collect();
+            let listed = |id| {
+                let contents = with_contents.then(|| disk.read_column(id).ok()).flatten();
+                let contents = contents.map(|column| column.description.clone());
+                Listed { id, damaged: disk.suspects.contains(&File::Column(id)), contents }
+            };
+            Ok(page.into_iter().map(listed).collect())
+        };
+        self.call(peer.disk, list).await
     }
 
-    async fn files(&self, disk: DiskId, after: Option<File>) -> Result<Vec<Listed>, Error> {
+    async fn list_records(
+        &self,
+        peer: &Peer,
+        after: Option<RecordId>,
+        with_contents: bool,
+    ) -> Answer<Vec<Listed<RecordId, Vec<u8>>>> {
         let list = move |disk: &mut Disk| {
-            let rest = disk.files.iter().filter(|&&file| Some(file) > after);
-            let listed = |&file| Listed { file, damaged: disk.suspects.contains(&file) };
-            Some(rest.take(PAGE).map(listed).collect())
+            let ids = disk.files.iter().filter_map(|file| match *file {
+                File::Record(id) if Some(id) > after => Some(id),
+                _ => None,
+            });
+            let page: Vec<_> = ids.take(PAGE).collect();
+            let listed = |id| {
+                let contents = with_contents.then(|| disk.read_record(id).ok()).flatten();
+                Listed { id, damaged: disk.suspects.contains(&File::Record(id)), contents }
+            };
+            Ok(page.into_iter().map(listed).collect())
         };
-        answered(self.wire.call(disk, list).await)
+        self.call(peer.disk, list).await
     }
 
     async fn check_column(
         &self,
-        disk: DiskId,
-        column: ColumnId,
-        segment: &Segment,
-        rigor: Rigor,
-    ) -> Finding<SegmentDescription> {
-        let file = File::Column(column);
-        let remembers = rigor == Rigor::Remembered;
-        let is_trusting = remembers && self.flaw == Some(Flaw::PlacedIsIntact);
-        let check = move |disk: &mut Disk| {
-            let is_known_bad = remembers && disk.suspects.contains(&file);
-            Some(is_trusting || (!is_known_bad && disk.read(file)))
-        };
-        match self.wire.call(disk, check).await {
-            Some(true) => Finding::Intact(SegmentDescription {
-                code: Vec::new(),
-                geometry: segment.geometry,
-                checksums: segment.checksums.clone(),
-            }),
-            Some(false) => Finding::Bad,
-            None => Finding::Unknown,
+        holder: &Holder,
+        again: bool,
+    ) -> Answer<Option<SegmentDescription>> {
+        let id = holder.column;
+        if again && self.world.flaw == Some(Flaw::LossIsFinal) {
+            let segment = at_once(self.world.catalog().segment(id.segment));
+            if segment.is_some_and(|segment| segment.places(id, holder.peer.disk)) {
+                return Err(no_answer());
+            }
         }
+        let is_trusting = !again && self.world.flaw == Some(Flaw::PlacedIsIntact);
+        let check = move |disk: &mut Disk| {
+            if is_trusting && let Some(column) = disk.columns.get(&id) {
+                return Ok(Some(column.description.clone()));
+            }
+            if !again && disk.suspects.contains(&File::Column(id)) {
+                return Err(Failure::new(FaultKind::Damaged, "an earlier read found it damaged"));
+            }
+            Ok(Some(disk.read_column(id)?.description.clone()))
+        };
+        self.call(holder.peer.disk, check).await
     }
 
-    async fn read_record(&self, disk: DiskId, id: RecordId) -> Finding<Vec<u8>> {
-        let found = self.wire.call(disk, move |disk| Some(disk.read_record(id))).await;
-        found.map_or(Finding::Unknown, |body| body.map_or(Finding::Bad, Finding::Intact))
+    async fn read_record(&self, peer: &Peer, id: RecordId) -> Answer<Option<Vec<u8>>> {
+        self.call(peer.disk, move |disk| disk.read_record(id).map(Some)).await
     }
 
     async fn put_record(
         &self,
-        disk: DiskId,
+        peer: &Peer,
+        fence: Fence,
         id: RecordId,
         body: Vec<u8>,
-        revision: Revision,
-    ) -> Result<(), Error> {
-        let fence = self.fence(revision);
-        answered(self.wire.call(disk, move |disk| disk.put_body(id, &body, fence)).await)
+        _: bool,
+    ) -> Answer<()> {
+        self.call(peer.disk, move |disk| disk.put_record(id, &body, fence)).await
     }
 
-    async fn keep(&self, disk: DiskId, column: ColumnId, revision: Revision) -> Result<(), Error> {
-        let fence = self.fence(revision);
-        answered(self.wire.call(disk, move |disk| disk.keep(column, fence)).await)
+    async fn keep_column(&self, holder: &Holder, fence: Fence) -> Answer<()> {
+        let id = holder.column;
+        self.call(holder.peer.disk, move |disk| disk.keep(id, fence)).await
     }
 
-    async fn delete(&self, disk: DiskId, files: &[File], revision: Revision) -> Result<(), Error> {
-        let fence = self.fence(revision);
-        let files = files.to_vec();
-        let began = self.began;
-        answered(self.wire.call(disk, move |disk| disk.delete(files, fence, began)).await)
+    async fn delete_files(
+        &self,
+        peer: &Peer,
+        fence: Fence,
+        columns: Vec<ColumnId>,
+        records: Vec<RecordId>,
+    ) -> Answer<()> {
+        let files =
+            columns.into_iter().map(File::Column).chain(records.into_iter().map(File::Record));
+        self.call(peer.disk, move |disk| disk.delete(files.collect(), fence)).await
     }
+
+    async fn scrub(&self, peer: &Peer) -> Answer<BoxStream<'static, Answer<ScrubProgress>>> {
+        let damaged_files = self.call(peer.disk, |disk| Ok(disk.scrub())).await?;
+        Ok(stream::iter([Ok(ScrubProgress { bytes: 0, damaged_files })]).boxed())
+    }
+
+    async fn write_column(
+        &self,
+        holder: &Holder,
+        fence: Fence,
+        _: Geometry,
+        _: Purpose,
+    ) -> Answer<Box<dyn Sink>> {
+        let disk = holder.peer.disk;
+        let run = self.call(disk, move |disk| disk.open(fence)).await?;
+        Ok(Box::new(ModelSink {
+            wire: self.clone(),
+            disk,
+            id: holder.column,
+            fence,
+            run,
+            stripes: Vec::new(),
+        }))
+    }
+
+    fn read_column(&self, holder: Holder, projection: Option<Projection>) -> Box<dyn Source> {
+        Box::new(ModelSource { wire: self.clone(), holder, projection })
+    }
+
+    async fn rebuild_on_target(
+        &self,
+        order: &Order,
+        _: u64,
+        pace: &dyn Pace,
+        _: &(dyn Fn(PeerTraffic) + Sync),
+    ) -> Outcome {
+        rebuild(self, order, None, pace).await
+    }
+
+    fn is_saturated(&self) -> bool {
+        false
+    }
+
+    fn take_traffic(&self) -> Vec<PeerTraffic> {
+        Vec::new()
+    }
+}
+
+/// Its calls are never slow or lost, so that it is known how long a detection may take.
+struct ModelProber {
+    wire: Wire,
+    url: String,
+}
+
+#[async_trait]
+impl Prober for ModelProber {
+    async fn identify(&mut self, _: bool) -> Answer<Identity> {
+        let Wire { world, host } = &self.wire;
+        world.time.wait_up_to(8).await;
+        let now = world.time.now();
+        let disks = world.disks.read();
+        let disk = disks.values().find(|disk| disk.mounted && disk.row.url == self.url);
+        let answers = |disk: &&Disk| match world.flaw {
+            Some(Flaw::HeardIsReachable) => disk.condition(*host, now).is_some(),
+            _ => disk.answers(*host, now),
+        };
+        Ok(disk.filter(answers).ok_or_else(no_answer)?.identity())
+    }
+}
+
+struct ModelSink {
+    wire: Wire,
+    disk: DiskId,
+    id: ColumnId,
+    fence: Fence,
+    /// The run of the node that has accepted the column.
+    run: u64,
+    stripes: Vec<Bytes>,
+}
+
+#[async_trait]
+impl Sink for ModelSink {
+    async fn write(&mut self, stripe: Bytes) -> Answer<()> {
+        self.wire.world.time.wait_up_to(200).await;
+        self.stripes.push(stripe);
+        Ok(())
+    }
+
+    async fn seal(&mut self, description: &SegmentDescription) -> Answer<()> {
+        let Self { id, fence, run, .. } = *self;
+        let column = Column::new(id, description.clone(), std::mem::take(&mut self.stripes));
+        self.wire.call(self.disk, move |disk| disk.seal(id, column, fence, run)).await
+    }
+}
+
+struct ModelSource {
+    wire: Wire,
+    holder: Holder,
+    projection: Option<Projection>,
+}
+
+#[async_trait]
+impl Source for ModelSource {
+    async fn next(&mut self, stripes: Range<usize>) -> Answer<Stripe> {
+        let id = self.holder.column;
+        let column =
+            self.wire.call(self.holder.peer.disk, move |disk| disk.read_column(id)).await?;
+        Ok(column.stripe(stripes.start, self.projection.as_ref()))
+    }
+
+    /// There are no connections, so the next call is as good as a new one.
+    fn reconnect(&mut self) {}
 }

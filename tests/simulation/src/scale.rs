@@ -6,11 +6,11 @@ use std::sync::Arc;
 use regrow_catalog::Catalog;
 use regrow_catalog::rows::{Placement, Segment};
 use regrow_catalog::store::MemoryStore;
-use regrow_coordinator::decide::chore::{Chore, Doubts, Verdict, decide};
-use regrow_coordinator::decide::disk::{Condition, DiskState};
-use regrow_coordinator::decide::placement::{Zones, rank, shuffle};
-use regrow_coordinator::decide::{Node, Roster, Space};
-use regrow_coordinator::survey;
+use regrow_cluster::disk::{Condition, DiskState};
+use regrow_cluster::placement::{Zones, rank, shuffle};
+use regrow_cluster::{Node, Roster, Space};
+use regrow_maintenance::plan::{Action, Exclusions, Plan, plan};
+use regrow_maintenance::survey;
 use regrow_types::{DiskId, Geometry, PoolId, SegmentId};
 
 const COLUMNS: usize = 8;
@@ -82,7 +82,7 @@ impl Fleet {
         let mut columns = 0;
         for found in survey::degraded(&catalog, &roster, &none, &none).await.unwrap() {
             let segment = catalog.segment(found.id).await.unwrap().unwrap();
-            let Verdict::Do(work) = decide(&segment, Chore::Rebuild, &roster, &Doubts::default())
+            let Plan::Do(work) = plan(&segment, Action::Rebuild, &roster, &Exclusions::default())
             else {
                 panic!("{segment:?} is not rebuilt");
             };

@@ -1,21 +1,18 @@
-//! Simulated time and chance. A task waits by saying when it wants to be polled again.
+//! True time, and the one source of chance.
 
-use std::sync::Arc;
-use std::task::Poll;
 use std::time::Duration;
 
 use fastrand::Rng;
 use parking_lot::Mutex;
 
-#[derive(Clone)]
-pub struct Time(Arc<Mutex<State>>);
+pub struct Time(Mutex<State>);
 
 struct State {
     now: Duration,
-    alarm: Option<Duration>,
     random: Rng,
-    /// In a thousand calls. 0 once the faults have ended.
+    /// In a thousand calls.
     mishap_rate: u64,
+    is_calm: bool,
 }
 
 pub const fn ms(count: u64) -> Duration {
@@ -25,21 +22,16 @@ pub const fn ms(count: u64) -> Duration {
 impl Time {
     pub fn new(seed: u64) -> Self {
         let mut random = Rng::with_seed(seed);
-        let mishap_rate = random.choice([1, 5, 15, 40]).unwrap();
-        Self(Arc::new(Mutex::new(State { now: ms(0), alarm: None, random, mishap_rate })))
+        let mishap_rate = random.choice([1, 2, 5, 15]).unwrap();
+        Self(Mutex::new(State { now: ms(0), random, mishap_rate, is_calm: false }))
     }
 
     pub fn now(&self) -> Duration {
         self.0.lock().now
     }
 
-    pub fn advance_to(&self, now: Duration) {
-        self.0.lock().now = now;
-    }
-
-    /// The earliest time that the task that was polled last is waiting for.
-    pub fn take_alarm(&self) -> Duration {
-        self.0.lock().alarm.take().expect("a task waits only for time")
+    pub fn advance(&self, step: Duration) {
+        self.0.lock().now += step;
     }
 
     pub fn below(&self, limit: u64) -> u64 {
@@ -54,42 +46,34 @@ impl Time {
         self.0.lock().random.shuffle(items)
     }
 
+    pub fn fill(&self, bytes: &mut [u8]) {
+        self.0.lock().random.fill(bytes)
+    }
+
     pub fn id<const BYTES: usize>(&self) -> [u8; BYTES] {
-        std::array::from_fn(|_| self.below(256) as u8)
+        let mut id = [0; BYTES];
+        self.fill(&mut id);
+        id
     }
 
-    pub fn calm_down(&self) {
-        self.0.lock().mishap_rate = 0;
-    }
-
-    pub fn is_calm(&self) -> bool {
-        self.0.lock().mishap_rate == 0
+    /// While it is calm, no call is slow or lost.
+    pub fn set_calm(&self, is_calm: bool) {
+        self.0.lock().is_calm = is_calm;
     }
 
     /// Whether something goes wrong that does so `weight` times as often as the rarest.
     pub fn mishap(&self, weight: u64) -> bool {
         let mut state = self.0.lock();
-        state.random.u64(..1000) < state.mishap_rate * weight
+        !state.is_calm && state.random.u64(..1000) < state.mishap_rate * weight
     }
 
-    pub async fn sleep(&self, pause: Duration) {
-        let end = self.now() + pause;
-        let mut begun = false;
-        let wait = std::future::poll_fn(|context| {
-            let mut state = self.0.lock();
-            if std::mem::replace(&mut begun, true) && state.now >= end {
-                return Poll::Ready(());
-            }
-            state.alarm = Some(state.alarm.map_or(end, |alarm| alarm.min(end)));
-            // A large join polls only those of its futures that have been woken.
-            context.waker().wake_by_ref();
-            Poll::Pending
-        });
-        wait.await
+    /// Waits on the clock of the calling coordinator, for up to `longest_ms`.
+    pub async fn wait_up_to(&self, longest_ms: u64) {
+        tokio::time::sleep(ms(1 + self.below(longest_ms))).await
     }
 
     /// One way over the network.
     pub async fn travel(&self) {
-        self.sleep(ms(self.below(if self.mishap(1) { 2000 } else { 8 }))).await
+        self.wait_up_to(if self.mishap(1) { 2000 } else { 8 }).await
     }
 }

@@ -4,10 +4,10 @@ mod conformance;
 mod durability;
 #[cfg(feature = "etcd")]
 mod etcd;
+#[cfg(feature = "etcd")]
+mod etcd_warnings;
 mod transactions;
 mod transfer;
-#[cfg(feature = "etcd")]
-mod warnings;
 
 /// Runs every shared test on the store that `$open` makes, beside what must outlive it.
 macro_rules! suite {

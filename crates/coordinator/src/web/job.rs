@@ -5,7 +5,7 @@ use regrow_proto::{JobKind, Report};
 
 use super::html::{bar, bytes, counted, duration, figure, notes, sentence, state, text};
 use super::names::short_name;
-use crate::admin::report::is_finished;
+use crate::status::jobs::is_finished;
 
 pub fn title(job: &Report) -> Markup {
     let mut kind = short_name(job.kind().as_str_name());

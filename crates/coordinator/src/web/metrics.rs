@@ -1,14 +1,13 @@
 //! The coordinator's metrics. Their names are a contract, listed in `docs/monitoring.md`.
 
 use regrow_catalog::rows::Traffic;
+use regrow_cluster::Result;
+use regrow_maintenance::totals::{self, ENDINGS, FIGURES, KINDS, Sums, Totals};
 use regrow_proto::{ClusterStatus, Health, NodeState, NodeStatus};
 use regrow_transport::Metrics;
 
 use super::names::short_name;
-use crate::admin::status::status;
-use crate::context::Context;
-use crate::error::Result;
-use crate::jobs::totals::{self, ENDINGS, FIGURES, KINDS, Sums};
+use crate::status::Reporter;
 
 /// A metric's name, its meaning, and where its value is.
 type Field<T> = (&'static str, &'static str, fn(&T) -> u64);
@@ -30,14 +29,14 @@ const HELPER_FIELDS: [Field<Traffic>; 4] = [
     ("metadata", "Headers and checksums that the helper read.", |sum| sum.metadata_bytes),
 ];
 
-pub async fn collect(context: &Context) -> Result<Metrics> {
+pub async fn collect(reporter: &Reporter, totals: &Totals) -> Result<Metrics> {
     let mut metrics = Metrics::default();
-    let status = status(context).await?;
+    let status = reporter.status().await?;
     cluster(&mut metrics, &status);
     nodes(&mut metrics, &status.nodes);
 
     let mut remaining = [0; KINDS.len()];
-    for (job, _) in context.catalog.queue().await? {
+    for (job, _) in reporter.cluster.catalog.queue().await? {
         remaining[totals::kind(&job.task)] += job.remaining_bytes;
     }
     let gauge = metrics
@@ -47,8 +46,8 @@ pub async fn collect(context: &Context) -> Result<Metrics> {
     }
 
     // A counter must be seen at 0, or `rate` misses a job that falls between two scrapes.
-    let mut sums = context.totals.read();
-    for node in context.members.view().roster.nodes().filter(|node| node.state.is_up()) {
+    let mut sums = totals.read();
+    for node in reporter.cluster.view().roster.nodes().filter(|node| node.state.is_up()) {
         sums.iter_mut().for_each(|sums| _ = sums.helpers.entry(node.name.clone()).or_default());
     }
     jobs(&mut metrics, &sums);

@@ -8,29 +8,32 @@ mod page;
 
 use std::sync::Arc;
 
+use regrow_cluster::{Result, unix_ms};
+use regrow_maintenance::totals::Totals;
 use regrow_transport::{Document, Metrics, Site, StatusCode};
 
-use crate::admin::{report, status};
-use crate::context::{Context, unix_ms};
-use crate::error::Result;
+use crate::status::{Reporter, jobs};
 
 const HTML: &str = "text/html; charset=utf-8";
 
-pub fn site(context: Arc<Context>) -> Site {
-    let for_page = context.clone();
-    Site::new(move || scrape(context.clone()))
+pub fn site(reporter: Arc<Reporter>, totals: Arc<Totals>) -> Site {
+    let for_page = reporter.clone();
+    Site::new(move || scrape(reporter.clone(), totals.clone()))
         .page("/", move |query| status_page(for_page.clone(), query))
         .file("/style.css", "text/css; charset=utf-8", include_str!("style.css"))
         .file("/icon.svg", "image/svg+xml", include_str!("icon.svg"))
 }
 
-async fn scrape(context: Arc<Context>) -> std::result::Result<Metrics, String> {
-    metrics::collect(&context).await.map_err(|error| error.to_string())
+async fn scrape(
+    reporter: Arc<Reporter>,
+    totals: Arc<Totals>,
+) -> std::result::Result<Metrics, String> {
+    metrics::collect(&reporter, &totals).await.map_err(|error| error.to_string())
 }
 
-async fn status_page(context: Arc<Context>, query: String) -> Document {
+async fn status_page(reporter: Arc<Reporter>, query: String) -> Document {
     let choice = page::Choice::from_query(&query);
-    match snapshot(&context, choice).await {
+    match snapshot(&reporter, choice).await {
         Ok(snapshot) => Document::new(HTML, page::render(&snapshot, choice)),
         Err(error) => Document {
             status: StatusCode::SERVICE_UNAVAILABLE,
@@ -39,11 +42,11 @@ async fn status_page(context: Arc<Context>, query: String) -> Document {
     }
 }
 
-async fn snapshot(context: &Context, choice: page::Choice) -> Result<page::Snapshot> {
-    let status = status::status(context).await?;
-    let jobs = report::list(context).await?;
+async fn snapshot(reporter: &Reporter, choice: page::Choice) -> Result<page::Snapshot> {
+    let status = reporter.status().await?;
+    let jobs = jobs::list(&reporter.cluster).await?;
     let featured = match choice.pick(&jobs) {
-        Some(id) => Some(report::read(context, id).await?),
+        Some(id) => Some(jobs::read(&reporter.cluster, id).await?),
         None => None,
     };
     Ok(page::Snapshot { status, jobs, featured, unix_ms: unix_ms() })

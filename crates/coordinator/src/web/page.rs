@@ -9,7 +9,7 @@ use regrow_proto::{ClusterStatus, Health, JobState, NodeState, NodeStatus, Repor
 use super::html::{bar, bytes, counted, duration, figure, notes, sentence, state, text, time};
 use super::job;
 use super::names::short_name;
-use crate::admin::report::is_finished;
+use crate::status::jobs::is_finished;
 
 const REFRESH_SECONDS: u32 = 2;
 const FINISHED_JOBS_SHOWN: usize = 8;

@@ -8,9 +8,8 @@ use futures::{FutureExt, StreamExt, stream};
 use parking_lot::Mutex;
 use regrow_proto::rebuild_request::Part;
 use regrow_proto::{RebuildProgress, RebuildRequest, invalid};
-use regrow_segment::{
-    Codecs, Links, Pace, Purpose, Stopped, decode_order, encode_outcome, encode_traffic,
-};
+use regrow_segment::grpc::{GrpcNetwork, decode_order, encode_outcome, encode_traffic};
+use regrow_segment::{Codecs, Network, Nodes, Pace, Purpose, Stopped};
 use regrow_transport::Dialer;
 use regrow_types::Zone;
 use tokio::sync::mpsc;
@@ -27,27 +26,30 @@ const JOBS: usize = 5;
 
 pub struct Rebuilder {
     disk: Arc<Disk>,
-    dialer: Dialer,
-    zone: Zone,
+    network: GrpcNetwork,
     codecs: Codecs,
     /// The connections of the latest jobs.
-    jobs: Mutex<VecDeque<(u64, Arc<Links>)>>,
+    jobs: Mutex<VecDeque<(u64, Arc<dyn Nodes>)>>,
 }
 
 impl Rebuilder {
     pub fn new(disk: Arc<Disk>, dialer: Dialer, zone: Zone) -> Self {
-        Self { disk, dialer, zone, codecs: Codecs::default(), jobs: Mutex::default() }
+        Self {
+            disk,
+            network: GrpcNetwork { dialer, zone },
+            codecs: Codecs::default(),
+            jobs: Mutex::default(),
+        }
     }
 
-    fn links(&self, job: u64) -> Arc<Links> {
+    fn connections(&self, job: u64) -> Arc<dyn Nodes> {
         let mut jobs = self.jobs.lock();
         let known =
             jobs.iter().position(|(id, _)| *id == job).and_then(|position| jobs.remove(position));
-        let links = known
-            .map_or_else(|| Links::new(self.dialer.clone(), self.zone.clone()), |(_, links)| links);
+        let nodes = known.map_or_else(|| self.network.connect(), |(_, nodes)| nodes);
         jobs.truncate(JOBS - 1);
-        jobs.push_front((job, links.clone()));
-        links
+        jobs.push_front((job, nodes.clone()));
+        nodes
     }
 
     /// The work happens as the returned stream is read, so it ends when the caller goes away.
@@ -58,7 +60,7 @@ impl Rebuilder {
         let Some(Part::Order(order)) = next(&mut requests).await?.part else {
             return Err(invalid("the first message must be `order`"));
         };
-        let links = self.links(order.job);
+        let nodes = self.connections(order.job);
         let order = decode_order(order, &self.codecs)?;
         let disk = self.disk.clone();
         let target = order.targets[0].clone();
@@ -80,9 +82,9 @@ impl Rebuilder {
 
         let (progress, receiver) = mpsc::channel(1);
         let work = async move {
-            let coordinator = Coordinator { links, progress, requests: requests.into() };
+            let coordinator = Coordinator { nodes, progress, requests: requests.into() };
             let outcome = regrow_segment::rebuild(
-                &coordinator.links,
+                &*coordinator.nodes,
                 &order,
                 Some(Box::new(sink)),
                 &coordinator,
@@ -105,14 +107,14 @@ impl Rebuilder {
 
 /// The other end of a `Rebuild` call.
 struct Coordinator {
-    links: Arc<Links>,
+    nodes: Arc<dyn Nodes>,
     progress: mpsc::Sender<RebuildProgress>,
     requests: tokio::sync::Mutex<Streaming<RebuildRequest>>,
 }
 
 impl Coordinator {
     async fn report(&self, progress: RebuildProgress) -> Result<(), Stopped> {
-        let traffic = self.links.take_traffic().into_iter().map(encode_traffic).collect();
+        let traffic = self.nodes.take_traffic().into_iter().map(encode_traffic).collect();
         self.progress.send(RebuildProgress { traffic, ..progress }).await.map_err(|_| Stopped)
     }
 }

@@ -1,0 +1,195 @@
+//! One coordinator's knowledge of its cluster, and how that is read from the catalog.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use regrow_catalog::rows::{Baseline, Pool, Segment};
+use regrow_catalog::{Catalog, Revision};
+use regrow_segment::{Codecs, Fault, Layout};
+use regrow_types::{Fence, NodeName, PoolId, PoolName, SegmentDescription, SessionId};
+
+use crate::detector::Timing;
+use crate::error::{Error, Result};
+use crate::metadata::Metadata;
+use crate::tracker::Tracker;
+use crate::view::View;
+
+/// Fills a buffer with random bytes, for a new id.
+pub type Random = Arc<dyn Fn(&mut [u8]) + Send + Sync>;
+
+pub fn system_random() -> Random {
+    Arc::new(|bytes| getrandom::fill(bytes).expect("the system has a source of randomness"))
+}
+
+pub struct Cluster {
+    pub catalog: Catalog,
+    pub tracker: Tracker,
+    pub codecs: Codecs,
+    random: Random,
+    /// What nodes are compared with on first contact. A shared catalog has none, since others may
+    /// have told the nodes of later revisions.
+    baseline: Mutex<Option<Baseline>>,
+    metadata: Mutex<Arc<Metadata>>,
+    /// Keeps an older reading from replacing a newer, and holds the latest session.
+    refreshing: tokio::sync::Mutex<SessionId>,
+}
+
+fn new_id<const BYTES: usize>(random: &Random) -> [u8; BYTES] {
+    let mut bytes = [0; BYTES];
+    random(&mut bytes);
+    bytes
+}
+
+/// Replaces `session` if it has ended. The new one is noted before it is opened, since an open
+/// session that its own coordinator has forgotten could lead for ever.
+async fn renew(catalog: &Catalog, random: &Random, session: &mut SessionId) -> Result<()> {
+    if !catalog.is_open(*session).await? {
+        *session = SessionId(new_id(random));
+        catalog.open_session(*session).await?;
+    }
+    Ok(())
+}
+
+impl Cluster {
+    /// Opens a session in a catalog that has been founded.
+    pub async fn join(
+        catalog: Catalog,
+        baseline: Option<Baseline>,
+        timing: Timing,
+        random: Random,
+    ) -> Result<Arc<Self>> {
+        let codecs = Codecs::default();
+        let mut session = SessionId(new_id(&random));
+        renew(&catalog, &random, &mut session).await?;
+        let metadata = Metadata::read(&catalog, &codecs, session).await?;
+        let cluster = Arc::new(Self {
+            catalog,
+            tracker: Tracker::new(timing),
+            codecs,
+            random,
+            baseline: Mutex::new(baseline),
+            metadata: Mutex::new(Arc::new(metadata)),
+            refreshing: session.into(),
+        });
+        cluster.refresh().await?;
+        Ok(cluster)
+    }
+
+    pub fn new_id<const BYTES: usize>(&self) -> [u8; BYTES] {
+        new_id(&self.random)
+    }
+
+    pub fn view(&self) -> Arc<View> {
+        self.tracker.view()
+    }
+
+    pub(crate) fn fixed_baseline(&self) -> Option<Baseline> {
+        *self.baseline.lock()
+    }
+
+    /// For when a recovery has replaced the catalog that the baseline was taken from.
+    pub fn forget_baseline(&self) {
+        *self.baseline.lock() = None;
+    }
+
+    pub fn metadata(&self) -> Arc<Metadata> {
+        self.metadata.lock().clone()
+    }
+
+    /// Reads the metadata and the nodes again, and takes the lead if it is free.
+    pub async fn refresh(&self) -> Result<()> {
+        let mut session = self.refreshing.lock().await;
+        renew(&self.catalog, &self.random, &mut session).await?;
+        let metadata = Metadata::read(&self.catalog, &self.codecs, *session).await?;
+        let rows = self.catalog.nodes().await?.into_iter().map(|stored| stored.row).collect();
+        let most_parity = metadata.pools.iter().map(|(_, codec)| codec.code.r()).max();
+        self.tracker.set_rows(rows, most_parity.unwrap_or(0));
+        *self.metadata.lock() = Arc::new(metadata);
+        Ok(())
+    }
+
+    /// Whether most nodes are silent here, and not to another coordinator. If none hears them they
+    /// may really be gone, and a repair that an operator asks for must run.
+    pub async fn should_make_way(&self) -> Result<bool> {
+        Ok(self.view().cut_off && self.catalog.is_another_in_touch(self.metadata().session).await?)
+    }
+
+    /// The authority for a write that starts now.
+    pub async fn fence(&self) -> Result<Fence> {
+        let Baseline { epoch, revision } = self.catalog.progress().await?;
+        Ok(self.fence_at(epoch, revision))
+    }
+
+    pub fn fence_at(&self, epoch: u64, revision: Revision) -> Fence {
+        Fence { cluster: self.metadata().cluster.id, epoch, revision }
+    }
+
+    /// Why the catalog must not be used, if so.
+    pub fn recovery_reason(&self) -> Option<String> {
+        let reason = self.metadata().cluster.needs_recovery.clone().or_else(|| {
+            let applicants = self.tracker.applicants();
+            let seen =
+                applicants.iter().find(|applicant| applicant.refusal.is_none())?.heartbeat.seen?;
+            Some(format!(
+                "it is empty, and nodes of the existing cluster {} have appeared",
+                seen.cluster
+            ))
+        });
+        reason.map(|reason| format!("the catalog cannot be trusted: {reason}. Nothing is changed or deleted until you run `regrow recover`"))
+    }
+
+    /// Waits until the nodes have had their chance to be heard.
+    pub async fn warm_up(&self) {
+        while !self.tracker.is_warm() {
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+    }
+
+    /// Every request that relies on the catalog starts here.
+    pub async fn ready(&self) -> Result<()> {
+        self.warm_up().await;
+        self.recovery_reason().map_or(Ok(()), |reason| Err(Error::Precondition(reason)))
+    }
+
+    /// The pool that a request names.
+    pub async fn pool(&self, name: &PoolName) -> Result<Pool> {
+        self.ready().await?;
+        Ok(self.catalog.pool(name).await?)
+    }
+
+    /// The node that an operator means by `name`, which may be spelt as a file of variables has it.
+    pub async fn node_named(&self, name: &str) -> Result<NodeName> {
+        self.ready().await?;
+        self.refresh().await?;
+        self.view().roster.resolve(name)
+    }
+
+    pub async fn pool_by_id(&self, id: PoolId) -> Result<Option<Pool>> {
+        if let Some((pool, _)) = self.metadata().pools.iter().find(|(pool, _)| pool.id == id) {
+            return Ok(Some(pool.clone()));
+        }
+        Ok(self.catalog.pools().await?.into_iter().find(|pool| pool.id == id))
+    }
+
+    pub fn layout(&self, pool: &Pool, segment: &Segment) -> Result<Layout> {
+        let description = SegmentDescription {
+            code: pool.code.clone(),
+            geometry: segment.geometry,
+            checksums: segment.checksums.clone(),
+        };
+        self.codecs.layout(description).map_err(|error| Error::Corrupt(error.to_string()))
+    }
+
+    /// Logs what a read has found, and queues the column for repair if it is lost.
+    pub async fn note_fault(&self, fault: &Fault) -> Result<()> {
+        let peer = &fault.holder.peer;
+        let column = fault.holder.column;
+        if !fault.is_loss() {
+            tracing::warn!(node = %peer.name, %column, cause = %fault.detail, "going around a node");
+        } else if self.catalog.set_lost(column, peer.disk, true).await? {
+            tracing::error!(node = %peer.name, %column, cause = %fault.detail, "a column is lost");
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,55 @@
+//! Why a request or a background task failed.
+
+use regrow_catalog::Error as CatalogError;
+use regrow_types::{Invalid, ObjectKey, PoolName};
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error(transparent)]
+    Catalog(#[from] CatalogError),
+    #[error(transparent)]
+    Invalid(#[from] Invalid),
+    #[error("there is no object \"{key}\" in pool {pool}; `regrow ls` shows what there is")]
+    NoSuchObject { pool: PoolName, key: ObjectKey },
+    #[error("{0}")]
+    NotFound(String),
+    #[error("{0}")]
+    OutOfRange(String),
+    /// The operator must change something first.
+    #[error("{0}")]
+    Precondition(String),
+    /// It may work once nodes are back.
+    #[error("{0}")]
+    Unavailable(String),
+    #[error("{0}")]
+    Exhausted(String),
+    #[error("{0}")]
+    Corrupt(String),
+    #[error("{0}")]
+    Panicked(String),
+    #[error("the transfer stalled for 10 minutes")]
+    Stalled,
+    /// The client has gone, or its stream broke. A front end gets its own error back in this.
+    #[error("{0}")]
+    Client(Box<dyn std::error::Error + Send + Sync>),
+}
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+/// Runs a change to its end even if its caller stops waiting, so that it is never left half made.
+pub async fn to_completion<T: Send + 'static>(
+    change: impl Future<Output = Result<T>> + Send + 'static,
+) -> Result<T> {
+    tokio::spawn(change).await.map_err(|panic| Error::Panicked(panic.to_string()))?
+}
+
+/// Joins the first few of `items` for a message.
+pub fn some_of<T: ToString>(items: impl IntoIterator<Item = T>, separator: &str) -> String {
+    const SHOWN: usize = 6;
+    let mut items = items.into_iter();
+    let shown: Vec<String> = items.by_ref().take(SHOWN).map(|item| item.to_string()).collect();
+    match items.count() {
+        0 => shown.join(separator),
+        more => format!("{} and {more} more", shown.join(separator)),
+    }
+}

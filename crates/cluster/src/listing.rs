@@ -1,0 +1,76 @@
+//! Long lists as streams, read a page at a time.
+
+use futures::stream::{self, BoxStream};
+use futures::{StreamExt, TryStreamExt};
+use regrow_catalog::rows::{Held, Retired, Segment, Stray};
+use regrow_catalog::{Catalog, File, Stored};
+use regrow_types::{DiskId, RecordId, SegmentId};
+
+use crate::error::{Error, Result};
+
+pub type Listing<'a, T> = BoxStream<'a, Result<T>>;
+
+/// Calls `fetch` with the `key` of the last item so far, until a page is empty.
+pub fn paged<'a, T, K, F, E>(
+    fetch: impl Fn(Option<K>) -> F + Send + 'a,
+    key: fn(&T) -> K,
+) -> Listing<'a, T>
+where
+    F: Future<Output = std::result::Result<Vec<T>, E>> + Send + 'a,
+    T: Send + 'a,
+    K: Send + 'a,
+    Error: From<E>,
+{
+    let pages = stream::try_unfold(None, move |after| {
+        let page = fetch(after);
+        async move {
+            let page = page.await?;
+            Ok::<_, Error>(
+                page.last()
+                    .map(key)
+                    .map(|last| (stream::iter(page.into_iter().map(Ok)), Some(last))),
+            )
+        }
+    });
+    pages.try_flatten().boxed()
+}
+
+pub fn held(catalog: &Catalog, disk: DiskId) -> Listing<'_, (SegmentId, Stored<Held>)> {
+    paged(move |after| catalog.held(disk, after), |(segment, _)| *segment)
+}
+
+pub fn copies(catalog: &Catalog, disk: DiskId) -> Listing<'_, (RecordId, Stored<bool>)> {
+    paged(move |after| catalog.copies(disk, after), |(id, _)| *id)
+}
+
+pub fn strays(catalog: &Catalog, disk: DiskId) -> Listing<'_, (File, Stray)> {
+    paged(move |after| catalog.strays(disk, after), |(file, _)| *file)
+}
+
+pub fn retired(catalog: &Catalog) -> Listing<'_, (RecordId, Stored<Retired>)> {
+    paged(move |after| catalog.retired(after), |(id, _)| *id)
+}
+
+pub fn segments(catalog: &Catalog) -> Listing<'_, Segment> {
+    paged(move |after| catalog.segments(after), |segment| segment.id)
+}
+
+/// A listing whose next item can be looked at before it is taken.
+pub struct Cursor<'a, T> {
+    listing: Listing<'a, T>,
+    next: Option<T>,
+}
+
+impl<'a, T> Cursor<'a, T> {
+    pub async fn new(mut listing: Listing<'a, T>) -> Result<Self> {
+        Ok(Self { next: listing.try_next().await?, listing })
+    }
+
+    pub async fn take_if(&mut self, wanted: impl FnOnce(&T) -> bool) -> Result<Option<T>> {
+        let taken = self.next.take_if(|next| wanted(next));
+        if taken.is_some() {
+            self.next = self.listing.try_next().await?;
+        }
+        Ok(taken)
+    }
+}

@@ -1,0 +1,28 @@
+//! What a coordinator is started with.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use regrow_catalog::store::EtcdConfig;
+use regrow_codec::CodeSpec;
+use regrow_transport::Security;
+use regrow_types::Zone;
+
+use crate::parts::Settings;
+
+#[derive(Debug, Clone)]
+pub struct Config {
+    pub data: PathBuf,
+    /// Without it, the catalog is on sled in `data`.
+    pub etcd: Option<EtcdConfig>,
+    pub listen: SocketAddr,
+    /// Where it serves its metrics and the status page.
+    pub http: Option<SocketAddr>,
+    pub zone: Zone,
+    /// The code of the pool `default`, at first start.
+    pub code: Option<CodeSpec>,
+    pub dead_after: Duration,
+    pub settings: Settings,
+    pub security: Security,
+}

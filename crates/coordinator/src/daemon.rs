@@ -1,0 +1,106 @@
+//! A coordinator as a daemon: its ports, its start and its end.
+
+use std::convert::Infallible;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::FutureExt;
+use futures::future::BoxFuture;
+use regrow_segment::grpc::GrpcNetwork;
+use regrow_transport::{Daemon, Dialer, Health, Listener, WebListener};
+use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
+
+use crate::config::Config;
+use crate::open::{self, DirectoryLock, StartError};
+use crate::parts::Parts;
+use crate::status::Reporter;
+use crate::{grpc, web};
+
+/// If its session cannot be closed in this time, it ends by itself a little later.
+const CLOSING_TIME: Duration = Duration::from_secs(1);
+
+/// A coordinator that has its ports and its catalog.
+pub struct Coordinator {
+    parts: Arc<Parts>,
+    reporter: Arc<Reporter>,
+    listener: Listener,
+    web: Option<WebListener>,
+    _directory: DirectoryLock,
+}
+
+impl Coordinator {
+    pub fn open(config: Config) -> BoxFuture<'static, Result<Self, StartError>> {
+        Self::bind_and_join(config).boxed()
+    }
+
+    async fn bind_and_join(config: Config) -> Result<Self, StartError> {
+        let listener = Listener::bind(config.listen, &config.security).await?;
+        let web = WebListener::bind(config.http, &config.security, &listener).await?;
+        let (cluster, _directory) = open::open(&config).await?;
+        let dialer = Dialer::daemon(&config.security.secrets, Daemon::Node);
+        let network = Arc::new(GrpcNetwork { dialer, zone: config.zone });
+        let parts = Parts::new(cluster.clone(), network, config.settings);
+        let reporter = Arc::new(Reporter {
+            cluster,
+            survey: parts.maintenance.survey.clone(),
+            automatic_repair: config.settings.automatic_repair,
+            data: config.data,
+            code: config.code,
+        });
+        Ok(Self { parts, reporter, listener, web, _directory })
+    }
+
+    pub fn address(&self) -> SocketAddr {
+        self.listener.address()
+    }
+
+    /// Where it serves HTTP, if it does.
+    pub fn web_url(&self) -> Option<&str> {
+        self.web.as_ref().map(WebListener::url)
+    }
+
+    /// Serves until `stop`, or until the catalog fails for good.
+    pub fn run(self, stop: CancellationToken) -> BoxFuture<'static, Result<(), StartError>> {
+        self.serve(stop).boxed()
+    }
+
+    async fn serve(self, stop: CancellationToken) -> Result<(), StartError> {
+        let cluster = &self.parts.cluster;
+        tracing::info!(
+            cluster = %cluster.metadata().cluster.id,
+            address = %self.listener.address(),
+            kernel = regrow_codec::kernel_name(),
+            "coordinator started"
+        );
+        let routes = grpc::routes(&self.parts, self.reporter.clone());
+        let site = web::site(self.reporter, self.parts.maintenance.totals.clone());
+        let health = self.listener.health(&grpc::SERVICES);
+        let (serving, changes) = watch::channel(true);
+        let mut tasks = self.parts.start(serving);
+
+        let outcome = tokio::select! {
+            served = self.listener.serve(routes, &grpc::SERVICES, stop) => served.map_err(StartError::from),
+            never = WebListener::serve(self.web, site) => match never {},
+            never = publish_health(health, changes) => match never {},
+            Some(ended) = tasks.join_next() => {
+                let cause = ended.map_or_else(|panic| panic.to_string(), |error| error.to_string());
+                Err(StartError::Halted(cause))
+            }
+        };
+        tasks.shutdown().await;
+        let close = cluster.catalog.close_session(cluster.metadata().session);
+        tokio::time::timeout(CLOSING_TIME, close).await.ok();
+        outcome
+    }
+}
+
+async fn publish_health(health: Health, mut serving: watch::Receiver<bool>) -> Infallible {
+    while serving.changed().await.is_ok() {
+        let is_serving = *serving.borrow_and_update();
+        health.set(is_serving).await;
+    }
+    // The task that has ended says why.
+    std::future::pending().await
+}

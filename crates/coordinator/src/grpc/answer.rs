@@ -1,0 +1,18 @@
+//! Turns the outcome of a request into its gRPC answer.
+
+use regrow_cluster::Result;
+use regrow_types::PoolName;
+use tonic::{Response, Status};
+
+use super::status_codes::to_status;
+
+pub type Answer<T> = std::result::Result<Response<T>, Status>;
+
+pub fn answer<T>(outcome: Result<T>) -> Answer<T> {
+    outcome.map(Response::new).map_err(to_status)
+}
+
+/// The pool that a request names, or `default` for none.
+pub fn pool_name(text: &str) -> Result<PoolName> {
+    Ok(if text.is_empty() { PoolName::default() } else { text.parse()? })
+}

@@ -1,0 +1,117 @@
+//! The `Objects` service.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use futures::stream::{self, BoxStream};
+use futures::{StreamExt, TryStreamExt};
+use regrow_catalog::rows::Summary;
+use regrow_objects::{Get, Object, Objects, SegmentStatus};
+use regrow_proto::get_response::Part;
+use regrow_proto::{self as wire, objects_server, stat_response};
+use tonic::{Request, Status, Streaming};
+
+use super::answer::{Answer, answer, pool_name};
+use super::put;
+use super::status_codes::to_status;
+
+pub struct ObjectsService(pub Arc<Objects>);
+
+#[tonic::async_trait]
+impl objects_server::Objects for ObjectsService {
+    type GetStream = BoxStream<'static, Result<wire::GetResponse, Status>>;
+
+    async fn put(
+        &self,
+        request: Request<Streaming<wire::PutRequest>>,
+    ) -> Answer<wire::PutResponse> {
+        let put = async {
+            let (request, body) = put::receive(request.into_inner()).await?;
+            let receipt = self.0.clone().put(request, body).await?;
+            Ok(wire::PutResponse {
+                object: Some(object(receipt.object)),
+                columns_missing: receipt.columns_missing,
+            })
+        };
+        answer(put.await)
+    }
+
+    async fn get(&self, request: Request<wire::GetRequest>) -> Answer<Self::GetStream> {
+        let wire::GetRequest { pool, key, offset, length, avoid_node } = request.into_inner();
+        let get = async {
+            let avoid_node = Some(avoid_node).filter(|name| !name.is_empty());
+            let request =
+                Get { key: key.parse()?, pool: pool_name(&pool)?, offset, length, avoid_node };
+            let download = self.0.clone().get(request).await?;
+            let header = stream::iter([Ok(Part::Object(object(download.object)))]);
+            let parts = header.chain(download.data.map_ok(Part::Data).map_err(to_status));
+            Ok(parts.map_ok(|part| wire::GetResponse { part: Some(part) }).boxed())
+        };
+        answer(get.await)
+    }
+
+    async fn list(&self, request: Request<wire::ListRequest>) -> Answer<wire::ListResponse> {
+        let request = request.into_inner();
+        let limit = if request.limit == 0 { usize::MAX } else { request.limit as usize };
+        let after = Some(request.start_after.as_str()).filter(|after| !after.is_empty());
+        let list = async {
+            let page =
+                self.0.list(&pool_name(&request.pool)?, &request.prefix, after, limit).await?;
+            let objects = page
+                .objects
+                .into_iter()
+                .map(|(key, summary)| describe(key, summary, BTreeMap::new()));
+            Ok(wire::ListResponse { objects: objects.collect(), more: page.more })
+        };
+        answer(list.await)
+    }
+
+    async fn stat(&self, request: Request<wire::StatRequest>) -> Answer<wire::StatResponse> {
+        let request = request.into_inner();
+        let stat = async {
+            let key = request.key.parse()?;
+            let stat = self.0.stat(&pool_name(&request.pool)?, key, request.first_segment).await?;
+            Ok(wire::StatResponse {
+                version: stat.object.version.to_string(),
+                object: Some(object(stat.object)),
+                code: stat.code.to_string(),
+                segment_count: stat.segment_count,
+                segments: stat.segments.iter().map(segment).collect(),
+            })
+        };
+        answer(stat.await)
+    }
+
+    async fn delete(&self, request: Request<wire::DeleteRequest>) -> Answer<wire::DeleteResponse> {
+        let request = request.into_inner();
+        let delete = async {
+            let key = request.key.parse()?;
+            self.0.clone().delete(pool_name(&request.pool)?, key).await?;
+            Ok(wire::DeleteResponse {})
+        };
+        answer(delete.await)
+    }
+}
+
+fn object(object: Object) -> wire::Object {
+    describe((&object.key).into(), object.summary, object.attributes)
+}
+
+fn describe(key: String, summary: Summary, attributes: BTreeMap<String, String>) -> wire::Object {
+    let Summary { size, checksum, stored_unix_ms } = summary;
+    wire::Object { key, size, checksum, stored_unix_ms, attributes }
+}
+
+fn segment(segment: &SegmentStatus) -> stat_response::Segment {
+    let columns = (0..).zip(&segment.columns).map(|(index, column)| stat_response::Column {
+        index,
+        node: column.node.as_ref().map(Into::into).unwrap_or_default(),
+        bytes: segment.column_bytes,
+        available: column.is_readable,
+    });
+    stat_response::Segment {
+        id: segment.id.to_string(),
+        size: segment.data_bytes,
+        columns: columns.collect(),
+    }
+}

@@ -1,0 +1,76 @@
+//! Wires the parts of a coordinator together. It opens no port and no file, so a simulation runs it too.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::FutureExt;
+use futures::future::BoxFuture;
+use regrow_cluster::{Cluster, Error, Heartbeat, Result, admission, probe, session};
+use regrow_maintenance::Maintenance;
+use regrow_objects::{Objects, Pins, publish_pins};
+use regrow_segment::Network;
+use regrow_types::Fence;
+use tokio::sync::watch;
+use tokio::task::JoinSet;
+
+/// What the operator has chosen for the data path and the jobs.
+#[derive(Debug, Clone, Copy)]
+pub struct Settings {
+    pub automatic_repair: bool,
+    pub rebuild_on_target: bool,
+    /// How long the columns of a deleted or overwritten version stay.
+    pub delete_grace: Duration,
+    pub segment_bytes: u64,
+    /// For the buffers of puts and gets.
+    pub memory_bytes: u64,
+}
+
+pub struct Parts {
+    pub cluster: Arc<Cluster>,
+    pub objects: Arc<Objects>,
+    pub maintenance: Arc<Maintenance>,
+    network: Arc<dyn Network>,
+    pins: Pins,
+}
+
+impl Parts {
+    pub fn new(cluster: Arc<Cluster>, network: Arc<dyn Network>, settings: Settings) -> Arc<Self> {
+        let Settings {
+            automatic_repair,
+            rebuild_on_target,
+            delete_grace,
+            segment_bytes,
+            memory_bytes,
+        } = settings;
+        let nodes = network.connect();
+        let pins = Pins::default();
+        let settings = regrow_objects::Settings { segment_bytes, memory_bytes, delete_grace };
+        let objects = Objects::new(cluster.clone(), nodes.clone(), pins.clone(), settings);
+        let settings =
+            regrow_maintenance::Settings { automatic_repair, rebuild_on_target, delete_grace };
+        let maintenance =
+            Maintenance::new(cluster.clone(), network.clone(), nodes, pins.clone(), settings);
+        Arc::new(Self { cluster, objects, maintenance, network, pins })
+    }
+
+    /// Starts the background tasks. One ends only if the coordinator cannot go on. `serving` says
+    /// whether clients should come here.
+    pub fn start(&self, serving: watch::Sender<bool>) -> JoinSet<Error> {
+        let cluster = || self.cluster.clone();
+        let delete_grace = self.maintenance.settings.delete_grace;
+        let mut tasks = JoinSet::new();
+        tasks.spawn(session::keep_time(cluster()).boxed());
+        tasks.spawn(session::keep_fresh(cluster(), serving).boxed());
+        tasks.spawn(probe::keep_calling(cluster(), self.network.clone()).boxed());
+        tasks.spawn(publish_pins(cluster(), self.pins.clone(), delete_grace).boxed());
+        tasks.spawn(self.maintenance.clone().lead_when_chosen());
+        tasks
+    }
+
+    /// Takes a heartbeat. Returns the fence for the node to note, or `None` if it is not admitted.
+    pub fn hear(&self, heartbeat: Heartbeat) -> BoxFuture<'_, Result<Option<Fence>>> {
+        let survey = self.maintenance.survey.clone();
+        let lacks_data = async move { Ok(survey.summary().await?.has_unavailable()) };
+        admission::hear(&self.cluster, &self.network, heartbeat, lacks_data).boxed()
+    }
+}

@@ -1,0 +1,163 @@
+//! Whether the data is safe, what is waiting, and why.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use futures::FutureExt;
+use futures::future::BoxFuture;
+use regrow_cluster::disk::Intent;
+use regrow_cluster::{Cluster, Node, Result, View, some_of};
+use regrow_codec::CodeSpec;
+use regrow_maintenance::survey::{Obstacle, Summary, Survey};
+use regrow_proto::{self as wire, Health, NodeState};
+
+use super::order::natural_order;
+use super::warnings::warnings;
+
+pub struct Reporter {
+    pub cluster: Arc<Cluster>,
+    pub survey: Arc<Survey>,
+    pub automatic_repair: bool,
+    /// The coordinator's own directory.
+    pub data: PathBuf,
+    /// What `--code` has asked for.
+    pub code: Option<CodeSpec>,
+}
+
+impl Reporter {
+    pub fn status(&self) -> BoxFuture<'_, Result<wire::ClusterStatus>> {
+        status(self).boxed()
+    }
+}
+
+async fn status(reporter: &Reporter) -> Result<wire::ClusterStatus> {
+    let cluster = &*reporter.cluster;
+    cluster.warm_up().await;
+    let catalog = &cluster.catalog;
+    let metadata = cluster.metadata();
+    let mut status = wire::ClusterStatus {
+        cluster_id: metadata.cluster.id.to_string(),
+        leader: metadata.leading().is_some(),
+        coordinators: catalog.count_sessions().await? as u32,
+        steering: Some(super::jobs::steering(metadata.steering)),
+        ..Default::default()
+    };
+    if let Some(reason) = cluster.recovery_reason() {
+        let waiting = cluster
+            .tracker
+            .applicants()
+            .into_iter()
+            .map(|applicant| applicant.heartbeat.name)
+            .collect::<Vec<_>>();
+        status.warnings = vec![
+            reason,
+            format!("{} nodes wait for the recovery: {}", waiting.len(), some_of(&waiting, ", ")),
+        ];
+        status.set_health(Health::Unavailable);
+        return Ok(status);
+    }
+
+    let summary = reporter.survey.summary().await?;
+    let view = cluster.view();
+    // With nothing stored, the margin is that of what would be.
+    let mut least_parity = None::<i32>;
+    let mut least_in_use = None::<i32>;
+    for (pool, codec) in &metadata.pools {
+        let objects = catalog.count_objects(pool.id).await?;
+        let parity = codec.code.r() as i32;
+        status.objects += objects;
+        least_parity = least_parity.into_iter().chain([parity]).min();
+        least_in_use = least_in_use.into_iter().chain((objects > 0).then_some(parity)).min();
+    }
+    status.failures_survivable =
+        summary.worst_margin.into_iter().chain(least_in_use.or(least_parity)).min().unwrap_or(0);
+    status.segments = catalog.count_segments().await?;
+    status.degraded_segments = summary.degraded;
+    status.unavailable_segments =
+        summary.waiting.get(&Obstacle::BeyondRepair).copied().unwrap_or(0);
+    status.set_health(match (status.unavailable_segments, summary.degraded) {
+        (0, 0) => Health::Healthy,
+        (0, _) => Health::Degraded,
+        _ => Health::Unavailable,
+    });
+    status.nodes = nodes(cluster, &view, &summary).await?;
+    status.waiting = waiting(cluster, &summary, reporter.automatic_repair).await?;
+    status.warnings =
+        warnings(cluster, &view, &status.nodes, &reporter.data, reporter.code).await?;
+    Ok(status)
+}
+
+/// Whether the node is safe to remove. While segments lack columns, its trash may yet be needed.
+async fn is_drained(cluster: &Cluster, node: &Node, summary: &Summary) -> Result<bool> {
+    let catalog = &cluster.catalog;
+    Ok(node.state.intent == Intent::Drain
+        && catalog.holds_nothing(node.disk).await?
+        && (summary.degraded == 0 || catalog.count_trash(node.disk).await? == 0))
+}
+
+async fn nodes(cluster: &Cluster, view: &View, summary: &Summary) -> Result<Vec<wire::NodeStatus>> {
+    let mut nodes = Vec::new();
+    for node in view.roster.nodes().filter(|node| view.rows[&node.disk].is_current()) {
+        let state = match node.state {
+            _ if is_drained(cluster, node, summary).await? => NodeState::Drained,
+            state if state.is_failing() => NodeState::Failing,
+            state if state.is_up() && state.intent == Intent::Drain => NodeState::Draining,
+            state if state.is_up() => NodeState::Up,
+            state if state.given_up => NodeState::Dead,
+            _ => NodeState::Suspect,
+        };
+        nodes.push(wire::NodeStatus {
+            name: (&node.name).into(),
+            state: state.into(),
+            columns: cluster.catalog.count_columns(node.disk).await?,
+            zone: (&node.zone).into(),
+            url: view.rows[&node.disk].url.clone(),
+            used_bytes: node.space.used_bytes,
+            free_bytes: node.space.free_bytes,
+            capacity_bytes: node.space.capacity_bytes,
+            problem: view.problems.get(&node.disk).cloned().unwrap_or_default(),
+            stray_files: cluster.catalog.count_strays(node.disk).await?,
+        });
+    }
+    nodes.sort_by_cached_key(|node| natural_order(&node.name));
+    Ok(nodes)
+}
+
+async fn waiting(
+    cluster: &Cluster,
+    summary: &Summary,
+    automatic_repair: bool,
+) -> Result<Vec<wire::Waiting>> {
+    let explain = |(obstacle, &segments): (&Obstacle, &u64)| {
+        let reason = match obstacle {
+            Obstacle::BeyondRepair => {
+                "too few columns can be read; needs lost nodes to return".to_owned()
+            }
+            Obstacle::NoNode(1) => "needs one more node".to_owned(),
+            Obstacle::NoNode(count) => format!("needs {count} more nodes"),
+            Obstacle::NoSpace => {
+                "needs space; the nodes that could take the columns are full".to_owned()
+            }
+            Obstacle::Grace => {
+                "a silent or failing node may yet return; `regrow repair start` rebuilds without waiting"
+                    .to_owned()
+            }
+        };
+        wire::Waiting { segments, reason }
+    };
+    let mut waiting: Vec<_> = summary.waiting.iter().map(explain).collect();
+    if summary.repairable > 0 {
+        let reason = match cluster.metadata().steering.paused {
+            true => Some("repair is paused; run `regrow repair resume`"),
+            false if !automatic_repair && cluster.catalog.queue().await?.is_empty() => {
+                Some("repair is manual; run `regrow repair start`")
+            }
+            false => None,
+        };
+        waiting.extend(reason.map(|reason| wire::Waiting {
+            segments: summary.repairable,
+            reason: reason.to_owned(),
+        }));
+    }
+    Ok(waiting)
+}

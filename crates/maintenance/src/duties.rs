@@ -1,0 +1,72 @@
+//! Starts the leader's background tasks when a term begins, and stops them when it ends.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::FutureExt;
+use futures::future::BoxFuture;
+use regrow_catalog::Term;
+use regrow_cluster::Error;
+use tokio::task::JoinSet;
+
+use crate::files::audit;
+use crate::garbage::{Trash, collect};
+use crate::jobs::{Resources, schedule};
+use crate::leader::Leader;
+use crate::maintenance::Maintenance;
+use crate::upkeep;
+
+const WATCH_INTERVAL: Duration = Duration::from_millis(100);
+
+impl Maintenance {
+    /// Does the leader's work whenever this coordinator has the lead. Returns only if a task panics.
+    pub fn lead_when_chosen(self: Arc<Self>) -> BoxFuture<'static, Error> {
+        self.watch_terms().boxed()
+    }
+
+    async fn watch_terms(self: Arc<Self>) -> Error {
+        let cluster = &self.cluster;
+        // An old copy of the catalog lists files as garbage that have since been committed.
+        cluster.warm_up().await;
+        loop {
+            if let Some(term) = cluster.metadata().leading() {
+                tracing::info!(epoch = term.epoch, "leading");
+                let mut tasks = self.start_tasks(term);
+                while cluster.metadata().leading() == Some(term) {
+                    let ended = tokio::time::timeout(WATCH_INTERVAL, tasks.join_next()).await;
+                    if let Ok(Some(Err(panic))) = ended {
+                        return Error::Panicked(panic.to_string());
+                    }
+                }
+                tasks.shutdown().await;
+                tracing::warn!(epoch = term.epoch, "no longer leading");
+            }
+            tokio::time::sleep(WATCH_INTERVAL).await;
+        }
+    }
+
+    fn start_tasks(&self, term: Term) -> JoinSet<()> {
+        let leader = Leader::new(self.cluster.clone(), self.nodes.clone(), term);
+        let trash = Arc::new(Trash::new(leader.clone()));
+        let resources = Resources {
+            leader: leader.clone(),
+            network: self.network.clone(),
+            trash: trash.clone(),
+            survey: self.survey.clone(),
+            totals: self.totals.clone(),
+            settings: self.settings,
+            throttle: Default::default(),
+            locks: Arc::default(),
+            slots: Default::default(),
+            repairs: Arc::default(),
+        };
+        let mut tasks = JoinSet::new();
+        tasks.spawn(schedule(Arc::new(resources), self.queue_changed.clone()));
+        tasks.spawn(collect(leader.clone(), trash, self.pins.clone(), self.settings.delete_grace));
+        tasks.spawn(audit::take_inventories(leader.clone()));
+        tasks.spawn(audit::recheck_losses(leader.clone(), self.survey.clone()));
+        tasks.spawn(upkeep::replicate_records(leader.clone()));
+        tasks.spawn(upkeep::remember_deaths(leader));
+        tasks
+    }
+}

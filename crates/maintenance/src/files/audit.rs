@@ -1,0 +1,101 @@
+//! When the leader looks at the nodes' files unasked.
+
+use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::{StreamExt, TryStreamExt, stream};
+use regrow_cluster::Result;
+use regrow_cluster::disk::Intent;
+use tokio::time::Instant;
+
+use super::{inventory, recheck};
+use crate::leader::Leader;
+use crate::rounds::{DiskTasks, Rounds};
+use crate::survey::{self, Obstacle, Survey};
+
+const INVENTORIES_AT_ONCE: usize = 8;
+const RECHECKS_AT_ONCE: usize = 4;
+const FIRST_RECHECK_PAUSE: Duration = Duration::from_secs(2);
+const LAST_RECHECK_PAUSE: Duration = Duration::from_secs(600);
+
+/// Takes a node's inventory whenever it has restarted, or has found its files changed.
+pub async fn take_inventories(leader: Leader) {
+    let mut rounds = Rounds::new("taking inventory");
+    let mut tasks = DiskTasks::new();
+    let mut taken = HashMap::new();
+    loop {
+        for (disk, stamp) in tasks.reap() {
+            taken.insert(disk, stamp);
+        }
+        let view = leader.cluster.view();
+        for (&disk, &stamp) in &view.stamps {
+            let state = view.roster.state(disk);
+            // A disk can be released just as it returns, and must then be opened all the same.
+            let stamp = Some((stamp, state.intent == Intent::Released));
+            let is_due = state.serves() && taken.get(&disk) != Some(&stamp);
+            if is_due && tasks.running() < INVENTORIES_AT_ONCE {
+                let leader = leader.clone();
+                tasks.start(disk, async move {
+                    let mut round = Rounds::new("taking inventory");
+                    let Err(error) = inventory::take(&leader.catalog, leader.disks(), disk).await
+                    else {
+                        return stamp;
+                    };
+                    round.rest(Err(error)).await;
+                    None
+                });
+            }
+        }
+        rounds.rest(Ok(())).await;
+    }
+}
+
+/// Reads the lost columns again that no repair can replace: at once when a disk has changed, and
+/// then ever more rarely.
+pub async fn recheck_losses(leader: Leader, survey: Arc<Survey>) {
+    let mut rounds = Rounds::new("reading lost columns again");
+    let mut situation = None;
+    let mut last = Instant::now();
+    let mut pause = Duration::ZERO;
+    loop {
+        let round = async {
+            let view = leader.cluster.view();
+            let summary = survey.summary().await?;
+            let stuck: u64 = summary
+                .waiting
+                .iter()
+                .filter(|(why, _)| **why != Obstacle::Grace)
+                .map(|(_, count)| count)
+                .sum();
+            let findings =
+                view.stamps.values().fold(0, |sum: u64, (_, findings)| sum.wrapping_add(*findings));
+            let current = Some((view.generation, findings, stuck));
+            if std::mem::replace(&mut situation, current) != current {
+                pause = FIRST_RECHECK_PAUSE;
+            }
+            if stuck > 0 && last.elapsed() >= pause {
+                pause = (2 * pause).min(LAST_RECHECK_PAUSE);
+                let outcome = recheck_all(&leader).await;
+                last = Instant::now();
+                outcome?;
+            }
+            Ok(())
+        };
+        rounds.rest(round.await).await;
+    }
+}
+
+async fn recheck_all(leader: &Leader) -> Result<()> {
+    let roster = leader.cluster.view().roster.clone();
+    let none = BTreeSet::new();
+    let mut segments = survey::degraded(&leader.catalog, &roster, &none, &none).await?;
+    segments.retain(|segment| segment.has_suspects);
+    let recheck_one = |degraded: survey::Degraded| async move {
+        if let Some(segment) = leader.catalog.segment(degraded.id).await? {
+            recheck(&leader.catalog, leader.disks(), &segment).await?;
+        }
+        Ok(())
+    };
+    stream::iter(segments).map(Ok).try_for_each_concurrent(RECHECKS_AT_ONCE, recheck_one).await
+}

@@ -1,0 +1,11 @@
+//! Gives space back. The collector moves what is no longer needed to the trash of its disk, and the
+//! gate is the only way from there to deletion.
+
+mod collector;
+mod gate;
+mod rules;
+mod trash;
+
+pub use collector::collect;
+pub use gate::Gate;
+pub use trash::Trash;

@@ -1,0 +1,17 @@
+//! Jobs: repairs, scrubs, drains and rebalances. The scheduler starts them, a runner finds each
+//! one's backlog and keeps its report, and workers move or rebuild one segment at a time.
+
+mod backlog;
+mod balance;
+mod limits;
+mod progress;
+mod resources;
+mod runner;
+mod scheduler;
+mod scrub;
+mod throttle;
+pub mod totals;
+mod worker;
+
+pub use resources::{Resources, Settings};
+pub use scheduler::schedule;

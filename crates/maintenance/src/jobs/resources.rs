@@ -1,0 +1,34 @@
+//! What the jobs of one term share.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use regrow_segment::Network;
+
+use super::limits::{Repairs, SegmentLocks, Slots};
+use super::throttle::Throttle;
+use super::totals::Totals;
+use crate::garbage::Trash;
+use crate::leader::Leader;
+use crate::survey::Survey;
+
+#[derive(Debug, Clone, Copy)]
+pub struct Settings {
+    pub automatic_repair: bool,
+    pub rebuild_on_target: bool,
+    /// How long the columns of a deleted or overwritten version stay.
+    pub delete_grace: Duration,
+}
+
+pub struct Resources {
+    pub leader: Leader,
+    pub network: Arc<dyn Network>,
+    pub trash: Arc<Trash>,
+    pub survey: Arc<Survey>,
+    pub totals: Arc<Totals>,
+    pub settings: Settings,
+    pub throttle: Throttle,
+    pub locks: Arc<SegmentLocks>,
+    pub slots: Slots,
+    pub repairs: Arc<Repairs>,
+}

@@ -1,0 +1,108 @@
+//! The end of a job: what it has left undone, and why.
+
+use std::collections::BTreeMap;
+
+use regrow_catalog::rows::{Subject, Task};
+use regrow_cluster::{Result, some_of};
+use regrow_types::SegmentId;
+
+use super::state::{Reason, Runner};
+use crate::jobs::backlog::Item;
+use crate::jobs::worker::Cause;
+
+/// Puts and deletes go on during a rebalance, so it may leave this fraction of what it has moved.
+const UNBALANCED_DIVISOR: u64 = 20;
+
+impl Runner<'_> {
+    /// Reports what is left, and returns whether that is nothing.
+    pub(super) async fn account_for(&self, left: Vec<Item>) -> Result<bool> {
+        let moved_bytes = self.worker.progress.update(|job| job.tally.moved_bytes);
+        let left_bytes: u64 = left.iter().map(Item::bytes).sum();
+        let is_balanced =
+            self.task == Task::Rebalance && left_bytes <= moved_bytes / UNBALANCED_DIVISOR;
+        let mut counts = BTreeMap::<Cause, u64>::new();
+        let mut naming = true;
+        for item in left.iter().filter(|item| item.required) {
+            let (cause, columns) =
+                match self.given_up.get(&item.segment).map(|given_up| given_up.reason) {
+                    Some(Reason::Failed(cause, columns)) => (cause, columns),
+                    Some(Reason::OutOfScope) => continue,
+                    // It came up after the last pass. The scheduler starts another job for it.
+                    _ if self.automatic || is_balanced => continue,
+                    _ => (Cause::Faults, item.columns.into()),
+                };
+            *counts.entry(cause).or_default() += columns;
+            if cause == Cause::BeyondRepair && naming {
+                naming = self.name_lost(item.segment).await?;
+            }
+        }
+        for (cause, columns) in counts.iter().rev() {
+            let why = match cause {
+                Cause::BeyondRepair => {
+                    "too few other columns of their segments can be read. They return if enough of the lost nodes do"
+                }
+                Cause::NoNode => {
+                    "every node that is up holds a column of their segments. Start one more node"
+                }
+                Cause::NoSpace => {
+                    "the nodes that could take them are full. Free some space or add a node"
+                }
+                Cause::Degraded => {
+                    "their segments are degraded, and a drill needs whole ones. Repair them first"
+                }
+                Cause::Faults => "nodes kept failing, or the cluster kept changing. Try again",
+            };
+            self.worker.progress.conclude(format!(
+                "{columns} {} left undone: {why}",
+                if *columns == 1 { "column was" } else { "columns were" }
+            ));
+        }
+        self.worker.progress.update(|job| job.columns_failed = counts.values().sum());
+        Ok(self.has_met_all_members() && counts.is_empty())
+    }
+
+    /// A rebalance plans only among the nodes that are up.
+    fn has_met_all_members(&self) -> bool {
+        let view = self.leader.cluster.view();
+        let awaited = view.roster.nodes().filter(|node| node.state.is_awaited());
+        let shared_cause = view.cut_off.then(|| "most nodes are silent".to_owned());
+        let absences: Vec<_> =
+            shared_cause.into_iter().chain(awaited.map(|node| view.absence(node))).collect();
+        let complete = self.task != Task::Rebalance || absences.is_empty();
+        if !complete {
+            self.worker.progress.conclude(format!(
+                "not all nodes have their share: {}. Try again",
+                some_of(absences, "; ")
+            ));
+        }
+        complete
+    }
+
+    async fn name_lost(&self, segment: SegmentId) -> Result<bool> {
+        let subject = self
+            .leader
+            .catalog
+            .record(segment.version())
+            .await?
+            .map(|entry| entry.row.record.subject);
+        let Some(Subject::Object(pool, key)) = subject else { return Ok(true) };
+        Ok(self
+            .leader
+            .cluster
+            .pool_by_id(pool)
+            .await?
+            .is_none_or(|pool| self.worker.progress.name_lost(pool.name, key)))
+    }
+
+    /// A node's records are as much a part of it as its columns.
+    pub(super) async fn replicate_records(&self) -> Result<bool> {
+        let replicator = self.leader.replicator().without(&self.written_off);
+        let left = replicator.replicate_all(self.leader.catalog.revision().await?).await?;
+        if left > 0 {
+            self.worker.progress.conclude(format!(
+                "{left} manifests and other records still lack a copy, since too few nodes are up"
+            ));
+        }
+        Ok(left == 0)
+    }
+}

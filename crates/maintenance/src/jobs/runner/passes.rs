@@ -1,0 +1,159 @@
+//! Goes through a job's backlog until nothing is left that it can do, and commits what is finished.
+
+use std::collections::VecDeque;
+
+use regrow_catalog::Move;
+use regrow_cluster::{Error, Result};
+use tokio::task::JoinSet;
+use tokio::time::Instant;
+
+use super::state::{GivenUp, Reason, Runner, SAVE_INTERVAL};
+use crate::jobs::backlog::{self, Item};
+use crate::jobs::limits::{LARGE_SEGMENT_SLOTS, SLOTS, slots};
+use crate::jobs::worker::Ending;
+use crate::plan::Action;
+
+/// How often a job goes through its whole list before it leaves the rest to the next job.
+const PASSES: usize = 16;
+/// Under a limit, a job runs one slot for each this many bytes a second. More segments at once
+/// would only make each take longer.
+const RATE_PER_SLOT: u64 = 2 << 20;
+
+impl Runner<'_> {
+    /// Returns whether nothing is left in the job's scope.
+    pub async fn run(&mut self) -> Result<bool> {
+        let cancel = self.worker.cancel.clone();
+        let mut complete = cancel.run_until_cancelled(self.inspect()).await.unwrap_or(Ok(false))?;
+        let mut passes = 0;
+        let left = loop {
+            if cancel.is_cancelled() {
+                break Vec::new();
+            }
+            let (generation, items) = self.find().await?;
+            let is_due = |item: &Item| {
+                self.given_up.get(&item.segment).is_none_or(|earlier| earlier.is_due(generation))
+            };
+            let due: VecDeque<Item> = items.iter().copied().filter(is_due).collect();
+            if !due.is_empty() && passes < PASSES {
+                passes += usize::from(self.work_through(due, generation).await?);
+            } else if !self.must_wait_for_drain(&items).await? {
+                break items;
+            }
+        };
+        if cancel.is_cancelled() {
+            self.reopen().await?;
+            return Ok(false);
+        }
+        complete &= self.account_for(left).await?;
+        complete &= self.replicate_records().await?;
+        complete &= self.has_examined_all();
+        Ok(complete && self.is_drained().await?)
+    }
+
+    async fn find(&mut self) -> Result<(u64, Vec<Item>)> {
+        self.written_off = self.write_off().await;
+        self.leader.cluster.refresh().await?;
+        let view = self.leader.cluster.view();
+        if self.leader.cluster.should_make_way().await? {
+            return Err(Error::Unavailable("most nodes are silent here".to_owned()));
+        }
+        Ok((
+            view.generation,
+            backlog::find(self.leader, &self.task, &view, &self.written_off).await?,
+        ))
+    }
+
+    fn slot_limit(&self) -> u32 {
+        let cluster = &self.leader.cluster;
+        let rebuilders = if self.resources.settings.rebuild_on_target {
+            cluster.view().peers.len().div_ceil(2) as u32
+        } else {
+            1
+        };
+        match cluster.metadata().steering {
+            steering if steering.paused => 0,
+            steering if steering.limit_bytes_per_second == 0 => SLOTS * rebuilders,
+            steering => (steering.limit_bytes_per_second / RATE_PER_SLOT)
+                .clamp((2 * LARGE_SEGMENT_SLOTS).into(), u64::from(SLOTS * rebuilders.max(1)))
+                as u32,
+        }
+    }
+
+    /// Returns false if it stopped early because nodes came or went, which may change what is urgent.
+    async fn work_through(&mut self, mut due: VecDeque<Item>, generation: u64) -> Result<bool> {
+        let cluster = &self.leader.cluster;
+        let progress = &self.worker.progress;
+        let totals = due.iter().fold((0, 0), |(bytes, payload), item| {
+            (bytes + item.bytes(), payload + item.expected_payload_bytes)
+        });
+        progress.update(|job| (job.remaining_bytes, job.remaining_payload_bytes) = totals);
+        let mut workers = JoinSet::new();
+        let mut busy_slots = 0;
+        let started = Instant::now();
+        let restores = due.iter().any(|item| item.action == Action::Rebuild);
+        let _priority = restores.then(|| self.resources.repairs.begin());
+        let mut moves = Vec::<Move>::new();
+        let mut locks = Vec::new();
+        let mut failure = None;
+        loop {
+            let outdated =
+                cluster.view().generation != generation && started.elapsed() >= SAVE_INTERVAL;
+            let stopping = outdated || failure.is_some() || self.worker.cancel.is_cancelled();
+            let gives_way = !restores && self.resources.repairs.are_running();
+            while !stopping
+                && !gives_way
+                && busy_slots < self.slot_limit()
+                && let Some(item) = due.pop_front()
+            {
+                busy_slots += slots(item.column_bytes.into());
+                let worker = self.worker.clone();
+                let written_off = self.written_off.clone();
+                workers.spawn(async move {
+                    (item, worker.work(item.segment, item.action, written_off).await)
+                });
+            }
+            while !moves.is_empty() {
+                let batch: Vec<Move> = moves.drain(..Move::batch(&moves)).collect();
+                progress.save(&self.leader.catalog, &batch).await?;
+            }
+            locks.clear();
+            if workers.is_empty() && (stopping || due.is_empty()) {
+                return failure.map_or(Ok(due.is_empty()), Err);
+            }
+
+            let mut next = tokio::select! {
+                biased;
+                Some(ended) = workers.join_next() => Some(ended),
+                () = tokio::time::sleep(SAVE_INTERVAL) => None,
+            };
+            while let Some(ended) = next {
+                let (item, ending) =
+                    ended.unwrap_or_else(|panic| std::panic::resume_unwind(panic.into_panic()));
+                busy_slots -= slots(item.column_bytes.into());
+                if !matches!(ending, Ok(Ending::Interrupted)) {
+                    progress.update(|job| {
+                        job.remaining_bytes = job.remaining_bytes.saturating_sub(item.bytes())
+                    });
+                }
+                let times = self.given_up.remove(&item.segment).map_or(1, |old| old.times + 1);
+                let mut give_up = |reason| {
+                    self.given_up.insert(item.segment, GivenUp { reason, generation, times });
+                };
+                match ending {
+                    Ok(Ending::Moved(done, lock)) => {
+                        moves.push(done);
+                        locks.push(lock);
+                    }
+                    Ok(Ending::Interrupted) => due.push_front(item),
+                    Ok(Ending::Needless) => give_up(Reason::Needless),
+                    Ok(Ending::OutOfScope) => give_up(Reason::OutOfScope),
+                    Ok(Ending::Failed { cause, columns }) => {
+                        give_up(Reason::Failed(cause, columns))
+                    }
+                    Err(error) => failure = Some(error),
+                }
+                next = workers.try_join_next();
+            }
+        }
+    }
+}

@@ -1,0 +1,234 @@
+//! Moves or rebuilds the columns of one segment, trying other plans and targets as nodes fail it.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use regrow_catalog::Move;
+use regrow_catalog::rows::{Pool, Segment, Tally};
+use regrow_cluster::{Result, View};
+use regrow_segment::{FaultKind, Holder, Layout, Order, Outcome, Purpose, rebuild};
+use regrow_types::{ColumnId, DiskId, PoolId, SegmentId};
+use tokio_util::sync::CancellationToken;
+
+use super::limits::SegmentLock;
+use super::progress::Progress;
+use super::resources::Resources;
+use super::throttle::JobPace;
+use crate::files::recheck;
+use crate::plan::{Action, Exclusions, Plan, Work, plan};
+
+const ATTEMPTS: usize = 12;
+
+/// Works for one job, on many segments at once.
+pub struct Worker {
+    pub resources: Arc<Resources>,
+    pub job: u64,
+    pub progress: Progress,
+    pub cancel: CancellationToken,
+    pub decode: bool,
+    /// Only segments of this pool are in scope.
+    pub pool: Option<PoolId>,
+}
+
+/// Why an action was left undone.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Cause {
+    BeyondRepair,
+    NoNode,
+    NoSpace,
+    /// A drill met a segment that is not whole.
+    Degraded,
+    /// Nodes kept failing. The report has their faults.
+    Faults,
+}
+
+pub enum Ending {
+    /// The columns are synced, and wait to be committed.
+    Moved(Move, SegmentLock),
+    /// There was nothing to do just now.
+    Needless,
+    /// The segment is deleted, or of another pool.
+    OutOfScope,
+    /// The job was paused or cancelled.
+    Interrupted,
+    Failed {
+        cause: Cause,
+        columns: u64,
+    },
+}
+
+impl Worker {
+    pub async fn work(
+        &self,
+        id: SegmentId,
+        action: Action,
+        written_off: BTreeSet<DiskId>,
+    ) -> Result<Ending> {
+        let cluster = &self.resources.leader.cluster;
+        let catalog = &self.resources.leader.catalog;
+        let Some(lock) = self.cancel.run_until_cancelled(self.resources.locks.lock(id)).await
+        else {
+            return Ok(Ending::Interrupted);
+        };
+        let mut exclusions = Exclusions { written_off, ..Exclusions::default() };
+        let mut columns = 1;
+        let mut refused_for_space = false;
+        let mut rechecked = false;
+        for _ in 0..ATTEMPTS {
+            let Some((segment, pool)) = self.look_up(id).await? else {
+                return Ok(Ending::OutOfScope);
+            };
+            let view = cluster.view();
+            let failed =
+                |cause, columns: usize| Ok(Ending::Failed { cause, columns: columns as u64 });
+            let planned = plan(&segment, action, &view.roster, &exclusions);
+            // Before anything is called lost, the columns that are thought to be are read again.
+            let is_stuck = matches!(planned, Plan::BeyondRepair { .. } | Plan::NoTarget { .. });
+            if is_stuck && !rechecked {
+                rechecked = true;
+                if recheck(catalog, self.resources.leader.disks(), &segment).await? {
+                    exclusions.failed_sources.clear();
+                    continue;
+                }
+            }
+            let work = match planned {
+                Plan::Degraded => return failed(Cause::Degraded, 1),
+                Plan::Do(work) => work,
+                Plan::Nothing => return Ok(Ending::Needless),
+                Plan::BeyondRepair { columns } => return failed(Cause::BeyondRepair, columns),
+                Plan::NoTarget { columns, full } if full || refused_for_space => {
+                    return failed(Cause::NoSpace, columns);
+                }
+                Plan::NoTarget { columns, .. } => return failed(Cause::NoNode, columns),
+            };
+            columns = work.targets.len() as u64;
+            let layout = cluster.layout(&pool, &segment)?;
+            let Some((outcome, targets)) = self.attempt(&segment, layout, &work, &view).await?
+            else {
+                return Ok(Ending::OutOfScope);
+            };
+            if let Outcome::Done { decoded } = outcome {
+                return Ok(Ending::Moved(
+                    Move {
+                        segment: id,
+                        targets,
+                        crowded: work.crowded,
+                        tally: tally(&segment, &work, decoded),
+                    },
+                    lock,
+                ));
+            }
+            catalog.abandon_move(&targets).await?;
+            match outcome {
+                Outcome::Done { .. } | Outcome::Stopped => return Ok(Ending::Interrupted),
+                Outcome::BadSources(faults) => {
+                    for fault in faults {
+                        cluster.note_fault(&fault).await?;
+                        self.progress.remark(fault.to_string());
+                        // A slow source is now shunned, and is still used if there is no other.
+                        if fault.kind != FaultKind::Slow || work.patient {
+                            exclusions.failed_sources.insert(fault.holder.peer.disk);
+                        }
+                    }
+                    cluster.tracker.publish();
+                }
+                Outcome::BadTarget(fault) => {
+                    self.progress.remark(fault.to_string());
+                    refused_for_space |= fault.kind == FaultKind::Full;
+                    exclusions.failed_targets.insert(fault.holder.peer.disk);
+                }
+                Outcome::Failed(cause) => {
+                    self.progress.remark(format!("segment {id}: {cause}"));
+                    break;
+                }
+            }
+        }
+        Ok(Ending::Failed { cause: Cause::Faults, columns })
+    }
+
+    /// `None` if the segment is deleted, or of another pool.
+    async fn look_up(&self, id: SegmentId) -> Result<Option<(Segment, Pool)>> {
+        let leader = &self.resources.leader;
+        let Some(segment) = leader.catalog.segment(id).await?.filter(Segment::is_sealed) else {
+            return Ok(None);
+        };
+        let Some(pool) = leader.cluster.pool_by_id(segment.pool).await? else { return Ok(None) };
+        let is_in_scope = self.pool.is_none_or(|wanted| wanted == pool.id);
+        let is_retired = leader.catalog.is_retired(id.version()).await?;
+        Ok((is_in_scope && !is_retired).then_some((segment, pool)))
+    }
+
+    /// Lists the targets in the catalog, and then fills them. `None` if the segment is gone.
+    async fn attempt(
+        &self,
+        segment: &Segment,
+        layout: Layout,
+        work: &Work,
+        view: &View,
+    ) -> Result<Option<(Outcome, Vec<(ColumnId, DiskId)>)>> {
+        let leader = &self.resources.leader;
+        let on_target = self.resources.settings.rebuild_on_target;
+        let _room = self
+            .resources
+            .slots
+            .occupy(on_target.then(|| work.targets[0].1), segment.geometry.column_bytes())
+            .await;
+        let Some(begun) =
+            leader.catalog.begin_move(segment.id, &work.targets, leader.epoch).await?
+        else {
+            return Ok(None);
+        };
+        let targets: Vec<_> = work
+            .targets
+            .iter()
+            .map(|&(index, disk)| {
+                (ColumnId { generation: begun.row, ..segment.column_id(index) }, disk)
+            })
+            .collect();
+        let order = Order {
+            fence: leader.cluster.fence_at(leader.epoch, begun.revision),
+            layout,
+            sources: work.sources.iter().filter_map(|&index| view.holder(segment, index)).collect(),
+            targets: targets
+                .iter()
+                .map(|&(column, disk)| Holder { peer: view.peers[&disk].clone(), column })
+                .collect(),
+            decode: self.decode,
+            patient: work.patient,
+            purpose: if work.elective { Purpose::Put } else { Purpose::Repair },
+        };
+        let pace = JobPace {
+            throttle: &self.resources.throttle,
+            cluster: &leader.cluster,
+            cancel: &self.cancel,
+        };
+        let outcome = if on_target {
+            // The order and its progress are no part of the job's traffic.
+            leader
+                .nodes
+                .rebuild_on_target(&order, self.job, &pace, &|peer| self.progress.count(peer))
+                .await
+        } else {
+            rebuild(&*self.progress.nodes, &order, None, &pace).await
+        };
+        Ok(Some((outcome, targets)))
+    }
+}
+
+fn tally(segment: &Segment, work: &Work, decoded: bool) -> Tally {
+    let bytes = segment.geometry.column_bytes();
+    if work.is_copy() {
+        return Tally { columns_moved: 1, moved_bytes: bytes, ..Tally::default() };
+    }
+    let [all, data, lost] =
+        [segment.columns.len(), segment.geometry.data_columns(), work.targets.len()]
+            .map(|count| count as u64);
+    Tally {
+        columns_rebuilt: lost,
+        columns_decoded: if decoded { lost } else { 0 },
+        rebuilt_bytes: lost * bytes,
+        rs_baseline_bytes: data * bytes,
+        bound_bytes: lost * (all - lost) * bytes / (all - data),
+        ..Tally::default()
+    }
+}

@@ -1,0 +1,23 @@
+//! What the leader does: repair, scrub, drain, rebalance and garbage. And the recovery of a catalog.
+//!
+//! Internal to Regrow: this crate's API may change in any release.
+
+mod duties;
+mod files;
+mod garbage;
+mod jobs;
+mod leader;
+mod maintenance;
+pub mod plan;
+mod recovery;
+mod removal;
+mod rounds;
+mod strays;
+pub mod survey;
+mod upkeep;
+
+pub use files::{SET_ASIDE, split_record};
+pub use jobs::{Settings, totals};
+pub use maintenance::Maintenance;
+pub use recovery::RecoveryReport;
+pub use strays::{NodeStrays, ObjectName};

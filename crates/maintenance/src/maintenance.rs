@@ -1,0 +1,86 @@
+//! What a coordinator's maintenance keeps from one term to the next, and the queue of jobs.
+//!
+//! Jobs go through the catalog, so any coordinator can take an operator's request for one.
+
+use std::sync::Arc;
+
+use regrow_catalog::rows::{Steering, Task};
+use regrow_cluster::{Cluster, Result, unix_ms};
+use regrow_objects::Pins;
+use regrow_segment::{Network, Nodes};
+use tokio::sync::Notify;
+
+use crate::files::Disks;
+use crate::jobs::Settings;
+use crate::jobs::totals::Totals;
+use crate::survey::Survey;
+
+pub struct Maintenance {
+    pub survey: Arc<Survey>,
+    pub totals: Arc<Totals>,
+    pub settings: Settings,
+    pub(crate) cluster: Arc<Cluster>,
+    pub(crate) network: Arc<dyn Network>,
+    /// For everything but the transfers of jobs, which have connections of their own.
+    pub(crate) nodes: Arc<dyn Nodes>,
+    pub(crate) pins: Pins,
+    /// Tells the scheduler, if it runs here, that the queue has changed.
+    pub(crate) queue_changed: Arc<Notify>,
+}
+
+impl Maintenance {
+    pub fn new(
+        cluster: Arc<Cluster>,
+        network: Arc<dyn Network>,
+        nodes: Arc<dyn Nodes>,
+        pins: Pins,
+        settings: Settings,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            survey: Arc::new(Survey::new(cluster.clone())),
+            totals: Arc::default(),
+            settings,
+            cluster,
+            network,
+            nodes,
+            pins,
+            queue_changed: Arc::default(),
+        })
+    }
+
+    /// The disks, as the current leader may order them about.
+    pub(crate) fn disks(&self) -> Disks<'_> {
+        Disks {
+            cluster: &self.cluster,
+            nodes: &*self.nodes,
+            epoch: self.cluster.metadata().term.epoch,
+        }
+    }
+
+    /// Returns the job's id.
+    pub async fn queue_job(&self, task: &Task) -> Result<u64> {
+        self.cluster.ready().await?;
+        let job = self.cluster.catalog.queue_job(task, false, unix_ms()).await?;
+        self.queue_changed.notify_one();
+        Ok(job.id)
+    }
+
+    /// Returns before the job has ended.
+    pub async fn cancel_job(&self, id: u64) -> Result<()> {
+        self.cluster.catalog.request_cancel(id).await?;
+        self.queue_changed.notify_one();
+        Ok(())
+    }
+
+    /// Pauses, resumes or limits all jobs. `None` leaves a setting as it is.
+    pub async fn steer(
+        &self,
+        paused: Option<bool>,
+        limit_bytes_per_second: Option<u64>,
+    ) -> Result<Steering> {
+        self.cluster.ready().await?;
+        let steering = self.cluster.catalog.steer(paused, limit_bytes_per_second).await?;
+        self.cluster.refresh().await?;
+        Ok(steering)
+    }
+}

@@ -1,0 +1,70 @@
+//! Rebuilds the catalog from the records and column files on the nodes.
+//!
+//! It scans the nodes, plans, restores, and then reports what the catalog and the nodes show. It only
+//! ever adds to the catalog, so it can be run again when more nodes are there. A catalog that cannot
+//! be trusted is emptied, but not before the plan stands.
+
+mod afresh;
+mod plan;
+mod report;
+mod restore;
+mod scan;
+mod sources;
+
+use afresh::Survivors;
+use futures::FutureExt;
+use futures::future::BoxFuture;
+use regrow_cluster::Result;
+use regrow_objects::records::Replicator;
+pub use report::RecoveryReport;
+use sources::Recovery;
+
+use crate::maintenance::Maintenance;
+
+impl Maintenance {
+    /// `from_strays` also restores what a trusted catalog has set aside.
+    pub fn recover(&self, from_strays: bool) -> BoxFuture<'_, Result<RecoveryReport>> {
+        self.run_recovery(from_strays).boxed()
+    }
+
+    async fn run_recovery(&self, from_strays: bool) -> Result<RecoveryReport> {
+        let cluster = &*self.cluster;
+        let nodes = &*self.nodes;
+        cluster.warm_up().await;
+        cluster.refresh().await?;
+        let mut recovery = Recovery::new(cluster, nodes);
+        let scan;
+        let plan = if cluster.recovery_reason().is_some() {
+            let survivors = Survivors::gather(cluster).await?;
+            recovery.peers =
+                survivors.nodes.iter().map(|(_, heartbeat)| heartbeat.peer()).collect();
+            recovery.failures = survivors.unreadable().collect();
+            scan = recovery.scan().await?;
+            recovery.restore_afresh(&survivors, &scan, from_strays).await?
+        } else {
+            let view = cluster.view();
+            let unreadable =
+                view.roster.nodes().filter(|node| node.state.answers() && !node.state.serves());
+            recovery.peers = view.peers.values().cloned().collect();
+            recovery.failures = unreadable.map(|node| (node.disk, view.absence(node))).collect();
+            recovery.take_inventories().await;
+            scan = recovery.scan().await?;
+            recovery.restore_missing(&scan, from_strays).await?
+        };
+        let damaged_files = scan.damaged_files;
+        drop(scan);
+
+        recovery.take_inventories().await;
+        recovery.drop_second_names().await?;
+        let replicator = Replicator::new(cluster, &cluster.catalog, nodes);
+        replicator.replicate_all(cluster.catalog.revision().await?).await?;
+        let report = RecoveryReport { damaged_files, ..recovery.report(&plan).await? };
+        tracing::info!(
+            pools = report.pools,
+            objects = report.objects,
+            lost = report.objects_lost,
+            "recovered"
+        );
+        Ok(report)
+    }
+}

@@ -1,0 +1,136 @@
+//! The last step of a recovery: says what the catalog now has, and what it leaves unexplained.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use futures::TryStreamExt;
+use regrow_catalog::File;
+use regrow_catalog::rows::Subject;
+use regrow_cluster::{Result, listing};
+use regrow_types::{NodeName, RecordId};
+use tokio::time::Instant;
+
+use super::plan::{Plan, recovered_name};
+use super::sources::Recovery;
+use crate::strays::ObjectName;
+use crate::survey::{self, Degraded};
+
+const NAMED_OBJECTS: usize = 100;
+/// The gate has done what it can once the trash has not changed for this long.
+const QUIET_TIME: Duration = Duration::from_secs(3);
+const LONGEST_WAIT: Duration = Duration::from_secs(60);
+
+#[derive(Debug, Default)]
+pub struct RecoveryReport {
+    /// The nodes that took part.
+    pub nodes: Vec<NodeName>,
+    pub pools: u64,
+    /// Those that can be read.
+    pub objects: u64,
+    pub objects_lost: u64,
+    /// The first of those.
+    pub lost_objects: Vec<ObjectName>,
+    pub degraded_segments: u64,
+    pub damaged_files: u64,
+    pub unexplained_columns: u64,
+    pub unexplained_records: u64,
+    /// Why it is not complete.
+    pub problems: Vec<String>,
+    /// What the operator should know besides.
+    pub notes: Vec<String>,
+}
+
+impl Recovery<'_> {
+    async fn degraded(&self) -> Result<Vec<Degraded>> {
+        let none = BTreeSet::new();
+        let view = self.cluster.view();
+        survey::degraded(&self.cluster.catalog, &view.roster, &none, &none).await
+    }
+
+    /// The versions that cannot be read now.
+    pub(super) async fn lost_versions(&self) -> Result<BTreeSet<RecordId>> {
+        let unreadable = self.degraded().await?.into_iter().filter(|segment| segment.margin() < 0);
+        Ok(unreadable.map(|segment| segment.id.version()).collect())
+    }
+
+    /// The columns that the inventories found for known segments come back through the gate.
+    async fn await_gate(&self) -> Result<()> {
+        let started = Instant::now();
+        let mut changed = started;
+        let mut last_count = 0;
+        while changed.elapsed() < QUIET_TIME && started.elapsed() < LONGEST_WAIT {
+            let mut count = 0;
+            for disk in self.read_disks() {
+                count += self.cluster.catalog.count_trash(disk).await?;
+            }
+            if count == 0 || self.degraded().await?.is_empty() {
+                break;
+            }
+            if std::mem::replace(&mut last_count, count) != count {
+                changed = Instant::now();
+            }
+            tokio::time::sleep(Duration::from_millis(200)).await;
+        }
+        Ok(())
+    }
+
+    pub(super) async fn report(&self, plan: &Plan) -> Result<RecoveryReport> {
+        self.await_gate().await?;
+        let catalog = &self.cluster.catalog;
+        let pools = catalog.pools().await?;
+        let lost = self.lost_versions().await?;
+        let degraded = self.degraded().await?;
+        let mut report = RecoveryReport {
+            nodes: self.peers.iter().map(|peer| peer.name.clone()).collect(),
+            pools: pools.len() as u64,
+            objects_lost: (lost.len() + plan.unlisted.len()) as u64,
+            degraded_segments: degraded
+                .iter()
+                .filter(|segment| !lost.contains(&segment.id.version()))
+                .count() as u64,
+            problems: self
+                .failures
+                .values()
+                .map(|cause| format!("not all files were read: {cause}"))
+                .collect(),
+            ..RecoveryReport::default()
+        };
+        report.nodes.sort();
+
+        for pool in &pools {
+            report.objects += catalog.count_objects(pool.id).await?;
+            if pool.name == recovered_name(pool.id) {
+                let name = &pool.name;
+                report.notes.push(match plan.former_names.get(&pool.id) {
+                    Some(former) => format!("the pool that was named {former} is now {name}, since its name has been used again or removed"),
+                    None => format!("a pool is named {name}, since the record of its own name was not found"),
+                });
+            }
+        }
+        report.objects = report.objects.saturating_sub(lost.len() as u64);
+
+        let mut names = Vec::new();
+        for &version in lost.iter().take(NAMED_OBJECTS) {
+            let subject = catalog.record(version).await?.map(|entry| entry.row.record.subject);
+            if let Some(Subject::Object(pool, key)) = subject {
+                names.push((pool, key));
+            }
+        }
+        for (pool, key) in names.iter().chain(&plan.unlisted).take(NAMED_OBJECTS) {
+            report.lost_objects.push(ObjectName::new(&pools, *pool, key.clone()));
+        }
+
+        let mut records = BTreeSet::new();
+        for peer in &self.peers {
+            let mut strays = listing::strays(catalog, peer.disk);
+            while let Some((file, _)) = strays.try_next().await? {
+                match file {
+                    File::Column(_) => report.unexplained_columns += 1,
+                    File::Record(id) => drop(records.insert(id)),
+                }
+            }
+        }
+        report.unexplained_records = records.len() as u64;
+        Ok(report)
+    }
+}

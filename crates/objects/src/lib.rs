@@ -1,0 +1,28 @@
+//! Put, get, list and delete on byte streams, and the pools, records and pins behind them.
+//!
+//! It knows no protocol: a front end turns its own messages into these calls.
+//!
+//! Internal to Regrow: this crate's API may change in any release.
+
+mod delete;
+mod get;
+mod incoming;
+mod list;
+mod memory;
+mod objects;
+mod pins;
+mod pools;
+mod put;
+pub mod records;
+mod upload;
+mod version;
+
+pub use get::{Download, Get};
+pub use incoming::{Body, Piece};
+pub use list::{ColumnStatus, Page, SegmentStatus, Stat};
+pub use memory::IDLE_TIMEOUT;
+pub use objects::{Objects, Settings};
+pub use pins::{Pins, publish_pins};
+pub use pools::{PoolStatus, pool_record};
+pub use put::{Put, Receipt};
+pub use version::Object;

@@ -1,0 +1,56 @@
+//! What all requests for objects share. Each kind of request has a file of its own.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use regrow_catalog::Stored;
+use regrow_catalog::rows::RecordEntry;
+use regrow_cluster::{Cluster, Result};
+use regrow_segment::Nodes;
+
+use crate::memory::Memory;
+use crate::pins::Pins;
+use crate::records::Replicator;
+
+#[derive(Debug, Clone, Copy)]
+pub struct Settings {
+    pub segment_bytes: u64,
+    /// For the buffers of puts and gets.
+    pub memory_bytes: u64,
+    /// How long the columns of a deleted or overwritten version stay.
+    pub delete_grace: Duration,
+}
+
+pub struct Objects {
+    pub(crate) cluster: Arc<Cluster>,
+    pub(crate) nodes: Arc<dyn Nodes>,
+    pub(crate) pins: Pins,
+    pub(crate) memory: Memory,
+    pub(crate) settings: Settings,
+}
+
+impl Objects {
+    pub fn new(
+        cluster: Arc<Cluster>,
+        nodes: Arc<dyn Nodes>,
+        pins: Pins,
+        settings: Settings,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            cluster,
+            nodes,
+            pins,
+            memory: Memory::new(settings.memory_bytes),
+            settings,
+        })
+    }
+
+    pub(crate) fn replicator(&self) -> Replicator<'_> {
+        Replicator::new(&self.cluster, &self.cluster.catalog, &*self.nodes)
+    }
+
+    /// Only after this may a client hear of the change that `entry` records.
+    pub(crate) async fn make_durable(&self, entry: Stored<RecordEntry>) -> Result<()> {
+        self.replicator().make_durable(entry, self.settings.delete_grace).await
+    }
+}

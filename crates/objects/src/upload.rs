@@ -1,0 +1,222 @@
+//! Writes the segments of a new version to the nodes, and lists them in the catalog.
+
+use std::sync::Arc;
+
+use futures::future::join_all;
+use regrow_catalog::rows::{Placement, Pool, Segment};
+use regrow_cluster::placement::{Zones, rank, shuffle};
+use regrow_cluster::{Error, Result, View, some_of};
+use regrow_segment::{Codec, Fault, FaultKind, Holder, Purpose, Target, Writer};
+use regrow_types::{ColumnId, Geometry, RecordId, SegmentId};
+
+use crate::incoming::Incoming;
+use crate::objects::Objects;
+
+const FIRST_GENERATION: u32 = 1;
+/// How often a segment is placed again because a chosen node was closed meanwhile.
+const REPLACEMENTS: u32 = 3;
+
+pub struct Upload<'a> {
+    objects: &'a Objects,
+    codec: Arc<Codec>,
+    pub pool: Pool,
+    /// The geometry of a full segment.
+    pub full: Geometry,
+    pub version: RecordId,
+    /// Synced on its nodes. The catalog hears of that with the next segment, or with the commit.
+    pub last: Option<Segment>,
+    pub columns_missing: u64,
+}
+
+impl<'a> Upload<'a> {
+    pub fn new(objects: &'a Objects, pool: Pool) -> Result<Self> {
+        let codec = objects.cluster.codecs.get(&pool.code)?;
+        let full = codec.full_geometry(objects.settings.segment_bytes);
+        let version = RecordId(objects.cluster.new_id());
+        Ok(Self { objects, codec, pool, full, version, last: None, columns_missing: 0 })
+    }
+
+    /// Refuses at once what is bound to fail, and makes sure that the pool itself can be recovered.
+    pub async fn check_nodes(&self) -> Result<()> {
+        let cluster = &self.objects.cluster;
+        let code = &self.codec.code;
+        let members = cluster.view().roster.nodes().filter(|node| node.state.is_member()).count();
+        if members < code.n() {
+            return Err(Error::Precondition(format!(
+                "too few nodes: pool {} uses {}, which needs {} nodes, and the cluster has {members}. Start {} more with `regrow node`, or use a pool with a smaller code",
+                self.pool.name,
+                code.spec(),
+                code.n(),
+                code.n() - members
+            )));
+        }
+        self.check_enough(cluster.view().roster.open().count(), &[])?;
+        let entry = cluster.catalog.record(self.pool.record).await?;
+        let is_durable = entry.is_some_and(|entry| entry.row.durable);
+        if is_durable || self.objects.replicator().replicate(self.pool.record).await? {
+            return Ok(());
+        }
+        Err(Error::Unavailable(format!(
+            "pool {} could not be recorded on {} nodes; `regrow status` shows them",
+            self.pool.name,
+            code.r() + 1
+        )))
+    }
+
+    /// A put needs k + 1 columns. It never goes without one for lack of space, which no wait would mend.
+    fn check_enough(&self, columns: usize, faults: &[Fault]) -> Result<()> {
+        let code = &self.codec.code;
+        let full: Vec<&Fault> =
+            faults.iter().filter(|fault| fault.kind == FaultKind::Full).collect();
+        if columns < code.n() && !full.is_empty() {
+            return Err(Error::Exhausted(format!(
+                "out of space ({}). Remove objects or add a node",
+                some_of(full, "; ")
+            )));
+        }
+        if columns > code.k() {
+            return Ok(());
+        }
+        let view = self.objects.cluster.view();
+        let away = view
+            .roster
+            .nodes()
+            .filter(|node| node.state.is_member() && !node.state.is_up())
+            .map(|node| view.absence(node));
+        let causes = some_of(faults.iter().map(Fault::to_string).chain(away), "; ");
+        Err(Error::Unavailable(format!(
+            "too few nodes: a put with {} needs at least {} nodes up, and {columns} can be written to ({causes}). Bring nodes back or start new ones",
+            code.spec(),
+            code.k() + 1
+        )))
+    }
+
+    pub async fn write_segment(&mut self, position: u32, incoming: &mut Incoming) -> Result<()> {
+        let id = SegmentId::new(self.version, position);
+        let remaining = incoming.remaining_bytes();
+        let geometry = remaining.map_or(self.full, |remaining| self.full.shortened_to(remaining));
+        let purpose = if remaining.is_some() { Purpose::Put } else { Purpose::OpenEndedPut };
+        // Taken anew for each segment, so that long uploads take turns.
+        let mut reservation =
+            self.objects.memory.reserve(self.codec.stripe_bytes(geometry)).await?;
+
+        let (mut segment, targets) = self.begin(id, geometry, purpose).await?;
+
+        let mut writer = Writer::new(self.codec.clone(), geometry, targets);
+        let mut next = reservation.wait_for_client(incoming.stripe(geometry, 0)).await?;
+        for following in 1..=geometry.stripes() {
+            if next.is_empty() {
+                break;
+            }
+            // One stripe arrives while the one before is coded and sent. After the last is nothing.
+            let arriving = reservation.wait_for_client(incoming.stripe(geometry, following));
+            next = tokio::join!(writer.write_stripe(next), arriving).1?;
+            self.check_enough(writer.live_columns(), writer.faults())?;
+        }
+        let description = writer.seal().await;
+        self.check_enough(writer.live_columns(), writer.faults())?;
+
+        for fault in writer.faults() {
+            tracing::warn!(node = %fault.holder.peer.name, column = %fault.holder.column, cause = %fault.detail, "a column could not be written");
+            segment.columns[fault.holder.index()].lost = true;
+        }
+        self.columns_missing +=
+            segment.columns.iter().filter(|placement| placement.lost).count() as u64;
+        self.last = Some(Segment {
+            geometry: description.geometry,
+            checksums: description.checksums,
+            ..segment
+        });
+        Ok(())
+    }
+
+    /// Places a segment and lists it in the catalog, before any column of it can exist.
+    async fn begin(
+        &self,
+        id: SegmentId,
+        geometry: Geometry,
+        purpose: Purpose,
+    ) -> Result<(Segment, Vec<Target>)> {
+        let cluster = &self.objects.cluster;
+        let mut replacements = 0;
+        loop {
+            let (segment, targets) = self.open(id, geometry, purpose).await?;
+            let session = cluster.metadata().session;
+            match cluster.catalog.begin_segment(session, &segment, self.last.as_ref()).await {
+                Ok(()) => return Ok((segment, targets)),
+                Err(regrow_catalog::Error::NodeClosed) if replacements < REPLACEMENTS => {
+                    replacements += 1;
+                    cluster.refresh().await?;
+                }
+                Err(error) => return Err(error.into()),
+            }
+        }
+    }
+
+    /// Finds a node that accepts each column, trying others for those that refuse.
+    async fn open(
+        &self,
+        id: SegmentId,
+        geometry: Geometry,
+        purpose: Purpose,
+    ) -> Result<(Segment, Vec<Target>)> {
+        let code = &self.codec.code;
+        let view = self.objects.cluster.view();
+        let fence = self.objects.cluster.fence().await?;
+        let mut ranked = rank(view.roster.open(), &id.0);
+        let mut targets = Vec::<Target>::new();
+        let mut faults = Vec::new();
+        let mut wanted: Vec<usize> = (0..code.n()).collect();
+        while !wanted.is_empty() && !ranked.is_empty() {
+            let taken = targets.iter().map(|target| target.holder.peer.disk);
+            let mut zones = Zones::of(&view.roster, taken, code.r());
+            let mut chosen: Vec<_> = wanted.iter().map_while(|_| zones.take(&mut ranked)).collect();
+            shuffle(&mut chosen, &id.0);
+            let opens = wanted.iter().zip(chosen).map(|(&index, node)| {
+                let column =
+                    ColumnId { segment: id, index: index as u8, generation: FIRST_GENERATION };
+                let holder = Holder { peer: view.peers[&node.disk].clone(), column };
+                Target::open(&*self.objects.nodes, holder, fence, geometry, purpose)
+            });
+            for outcome in join_all(opens.collect::<Vec<_>>()).await {
+                match outcome {
+                    Ok(target) => targets.push(target),
+                    Err(fault) => faults.push(fault),
+                }
+            }
+            wanted.retain(|&index| targets.iter().all(|target| target.holder.index() != index));
+        }
+        self.check_enough(targets.len(), &faults)?;
+        Ok((self.place(id, geometry, &targets, &view), targets))
+    }
+
+    /// The segment's row. A column that no node has taken is placed on one that is away, as lost.
+    fn place(&self, id: SegmentId, geometry: Geometry, targets: &[Target], view: &View) -> Segment {
+        let code = &self.codec.code;
+        let taken: Vec<_> = targets.iter().map(|target| target.holder.peer.disk).collect();
+        let mut zones = Zones::of(&view.roster, taken.iter().copied(), code.r());
+        let mut absent = Vec::new();
+        if targets.len() < code.n() {
+            let members = view.roster.nodes().filter(|node| node.state.is_member());
+            absent = rank(members.filter(|node| !taken.contains(&node.disk)), &id.0);
+            absent.sort_by_key(|node| node.state.given_up);
+        }
+        let columns = (0..code.n()).map(|index| {
+            let target = targets.iter().find(|target| target.holder.index() == index);
+            let disk = match target {
+                Some(target) => target.holder.peer.disk,
+                None => zones.take(&mut absent).map(|node| node.disk).unwrap_or_default(),
+            };
+            Placement { disk, generation: FIRST_GENERATION, lost: target.is_none() }
+        });
+        Segment {
+            id,
+            pool: self.pool.id,
+            geometry,
+            checksums: Vec::new(),
+            columns: columns.collect(),
+            generation: FIRST_GENERATION,
+            crowded: zones.is_crowded(),
+        }
+    }
+}

@@ -1,0 +1,132 @@
+//! Connections to nodes, and the count of what passes over them.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Instant;
+
+use parking_lot::Mutex;
+use regrow_proto::storage_node_client::StorageNodeClient;
+use regrow_transport::{ByteCounter, Channel, Dialer, Url};
+use regrow_types::{DiskId, NodeName, Zone, limits};
+use tokio_util::sync::CancellationToken;
+use tonic::Status;
+
+use super::inflow::Inflow;
+use crate::{Peer, PeerTraffic};
+
+pub type Client = StorageNodeClient<Channel>;
+
+#[derive(Debug, Clone, Default)]
+pub struct Counters {
+    pub payload: ByteCounter,
+    pub wire: ByteCounter,
+    pub disk: ByteCounter,
+    pub metadata: ByteCounter,
+    pub delivery_wire: ByteCounter,
+}
+
+/// Reads and writes have a connection each, so that their socket bytes can be told apart.
+#[derive(Clone)]
+pub struct Link {
+    name: NodeName,
+    same_zone: bool,
+    /// Its connections may hang for long after the node has been away, so they are made anew.
+    gone: CancellationToken,
+    pub counters: Counters,
+    pub reads: Client,
+    pub writes: Client,
+}
+
+/// A set of connections.
+pub struct Links {
+    dialer: Dialer,
+    zone: Zone,
+    links: Mutex<HashMap<(DiskId, Url), Arc<Link>>>,
+    started: Instant,
+    inflow: Mutex<Inflow>,
+}
+
+impl Links {
+    /// `zone` is the zone of this daemon.
+    pub fn new(dialer: Dialer, zone: Zone) -> Arc<Self> {
+        Arc::new(Self {
+            dialer,
+            zone,
+            links: Mutex::default(),
+            started: Instant::now(),
+            inflow: Mutex::default(),
+        })
+    }
+
+    /// Whether columns and fragments are arriving about as fast as they can.
+    pub fn is_saturated(&self) -> bool {
+        let total = || self.links.lock().values().map(|link| link.counters.wire.total()).sum();
+        self.inflow.lock().is_saturated(self.started.elapsed(), total)
+    }
+
+    pub fn link(&self, peer: &Peer) -> Result<Arc<Link>, Status> {
+        let key = (peer.disk, peer.url.clone());
+        let mut links = self.links.lock();
+        let counters = match links.get(&key) {
+            Some(link) if !link.gone.is_cancelled() || peer.gone.is_cancelled() => {
+                return Ok(link.clone());
+            }
+            Some(link) => link.counters.clone(),
+            None => Counters::default(),
+        };
+        let reads = self.connect(peer, &counters.wire)?;
+        let writes = self.connect(peer, &counters.delivery_wire)?;
+        let link = Arc::new(Link {
+            name: peer.name.clone(),
+            same_zone: peer.zone == self.zone,
+            gone: peer.gone.clone(),
+            counters,
+            reads,
+            writes,
+        });
+        links.insert(key, link.clone());
+        Ok(link)
+    }
+
+    /// Has later reads use a new connection, unless `slow` has been replaced already.
+    pub fn replace_reads(&self, peer: &Peer, slow: &Arc<Link>) {
+        if let Some(link) = self.links.lock().get_mut(&(peer.disk, peer.url.clone()))
+            && Arc::ptr_eq(link, slow)
+            && let Ok(reads) = self.connect(peer, &slow.counters.wire)
+        {
+            *link = Arc::new(Link { reads, ..Link::clone(slow) });
+        }
+    }
+
+    fn connect(&self, peer: &Peer, counter: &ByteCounter) -> Result<Client, Status> {
+        let channel = self.dialer.channel(&peer.url, counter.clone());
+        let channel = channel.map_err(|error| Status::failed_precondition(error.to_string()))?;
+        Ok(Client::new(channel).max_decoding_message_size(limits::MESSAGE_BYTES))
+    }
+
+    /// A client for the calls that move no columns.
+    pub fn client(&self, peer: &Peer) -> Result<StorageNodeClient<Channel>, Status> {
+        Ok(self.link(peer)?.writes.clone())
+    }
+
+    /// What has passed since the last call, for each node with any traffic.
+    pub fn take_traffic(&self) -> Vec<PeerTraffic> {
+        let links = self.links.lock();
+        let taken = links.values().filter_map(|link| {
+            let Counters { payload, wire, disk, metadata, delivery_wire } = &link.counters;
+            let counts = [payload, wire, disk, metadata, delivery_wire].map(ByteCounter::take);
+            let [payload_bytes, wire_bytes, disk_bytes, metadata_bytes, delivery_wire_bytes] =
+                counts;
+            (counts != [0; 5]).then(|| PeerTraffic {
+                node: link.name.clone(),
+                same_zone: link.same_zone,
+                payload_bytes,
+                wire_bytes,
+                disk_bytes,
+                metadata_bytes,
+                delivery_wire_bytes,
+            })
+        });
+        taken.collect()
+    }
+}

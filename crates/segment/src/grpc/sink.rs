@@ -1,0 +1,91 @@
+//! Sends a column to another daemon, stripe by stripe.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use regrow_proto::put_column_request::{Open, Part};
+use regrow_proto::{PutColumnRequest, PutColumnResponse};
+use regrow_types::{Fence, Geometry, SegmentDescription};
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::{Status, Streaming};
+
+use super::links::Links;
+use crate::{Failure, Holder, Peer, Purpose, Sink};
+
+const WRITE_TIMEOUT: Duration = Duration::from_secs(30);
+/// A busy disk can take long to sync a column. A node that hangs is noticed by its heartbeats.
+const SEAL_TIMEOUT: Duration = Duration::from_secs(120);
+
+pub struct GrpcSink {
+    peer: Arc<Peer>,
+    requests: mpsc::Sender<PutColumnRequest>,
+    responses: Streaming<PutColumnResponse>,
+}
+
+impl GrpcSink {
+    /// Returns once the node has accepted the column.
+    pub async fn open(
+        links: &Links,
+        holder: &Holder,
+        fence: Fence,
+        geometry: Geometry,
+        purpose: Purpose,
+    ) -> Result<Self, Status> {
+        let open = Open {
+            disk: holder.peer.disk.0.to_vec(),
+            fence: Some(fence.into()),
+            column: Some(holder.column.into()),
+            sub_chunks: geometry.sub_chunks() as u32,
+            expected_bytes: if purpose == Purpose::OpenEndedPut {
+                1
+            } else {
+                geometry.column_bytes()
+            },
+            repair: purpose == Purpose::Repair,
+        };
+        let (requests, receiver) = mpsc::channel(1);
+        requests
+            .try_send(PutColumnRequest { part: Some(Part::Open(open)) })
+            .expect("a new channel has room");
+        let response =
+            links.client(&holder.peer)?.put_column(ReceiverStream::new(receiver)).await?;
+        Ok(Self { peer: holder.peer.clone(), requests, responses: response.into_inner() })
+    }
+
+    async fn send(&mut self, part: Part) -> Result<(), Failure> {
+        let call = async {
+            tokio::select! {
+                biased;
+                // An answer before the seal can only be a refusal.
+                answer = self.responses.message() => Err(answer.err().unwrap_or_else(ended_early)),
+                Ok(()) = self.requests.send(PutColumnRequest { part: Some(part) }) => Ok(()),
+            }
+        };
+        self.peer.wait(WRITE_TIMEOUT, call).await
+    }
+}
+
+fn ended_early() -> Status {
+    Status::unavailable("the node ended the write early")
+}
+
+#[async_trait]
+impl Sink for GrpcSink {
+    async fn write(&mut self, stripe: Bytes) -> Result<(), Failure> {
+        self.send(Part::Stripe(stripe)).await
+    }
+
+    async fn seal(&mut self, description: &SegmentDescription) -> Result<(), Failure> {
+        self.send(Part::Seal(description.clone().into())).await?;
+        // Ending both directions in good order spares the connection a reset.
+        self.requests = mpsc::channel(1).0;
+        let acknowledged = async {
+            self.responses.message().await?.ok_or_else(ended_early)?;
+            self.responses.message().await.map(drop)
+        };
+        self.peer.wait(SEAL_TIMEOUT, acknowledged).await
+    }
+}

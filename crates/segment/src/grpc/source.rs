@@ -1,0 +1,93 @@
+//! Receives a column, or its projection, from another daemon.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use regrow_codec::Projection;
+use regrow_proto::{self as wire, ProjectRequest, ReadColumnRequest};
+use tonic::{Status, Streaming};
+
+use super::links::{Link, Links};
+use crate::{Failure, Holder, Source, Stripe};
+
+pub struct GrpcSource {
+    links: Arc<Links>,
+    holder: Holder,
+    projection: Option<Projection>,
+    /// The link on which the stream was asked for.
+    link: Option<Arc<Link>>,
+    stream: Option<Streaming<wire::Stripe>>,
+}
+
+impl GrpcSource {
+    pub fn new(links: Arc<Links>, holder: Holder, projection: Option<Projection>) -> Self {
+        Self { links, holder, projection, link: None, stream: None }
+    }
+
+    async fn open(
+        &self,
+        link: &Link,
+        stripes: Range<usize>,
+    ) -> Result<Streaming<wire::Stripe>, Status> {
+        let disk = self.holder.peer.disk.0.to_vec();
+        let column = Some(self.holder.column.into());
+        let mut client = link.reads.clone();
+        let Some(projection) = &self.projection else {
+            let first_stripe = stripes.start as u32;
+            let request =
+                ReadColumnRequest { disk, column, first_stripe, stripes: stripes.len() as u32 };
+            return Ok(client.read_column(request).await?.into_inner());
+        };
+        let request = ProjectRequest {
+            disk,
+            column,
+            radix: projection.radix() as u32,
+            stride: projection.stride() as u32,
+            rows: projection.rows().to_vec(),
+        };
+        let mut stream = client.project(request).await?.into_inner();
+        // A projection always starts at the first stripe.
+        for _ in 0..stripes.start {
+            read(&mut stream, link).await?;
+        }
+        Ok(stream)
+    }
+}
+
+#[async_trait]
+impl Source for GrpcSource {
+    async fn next(&mut self, stripes: Range<usize>) -> Result<Stripe, Failure> {
+        let link = self.links.link(&self.holder.peer)?;
+        let stream = match self.stream.take() {
+            Some(stream) => stream,
+            None => {
+                self.link = Some(link.clone());
+                self.open(&link, stripes.clone()).await?
+            }
+        };
+        let stream = self.stream.insert(stream);
+        let message = read(stream, &link).await?;
+        if stripes.len() == 1 {
+            // Dropping a stream before its end resets it, and many resets end a connection.
+            stream.message().await?;
+        }
+        Ok(Stripe { data: message.data, checksum_table: message.checksum_table })
+    }
+
+    fn reconnect(&mut self) {
+        self.stream = None;
+        if let Some(link) = self.link.take() {
+            self.links.replace_reads(&self.holder.peer, &link);
+        }
+    }
+}
+
+async fn read(stream: &mut Streaming<wire::Stripe>, link: &Link) -> Result<wire::Stripe, Status> {
+    let message =
+        stream.message().await?.ok_or_else(|| Status::unavailable("the stream ended early"))?;
+    link.counters.payload.add(message.data.len() as u64);
+    link.counters.disk.add(message.disk_bytes);
+    link.counters.metadata.add(message.metadata_bytes);
+    Ok(message)
+}
