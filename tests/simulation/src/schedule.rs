@@ -29,6 +29,8 @@ pub struct Schedule {
     /// False from the loss of the catalog until it has been recovered.
     pub has_catalog: bool,
     deaths: [Deaths; 2],
+    /// Each request holds a clone until it ends.
+    tickets: Arc<()>,
     epochs: BTreeSet<u64>,
     /// Changes whenever the catalog or the files have.
     checked: (Revision, usize, u64),
@@ -40,6 +42,7 @@ impl Schedule {
             hosts: [0, 1].map(|number| Host::start(&world, number)),
             has_catalog: true,
             deaths: [0, 1].map(|_| Deaths::new(Duration::ZERO)),
+            tickets: Arc::default(),
             epochs: BTreeSet::new(),
             checked: (0, 0, 0),
             world,
@@ -59,8 +62,17 @@ impl Schedule {
     {
         let process = &self.hosts[host].process;
         if let Some(parts) = process.parts.get() {
-            process.spawn(request(parts.clone()));
+            let request = request(parts.clone());
+            let ticket = self.tickets.clone();
+            process.spawn(async move {
+                request.await;
+                drop(ticket);
+            });
         }
+    }
+
+    pub fn has_open_requests(&self) -> bool {
+        Arc::strong_count(&self.tickets) > 1
     }
 
     /// Sends a request, and runs until it is answered.

@@ -70,7 +70,7 @@ fn heal(schedule: &mut Schedule) {
     loop {
         schedule.run_for(ms(1000));
         healing += ms(1000);
-        let is_quiet = !world.has_events();
+        let is_quiet = !world.has_events() && !schedule.has_open_requests();
         if is_quiet {
             goal::remove_lost_objects(&world);
         }

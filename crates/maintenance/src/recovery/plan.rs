@@ -26,6 +26,8 @@ pub struct Known {
     /// The versions of which too few columns can be read.
     pub lost: HashSet<RecordId>,
     pub pools: Vec<Pool>,
+    /// The versions that have a stray file.
+    pub strays: HashSet<RecordId>,
     /// Strays that the catalog may lack only because it never heard of them.
     pub credible: HashSet<RecordId>,
     /// Whether a record counts though all its copies have been set aside.
@@ -179,7 +181,11 @@ impl<'a> Planner<'a> {
         let is_in_doubt = winner.is_none()
             && found.first().is_some_and(|latest| is_later(latest) && self.is_credible(latest));
         found.retain(|found| {
-            replacement.is_some_and(|later| found.record.revision < later.revision)
+            let is_replaced =
+                replacement.is_some_and(|later| found.record.revision < later.revision);
+            // What a trusted catalog lacks and is no stray has been collected, and its files are on their way out.
+            let is_collected = self.known.trusted && !self.known.strays.contains(&found.record.id);
+            is_replaced && !is_collected
         });
         History { winner, outranked: found, is_in_doubt }
     }

@@ -58,7 +58,8 @@ impl Recovery<'_> {
         let mut known = Known {
             trusted: true,
             from_strays,
-            credible: self.credible_strays(from_strays).await?,
+            strays: self.stray_versions(true).await?,
+            credible: self.stray_versions(from_strays).await?,
             lost: self.lost_versions().await?.into_iter().collect(),
             pools: catalog.pools().await?,
             ..Known::default()
@@ -86,21 +87,21 @@ impl Recovery<'_> {
 
     /// The versions that have a stray file on a disk that is marked unread, or on `any` disk.
     /// A record that was deleted while the nodes were read has none, and so stays deleted.
-    async fn credible_strays(&self, any: bool) -> Result<HashSet<RecordId>> {
+    async fn stray_versions(&self, any: bool) -> Result<HashSet<RecordId>> {
         let catalog = &self.cluster.catalog;
-        let mut credible = HashSet::new();
+        let mut versions = HashSet::new();
         for peer in &self.peers {
             if any || catalog.is_unread(peer.disk).await? {
                 let mut strays = listing::strays(catalog, peer.disk);
                 while let Some((file, _)) = strays.try_next().await? {
-                    credible.insert(match file {
+                    versions.insert(match file {
                         File::Column(column) => column.segment.version(),
                         File::Record(id) => id,
                     });
                 }
             }
         }
-        Ok(credible)
+        Ok(versions)
     }
 
     async fn commit(&self, catalog: &Catalog, scan: &Scan, plan: &Plan) -> Result<()> {
