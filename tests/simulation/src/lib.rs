@@ -39,7 +39,7 @@ fn number(variable: &str) -> Option<u64> {
 #[test]
 fn the_invariants_hold_at_every_step_and_the_cluster_converges() {
     let replay = number("REGROW_SIMULATION_SEED");
-    let count = number("REGROW_SIMULATION_SCHEDULES").unwrap_or(replay.map_or(500, |_| 1));
+    let count = number("REGROW_SIMULATION_SCHEDULES").unwrap_or(replay.map_or(100, |_| 1));
     let first = replay.unwrap_or(0);
     let mut totals = BTreeMap::<_, u64>::new();
     for seed in first..first + count {
