@@ -91,6 +91,23 @@ fn compare_lists_the_families_beside_clay_and_the_bound() {
 }
 
 #[test]
+fn the_costs_with_two_columns_away_are_shown() {
+    let shown = text(&["show", "10+4"]);
+    for row in ["one lost, one absent 5.39 6.00 4.00", "two lost 6.33 6.50 6.00"] {
+        assert!(has_row(&shown, row), "{shown}");
+    }
+    let compared = text(&["compare", "6+3"]);
+    for row in ["all-node 4.33 (worst 4.33) 5.00 (worst 5.11)", "(bound) 3.50 4.67"] {
+        assert!(has_row(&compared, row), "{compared}");
+    }
+    assert_eq!(
+        document(&["show", "6+2"])["two_lost"],
+        json!({"mean": 6.0, "worst": 6.0, "bound": 6.0})
+    );
+    assert_eq!(document(&["show", "rs:6+1"])["one_absent"], Value::Null);
+}
+
+#[test]
 fn compare_takes_a_shape_that_the_default_family_lacks() {
     let compared = document(&["compare", "6+1"]);
     assert_eq!(each(&compared["codes"], "code"), json!(["rs:6+1"]));

@@ -10,7 +10,7 @@ use regrow_codec::CodeSpec;
 use regrow_harness::{Cluster, data};
 use rustix::fs::{Advice, fadvise};
 
-use crate::repair::repair_n1;
+use crate::repair::repair;
 use crate::{TMPFS, median, paired, setup, transfer};
 
 /// What each helper reads from the device, as each column is rebuilt in turn from a cold cache.
@@ -62,7 +62,7 @@ fn peaks(cluster: &Cluster) -> String {
 async fn replace_and_repair(cluster: &mut Cluster) -> Report {
     cluster.node("n1").wipe();
     cluster.start_nodes(&["n1"]).await;
-    repair_n1(&cluster.client, None).await
+    repair(&cluster.client, Some("n1"), None).await
 }
 
 pub async fn peak_memory() {

@@ -1,8 +1,8 @@
 //! Measures whole clusters of real processes. docs/performance.md gives the method.
 //!
 //! `cargo bench --bench cluster -- [NAME]...` runs the benchmarks whose names contain a NAME. Each
-//! prints a line for each figure. They need Linux, and `limited` and `spread` need root. `spread`,
-//! `catalog` and `failover` need the feature `etcd`.
+//! prints a line for each figure. They need Linux, and `limited`, `degraded` and `spread` need root.
+//! `spread`, `catalog` and `failover` need the feature `etcd`.
 
 mod bare;
 mod failover;
@@ -63,6 +63,7 @@ async fn main() {
             network::start_loopback();
             return match *name {
                 "limited" => repair::limited().await,
+                "degraded" => repair::degraded().await,
                 _ => scaling::rebuilding_on_targets().await,
             };
         }
@@ -79,6 +80,9 @@ async fn main() {
     }
     if wanted("limited") {
         network::enter("limited");
+    }
+    if wanted("degraded") {
+        network::enter("degraded");
     }
     if wanted("device") {
         footprint::device_reads().await;

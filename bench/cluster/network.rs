@@ -34,6 +34,12 @@ pub fn start_loopback() {
     run("ip link set lo up");
 }
 
+/// What the kernel has counted on the coordinator's link, if this is a benchmark's namespace.
+pub fn received_bytes() -> Option<u64> {
+    let devices = std::fs::read_to_string("/proc/self/net/dev").ok()?;
+    devices.split_once("uplink:")?.1.split_whitespace().next()?.parse().ok()
+}
+
 struct Namespace(String);
 
 impl Namespace {

@@ -9,7 +9,7 @@ use regrow_harness::{Cluster, Etcd, data};
 use serde_json::json;
 
 use crate::network::Network;
-use crate::repair::repair_n1;
+use crate::repair::repair;
 use crate::{MIB, TMPFS, median, paired, setup};
 
 const NODES: usize = 24;
@@ -42,7 +42,7 @@ pub async fn rebuilding_on_targets() {
         }
         let before = client.status().await.unwrap().nodes;
         network.nodes[0].kill();
-        let report = repair_n1(&client, None).await;
+        let report = repair(&client, Some("n1"), None).await;
         let outcome = (report.columns_rebuilt, report.problems.len());
         assert_eq!(outcome, (before[0].columns, 0), "{report:#?}");
         assert_eq!(2 * report.helper_payload_bytes, 7 * report.rebuilt_bytes);

@@ -70,26 +70,53 @@ async fn every_family_with_more_parities_costs_what_is_predicted() {
 }
 
 #[tokio::test]
-async fn two_lost_columns_on_one_digit_are_rebuilt_together_from_fragments() {
-    for code in ["all-node:6+3", "all-node-access:6+3"] {
-        let mut cluster = setup(code).start(9).await;
+async fn two_lost_columns_are_rebuilt_together_from_fragments() {
+    for (code, rebuilder) in [("all-node:6+3", "coordinator"), ("all-node-access:6+3", "target")] {
+        let mut cluster = setup(code).flag("--rebuild-on", rebuilder).start(9).await;
         cluster.put("a", MIB).await;
         // The parities share a digit, and so the first column is on another.
-        for (pair, decoded) in [([6, 7], 0), ([0, 8], 2)] {
+        for (pair, ninths) in [([6, 7], 42), ([0, 8], 46)] {
             for index in pair {
                 std::fs::remove_file(cluster.column_file("a", index).await).unwrap();
             }
             let report = cluster.repair(None).await;
-            let column = report.rebuilt_bytes / 2;
-            let expected = if decoded == 0 { column / 3 * 2 * 7 } else { column * 6 };
             assert_eq!(
                 (report.columns_rebuilt, report.columns_decoded, report.helper_payload_bytes),
-                (2, decoded, expected),
+                (2, 0, report.rebuilt_bytes / 2 / 9 * ninths),
                 "{code} {pair:?}"
             );
         }
         let parities = cluster.holders("a").await.split_off(6);
         cluster.verify_whole(&parities).await;
+    }
+}
+
+#[tokio::test]
+async fn a_repair_with_a_helper_away_moves_what_the_cheapest_plan_does() {
+    let code = regrow_codec::Code::new("6+4".parse().unwrap()).unwrap();
+    for rebuilder in ["coordinator", "target"] {
+        let mut cluster = setup("6+4").flag("--rebuild-on", rebuilder).start(10).await;
+        cluster.put("a", MIB).await;
+        let holders = cluster.holders("a").await;
+        cluster.stop_nodes(&holders[9..]).await;
+        // The first is on another digit than the helper that is away, and the second on the same.
+        for (lost, uses_two_digits) in [(0, true), (8, false)] {
+            let path = cluster.column_file("a", lost).await;
+            let before = std::fs::read(&path).unwrap();
+            std::fs::remove_file(path).unwrap();
+            let report = cluster.repair(Some(&holders[lost])).await;
+
+            let plan = code.cheapest_plan(&[lost], &Vec::from_iter(0..9)).unwrap();
+            let projections = || plan.sources().iter().map(|source| source.projection().unwrap());
+            assert!(projections().all(|it| it.second_stride().is_some() == uses_two_digits));
+            let sub_chunks: usize = projections().map(|it| it.fragment_sub_chunks()).sum();
+            let bytes = report.rebuilt_bytes as usize;
+            assert_eq!(report.helper_payload_bytes as usize, bytes / code.l() * sub_chunks);
+            let bounds = [report.bound_ratio, report.available_bound_ratio];
+            assert_eq!(bounds.map(|ratio| format!("{ratio:.2}")), ["2.25", "2.67"]);
+            let after = std::fs::read(cluster.column_file("a", lost).await).unwrap();
+            assert!(before[..bytes] == after[..bytes], "column {lost} differs");
+        }
     }
 }
 

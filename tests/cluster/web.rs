@@ -15,7 +15,7 @@ pub fn with_http(code: &str) -> Setup {
 }
 
 /// The sum of the samples of `regrow_NAME` that have all of `labels`. There must be some.
-fn sum(metrics: &str, name: &str, labels: &[&str]) -> u64 {
+pub fn sum(metrics: &str, name: &str, labels: &[&str]) -> u64 {
     let values = metrics.lines().filter_map(|line| {
         let rest = line.strip_prefix("regrow_")?.strip_prefix(name)?;
         (rest.starts_with(['{', ' ']) && labels.iter().all(|label| rest.contains(label)))

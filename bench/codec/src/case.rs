@@ -6,7 +6,7 @@ use regrow_codec::Code;
 
 use crate::clay::Clay;
 use crate::isal::IsaL;
-use crate::job::{Codec, Decode, Shape};
+use crate::job::{Codec, Decode, Job, Shape};
 use crate::measure::{Arena, Comparison, Residence, compare, rough_speed};
 use crate::regrow::Regrow;
 use crate::tape::Tape;
@@ -16,6 +16,7 @@ enum Operation {
     Encode,
     Repair,
     Decode { erasures: usize },
+    Degraded { lost: usize, absent: usize },
 }
 
 #[derive(Clone, Copy)]
@@ -23,6 +24,8 @@ enum Peer {
     IsaL,
     Clay,
     Tape,
+    /// Our own, from k whole columns.
+    Decode,
 }
 
 pub struct Case {
@@ -34,7 +37,7 @@ pub struct Case {
 }
 
 pub fn all() -> Vec<Case> {
-    use Operation::{Decode, Encode, Repair};
+    use Operation::{Decode, Degraded, Encode, Repair};
     let mut cases = Vec::new();
     for (k, r) in [(4, 2), (6, 2), (8, 3), (10, 4)] {
         let fixed = [
@@ -48,7 +51,11 @@ pub fn all() -> Vec<Case> {
             (Encode, "all-node", Peer::Clay),
         ];
         let decodes = (2..=r).map(|erasures| (Decode { erasures }, "all-node", Peer::Clay));
-        for (operation, family, peer) in fixed.into_iter().chain(decodes) {
+        let degraded =
+            [(1, 1), (2, 0), (1, 2)].into_iter().filter(|(lost, absent)| lost + absent < r);
+        let degraded =
+            degraded.map(|(lost, absent)| (Degraded { lost, absent }, "all-node", Peer::Decode));
+        for (operation, family, peer) in fixed.into_iter().chain(decodes).chain(degraded) {
             for residence in [Residence::Hot, Residence::Memory] {
                 cases.push(Case { operation, family, peer, shape: Shape { k, r }, residence });
             }
@@ -58,7 +65,7 @@ pub fn all() -> Vec<Case> {
 }
 
 impl Case {
-    /// Also returns the lost columns of a decode.
+    /// Also returns the columns that are away, if there are several. The lost ones are first.
     pub fn measure(&self, arenas: &mut [Arena; 2]) -> (Comparison, Vec<usize>) {
         let shape = self.shape;
         let code = Code::new(format!("{}:{}+{}", self.family, shape.k, shape.r).parse().unwrap());
@@ -70,6 +77,7 @@ impl Case {
                 Peer::IsaL => Box::new(IsaL::new(shape, bytes)),
                 Peer::Clay => Box::new(Clay::new(shape, bytes)),
                 Peer::Tape => Box::new(Tape::new(shape, bytes)),
+                Peer::Decode => unreachable!("it is no codec of its own"),
             }
         };
         let mut lost = Vec::new();
@@ -78,8 +86,22 @@ impl Case {
             Operation::Repair => [&ours as &dyn Codec, &*peer()]
                 .map(|codec| (0..shape.n()).map(|column| codec.repair(column)).collect()),
             Operation::Decode { erasures } => {
-                lost = worst_pattern(code, shape, erasures, &mut arenas[0]);
+                lost = worst_decode(code, shape, erasures, &mut arenas[0]);
                 [vec![ours.decode(&lost)], vec![Clay::new(shape, bytes).decode(&lost)]]
+            }
+            Operation::Degraded { lost: count, absent } => {
+                let hot = Regrow::new(code.clone(), column_bytes(&code, Residence::Hot));
+                // Each set in every rotation, so that each of its columns is the lost one.
+                let mut patterns = Vec::new();
+                for mut set in subsets(shape, count + absent) {
+                    for _ in 0..=absent {
+                        set.rotate_left(1);
+                        patterns.push(set.clone());
+                    }
+                }
+                let jobs = |away: &[usize]| hot.degraded(&away[..count], &away[count..]);
+                lost = worst_pattern(patterns, jobs, &mut arenas[0]);
+                ours.degraded(&lost[..count], &lost[count..]).map(|job| vec![job])
             }
         };
         (compare(jobs, arenas, self.residence), lost)
@@ -96,21 +118,31 @@ fn column_bytes(code: &Code, residence: Residence) -> usize {
 }
 
 /// Of all patterns that lose data, the one on which we do worst against clay-codes when hot.
-fn worst_pattern(code: Code, shape: Shape, erasures: usize, arena: &mut Arena) -> Vec<usize> {
+fn worst_decode(code: Code, shape: Shape, erasures: usize, arena: &mut Arena) -> Vec<usize> {
     let bytes = column_bytes(&code, Residence::Hot);
     let ours = Regrow::new(code, bytes);
     let clay = Clay::new(shape, bytes);
-    let mut patterns: Vec<Vec<usize>> = (0..1u32 << shape.n())
-        .filter(|mask| mask.count_ones() as usize == erasures)
-        .map(|mask| (0..shape.n()).filter(|column| mask >> column & 1 == 1).collect::<Vec<_>>())
-        .filter(|lost| lost[0] < shape.k)
-        .collect();
+    let patterns = subsets(shape, erasures).filter(|lost| lost[0] < shape.k).collect();
+    worst_pattern(patterns, |lost| [ours.decode(lost), clay.decode(lost)], arena)
+}
+
+fn subsets(shape: Shape, size: usize) -> impl Iterator<Item = Vec<usize>> {
+    (0..1u32 << shape.n())
+        .filter(move |mask| mask.count_ones() as usize == size)
+        .map(move |mask| (0..shape.n()).filter(|column| mask >> column & 1 == 1).collect())
+}
+
+/// The pattern on which the first of its `jobs` does worst against the second.
+fn worst_pattern(
+    mut patterns: Vec<Vec<usize>>,
+    jobs: impl Fn(&[usize]) -> [Job; 2],
+    arena: &mut Arena,
+) -> Vec<usize> {
     // The worst quarter is timed again, and so on, so that one disturbed run cannot decide.
     while patterns.len() > 1 {
         patterns.sort_by_cached_key(|lost| {
-            let ratio =
-                rough_speed(ours.decode(lost), arena) / rough_speed(clay.decode(lost), arena);
-            (ratio * 1e6) as u64
+            let [ours, peer] = jobs(lost).map(|job| rough_speed(job, arena));
+            (ours / peer * 1e6) as u64
         });
         patterns.truncate(patterns.len().div_ceil(4));
     }
@@ -124,11 +156,13 @@ impl fmt::Display for Case {
             Operation::Encode => "encode".into(),
             Operation::Repair => "repair".into(),
             Operation::Decode { erasures } => format!("decode-{erasures}"),
+            Operation::Degraded { lost, absent } => format!("repair-{lost}-without-{absent}"),
         };
         let peer = match self.peer {
             Peer::IsaL => "isa-l",
             Peer::Clay => "clay-codes",
             Peer::Tape => "tape-reed-solomon",
+            Peer::Decode => "own-decode",
         };
         let residence = if self.residence == Residence::Hot { "hot" } else { "memory" };
         let Shape { k, r } = self.shape;

@@ -30,6 +30,14 @@ impl Regrow {
         }
     }
 
+    /// The cheapest repair of `lost` without `absent`, and the decode that it replaces.
+    pub fn degraded(&self, lost: &[usize], absent: &[usize]) -> [Job; 2] {
+        let helpers = self.shape.survivors(&[lost, absent].concat());
+        let plans =
+            [self.code.cheapest_plan(lost, &helpers), self.code.decode_plan(lost, &helpers)];
+        plans.map(|plan| self.job(plan.unwrap(), lost.len()))
+    }
+
     fn fetch(&self, source: &Source) -> Vec<u8> {
         let column = &self.columns[source.column()];
         let l = self.code.l();

@@ -103,6 +103,7 @@ impl Catalog {
                 remaining_bytes: 0,
                 payload_bytes_per_second: 0,
                 remaining_payload_bytes: 0,
+                absence_bytes: 0,
             };
             transaction.put(keys::LAST_JOB, &id);
             transaction.put(key(keys::QUEUE, id), &false);

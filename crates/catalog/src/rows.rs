@@ -1,4 +1,4 @@
-//! Version 1 of what the catalog stores. Frozen: a change needs a new version beside this one.
+//! Version 1 of what the catalog stores. Frozen, but for fields that are [`appended`].
 //!
 //! A value is one byte of version and then postcard, which has no field names: the order of the
 //! fields and variants here is the format. A [`Record`] is stored the same way on the nodes.
@@ -10,7 +10,7 @@ use regrow_types::{
     SessionId, Zone,
 };
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::{Error, Result, Revision};
 
@@ -27,6 +27,13 @@ pub fn decode<T: DeserializeOwned>(value: &[u8]) -> Result<T> {
         Some((&version, _)) if version > VERSION => Err(Error::Newer(version)),
         _ => Err(Error::Damaged("a row has no version".to_owned())),
     }
+}
+
+/// Reads a last field that the first release did not write. That release ignores it in turn.
+fn appended<'a, D: Deserializer<'a>, T: Deserialize<'a> + Default>(
+    deserializer: D,
+) -> std::result::Result<T, D::Error> {
+    Ok(T::deserialize(deserializer).unwrap_or_default())
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -249,6 +256,9 @@ pub struct Job {
     pub remaining_payload_bytes: u64,
     /// Over the last few seconds.
     pub payload_bytes_per_second: u64,
+    /// What helpers that were away have added to the tally's bound.
+    #[serde(deserialize_with = "appended")]
+    pub absence_bytes: u64,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]

@@ -17,6 +17,7 @@ pub struct Move {
     pub crowded: bool,
     /// What it adds to its job.
     pub tally: Tally,
+    pub absence_bytes: u64,
 }
 
 impl Move {
@@ -265,6 +266,7 @@ impl Catalog {
             for next in moves {
                 if self.apply_move(&mut transaction, next).await? {
                     job.tally += next.tally;
+                    job.absence_bytes += next.absence_bytes;
                 }
             }
             transaction.put_job(&job, details);

@@ -122,6 +122,8 @@ wire_struct! {
         cross_zone_bytes: u64,
         /// The least helper payload for each rebuilt byte that any MDS code of these shapes allows.
         bound_ratio: f64,
+        /// The same, from only the helpers that were there. 0 from a coordinator of the first release.
+        available_bound_ratio: f64,
         /// Columns restored.
         columns_rebuilt: u64,
         /// Those of them that needed k whole columns.

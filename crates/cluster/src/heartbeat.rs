@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use regrow_catalog::rows::{self, Duty};
-use regrow_segment::Peer;
+use regrow_segment::{Level, Peer};
 use regrow_transport::Url;
 use regrow_types::{DiskId, Fence, NodeName, SessionId, Zone};
 use tokio::time::Instant;
@@ -18,6 +18,7 @@ pub struct Heartbeat {
     pub session: SessionId,
     pub url: Url,
     pub zone: Zone,
+    pub level: Level,
     pub seen: Option<Fence>,
     pub space: Space,
     pub findings: u64,
@@ -29,7 +30,7 @@ pub struct Heartbeat {
 
 impl Heartbeat {
     pub fn peer(&self) -> Arc<Peer> {
-        Peer::new(self.name.clone(), self.disk, self.url.clone(), self.zone.clone())
+        Peer::new(self.name.clone(), self.disk, self.url.clone(), self.zone.clone(), self.level)
     }
 
     pub fn row(&self) -> rows::Node {

@@ -6,8 +6,8 @@ use std::sync::{Arc, OnceLock};
 use crate::construction::{self, Alignment, Blueprint, Equations, format};
 use crate::field::Gf256;
 use crate::plan::circuit::Circuit;
-use crate::plan::{decode, repair};
-use crate::{CodeSpec, Error, Plan, Projection, Source, UpdatePlan};
+use crate::plan::{compile, search};
+use crate::{CodeSpec, Error, Family, Plan, Projection, Source, UpdatePlan};
 
 /// A code with its coefficients, proven MDS when it was built or loaded. Cloning is cheap.
 ///
@@ -91,13 +91,15 @@ impl Code {
         self.0.encode_plan.get_or_init(compile).clone()
     }
 
-    /// The plan with the least network traffic that rebuilds `lost` from `available`.
+    /// The plan with the least network traffic that rebuilds `lost` from `available`, among those
+    /// whose projections act on one digit. In the two access families they also only select.
+    /// [`cheapest_plan`](Self::cheapest_plan) has neither limit.
     ///
     /// | columns not available | traffic, in columns |
     /// |---|---|
     /// | one that the family repairs optimally | (n − 1)/r |
-    /// | two on one digit, in an all-node family with r ≥ 3 and k ≥ 3 | 2(n − 2)/r |
-    /// | any others | k, as [`decode_plan`](Self::decode_plan) |
+    /// | that and one that is not lost, or is on the same digit, with r ≥ 3 | at most 2(n − 2)/r |
+    /// | r | k, as [`decode_plan`](Self::decode_plan), and no plan takes more |
     ///
     /// Sources keep the order of `available`. A lost column is never read, even if it is listed
     /// there, and if nothing is lost nothing is read.
@@ -106,35 +108,75 @@ impl Code {
     ///
     /// [`Error::TooFewColumns`], or if a list repeats a column or names one that does not exist.
     pub fn repair_plan(&self, lost: &[usize], available: &[usize]) -> Result<Plan, Error> {
+        self.plan(lost, available, false)
+    }
+
+    /// As [`repair_plan`](Self::repair_plan), but a projection may act on two digits, so a helper
+    /// must be told its [`second_stride`](Projection::second_stride) too. That makes any two lost
+    /// columns cheaper than decoding, and an absent helper cheaper still.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`repair_plan`](Self::repair_plan).
+    pub fn cheapest_plan(&self, lost: &[usize], available: &[usize]) -> Result<Plan, Error> {
+        self.plan(lost, available, true)
+    }
+
+    /// The traffic of [`cheapest_plan`](Self::cheapest_plan) in columns, without the work of
+    /// compiling it. The plan takes more only if its first choice proves singular, which is not
+    /// known of any code from [`new`](Self::new).
+    ///
+    /// # Errors
+    ///
+    /// Those of [`repair_plan`](Self::repair_plan).
+    pub fn cheapest_traffic(&self, lost: &[usize], available: &[usize]) -> Result<f64, Error> {
+        let survivors = self.survivors(lost, available)?;
+        if lost.is_empty() {
+            return Ok(0.0);
+        }
+        let schemes = search::schemes(&self.0.equations, lost, &survivors, true);
+        let cheapest =
+            schemes.first().map(|scheme| scheme.cost(self.l()).0 as f64 / self.l() as f64);
+        Ok(cheapest.unwrap_or(self.k() as f64))
+    }
+
+    /// `available` without `lost`, if that is enough.
+    fn survivors(&self, lost: &[usize], available: &[usize]) -> Result<Vec<usize>, Error> {
         self.check_columns(lost)?;
         self.check_columns(available)?;
+        let mut survivors = available.to_vec();
+        survivors.retain(|column| !lost.contains(column));
+        if !lost.is_empty() && survivors.len() < self.k() {
+            return Err(Error::TooFewColumns { needed: self.k(), available: survivors.len() });
+        }
+        Ok(survivors)
+    }
+
+    fn plan(&self, lost: &[usize], available: &[usize], is_unlimited: bool) -> Result<Plan, Error> {
+        let survivors = self.survivors(lost, available)?;
         if lost.is_empty() {
             return Ok(Plan::new(self.l(), Vec::new(), lost, Circuit::new()));
         }
-        let mut survivors = available.to_vec();
-        survivors.retain(|column| !lost.contains(column));
-        let mut missing = lost.to_vec();
-        missing.extend((0..self.n()).filter(|c| !lost.contains(c) && !survivors.contains(c)));
-
-        // On a tie, decoding wins: it has fewer helpers and reads no more from their disks.
         let equations = &self.0.equations;
-        let saves_traffic = missing.len() * survivors.len() < self.k() * self.r();
-        let Some(alignment) = Alignment::promised(equations, &missing).filter(|_| saves_traffic)
-        else {
-            return self.decode_plan(lost, &survivors);
-        };
-        let stride = self.spec().stride(alignment.digit);
-        let mut sources = Vec::new();
-        let mut helpers = Vec::new();
-        for column in survivors {
-            let helper = alignment.helper(equations, column);
-            let rows = helper.projection.entries();
-            let projection = Some(Projection::new(self.l(), self.r(), stride, rows)?);
-            sources.push(Source { column, projection });
-            helpers.push((column, helper));
+        let is_for_slow_disks =
+            matches!(self.spec().family(), Family::Access | Family::AllNodeAccess);
+        for scheme in search::schemes(equations, lost, &survivors, is_unlimited) {
+            let (sent, read) = scheme.cost(self.l());
+            if is_for_slow_disks && !is_unlimited && read > sent {
+                continue;
+            }
+            let Some(circuit) = compile::circuit(equations, &scheme, lost) else { continue };
+            let strides: Vec<usize> =
+                scheme.digits.iter().map(|&digit| self.spec().stride(digit)).collect();
+            let mut sources = Vec::new();
+            for (column, rows) in &scheme.fragments {
+                let projection =
+                    Projection::on_digits(self.l(), self.r(), &strides, rows.entries())?;
+                sources.push(Source { column: *column, projection: Some(projection) });
+            }
+            return Ok(Plan::new(self.l(), sources, lost, circuit));
         }
-        let circuit = repair::circuit(equations, &alignment, &helpers, &missing, lost.len());
-        Ok(Plan::new(self.l(), sources, lost, circuit))
+        self.decode_plan(lost, &survivors)
     }
 
     /// The plan that computes `wanted` from the first k columns of `available`, read whole. A
@@ -150,6 +192,22 @@ impl Code {
             .get(..self.k())
             .ok_or(Error::TooFewColumns { needed: self.k(), available: available.len() })?;
         Ok(self.whole_column_plan(sources, wanted))
+    }
+
+    /// Columns whose exclusive or is zero, ascending. So any bytes of one of them follow from the
+    /// same bytes of the others. It is empty if the code has no such check.
+    pub fn zero_sum_columns(&self) -> Vec<usize> {
+        let is_multiple_of_identity = |column: usize, factor: u8| {
+            let block = &self.0.equations.columns[column].blocks[0];
+            let is_right = |(i, row): (usize, &[u8])| {
+                row.iter().enumerate().all(|(j, &entry)| entry == factor * u8::from(i == j))
+            };
+            block.rows().enumerate().all(is_right)
+        };
+        let (summed, others): (Vec<_>, Vec<_>) =
+            (0..self.n()).partition(|&column| is_multiple_of_identity(column, 1));
+        let is_plain = others.iter().all(|&column| is_multiple_of_identity(column, 0));
+        if is_plain { summed } else { Vec::new() }
     }
 
     /// The plan from a change in `sub_chunks` of the data column `column` to the changes in the
@@ -195,7 +253,7 @@ impl Code {
         let equations = &self.0.equations;
         let alignment = Alignment::promised(equations, &[lost]).filter(|_| lost != helper);
         Ok(alignment.map(|alignment| {
-            let block = alignment.helper(equations, helper).projection;
+            let block = alignment.projection(equations, helper);
             let stride = self.spec().stride(alignment.digit);
             construction::expand(block.entries(), self.r(), stride, self.l())
         }))
@@ -204,7 +262,7 @@ impl Code {
     fn whole_column_plan(&self, columns: &[usize], targets: &[usize]) -> Plan {
         let whole = |&column| Source { column, projection: None };
         let sources = columns.iter().map(whole).collect();
-        let circuit = decode::circuit(&self.0.equations, columns, targets);
+        let circuit = compile::decode(&self.0.equations, columns, targets);
         Plan::new(self.l(), sources, targets, circuit)
     }
 

@@ -57,6 +57,7 @@
 mod choose;
 mod code;
 mod construction;
+mod digits;
 mod error;
 mod family;
 mod field;

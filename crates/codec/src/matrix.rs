@@ -62,6 +62,19 @@ impl<F: Field> Matrix<F> {
         self.height
     }
 
+    pub fn width(&self) -> usize {
+        self.width
+    }
+
+    pub fn rows(&self) -> impl Iterator<Item = &[u8]> {
+        (0..self.height).map(|row| self.row(row))
+    }
+
+    /// The columns that are not all zero.
+    pub fn used_columns(&self) -> Vec<usize> {
+        (0..self.width).filter(|&column| self.rows().any(|row| row[column] != 0)).collect()
+    }
+
     /// Row after row.
     pub fn entries(&self) -> &[u8] {
         &self.entries
@@ -119,7 +132,7 @@ impl<F: Field> Matrix<F> {
     }
 }
 
-fn add_multiple<F: Field>(sum: &mut [u8], factor: u8, row: &[u8]) {
+pub(crate) fn add_multiple<F: Field>(sum: &mut [u8], factor: u8, row: &[u8]) {
     if factor != 0 {
         for (sum, &x) in sum.iter_mut().zip(row) {
             *sum = F::add(*sum, F::mul(factor, x));

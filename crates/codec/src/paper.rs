@@ -2,11 +2,12 @@
 
 use std::collections::HashMap;
 
-use crate::construction::{Alignment, Blueprint, Equations, expand, search, verify};
+use crate::construction::{Blueprint, Equations, expand, search, verify};
 use crate::field::{Field, Gf256};
 use crate::kernel::Place;
 use crate::plan::circuit::Circuit;
-use crate::plan::{decode, repair};
+use crate::plan::compile;
+use crate::plan::search::schemes;
 use crate::{Code, Error};
 
 /// GF(2)[t] modulo t² + t + 1, with t written 2 and t + 1 written 3.
@@ -72,7 +73,7 @@ fn decoded<F: Field>(equations: &Equations<F>, stripe: &Stripe, lost: [usize; 2]
     let spec = equations.spec;
     let sources: Vec<usize> = (0..spec.n()).filter(|c| !lost.contains(c)).collect();
     let inputs: Stripe = sources.iter().map(|&c| stripe[c].clone()).collect();
-    evaluate(decode::circuit(equations, &sources, &lost), &inputs, 2, spec.l())
+    evaluate(compile::decode(equations, &sources, &lost), &inputs, 2, spec.l())
 }
 
 /// One stripe for each data symbol, with that symbol 1 and the others 0. The code is linear, so what
@@ -103,14 +104,11 @@ fn assert_decodes_every_pair<F: Field>(equations: &Equations<F>) -> usize {
 /// Repairs `lost` from half of each survivor, and returns each survivor's S_{i,j}.
 fn assert_repairs<F: Field>(equations: &Equations<F>, lost: usize) -> Vec<Vec<Vec<u8>>> {
     let spec = equations.spec;
-    let alignment = Alignment::promised(equations, &[lost]).unwrap();
-    let helpers: Vec<_> = (0..spec.n())
-        .filter(|&column| column != lost)
-        .map(|column| (column, alignment.helper(equations, column)))
-        .collect();
-    let stride = spec.stride(alignment.digit);
-    let matrices: Vec<_> = (helpers.iter())
-        .map(|(_, helper)| expand(helper.projection.entries(), 2, stride, spec.l()))
+    let helpers: Vec<_> = (0..spec.n()).filter(|&column| column != lost).collect();
+    let scheme = &schemes(equations, &[lost], &helpers, false)[0];
+    let stride = spec.stride(scheme.digits[0]);
+    let matrices: Vec<_> = (scheme.fragments.iter())
+        .map(|(_, rows)| expand(rows.entries(), 2, stride, spec.l()))
         .collect();
     assert!(matrices.iter().all(|rows| rows.len() == spec.l() / 2));
     for stripe in basis_stripes(equations) {
@@ -119,8 +117,8 @@ fn assert_repairs<F: Field>(equations: &Equations<F>, lost: usize) -> Vec<Vec<Ve
             rows.iter().map(|row| dot::<F>(row, symbols())).collect()
         };
         let fragments: Stripe =
-            (matrices.iter().zip(&helpers)).map(|(rows, helper)| project(rows, helper.0)).collect();
-        let circuit = repair::circuit(equations, &alignment, &helpers, &[lost], 1);
+            (matrices.iter().zip(&helpers)).map(|(rows, &helper)| project(rows, helper)).collect();
+        let circuit = compile::circuit(equations, scheme, &[lost]).unwrap();
         assert_eq!(evaluate(circuit, &fragments, 1, spec.l())[0], stripe[lost]);
     }
     matrices

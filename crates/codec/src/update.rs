@@ -8,7 +8,7 @@ use crate::field::{Field, Gf256};
 use crate::kernel::{Place, Program};
 use crate::matrix::Matrix;
 use crate::plan::circuit::Circuit;
-use crate::plan::decode;
+use crate::plan::compile;
 use crate::{Error, Scratch};
 
 /// A compiled update of some sub-chunks of one data column. Cloning is cheap.
@@ -137,7 +137,7 @@ fn trace_through_encoding(
     let mut deltas: HashMap<Place, Combination> = (changed.iter().enumerate())
         .map(|(index, &a)| (Place::input(column, a), Combination::from([(index, 1)])))
         .collect();
-    for gate in decode::circuit(equations, data, parities).gates {
+    for gate in compile::decode(equations, data, parities).gates {
         let mut sums = vec![Combination::new(); gate.outputs.len()];
         for (term, input) in gate.inputs.iter().enumerate() {
             for (&index, &coefficient) in deltas.get(input).into_iter().flatten() {

@@ -75,7 +75,8 @@ impl Coordinator {
             "coordinator started"
         );
         let routes = grpc::routes(&self.parts, self.reporter.clone());
-        let site = web::site(self.reporter, self.parts.maintenance.totals.clone());
+        let totals = self.parts.maintenance.totals.clone();
+        let site = web::site(self.reporter, totals, self.parts.objects.clone());
         let health = self.listener.health(&grpc::SERVICES);
         let (serving, changes) = watch::channel(true);
         let mut tasks = self.parts.start(serving);

@@ -58,8 +58,11 @@ impl Degraded {
         if self.gone.count_ones() == 1 && self.gone & self.doubtful != 0 {
             return self.column_bytes.into();
         }
-        let decode = decode || self.unreadable.count_ones() > 1;
-        payload_bytes(self.column_bytes, self.data_columns, self.parity_columns, decode)
+        let likely = |decode| {
+            payload_bytes(self.column_bytes, self.data_columns, self.parity_columns, decode)
+        };
+        // Each column that is away adds about as much as the first.
+        likely(true).min(likely(decode) * u64::from(self.unreadable.count_ones().max(1)))
     }
 }
 

@@ -6,18 +6,15 @@ use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
 use regrow_codec::Projection;
+use regrow_segment::{Proof, Slice};
 use regrow_types::checksum::ChecksumTable;
-use regrow_types::{ClusterId, ColumnId, Fence, Geometry, SegmentDescription, limits};
+use regrow_types::{ClusterId, ColumnId, Fence, Geometry, Invalid, SegmentDescription, limits};
 
 use crate::disk::Disk;
 use crate::draft::Draft;
 use crate::error::{DiskError, Result};
 use crate::files::{Advice, FileId, advise};
 use crate::format::{self, ColumnFooter, TAIL_BYTES};
-
-fn table_bytes(geometry: Geometry) -> usize {
-    geometry.stripes() * geometry.sub_chunks() * ChecksumTable::ENTRY_BYTES
-}
 
 /// A column that is being received.
 pub struct ColumnWriter {
@@ -124,13 +121,13 @@ impl ColumnFile {
         let footer: ColumnFooter = format::unseal(&[body, tail].concat())?;
 
         let geometry = footer.segment.geometry;
-        let metadata_bytes = (table_bytes(geometry) + envelope_bytes) as u64;
+        let metadata_bytes = (ChecksumTable::bytes_for(geometry) + envelope_bytes) as u64;
         if geometry.column_bytes() + metadata_bytes != length {
             return Err(DiskError::damaged("its length is wrong"));
         }
         let table = ChecksumTable::from_bytes(read_before(
             length - envelope_bytes as u64,
-            table_bytes(geometry),
+            ChecksumTable::bytes_for(geometry),
         )?);
         if footer.segment.checksums.get(usize::from(footer.id.index))
             != Some(&table.column_checksum())
@@ -188,6 +185,15 @@ impl ColumnFile {
         Ok((fragment, read_bytes))
     }
 
+    /// The bytes of `slice`, their proof, and how many bytes were read for them.
+    pub(crate) fn slice(&self, slice: &Slice) -> Result<(Vec<u8>, Proof, usize)> {
+        let invalid = |error: Invalid| DiskError::Invalid(error.0);
+        slice.check(self.geometry()).map_err(invalid)?;
+        let read = self.read_runs(slice.stripe, &runs_of(&slice.sub_chunks(self.geometry())))?;
+        let (data, proof) = slice.cut(self.geometry(), &self.table, &read).map_err(invalid)?;
+        Ok((data, proof, read.len()))
+    }
+
     /// Has the system start on exactly what a read or projection of `stripe` will need.
     pub(crate) fn prefetch(&self, stripe: usize, projection: Option<&Projection>) {
         let start = self.geometry().column_offset(stripe);
@@ -215,11 +221,7 @@ impl ColumnFile {
     fn runs(&self, projection: Option<&Projection>) -> Vec<std::ops::Range<usize>> {
         match projection {
             None => std::iter::once(0..self.geometry().sub_chunks()).collect(),
-            Some(projection) => projection
-                .reads()
-                .chunk_by(|a, b| a + 1 == *b)
-                .map(|run| run[0]..run[0] + run.len())
-                .collect(),
+            Some(projection) => runs_of(projection.reads()),
         }
     }
 
@@ -246,6 +248,10 @@ impl ColumnFile {
         }
         Ok(bytes)
     }
+}
+
+fn runs_of(sub_chunks: &[usize]) -> Vec<std::ops::Range<usize>> {
+    sub_chunks.chunk_by(|a, b| a + 1 == *b).map(|run| run[0]..run[0] + run.len()).collect()
 }
 
 /// Appends `length` bytes of `file`. What fills the buffer is read without zeroing it first.

@@ -7,6 +7,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use regrow_proto::HeartbeatRequest;
 use regrow_proto::membership_client::MembershipClient;
+use regrow_segment::Level;
 use regrow_transport::{ByteCounter, Dialer, Url, cause};
 use regrow_types::{Fence, SessionId, Zone};
 use tokio::time::{Instant, sleep_until, timeout};
@@ -129,6 +130,7 @@ impl Heartbeater {
             problem: problem.map(|problem| problem.text).unwrap_or_default(),
             inodes: usage.inodes,
             free_inodes: usage.free_inodes,
+            level: Level::OWN.0,
         }
     }
 }

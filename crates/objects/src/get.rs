@@ -120,6 +120,7 @@ impl Sender {
             let mut reader = Reader::new(nodes, layout.clone(), good, doubtful, range.clone());
             let (unreadable, faults) = loop {
                 let outcome = reader.next().await;
+                *self.objects.read_traffic.lock() += reader.take_traffic();
                 let faults = reader.take_faults();
                 for fault in &faults {
                     // The read does not depend on it, and the next one finds the fault again.

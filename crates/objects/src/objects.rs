@@ -3,10 +3,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use regrow_catalog::Stored;
 use regrow_catalog::rows::RecordEntry;
 use regrow_cluster::{Cluster, Result};
-use regrow_segment::Nodes;
+use regrow_segment::{Nodes, ReadTraffic};
 
 use crate::memory::Memory;
 use crate::pins::Pins;
@@ -27,6 +28,7 @@ pub struct Objects {
     pub(crate) pins: Pins,
     pub(crate) memory: Memory,
     pub(crate) settings: Settings,
+    pub(crate) read_traffic: Mutex<ReadTraffic>,
 }
 
 impl Objects {
@@ -42,7 +44,13 @@ impl Objects {
             pins,
             memory: Memory::new(settings.memory_bytes),
             settings,
+            read_traffic: Mutex::default(),
         })
+    }
+
+    /// What all gets have moved since this coordinator started.
+    pub fn read_traffic(&self) -> ReadTraffic {
+        *self.read_traffic.lock()
     }
 
     pub(crate) fn replicator(&self) -> Replicator<'_> {

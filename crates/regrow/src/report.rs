@@ -138,6 +138,10 @@ fn traffic(report: &Report) -> Table {
             format!("{:.2}×", report.rs_baseline_bytes as f64 / report.rebuilt_bytes as f64);
         table.add_row(["Reed-Solomon would read", &bytes(report.rs_baseline_bytes), &baseline]);
         table.add_row(["the bound", "", &format!("{:.2}×", report.bound_ratio)]);
+        if report.available_bound_ratio > report.bound_ratio {
+            let ratio = format!("{:.2}×", report.available_bound_ratio);
+            table.add_row(["the bound with helpers away", "", &ratio]);
+        }
     }
     table
 }

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::hash::Hash;
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -12,26 +13,38 @@ use regrow_types::{ColumnIndex, Geometry, Invalid, SegmentDescription};
 /// Below this, handing work to another thread costs more than doing it.
 const INLINE_BYTES: usize = 256 << 10;
 
+const CACHED_CODES: usize = 64;
+/// A plan's size follows l. With two nodes away, the segments of 10+4 have 182 patterns.
+const CACHED_SUB_CHUNKS: usize = 16 << 10;
+const CACHED_PLANS: RangeInclusive<usize> = 64..=512;
+
+/// How a plan may get its columns.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) enum Method {
+    Decode,
+    OneDigit,
+    Cheapest,
+}
+
 /// A map that starts afresh when it is full. What is in use is soon made again.
 #[derive(Debug)]
-struct Cache<K, V>(Mutex<HashMap<K, V>>);
-
-impl<K, V> Default for Cache<K, V> {
-    fn default() -> Self {
-        Self(Mutex::default())
-    }
+struct Cache<K, V> {
+    entries: Mutex<HashMap<K, V>>,
+    capacity: usize,
 }
 
 impl<K: Eq + Hash, V: Clone> Cache<K, V> {
-    const ENTRIES: usize = 64;
+    fn new(capacity: usize) -> Self {
+        Self { entries: Mutex::default(), capacity }
+    }
 
     fn get_or_make(&self, key: K, make: impl FnOnce() -> Result<V, Error>) -> Result<V, Error> {
-        if let Some(value) = self.0.lock().get(&key) {
+        if let Some(value) = self.entries.lock().get(&key) {
             return Ok(value.clone());
         }
         let value = make()?;
-        let mut entries = self.0.lock();
-        if entries.len() >= Self::ENTRIES {
+        let mut entries = self.entries.lock();
+        if entries.len() >= self.capacity {
             entries.clear();
         }
         entries.insert(key, value.clone());
@@ -40,18 +53,26 @@ impl<K: Eq + Hash, V: Clone> Cache<K, V> {
 }
 
 /// The codes that a daemon has met, by their stored form.
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub struct Codecs(Cache<Vec<u8>, Arc<Codec>>);
+
+impl Default for Codecs {
+    fn default() -> Self {
+        Self(Cache::new(CACHED_CODES))
+    }
+}
 
 impl Codecs {
     pub fn get(&self, stored: &[u8]) -> Result<Arc<Codec>, Invalid> {
         let make = || {
             let code = Code::from_bytes(stored)?;
+            let plans =
+                (CACHED_SUB_CHUNKS / code.l()).clamp(*CACHED_PLANS.start(), *CACHED_PLANS.end());
             Ok(Arc::new(Codec {
                 encode: code.encode_plan(),
                 code,
                 stored: stored.to_vec(),
-                plans: Cache::default(),
+                plans: Cache::new(plans),
             }))
         };
         self.0.get_or_make(stored.to_vec(), make).map_err(|error| Invalid(error.to_string()))
@@ -79,7 +100,7 @@ pub struct Codec {
     pub code: Code,
     pub(crate) stored: Vec<u8>,
     pub(crate) encode: Plan,
-    plans: Cache<(bool, Vec<ColumnIndex>, Vec<ColumnIndex>), Plan>,
+    plans: Cache<(Method, Vec<ColumnIndex>, Vec<ColumnIndex>), Plan>,
 }
 
 impl Codec {
@@ -97,14 +118,12 @@ impl Codec {
         &self,
         wanted: &[ColumnIndex],
         available: &[ColumnIndex],
-        decode: bool,
+        method: Method,
     ) -> Result<Plan, Error> {
-        self.plans.get_or_make((decode, wanted.to_vec(), available.to_vec()), || {
-            if decode {
-                self.code.decode_plan(wanted, available)
-            } else {
-                self.code.repair_plan(wanted, available)
-            }
+        self.plans.get_or_make((method, wanted.to_vec(), available.to_vec()), || match method {
+            Method::Decode => self.code.decode_plan(wanted, available),
+            Method::OneDigit => self.code.repair_plan(wanted, available),
+            Method::Cheapest => self.code.cheapest_plan(wanted, available),
         })
     }
 }

@@ -6,11 +6,11 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
-use regrow_codec::Projection;
+
 use regrow_types::checksum::ChecksumTable;
 use tokio::time::{Instant, timeout};
 
-use crate::{Failure, Fault, FaultKind, Holder, Layout, Nodes, Source};
+use crate::{Failure, Fault, FaultKind, Holder, Layout, Nodes, Part, Source};
 
 /// How often a wait checks whether a source has fallen behind.
 const CHECK_INTERVAL: Duration = Duration::from_millis(250);
@@ -26,29 +26,23 @@ const STARVATION: Duration = Duration::from_secs(20);
 /// How often one gather tries new connections.
 const RECONNECTS: u32 = 3;
 
-/// The stripes of one column, or of its projection.
+/// The stripes of a part of one column.
 pub(crate) struct Feed {
     pub holder: Holder,
-    projection: Option<Projection>,
+    pub part: Part,
     source: Box<dyn Source>,
     table: Option<ChecksumTable>,
+    received_bytes: usize,
 }
 
 impl Feed {
-    pub fn new(nodes: &dyn Nodes, holder: Holder, projection: Option<Projection>) -> Self {
-        let source = nodes.read_column(holder.clone(), projection.clone());
-        Self { holder, projection, source, table: None }
+    pub fn new(nodes: &dyn Nodes, holder: Holder, part: Part) -> Self {
+        let source = nodes.read_column(holder.clone(), part.clone());
+        Self { holder, part, source, table: None, received_bytes: 0 }
     }
 
-    /// Sub-chunks in each message.
-    pub fn sub_chunks(&self, layout: &Layout) -> usize {
-        self.projection
-            .as_ref()
-            .map_or(layout.geometry().sub_chunks(), Projection::fragment_sub_chunks)
-    }
-
-    /// The first of `stripes`. Whole columns are verified here, against the write-time checksum,
-    /// so no node has to be trusted. Fragments can only be verified by what they rebuild.
+    /// The first of `stripes`. Whole columns and slices are verified here, against the write-time
+    /// checksum, so no node has to be trusted. Fragments are verified by what they rebuild.
     async fn next(&mut self, layout: &Layout, stripes: Range<usize>) -> Result<Bytes, Failure> {
         let stripe = stripes.start;
         let peer = self.holder.peer.clone();
@@ -57,21 +51,28 @@ impl Feed {
         let wrong = |what: &str| {
             Failure::new(FaultKind::Damaged, format!("it sent {what} for column {column}"))
         };
-        let sub_chunks = self.sub_chunks(layout);
-        let sub_chunk_bytes = layout.geometry().sub_chunk_bytes(stripe);
-        if message.data.len() != sub_chunks * sub_chunk_bytes {
+        self.received_bytes += message.data.len();
+        let geometry = layout.geometry();
+        let checksum = layout.description.checksums[self.holder.index()];
+        if message.data.len() != self.part.sent_bytes(geometry, stripe) {
             return Err(wrong("a stripe of the wrong length"));
         }
-        if self.projection.is_some() {
-            return Ok(message.data);
+        match &self.part {
+            Part::Whole => {}
+            Part::Fragments(_) => return Ok(message.data),
+            Part::Slice(slice) => {
+                let is_proved = slice.verify(geometry, checksum, &message.data, &message.proof);
+                return if is_proved { Ok(message.data) } else { Err(wrong("wrong bytes")) };
+            }
         }
         let first = self.table.is_none();
         let table =
             self.table.get_or_insert_with(|| ChecksumTable::from_bytes(message.checksum_table));
-        if first && table.column_checksum() != layout.description.checksums[self.holder.index()] {
+        if first && table.column_checksum() != checksum {
             return Err(wrong("wrong checksums"));
         }
-        let mut parts = message.data.chunks(sub_chunk_bytes).zip(stripe * sub_chunks..);
+        let sub_chunks = message.data.chunks(geometry.sub_chunk_bytes(stripe));
+        let mut parts = sub_chunks.zip(stripe * geometry.sub_chunks()..);
         if parts.all(|(part, position)| table.matches(position, part)) {
             Ok(message.data)
         } else {
@@ -117,6 +118,15 @@ impl Gather {
             reconnects: 0,
             doubts_connections: blame == Blame::UnlessSaturated,
         }
+    }
+
+    pub fn has_more(&self) -> bool {
+        !self.stripes.is_empty()
+    }
+
+    /// What has arrived since the last call, right or wrong.
+    pub fn take_received_bytes(&mut self) -> usize {
+        self.feeds.iter_mut().map(|feed| std::mem::take(&mut feed.received_bytes)).sum()
     }
 
     /// The next stripe of each feed.

@@ -13,14 +13,17 @@ mod order;
 mod peer;
 mod read;
 mod rebuild;
+mod slice;
 mod write;
 
 pub use codec::{Codec, Codecs, Layout};
 pub use nodes::{
-    Identity, Listed, Network, Nodes, PeerTraffic, Prober, ScrubProgress, Sink, Source, Stripe,
+    Identity, Listed, Network, Nodes, Part, PeerTraffic, Prober, ScrubProgress, Sink, Source,
+    Stripe,
 };
 pub use order::{Order, Outcome, Pace, Purpose, Stopped};
-pub use peer::{Failure, Fault, FaultKind, Holder, Peer};
-pub use read::{Reader, Unreadable, verify_column};
+pub use peer::{Failure, Fault, FaultKind, Holder, Level, Peer};
+pub use read::{ReadBytes, ReadTraffic, Reader, Unreadable, verify_column};
 pub use rebuild::rebuild;
+pub use slice::{Proof, Slice};
 pub use write::{Target, Writer};

@@ -16,6 +16,7 @@ use regrow_types::{
 
 use crate::order::{Order, Outcome, Pace, Purpose};
 use crate::peer::{Failure, Holder, Peer};
+use crate::slice::{Proof, Slice};
 
 /// Opens connections to nodes.
 pub trait Network: Send + Sync {
@@ -98,8 +99,8 @@ pub trait Nodes: Send + Sync {
         purpose: Purpose,
     ) -> Result<Box<dyn Sink>, Failure>;
 
-    /// A column, or its projection. Nothing is sent until the first stripe is asked for.
-    fn read_column(&self, holder: Holder, projection: Option<Projection>) -> Box<dyn Source>;
+    /// Nothing is sent until the first stripe is asked for.
+    fn read_column(&self, holder: Holder, part: Part) -> Box<dyn Source>;
 
     /// Has the first target carry out `order`, and report its traffic to `count`. These connections
     /// carry only the order and the progress. It bounds its own waits.
@@ -128,7 +129,28 @@ pub trait Sink: Send {
     async fn seal(&mut self, description: &SegmentDescription) -> Result<(), Failure>;
 }
 
-/// A column, or its projection, that is being read.
+/// What a node is to send of a column.
+#[derive(Debug, Clone)]
+pub enum Part {
+    Whole,
+    Fragments(Projection),
+    /// It needs a node of [`Level::SLICES`](crate::Level::SLICES).
+    Slice(Slice),
+}
+
+impl Part {
+    pub(crate) fn sent_bytes(&self, geometry: Geometry, stripe: usize) -> usize {
+        match self {
+            Self::Whole => geometry.column_stripe_bytes(stripe),
+            Self::Fragments(projection) => {
+                projection.fragment_sub_chunks() * geometry.sub_chunk_bytes(stripe)
+            }
+            Self::Slice(slice) => slice.sent_bytes(),
+        }
+    }
+}
+
+/// A part of a column that is being read.
 #[async_trait]
 pub trait Source: Send {
     /// The first of `stripes`, which are all that are still wanted.
@@ -138,10 +160,13 @@ pub trait Source: Send {
     fn reconnect(&mut self);
 }
 
+#[derive(Default)]
 pub struct Stripe {
     pub data: Bytes,
     /// The checksums of all sub-chunks. They come with the first stripe of a whole column.
     pub checksum_table: Vec<u8>,
+    /// It comes with a slice.
+    pub proof: Proof,
 }
 
 /// Who answered a call.

@@ -14,6 +14,17 @@ use tonic::{Code, Status};
 /// How long a node that was slow is used only where no other will do.
 const SHUN_TIME: Duration = Duration::from_secs(30);
 
+/// Which calls a node knows. It rises with the releases.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Level(pub u32);
+
+impl Level {
+    pub const TWO_DIGITS: Self = Self(1);
+    pub const SLICES: Self = Self(1);
+    /// That of this release.
+    pub const OWN: Self = Self::SLICES;
+}
+
 /// A node that was up when it was looked up.
 #[derive(Debug)]
 pub struct Peer {
@@ -21,17 +32,19 @@ pub struct Peer {
     pub disk: DiskId,
     pub url: Url,
     pub zone: Zone,
+    pub level: Level,
     pub(crate) gone: CancellationToken,
     slow_at: Mutex<Option<Instant>>,
 }
 
 impl Peer {
-    pub fn new(name: NodeName, disk: DiskId, url: Url, zone: Zone) -> Arc<Self> {
+    pub fn new(name: NodeName, disk: DiskId, url: Url, zone: Zone, level: Level) -> Arc<Self> {
         Arc::new(Self {
             name,
             disk,
             url,
             zone,
+            level,
             gone: CancellationToken::new(),
             slow_at: Mutex::new(None),
         })

@@ -6,9 +6,11 @@ use regrow_codec::Plan;
 use regrow_types::ColumnIndex;
 use regrow_types::checksum::{ChecksumTable, Crc64};
 
-use crate::codec::{compute, run};
+use crate::codec::{Method, compute, run};
 use crate::gather::{Blame, Feed, Gather};
-use crate::{Failure, FaultKind, Holder, Nodes, Order, Outcome, Pace, Sink, Stopped, Target};
+use crate::{
+    Failure, FaultKind, Holder, Level, Nodes, Order, Outcome, Pace, Part, Sink, Stopped, Target,
+};
 
 /// Carries out `order`. `local`, if given, takes the first target's column in place of a connection.
 pub async fn rebuild(
@@ -96,13 +98,22 @@ impl Attempt<'_> {
         if let [target] = &targets[..]
             && let Some(original) = source(target.index())
         {
-            return Ok((None, vec![Feed::new(self.nodes, original, None)]));
+            return Ok((None, vec![Feed::new(self.nodes, original, Part::Whole)]));
         }
         let indices = |holders: &[Holder]| holders.iter().map(Holder::index).collect::<Vec<_>>();
-        let plan = layout.codec.plan(&indices(targets), &indices(sources), *decode);
+        let has_old_helper = sources.iter().any(|source| source.peer.level < Level::TWO_DIGITS);
+        let method = if *decode {
+            Method::Decode
+        } else if has_old_helper {
+            Method::OneDigit
+        } else {
+            Method::Cheapest
+        };
+        let plan = layout.codec.plan(&indices(targets), &indices(sources), method);
         let plan = plan.map_err(|error| Outcome::Failed(error.to_string()))?;
         let feeds = plan.sources().iter().filter_map(|input| {
-            Some(Feed::new(self.nodes, source(input.column())?, input.projection().cloned()))
+            let part = input.projection().cloned().map_or(Part::Whole, Part::Fragments);
+            Some(Feed::new(self.nodes, source(input.column())?, part))
         });
         Ok((Some(plan.clone()), feeds.collect()))
     }
@@ -122,8 +133,8 @@ impl Attempt<'_> {
 
     async fn next(&self, gather: &mut Gather, stripe: usize) -> Result<Vec<Bytes>, Outcome> {
         let layout = &self.order.layout;
-        let sub_chunks: usize = gather.feeds.iter().map(|feed| feed.sub_chunks(layout)).sum();
-        let bytes = sub_chunks * layout.geometry().sub_chunk_bytes(stripe);
+        let sent = |feed: &Feed| feed.part.sent_bytes(layout.geometry(), stripe);
+        let bytes: usize = gather.feeds.iter().map(sent).sum();
         self.pace.admit(bytes as u64).await.map_err(|Stopped| Outcome::Stopped)?;
         gather.next(self.nodes, layout).await.map_err(|fault| Outcome::BadSources(vec![fault]))
     }
@@ -144,7 +155,7 @@ impl Attempt<'_> {
             helpers.iter().zip(projections).zip(received)
         {
             let mut whole = Gather::new(
-                vec![Feed::new(self.nodes, helper.clone(), None)],
+                vec![Feed::new(self.nodes, helper.clone(), Part::Whole)],
                 0..geometry.stripes(),
                 Blame::Never,
             );

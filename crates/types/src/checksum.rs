@@ -2,9 +2,34 @@
 
 use crc_fast::{CrcAlgorithm, Digest};
 
+use crate::Geometry;
+
 /// CRC-32C, which guards each sub-chunk and each piece of metadata.
 pub fn crc32c(bytes: &[u8]) -> u32 {
     crc_fast::checksum(CrcAlgorithm::Crc32Iscsi, bytes) as u32
+}
+
+/// The CRC-32C of two pieces together, from those of each.
+pub fn join_crc32c(first: u32, second: u32, second_bytes: usize) -> u32 {
+    shift(CrcAlgorithm::Crc32Iscsi, first.into(), second_bytes) as u32 ^ second
+}
+
+pub fn crc32c_of_zeros(bytes: usize) -> u32 {
+    join_crc32c(!0, !0, bytes)
+}
+
+/// What a CRC's register holds after some zeros. At the lengths of sub-chunks, feeding them is
+/// faster than `crc_fast::checksum_combine`.
+fn shift(algorithm: CrcAlgorithm, register: u64, zeros: usize) -> u64 {
+    static ZEROS: [u8; 4096] = [0; 4096];
+    if register == 0 {
+        return 0;
+    }
+    let mut digest = Digest::new_with_init_state(algorithm, register);
+    for start in (0..zeros).step_by(ZEROS.len()) {
+        digest.update(&ZEROS[..ZEROS.len().min(zeros - start)]);
+    }
+    digest.get_state()
 }
 
 /// A running CRC-64/NVME, the checksum of a whole object.
@@ -20,6 +45,11 @@ impl Default for Crc64 {
 impl Crc64 {
     pub fn of(bytes: &[u8]) -> u64 {
         crc_fast::checksum(CrcAlgorithm::Crc64Nvme, bytes)
+    }
+
+    /// The checksum of two pieces together, from those of each.
+    pub fn join(first: u64, second: u64, second_bytes: usize) -> u64 {
+        shift(CrcAlgorithm::Crc64Nvme, first, second_bytes) ^ second
     }
 
     pub fn update(&mut self, bytes: &[u8]) {
@@ -40,6 +70,11 @@ pub struct ChecksumTable(Vec<u8>);
 
 impl ChecksumTable {
     pub const ENTRY_BYTES: usize = 4;
+
+    /// The length of a column's table.
+    pub fn bytes_for(geometry: Geometry) -> usize {
+        geometry.stripes() * geometry.sub_chunks() * Self::ENTRY_BYTES
+    }
 
     pub fn from_bytes(bytes: Vec<u8>) -> Self {
         Self(bytes)
@@ -62,6 +97,11 @@ impl ChecksumTable {
         self.0.get(start..start + Self::ENTRY_BYTES) == Some(&crc32c(sub_chunk).to_le_bytes())
     }
 
+    /// The checksum at `position`, which must be in the table.
+    pub fn entry(&self, position: usize) -> u32 {
+        u32::from_le_bytes(self.0.as_chunks().0[position])
+    }
+
     pub fn column_checksum(&self) -> u64 {
         Crc64::of(&self.0)
     }
@@ -78,6 +118,20 @@ mod tests {
         running.update(b"1234");
         running.update(b"56789");
         assert_eq!(running.value(), 0xae8b_1486_0a79_9888);
+    }
+
+    #[test]
+    fn the_checksums_of_two_pieces_join_to_that_of_the_whole() {
+        let whole: Vec<u8> = (0..10_000u32).map(|at| (at * at / 7) as u8).collect();
+        for cut in [0, 1, 1808, 5904, 9999, 10_000] {
+            let (first, second) = whole.split_at(cut);
+            assert_eq!(join_crc32c(crc32c(first), crc32c(second), second.len()), crc32c(&whole));
+            assert_eq!(
+                Crc64::join(Crc64::of(first), Crc64::of(second), second.len()),
+                Crc64::of(&whole)
+            );
+            assert_eq!(crc32c_of_zeros(cut), crc32c(&vec![0; cut]));
+        }
     }
 
     #[test]

@@ -63,6 +63,35 @@ async fn on_etcd_with_each_version_leading_the_other() {
     .await;
 }
 
+#[tokio::test]
+#[ignore = "builds the last release from git history"]
+async fn an_old_node_is_asked_only_for_what_it_can_do() {
+    let code = regrow_codec::Code::new("6+4".parse().unwrap()).unwrap();
+    for rebuilder in ["coordinator", "target"] {
+        let mut cluster = crate::setup("6+4").flag("--rebuild-on", rebuilder).start(10).await;
+        let bytes = cluster.put("a", crate::MIB).await;
+        let holders = cluster.holders("a").await;
+        cluster.stop_nodes(&[&holders[0], &holders[1]]).await;
+        cluster.node(&holders[1]).binary = release::binary();
+        cluster.start_nodes(&holders[1..2]).await;
+        for range in [100..5000, 170_000..180_000, 200_000..200_001] {
+            let part = cluster.client.get_range("a", range.start as u64, Some(range.len() as u64));
+            assert!(part.await.unwrap().into_vec().await.unwrap() == bytes[range]);
+        }
+
+        cluster.stop_nodes(&holders[9..]).await;
+        swap_disk(&mut cluster, &holders[0]).await;
+        let report = cluster.repair(Some(&holders[0])).await;
+        assert!(report.problems.is_empty(), "{report:#?}");
+        let plan = code.repair_plan(&[0], &Vec::from_iter(1..9)).unwrap();
+        let fragments = plan.sources().iter().map(|source| source.projection().unwrap());
+        let sub_chunks: usize = fragments.map(|it| it.fragment_sub_chunks()).sum();
+        let expected = report.rebuilt_bytes as usize / code.l() * sub_chunks;
+        assert_eq!(report.helper_payload_bytes as usize, expected);
+        assert!(!cluster.coordinator.log().contains("going around"));
+    }
+}
+
 fn old_setup() -> Setup {
     Setup::new(release::binary(), "3+2").automatic("1h").flag("--segment-size", "192KiB")
 }

@@ -49,6 +49,24 @@ async fn a_helper_that_sends_wrong_bytes_to_a_target_is_found_named_and_repaired
 }
 
 #[tokio::test]
+async fn a_liar_is_found_while_another_helper_is_away() {
+    for rebuilder in ["coordinator", "target"] {
+        let mut cluster = setup("6+4").flag("--rebuild-on", rebuilder).start(10).await;
+        cluster.put("a", 2 * MIB).await;
+        let holders = cluster.holders("a").await;
+        let proxy = Proxy::before_node(&mut cluster, &holders[1]).await;
+        cluster.stop_nodes(&holders[9..]).await;
+        swap_disk(&mut cluster, &holders[0]).await;
+        proxy.set(Behaviour::LyingOnce);
+        let report = cluster.repair(Some(&holders[0])).await;
+        assert!(blames(&report, &holders[1], "wrong fragments"), "{report:#?}");
+        assert_eq!((report.columns_rebuilt, report.columns_decoded), (2, 0), "{report:#?}");
+        cluster.start_nodes(&holders[9..]).await;
+        cluster.verify_whole(&holders[..2]).await;
+    }
+}
+
+#[tokio::test]
 async fn a_node_that_sends_wrong_bytes_for_a_get_is_gone_around_and_named() {
     let mut cluster = setup("4+2").start(6).await;
     cluster.put("a", MIB).await;

@@ -15,7 +15,7 @@ mod power;
 #[cfg(all(target_os = "linux", target_env = "gnu"))]
 mod preload;
 mod promises;
-mod proxy;
+pub mod proxy;
 mod recovery;
 mod refusals;
 mod returns;

@@ -2,6 +2,8 @@
 
 use std::io;
 use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use regrow_harness::Cluster;
@@ -17,6 +19,9 @@ const DATA_FRAME: u8 = 0;
 /// An HTTP/2 frame of this size carries a column's bytes, and its middle is among them.
 const BULK_BYTES: usize = 8 << 10;
 
+/// One of this size carries more of a slice's bytes than of all else.
+const SLICE_BYTES: usize = 512;
+
 const CRAWL_BYTES: usize = 1 << 10;
 const CRAWL_PAUSE: Duration = Duration::from_millis(250);
 
@@ -25,6 +30,8 @@ pub enum Behaviour {
     Faithful,
     /// Changes a byte in each bulk frame.
     Lying,
+    /// Changes a byte in the frames of small slices too.
+    LyingInSlices,
     /// Changes one byte, and is faithful from then on.
     LyingOnce,
     /// Passes bulk frames on at 4 KiB a second.
@@ -38,6 +45,7 @@ pub enum Behaviour {
 pub struct Proxy {
     address: SocketAddr,
     behaviour: watch::Sender<Behaviour>,
+    carried_bytes: Arc<AtomicUsize>,
     _running: JoinSet<()>,
 }
 
@@ -47,15 +55,17 @@ impl Proxy {
         let address = listener.local_addr().unwrap();
         let behaviour = watch::Sender::new(Behaviour::Faithful);
         let shared = behaviour.clone();
+        let carried_bytes = Arc::new(AtomicUsize::new(0));
+        let counter = carried_bytes.clone();
         let mut running = JoinSet::new();
         running.spawn(async move {
             let mut connections = JoinSet::new();
             loop {
                 let (caller, _) = listener.accept().await.unwrap();
-                connections.spawn(relay(caller, daemon, shared.clone()));
+                connections.spawn(relay(caller, daemon, shared.clone(), counter.clone()));
             }
         });
-        Self { address, behaviour, _running: running }
+        Self { address, behaviour, carried_bytes, _running: running }
     }
 
     /// Restarts a node so that all calls to it go through a new proxy.
@@ -71,6 +81,11 @@ impl Proxy {
         format!("http://{}", self.address)
     }
 
+    /// In both directions.
+    pub fn carried_bytes(&self) -> usize {
+        self.carried_bytes.load(Ordering::Relaxed)
+    }
+
     pub fn behaviour(&self) -> Behaviour {
         *self.behaviour.borrow()
     }
@@ -84,14 +99,15 @@ async fn relay(
     caller: TcpStream,
     daemon: SocketAddr,
     behaviour: watch::Sender<Behaviour>,
+    counter: Arc<AtomicUsize>,
 ) -> io::Result<()> {
     let daemon = TcpStream::connect(daemon).await?;
     caller.set_nodelay(true).and(daemon.set_nodelay(true))?;
     let (from_caller, to_caller) = caller.into_split();
     let (from_daemon, to_daemon) = daemon.into_split();
     tokio::select! {
-        ended = relay_requests(from_caller, to_daemon, &behaviour) => ended,
-        ended = relay_answers(from_daemon, to_caller, &behaviour) => ended,
+        ended = relay_requests(from_caller, to_daemon, &behaviour, &counter) => ended,
+        ended = relay_answers(from_daemon, to_caller, &behaviour, &counter) => ended,
     }
 }
 
@@ -103,10 +119,12 @@ async fn relay_requests(
     mut from: OwnedReadHalf,
     mut to: OwnedWriteHalf,
     behaviour: &watch::Sender<Behaviour>,
+    counter: &AtomicUsize,
 ) -> io::Result<()> {
     let mut buffer = vec![0; 64 << 10];
     while let count @ 1.. = from.read(&mut buffer).await? {
         outwait_silence(behaviour).await;
+        counter.fetch_add(count, Ordering::Relaxed);
         to.write_all(&buffer[..count]).await?;
     }
     Ok(())
@@ -117,6 +135,7 @@ async fn relay_answers(
     mut from: OwnedReadHalf,
     mut to: OwnedWriteHalf,
     behaviour: &watch::Sender<Behaviour>,
+    counter: &AtomicUsize,
 ) -> io::Result<()> {
     let mut carried_bytes = 0;
     let mut is_stuck = false;
@@ -128,9 +147,13 @@ async fn relay_answers(
         from.read_exact(&mut frame[FRAME_HEADER_BYTES..]).await?;
         outwait_silence(behaviour).await;
 
+        counter.fetch_add(frame.len(), Ordering::Relaxed);
         let bulk = frame[3] == DATA_FRAME && length >= BULK_BYTES;
         let now = || if bulk { *behaviour.borrow() } else { Behaviour::Faithful };
-        if matches!(now(), Behaviour::Lying | Behaviour::LyingOnce) {
+        let lies_in_slice = *behaviour.borrow() == Behaviour::LyingInSlices
+            && frame[3] == DATA_FRAME
+            && length >= SLICE_BYTES;
+        if lies_in_slice || matches!(now(), Behaviour::Lying | Behaviour::LyingOnce) {
             frame[length / 2] ^= 1;
         }
         if now() == Behaviour::LyingOnce {

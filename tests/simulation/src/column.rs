@@ -1,8 +1,7 @@
 //! The contents of a column file, in memory.
 
 use bytes::Bytes;
-use regrow_codec::Projection;
-use regrow_segment::Stripe;
+use regrow_segment::{Part, Stripe};
 use regrow_types::checksum::ChecksumTable;
 use regrow_types::{ColumnId, SegmentDescription};
 
@@ -23,15 +22,33 @@ impl Column {
         Self { description, stripes, table }
     }
 
-    pub fn stripe(&self, index: usize, projection: Option<&Projection>) -> Stripe {
+    pub fn stripe(&self, index: usize, part: &Part) -> Stripe {
+        let geometry = self.description.geometry;
         let whole = &self.stripes[index];
-        let Some(projection) = projection else {
-            return Stripe { data: whole.clone(), checksum_table: self.table.as_bytes().to_vec() };
+        let size = geometry.sub_chunk_bytes(index);
+        let read = |sub_chunks: &[usize]| {
+            sub_chunks
+                .iter()
+                .map(|&read| &whole[read * size..][..size])
+                .collect::<Vec<_>>()
+                .concat()
         };
-        let size = self.description.geometry.sub_chunk_bytes(index);
-        let reads = projection.reads().iter().map(|&read| &whole[read * size..][..size]);
-        let mut fragment = vec![0; projection.fragment_sub_chunks() * size];
-        projection.apply(&reads.collect::<Vec<_>>().concat(), &mut fragment).unwrap();
-        Stripe { data: fragment.into(), checksum_table: Vec::new() }
+        match part {
+            Part::Whole => {
+                let checksum_table = self.table.as_bytes().to_vec();
+                Stripe { data: whole.clone(), checksum_table, ..Stripe::default() }
+            }
+            Part::Fragments(projection) => {
+                let mut fragment = vec![0; projection.fragment_sub_chunks() * size];
+                projection.apply(&read(projection.reads()), &mut fragment).unwrap();
+                Stripe { data: fragment.into(), ..Stripe::default() }
+            }
+            Part::Slice(slice) => {
+                slice.check(geometry).unwrap();
+                let read = read(&slice.sub_chunks(geometry));
+                let (data, proof) = slice.cut(geometry, &self.table, &read).unwrap();
+                Stripe { data: data.into(), proof, ..Stripe::default() }
+            }
+        }
     }
 }

@@ -10,7 +10,7 @@ use regrow_cluster::disk::Condition;
 use regrow_cluster::{Heartbeat, Space};
 use regrow_maintenance::{SET_ASIDE, split_record};
 use regrow_node::RecordOrders;
-use regrow_segment::{Failure, FaultKind, Identity};
+use regrow_segment::{Failure, FaultKind, Identity, Level};
 use regrow_types::{ColumnId, Fence, RecordId, SessionId};
 
 use crate::column::Column;
@@ -184,6 +184,7 @@ impl Disk {
             session: self.identity().session,
             url: self.row.url.parse().unwrap(),
             zone: self.row.zone.clone(),
+            level: Level::OWN,
             seen: self.seen,
             space: Space { free_bytes: 1 << 40, capacity_bytes: 1 << 40, ..Space::default() },
             findings: self.findings,

@@ -8,9 +8,9 @@ use bytes::Bytes;
 use futures::StreamExt;
 use futures::stream::{self, BoxStream};
 use regrow_catalog::File;
-use regrow_codec::Projection;
+
 use regrow_segment::{
-    Failure, FaultKind, Holder, Identity, Listed, Network, Nodes, Order, Outcome, Pace, Peer,
+    Failure, FaultKind, Holder, Identity, Listed, Network, Nodes, Order, Outcome, Pace, Part, Peer,
     PeerTraffic, Prober, Purpose, ScrubProgress, Sink, Source, Stripe, rebuild,
 };
 use regrow_transport::Url;
@@ -161,8 +161,8 @@ impl Nodes for Wire {
         }))
     }
 
-    fn read_column(&self, holder: Holder, projection: Option<Projection>) -> Box<dyn Source> {
-        Box::new(ModelSource { wire: self.clone(), holder, projection })
+    fn read_column(&self, holder: Holder, part: Part) -> Box<dyn Source> {
+        Box::new(ModelSource { wire: self.clone(), holder, part })
     }
 
     async fn rebuild_on_target(
@@ -234,7 +234,7 @@ impl Sink for ModelSink {
 struct ModelSource {
     wire: Wire,
     holder: Holder,
-    projection: Option<Projection>,
+    part: Part,
 }
 
 #[async_trait]
@@ -243,7 +243,7 @@ impl Source for ModelSource {
         let id = self.holder.column;
         let column =
             self.wire.call(self.holder.peer.disk, move |disk| disk.read_column(id)).await?;
-        Ok(column.stripe(stripes.start, self.projection.as_ref()))
+        Ok(column.stripe(stripes.start, &self.part))
     }
 
     /// There are no connections, so the next call is as good as a new one.

@@ -97,7 +97,13 @@ impl Fixture {
         let wanted: Vec<_> = targets.iter().copied().enumerate().collect();
         let generation = self.catalog.begin_move(segment, &wanted, 1).await.unwrap().unwrap().row;
         let targets = (0..).map(|index| ColumnId { segment, index, generation }).zip(targets);
-        Move { segment, targets: targets.collect(), crowded: false, tally: Default::default() }
+        Move {
+            segment,
+            targets: targets.collect(),
+            crowded: false,
+            tally: Default::default(),
+            absence_bytes: 0,
+        }
     }
 
     async fn commit_moves(&self, catalog: &Catalog, moves: &[Move]) -> Result<(), Error> {

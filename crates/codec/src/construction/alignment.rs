@@ -13,17 +13,6 @@ pub(crate) struct Alignment<F> {
     pub rows: Vec<Matrix<F>>,
 }
 
-/// One survivor's part in a repair.
-#[derive(Debug)]
-pub(crate) struct Helper<F> {
-    /// S_{i,j} on the lost columns' digit. It is in reduced echelon form, so a selection has unit
-    /// rows in ascending order.
-    pub projection: Matrix<F>,
-    /// The e × e block with which the fragment enters each check. `None` for a helper on another
-    /// digit: its blocks commute with the projection, and apply to the fragment unchanged.
-    pub mixing: Option<Vec<Matrix<F>>>,
-}
-
 impl<F: Field> Alignment<F> {
     /// `None` unless the family promises this repair: one column that has repair rows, or two on
     /// one digit of an all-node code with r ≥ 3. `verify` checks every such promise.
@@ -51,16 +40,14 @@ impl<F: Field> Alignment<F> {
         &self.rows[check] * &equations.columns[column].blocks[check]
     }
 
-    /// The least that `column` must send. In a verified code that is one row for each lost column.
-    pub fn helper(&self, equations: &Equations<F>, column: usize) -> Helper<F> {
+    /// The least that `column` must send: S_{i,j} on the lost digit, in reduced echelon form. In a
+    /// verified code that is one row for each lost column.
+    pub fn projection(&self, equations: &Equations<F>, column: usize) -> Matrix<F> {
         if equations.columns[column].digit != self.digit {
             // Only Figure 1 has rows that differ by check, and it has no other digit.
-            return Helper { projection: self.rows[0].clone(), mixing: None };
+            return self.rows[0].clone();
         }
-        let checks = self.rows.len();
-        let block = |check| self.block(equations, check, column);
-        let (projection, pivots) = Matrix::from_blocks(checks, 1, |t, _| block(t)).echelon();
-        let mixing = (0..checks).map(|check| block(check).select_columns(&pivots));
-        Helper { projection, mixing: Some(mixing.collect()) }
+        let block = |check, _| self.block(equations, check, column);
+        Matrix::from_blocks(self.rows.len(), 1, block).echelon().0
     }
 }

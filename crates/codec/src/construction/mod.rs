@@ -10,7 +10,7 @@ pub(crate) mod format;
 mod search;
 mod verify;
 
-pub(crate) use alignment::{Alignment, Helper};
+pub(crate) use alignment::Alignment;
 pub(crate) use blueprint::Blueprint;
 pub(crate) use equations::{Equations, expand};
 pub(crate) use search::search;

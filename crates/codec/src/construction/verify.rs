@@ -101,7 +101,7 @@ fn keeps_repair_promise<F: Field>(equations: &Equations<F>, lost: &[usize]) -> b
     Matrix::from_blocks(spec.r(), lost.len(), block).is_invertible()
         && (0..spec.n())
             .filter(|column| !lost.contains(column))
-            .all(|column| alignment.helper(equations, column).projection.height() == lost.len())
+            .all(|column| alignment.projection(equations, column).height() == lost.len())
 }
 
 /// A digit has at most seven nodes, so walking every bit mask is cheap.

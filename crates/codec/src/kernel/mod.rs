@@ -23,4 +23,4 @@ mod x86;
 pub use dispatch::kernel_name;
 pub use program::Scratch;
 pub(crate) use program::{Program, sub_chunk_bytes};
-pub(crate) use step::{MAX_STEP_OUTPUTS, Place, Step};
+pub(crate) use step::{MAX_STEP_INPUTS, MAX_STEP_OUTPUTS, Place, Step};

@@ -3,9 +3,9 @@
 /// Each output needs its own accumulators, and more would not fit the registers.
 pub(crate) const MAX_STEP_OUTPUTS: usize = 6;
 
-/// The widest steps solve nine coupled rows of six checks, or read a row of 32 columns with 15
+/// Enough for any decode: nine coupled rows of six checks, or a row of 32 columns with 15
 /// neighbouring sub-chunks.
-pub(super) const MAX_STEP_INPUTS: usize = 64;
+pub(crate) const MAX_STEP_INPUTS: usize = 64;
 
 /// Where a sub-chunk is while a program runs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

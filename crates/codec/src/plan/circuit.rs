@@ -1,7 +1,7 @@
 //! A computation as a list of small matrix products, and its lowering to a kernel program.
 
 use crate::field::{Field, Gf256};
-use crate::kernel::{MAX_STEP_OUTPUTS, Place, Program, Step};
+use crate::kernel::{MAX_STEP_INPUTS, MAX_STEP_OUTPUTS, Place, Program, Step};
 use crate::matrix::Matrix;
 
 /// outputs = matrix · inputs.
@@ -32,7 +32,26 @@ impl<F: Field> Circuit<F> {
     }
 
     pub fn push(&mut self, outputs: Vec<Place>, matrix: Matrix<F>, inputs: Vec<Place>) {
+        if inputs.len() > MAX_STEP_INPUTS {
+            return self.push_in_parts(outputs, &matrix, &inputs);
+        }
         self.gates.push(Gate { inputs, outputs, matrix });
+    }
+
+    /// Each part sums as many inputs as the kernel takes, and a last gate adds the parts.
+    fn push_in_parts(&mut self, outputs: Vec<Place>, matrix: &Matrix<F>, inputs: &[Place]) {
+        let columns: Vec<usize> = (0..inputs.len()).collect();
+        let mut parts = Vec::new();
+        for columns in columns.chunks(MAX_STEP_INPUTS) {
+            let sums = self.temporaries(outputs.len());
+            let inputs = columns.iter().map(|&column| inputs[column]).collect();
+            self.push(sums.clone(), matrix.select_columns(columns), inputs);
+            parts.push(sums);
+        }
+        for (row, output) in outputs.into_iter().enumerate() {
+            let sums = parts.iter().map(|sums| sums[row]).collect();
+            self.push(vec![output], Matrix::from_row(&vec![1; parts.len()]), sums);
+        }
     }
 
     /// Drops all work that no output depends on, and cuts gates down to the kernel's height.

@@ -1,12 +1,16 @@
 //! Plans: what to read, and the program that turns it into the columns wanted.
 //!
-//! [`decode`] and [`repair`] state the checks symbol by symbol, [`solve`] turns each small group of
-//! them into gates of a [`Circuit`], and the circuit is lowered to a program for the kernel.
+//! Every encode, decode and repair is a [`scheme`], and [`search`] lists those for a repair.
+//! [`compile`] states a scheme's checks symbol by symbol, [`solve`] turns each small group of them
+//! into gates of a [`Circuit`], and the circuit is lowered to a program for the kernel.
 
 pub(crate) mod circuit;
-pub(crate) mod decode;
-pub(crate) mod repair;
+pub(crate) mod compile;
+mod cycles;
+pub(crate) mod scheme;
+pub(crate) mod search;
 mod solve;
+mod span;
 
 use std::fmt;
 use std::sync::Arc;

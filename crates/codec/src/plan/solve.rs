@@ -16,23 +16,15 @@ pub(super) struct Row {
 }
 
 impl Row {
-    /// Adds a symbol, not yet in the row, with its entry in each of `blocks` as its coefficients.
-    /// Returns whether any of them is non-zero.
-    pub fn add<F: Field>(
-        &mut self,
-        place: Place,
-        blocks: &[Matrix<F>],
-        at: (usize, usize),
-    ) -> bool {
+    /// Adds a symbol that is not yet in the row, with its coefficient in each check.
+    pub fn add(&mut self, place: Place, by_check: impl Iterator<Item = u8>) {
         let mut coefficients = [0; MAX_PARITIES];
-        for (coefficient, block) in coefficients.iter_mut().zip(blocks) {
-            *coefficient = block[at];
+        for (coefficient, value) in coefficients.iter_mut().zip(by_check) {
+            *coefficient = value;
         }
-        let involved = coefficients != [0; MAX_PARITIES];
-        if involved {
+        if coefficients != [0; MAX_PARITIES] {
             self.terms.push((place, coefficients));
         }
-        involved
     }
 
     fn involves(&self, place: &Place) -> bool {
@@ -48,11 +40,16 @@ impl Row {
 }
 
 /// Appends gates that compute `unknowns`, r for each of `rows`, from the rows' other symbols.
+/// `None` if they are singular.
 ///
 /// Most unknowns are *local* to one row, and only the *shared* ones need the rows together. So each
 /// row first sums its known symbols and eliminates its local unknowns, in one pass. What is left is
 /// a small dense system in the shared unknowns, and then each row finishes alone.
-pub(super) fn solve<F: Field>(circuit: &mut Circuit<F>, rows: &[&Row], unknowns: &[Place]) {
+pub(super) fn solve<F: Field>(
+    circuit: &mut Circuit<F>,
+    rows: &[Row],
+    unknowns: &[Place],
+) -> Option<()> {
     let r = unknowns.len() / rows.len();
     if let [row] = rows {
         return row.system(r).solve(circuit, unknowns);
@@ -64,14 +61,12 @@ pub(super) fn solve<F: Field>(circuit: &mut Circuit<F>, rows: &[&Row], unknowns:
     let mut finishes = Vec::new();
     for row in rows {
         let local: Vec<Place> = local.iter().copied().filter(|p| row.involves(p)).collect();
-        let system = row.system(r).eliminate(&local).sum_known(circuit, unknowns);
+        let system = row.system(r).eliminate(&local)?.sum_known(circuit, unknowns);
         couplings.push(system.equations(local.len()..r));
         finishes.push((system.equations(0..local.len()), local));
     }
-    System::join(&couplings).solve(circuit, &shared);
-    for (system, local) in finishes {
-        system.solve(circuit, &local);
-    }
+    System::join(&couplings).solve(circuit, &shared)?;
+    finishes.iter().try_for_each(|(system, local)| system.solve(circuit, local))
 }
 
 /// matrix · places = 0.
@@ -99,18 +94,25 @@ impl<F: Field> System<F> {
     }
 
     /// One gate: the inverse folds into the coefficients of the known places.
-    fn solve(&self, circuit: &mut Circuit<F>, unknowns: &[Place]) {
-        let inverse = self.coefficients_of(unknowns).inverse();
-        let inverse = inverse.expect("a verified code has no singular system");
+    fn solve(&self, circuit: &mut Circuit<F>, unknowns: &[Place]) -> Option<()> {
+        // An unknown that is in no equation leaves the others with one too many.
+        if unknowns.len() != self.matrix.height() {
+            return None;
+        }
+        let inverse = self.coefficients_of(unknowns).inverse()?;
         let (inputs, coefficients) = self.known(unknowns);
         circuit.push(unknowns.to_vec(), &-inverse * &coefficients, inputs);
+        Some(())
     }
 
     /// An equivalent system in which only the first `local.len()` equations involve `local`. Those
     /// are original equations, so a check that is a plain sum stays one.
-    fn eliminate(self, local: &[Place]) -> Self {
+    fn eliminate(self, local: &[Place]) -> Option<Self> {
         let size = self.matrix.height();
         let (reduced, kept) = self.coefficients_of(local).transposed().echelon();
+        if kept.len() < local.len() {
+            return None;
+        }
         let others = (0..size).filter(|equation| !kept.contains(equation));
         let mut combinations = Matrix::zero(size, size);
         for (row, equation) in kept.iter().copied().chain(others).enumerate() {
@@ -119,7 +121,7 @@ impl<F: Field> System<F> {
                 combinations[(row, pivot)] = F::neg(reduced[(index, equation)]);
             }
         }
-        System { matrix: &combinations * &self.matrix, places: self.places }
+        Some(System { matrix: &combinations * &self.matrix, places: self.places })
     }
 
     /// Appends a gate that sums the known terms of each equation, and puts the sums in their place.

@@ -5,6 +5,7 @@ use std::sync::LazyLock;
 
 use regrow_codec::{Code, Error, Family};
 
+use crate::degraded::patterns;
 use crate::stripe::{Stripe, accepted_specs, all_but, code, subsets};
 
 type Rows = Vec<Vec<u8>>;
@@ -140,6 +141,41 @@ fn repair_matrices_have_the_subspace_property_and_make_the_fragments() {
                 let sub_chunks: Rows = stripe.columns[j].chunks(8).map(<[u8]>::to_vec).collect();
                 assert_eq!(product(&s(j), &sub_chunks).concat(), stripe.send(source));
             }
+        }
+    }
+}
+
+/// The fragments determine the lost columns if the codewords with no fragment have none of those.
+#[test]
+fn the_fragments_of_degraded_plans_determine_the_lost_columns() {
+    for (name, step) in [("6+3", 1), ("8+3", 1), ("long:10+4", 3), ("6+4", 1), ("10+4", 23)] {
+        let code = code(name);
+        let l = code.l();
+        let width = code.n() * l;
+        let blocks = blocks(&code);
+        let check = |i: usize| blocks.iter().flat_map(|block| &block[i]).copied().collect();
+        // Sub-chunk a is the unit row a, so a fragment is the matrix that makes it.
+        let unit =
+            |width: usize, one: usize| Vec::from_iter((0..width).map(|i| u8::from(i == one)));
+        let identity = (0..l).flat_map(|a| unit(l, a)).collect::<Vec<u8>>();
+        let symbols =
+            Stripe { code: code.clone(), columns: vec![identity; code.n()], sub_chunk_bytes: l };
+        let all = [(1, 1), (2, 0)]
+            .into_iter()
+            .flat_map(|(lost, absent)| patterns(code.n(), lost, absent));
+        for (lost, helpers) in all.step_by(step) {
+            let mut known: Rows = (0..code.r() * l).map(check).collect();
+            for source in code.cheapest_plan(&lost, &helpers).unwrap().sources() {
+                for row in symbols.send(source).chunks(l) {
+                    let mut placed = vec![0; width];
+                    placed[source.column() * l..][..l].copy_from_slice(row);
+                    known.push(placed);
+                }
+            }
+            let wanted =
+                lost.iter().flat_map(|column| (0..l).map(move |a| unit(width, column * l + a)));
+            let with_wanted = known.iter().cloned().chain(wanted).collect();
+            assert_eq!(rank(known), rank(with_wanted), "{name}, {lost:?}, {helpers:?}");
         }
     }
 }

@@ -3,6 +3,7 @@
 mod allocation;
 mod costs;
 mod decode;
+mod degraded;
 mod dense;
 mod golden;
 mod misuse;

@@ -82,13 +82,13 @@ fn an_absent_helper_on_the_same_digit_still_beats_decoding() {
 }
 
 #[test]
-fn an_absent_helper_elsewhere_means_decoding_from_the_preferred_columns() {
-    let code = code("6+3");
-    let plan = code.repair_plan(&[0], &[8, 7, 6, 5, 4, 3, 2]).unwrap();
+fn a_parity_without_a_cheap_repair_is_decoded_from_the_preferred_columns() {
+    let code = code("long:6+3");
+    let plan = code.cheapest_plan(&[8], &[7, 6, 5, 4, 3, 2, 1]).unwrap();
     let sources: Vec<usize> = plan.sources().iter().map(Source::column).collect();
-    assert_eq!(sources, [8, 7, 6, 5, 4, 3]);
+    assert_eq!(sources, [7, 6, 5, 4, 3, 2]);
     assert!(plan.sources().iter().all(|s| s.projection().is_none()));
-    Stripe::random(&code, 64).rebuild(&plan, &[0]);
+    Stripe::random(&code, 64).rebuild(&plan, &[8]);
 }
 
 #[test]

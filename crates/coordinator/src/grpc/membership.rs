@@ -6,6 +6,7 @@ use regrow_cluster::disk::Condition;
 use regrow_cluster::{Heartbeat, Space};
 use regrow_proto::membership_server::Membership;
 use regrow_proto::{HeartbeatRequest, HeartbeatResponse, invalid};
+use regrow_segment::Level;
 use regrow_types::{DiskId, Invalid, SessionId};
 use tonic::Request;
 
@@ -55,6 +56,7 @@ fn parse(request: HeartbeatRequest) -> Result<Heartbeat, Invalid> {
         session: SessionId::from_slice(&request.session)?,
         url: request.url.parse()?,
         zone: request.zone.parse()?,
+        level: Level(request.level),
         seen: request.seen.map(TryInto::try_into).transpose()?,
         space: Space {
             used_bytes,

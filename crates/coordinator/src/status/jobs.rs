@@ -80,6 +80,8 @@ fn report(job: Job, details: JobDetails, steering: Steering) -> wire::Report {
         same_zone_bytes: job.same_zone_bytes,
         cross_zone_bytes: job.cross_zone_bytes,
         bound_ratio: tally.bound_bytes as f64 / tally.rebuilt_bytes.max(1) as f64,
+        available_bound_ratio: (tally.bound_bytes + job.absence_bytes) as f64
+            / tally.rebuilt_bytes.max(1) as f64,
         columns_rebuilt: tally.columns_rebuilt,
         columns_decoded: tally.columns_decoded,
         columns_failed: job.columns_failed,

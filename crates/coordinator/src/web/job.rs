@@ -94,15 +94,17 @@ fn traffic(job: &Report) -> Markup {
 fn comparison(job: &Report) -> Markup {
     // A copy reads what it writes under any code, so it is no part of the comparison.
     let measured = job.helper_payload_bytes.saturating_sub(job.moved_bytes);
-    let bound = (job.bound_ratio * job.rebuilt_bytes as f64).round() as u64;
+    let in_bytes = |ratio: f64| (ratio * job.rebuilt_bytes as f64).round() as u64;
+    let bound = in_bytes(job.bound_ratio);
+    let available_bound = in_bytes(job.available_bound_ratio);
     let baseline = job.rs_baseline_bytes;
     let most = measured.max(bound).max(baseline);
     let saved = baseline.saturating_sub(measured);
-    let rows = [
-        ("Measured", "measured", measured),
-        ("The bound", "bound", bound),
-        ("Reed-Solomon", "baseline", baseline),
-    ];
+    let mut rows = vec![("Measured", "measured", measured), ("The bound", "bound", bound)];
+    if available_bound > bound {
+        rows.push(("With helpers away", "bound", available_bound));
+    }
+    rows.push(("Reed-Solomon", "baseline", baseline));
     html! {
         ul.bars.large {
             @for (name, class, count) in rows {

@@ -4,6 +4,7 @@ use regrow_catalog::rows::Traffic;
 use regrow_cluster::Result;
 use regrow_maintenance::totals::{self, ENDINGS, FIGURES, KINDS, Sums, Totals};
 use regrow_proto::{ClusterStatus, Health, NodeState, NodeStatus};
+use regrow_segment::ReadTraffic;
 use regrow_transport::Metrics;
 
 use super::names::short_name;
@@ -29,11 +30,16 @@ const HELPER_FIELDS: [Field<Traffic>; 4] = [
     ("metadata", "Headers and checksums that the helper read.", |sum| sum.metadata_bytes),
 ];
 
-pub async fn collect(reporter: &Reporter, totals: &Totals) -> Result<Metrics> {
+pub async fn collect(
+    reporter: &Reporter,
+    totals: &Totals,
+    traffic: ReadTraffic,
+) -> Result<Metrics> {
     let mut metrics = Metrics::default();
     let status = reporter.status().await?;
     cluster(&mut metrics, &status);
     nodes(&mut metrics, &status.nodes);
+    reads(&mut metrics, traffic);
 
     let mut remaining = [0; KINDS.len()];
     for (job, _) in reporter.cluster.catalog.queue().await? {
@@ -98,6 +104,18 @@ fn nodes(metrics: &mut Metrics, nodes: &[NodeStatus]) {
         for node in nodes {
             gauge.sample(&[("node", &node.name), ("zone", &node.zone)], field(node));
         }
+    }
+}
+
+fn reads(metrics: &mut Metrics, traffic: ReadTraffic) {
+    let kinds = [("direct", traffic.direct), ("degraded", traffic.degraded)];
+    let counter = metrics.counter("read_served_bytes", "Object bytes that gets have read.");
+    for (kind, bytes) in kinds {
+        counter.sample(&[("kind", kind)], bytes.served_bytes);
+    }
+    let counter = metrics.counter("read_payload_bytes", "Column bytes that nodes sent for gets.");
+    for (kind, bytes) in kinds {
+        counter.sample(&[("kind", kind)], bytes.payload_bytes);
     }
 }
 

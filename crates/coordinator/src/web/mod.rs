@@ -10,15 +10,17 @@ use std::sync::Arc;
 
 use regrow_cluster::{Result, unix_ms};
 use regrow_maintenance::totals::Totals;
+use regrow_objects::Objects;
+use regrow_segment::ReadTraffic;
 use regrow_transport::{Document, Metrics, Site, StatusCode};
 
 use crate::status::{Reporter, jobs};
 
 const HTML: &str = "text/html; charset=utf-8";
 
-pub fn site(reporter: Arc<Reporter>, totals: Arc<Totals>) -> Site {
+pub fn site(reporter: Arc<Reporter>, totals: Arc<Totals>, objects: Arc<Objects>) -> Site {
     let for_page = reporter.clone();
-    Site::new(move || scrape(reporter.clone(), totals.clone()))
+    Site::new(move || scrape(reporter.clone(), totals.clone(), objects.read_traffic()))
         .page("/", move |query| status_page(for_page.clone(), query))
         .file("/style.css", "text/css; charset=utf-8", include_str!("style.css"))
         .file("/icon.svg", "image/svg+xml", include_str!("icon.svg"))
@@ -27,8 +29,9 @@ pub fn site(reporter: Arc<Reporter>, totals: Arc<Totals>) -> Site {
 async fn scrape(
     reporter: Arc<Reporter>,
     totals: Arc<Totals>,
+    reads: ReadTraffic,
 ) -> std::result::Result<Metrics, String> {
-    metrics::collect(&reporter, &totals).await.map_err(|error| error.to_string())
+    metrics::collect(&reporter, &totals, reads).await.map_err(|error| error.to_string())
 }
 
 async fn status_page(reporter: Arc<Reporter>, query: String) -> Document {

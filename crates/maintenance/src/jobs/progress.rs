@@ -110,7 +110,10 @@ impl Progress {
                 }
                 saved => {
                     let saved = saved?;
-                    self.update(|job| job.tally = saved.tally);
+                    self.update(|job| {
+                        job.tally = saved.tally;
+                        job.absence_bytes = saved.absence_bytes;
+                    });
                     self.totals.advance(&last, &saved);
                     *last = saved;
                     return Ok(());

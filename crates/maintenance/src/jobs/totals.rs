@@ -15,12 +15,15 @@ pub const ENDINGS: [(JobState, &str); 3] =
 /// A figure of a report that only grows: its name there, its meaning, and where a job keeps it.
 type Figure = (&'static str, &'static str, fn(&Job) -> u64);
 
-pub const FIGURES: [Figure; 12] = [
+pub const FIGURES: [Figure; 13] = [
     ("rebuilt_bytes", "Column bytes restored.", |job| job.tally.rebuilt_bytes),
     ("moved_bytes", "Column bytes copied between nodes.", |job| job.tally.moved_bytes),
     ("scrubbed_bytes", "Bytes verified for scrub jobs.", |job| job.scrubbed_bytes),
     ("rs_baseline_bytes", "What Reed-Solomon would have read.", |job| job.tally.rs_baseline_bytes),
     ("bound_bytes", "The least that any MDS code could have read.", |job| job.tally.bound_bytes),
+    ("available_bound_bytes", "The same, from the helpers that were there.", |job| {
+        job.tally.bound_bytes + job.absence_bytes
+    }),
     ("delivery_wire_bytes", "Socket bytes to deliver columns.", |job| job.delivery_wire_bytes),
     ("same_zone_bytes", "Socket bytes that stayed in a zone.", |job| job.same_zone_bytes),
     ("cross_zone_bytes", "Socket bytes that left a zone.", |job| job.cross_zone_bytes),

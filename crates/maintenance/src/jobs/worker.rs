@@ -108,15 +108,16 @@ impl Worker {
                 return Ok(Ending::OutOfScope);
             };
             if let Outcome::Done { decoded } = outcome {
-                return Ok(Ending::Moved(
-                    Move {
-                        segment: id,
-                        targets,
-                        crowded: work.crowded,
-                        tally: tally(&segment, &work, decoded),
-                    },
-                    lock,
-                ));
+                let tally = tally(&segment, &work, decoded);
+                let absence_bytes = if work.is_copy() {
+                    0
+                } else {
+                    bound_bytes(&segment, work.targets.len(), work.sources.len())
+                        - tally.bound_bytes
+                };
+                let moved =
+                    Move { segment: id, targets, crowded: work.crowded, tally, absence_bytes };
+                return Ok(Ending::Moved(moved, lock));
             }
             catalog.abandon_move(&targets).await?;
             match outcome {
@@ -220,15 +221,21 @@ fn tally(segment: &Segment, work: &Work, decoded: bool) -> Tally {
     if work.is_copy() {
         return Tally { columns_moved: 1, moved_bytes: bytes, ..Tally::default() };
     }
-    let [all, data, lost] =
-        [segment.columns.len(), segment.geometry.data_columns(), work.targets.len()]
-            .map(|count| count as u64);
+    let data = segment.geometry.data_columns() as u64;
+    let lost = work.targets.len() as u64;
+    let survivors = segment.columns.len() - work.targets.len();
     Tally {
         columns_rebuilt: lost,
         columns_decoded: if decoded { lost } else { 0 },
         rebuilt_bytes: lost * bytes,
         rs_baseline_bytes: data * bytes,
-        bound_bytes: lost * (all - lost) * bytes / (all - data),
+        bound_bytes: bound_bytes(segment, work.targets.len(), survivors),
         ..Tally::default()
     }
+}
+
+/// The cut-set bound: the least that any MDS code must move to rebuild `lost` columns from `helpers`.
+fn bound_bytes(segment: &Segment, lost: usize, helpers: usize) -> u64 {
+    let shares = helpers + lost - segment.geometry.data_columns();
+    (lost * helpers) as u64 * segment.geometry.column_bytes() / shares as u64
 }

@@ -106,6 +106,16 @@ impl StorageNode for Service {
         send::project(self.disk(&request.disk)?, request).await.map(Response::new)
     }
 
+    type ReadSliceStream = Self::ProjectStream;
+
+    async fn read_slice(
+        &self,
+        request: Request<wire::ReadSliceRequest>,
+    ) -> Answer<Self::ReadSliceStream> {
+        let request = request.into_inner();
+        send::slice(self.disk(&request.disk)?, request).await.map(Response::new)
+    }
+
     async fn list_columns(
         &self,
         request: Request<wire::ListColumnsRequest>,

@@ -1,11 +1,14 @@
-//! Streams a column, or its projection.
+//! Streams a column, its projection, or a slice of it.
 
 use std::ops::Range;
 use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt, stream};
 use regrow_codec::Projection;
-use regrow_proto::{ProjectRequest, ReadColumnRequest, Stripe, required};
+use regrow_proto::{
+    self as wire, ProjectRequest, ReadColumnRequest, ReadSliceRequest, Stripe, required,
+};
+use regrow_segment::{Proof, Slice};
 use regrow_types::{ColumnId, Geometry};
 use tonic::Status;
 
@@ -31,16 +34,49 @@ pub async fn project(
     disk: Arc<Disk>,
     request: ProjectRequest,
 ) -> std::result::Result<Answers<Stripe>, Status> {
-    let ProjectRequest { column, radix, stride, rows, .. } = request;
-    let choose = move |geometry: Geometry| {
-        let projection =
-            Projection::new(geometry.sub_chunks(), radix as usize, stride as usize, &rows);
-        Ok((
-            0..geometry.stripes(),
-            Some(projection.map_err(|error| DiskError::Invalid(error.to_string()))?),
-        ))
-    };
+    let ProjectRequest { column, radix, stride, rows, second_stride, .. } = request;
+    let projection = wire::Projection { radix, stride, rows, second_stride };
+    let choose =
+        move |geometry: Geometry| Ok((0..geometry.stripes(), Some(parse(projection, geometry)?)));
     Ok(start(disk, required(column, "column")?, choose).await?)
+}
+
+pub async fn slice(
+    disk: Arc<Disk>,
+    request: ReadSliceRequest,
+) -> std::result::Result<Answers<Stripe>, Status> {
+    let id = required(request.column, "column")?;
+    let (ends, []) = request.ranges.as_chunks() else {
+        return Err(Status::invalid_argument("a range has no end"));
+    };
+    let ranges = ends.iter().map(|&[start, end]| start as usize..end as usize).collect();
+    let answer = blocking(move || {
+        let file = ColumnFile::open(&disk, id)?;
+        let geometry = file.description().geometry;
+        let projection = request.projection.map(|it| parse(it, geometry)).transpose()?;
+        let slice = Slice { stripe: request.stripe as usize, ranges, projection };
+        let (data, proof, disk_bytes) = disk.noting(FileId::Column(id), file.slice(&slice))?;
+        let Proof { table_before, pieces, table_after } = proof;
+        Ok(Stripe {
+            data: data.into(),
+            disk_bytes: disk_bytes as u64,
+            metadata_bytes: file.metadata_bytes(),
+            checksum_table: Vec::new(),
+            proof: Some(wire::Proof { table_before, pieces, table_after }),
+        })
+    });
+    Ok(stream::iter([Ok(answer.await?)]).boxed())
+}
+
+fn parse(projection: wire::Projection, geometry: Geometry) -> Result<Projection> {
+    let wire::Projection { radix, stride, rows, second_stride } = projection;
+    let [radix, stride, second_stride] = [radix, stride, second_stride].map(|it| it as usize);
+    let l = geometry.sub_chunks();
+    let projection = match second_stride {
+        0 => Projection::new(l, radix, stride, &rows),
+        _ => Projection::on_two_digits(l, radix, [stride, second_stride], &rows),
+    };
+    projection.map_err(|error| DiskError::Invalid(error.to_string()))
 }
 
 /// Opens the file and reads the first stripe in one step, which is all that a small column needs.

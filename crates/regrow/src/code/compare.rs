@@ -104,6 +104,16 @@ impl fmt::Display for Comparison {
              then the range. Update writes are the stored symbols that change with one data\n\
              symbol. `regrow code show FAMILY:{k}+{r}` gives each column."
         )?;
+        if let Some(first) = self.codes.first().and_then(Costs::with_two_away) {
+            let mut table = output::table(&["FAMILY", "ONE LOST, ONE ABSENT", "TWO LOST"]);
+            for costs in &self.codes {
+                let traffic = costs.with_two_away().into_iter().flatten().map(ToString::to_string);
+                table.add_row([costs.family.clone()].into_iter().chain(traffic));
+            }
+            let bounds = first.map(|traffic| format!("{:.2}", traffic.bound));
+            table.add_row(["(bound)".to_owned()].into_iter().chain(bounds));
+            write!(f, "\n\nTraffic with two columns away, as the mean over all pairs:\n\n{table}")?;
+        }
         if !self.unsupported.is_empty() {
             write!(f, "\n\nNot available at this shape:")?;
         }

@@ -16,6 +16,48 @@ pub struct Costs {
     /// The share of the survivors that a repair reads, as a mean over the data columns.
     pub access_ratio: f64,
     pub columns: Vec<ColumnCosts>,
+    /// To rebuild one column while another cannot be reached. `None` with one parity.
+    pub one_absent: Option<Traffic>,
+    /// To rebuild two columns together.
+    pub two_lost: Option<Traffic>,
+}
+
+/// In columns, over all pairs of columns.
+#[derive(Serialize)]
+pub struct Traffic {
+    pub mean: f64,
+    pub worst: f64,
+    /// The least that any MDS code needs.
+    pub bound: f64,
+}
+
+impl Traffic {
+    /// With two columns away, of which `lost` are rebuilt.
+    fn count(code: &Code, lost: usize) -> Result<Option<Traffic>, Error> {
+        if code.r() < 2 {
+            return Ok(None);
+        }
+        let n = code.n();
+        let mut all = Vec::new();
+        for first in 0..n {
+            for second in (0..n).filter(|&second| second > first || lost == 1 && second < first) {
+                let away = [first, second];
+                let helpers: Vec<usize> = (0..n).filter(|column| !away.contains(column)).collect();
+                all.push(code.cheapest_traffic(&away[..lost], &helpers)?);
+            }
+        }
+        Ok(Some(Traffic {
+            mean: all.iter().sum::<f64>() / all.len() as f64,
+            worst: all.iter().copied().fold(0.0, f64::max),
+            bound: (lost * (n - 2)) as f64 / (code.r() - 2 + lost) as f64,
+        }))
+    }
+}
+
+impl std::fmt::Display for Traffic {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{:.2} (worst {:.2})", self.mean, self.worst)
+    }
 }
 
 #[derive(Serialize)]
@@ -47,7 +89,13 @@ impl Costs {
             storage_overhead: n as f64 / k as f64,
             access_ratio: data_reads / (k * (n - 1)) as f64,
             columns,
+            one_absent: Traffic::count(code, 1)?,
+            two_lost: Traffic::count(code, 2)?,
         })
+    }
+
+    pub fn with_two_away(&self) -> Option<[&Traffic; 2]> {
+        Some([self.one_absent.as_ref()?, self.two_lost.as_ref()?])
     }
 
     pub fn mean_traffic(&self) -> f64 {

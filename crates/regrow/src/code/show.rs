@@ -104,6 +104,15 @@ impl fmt::Display for Report {
              Update writes are the stored symbols that change with one data symbol.",
             traffic_bound(*k, *r)
         )?;
+        if let Some(traffic) = costs.with_two_away() {
+            let mut table = output::table(&["TWO AWAY", "MEAN TRAFFIC", "WORST", "BOUND"]);
+            for (name, traffic) in ["one lost, one absent", "two lost"].into_iter().zip(traffic) {
+                let figures =
+                    [traffic.mean, traffic.worst, traffic.bound].map(|it| format!("{it:.2}"));
+                table.add_row([name.to_owned()].into_iter().chain(figures));
+            }
+            write!(f, "\n\n{table}")?;
+        }
         self.matrices.iter().try_for_each(|matrices| matrices.fmt(f))
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
-use regrow_codec::Projection;
+
 use regrow_proto::check_file_request::File;
 use regrow_proto::{self as wire, required};
 use regrow_types::{ColumnId, Fence, Geometry, RecordId, SegmentDescription};
@@ -16,7 +16,7 @@ use super::orders;
 use super::sink::GrpcSink;
 use super::source::GrpcSource;
 use crate::{
-    Failure, Holder, Listed, Nodes, Order, Outcome, Pace, Peer, PeerTraffic, Purpose,
+    Failure, Holder, Listed, Nodes, Order, Outcome, Pace, Part, Peer, PeerTraffic, Purpose,
     ScrubProgress, Sink, Source,
 };
 
@@ -174,8 +174,8 @@ impl Nodes for GrpcNodes {
         Ok(Box::new(GrpcSink::open(&self.0, holder, fence, geometry, purpose).await?))
     }
 
-    fn read_column(&self, holder: Holder, projection: Option<Projection>) -> Box<dyn Source> {
-        Box::new(GrpcSource::new(self.0.clone(), holder, projection))
+    fn read_column(&self, holder: Holder, part: Part) -> Box<dyn Source> {
+        Box::new(GrpcSource::new(self.0.clone(), holder, part))
     }
 
     async fn rebuild_on_target(

@@ -12,7 +12,8 @@ use tonic::Status;
 
 use super::links::Links;
 use crate::{
-    Codecs, Failure, Fault, FaultKind, Holder, Order, Outcome, Pace, Peer, PeerTraffic, Purpose,
+    Codecs, Failure, Fault, FaultKind, Holder, Level, Order, Outcome, Pace, Peer, PeerTraffic,
+    Purpose,
 };
 
 /// Longer than any step of the node's own, so that its verdict arrives first.
@@ -73,6 +74,7 @@ fn encode_order(order: &Order, job: u64) -> request::Order {
         url: peer.url.to_string(),
         zone: (&peer.zone).into(),
         column: Some((*column).into()),
+        level: peer.level.0,
     };
     request::Order {
         fence: Some(order.fence.into()),
@@ -95,6 +97,7 @@ pub fn decode_order(order: request::Order, codecs: &Codecs) -> Result<Order, Sta
             DiskId::from_slice(&holder.disk).map_err(invalid)?,
             holder.url.parse().map_err(invalid)?,
             holder.zone.parse().map_err(invalid)?,
+            Level(holder.level),
         );
         let holder = Holder { peer, column: required(holder.column, "column")? };
         if holder.index() < columns {

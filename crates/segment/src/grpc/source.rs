@@ -1,28 +1,28 @@
-//! Receives a column, or its projection, from another daemon.
+//! Receives a part of a column from another daemon.
 
 use std::ops::Range;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use regrow_codec::Projection;
-use regrow_proto::{self as wire, ProjectRequest, ReadColumnRequest};
+
+use regrow_proto::{self as wire, ProjectRequest, ReadColumnRequest, ReadSliceRequest};
 use tonic::{Status, Streaming};
 
 use super::links::{Link, Links};
-use crate::{Failure, Holder, Source, Stripe};
+use crate::{Failure, Holder, Part, Proof, Source, Stripe};
 
 pub struct GrpcSource {
     links: Arc<Links>,
     holder: Holder,
-    projection: Option<Projection>,
+    part: Part,
     /// The link on which the stream was asked for.
     link: Option<Arc<Link>>,
     stream: Option<Streaming<wire::Stripe>>,
 }
 
 impl GrpcSource {
-    pub fn new(links: Arc<Links>, holder: Holder, projection: Option<Projection>) -> Self {
-        Self { links, holder, projection, link: None, stream: None }
+    pub fn new(links: Arc<Links>, holder: Holder, part: Part) -> Self {
+        Self { links, holder, part, link: None, stream: None }
     }
 
     async fn open(
@@ -33,11 +33,31 @@ impl GrpcSource {
         let disk = self.holder.peer.disk.0.to_vec();
         let column = Some(self.holder.column.into());
         let mut client = link.reads.clone();
-        let Some(projection) = &self.projection else {
-            let first_stripe = stripes.start as u32;
-            let request =
-                ReadColumnRequest { disk, column, first_stripe, stripes: stripes.len() as u32 };
-            return Ok(client.read_column(request).await?.into_inner());
+        let projection = match &self.part {
+            Part::Fragments(projection) => projection,
+            Part::Whole => {
+                let first_stripe = stripes.start as u32;
+                let request =
+                    ReadColumnRequest { disk, column, first_stripe, stripes: stripes.len() as u32 };
+                return Ok(client.read_column(request).await?.into_inner());
+            }
+            Part::Slice(slice) => {
+                let ends =
+                    slice.ranges.iter().flat_map(|range| [range.start as u32, range.end as u32]);
+                let request = ReadSliceRequest {
+                    disk,
+                    column,
+                    stripe: slice.stripe as u32,
+                    ranges: ends.collect(),
+                    projection: slice.projection.as_ref().map(|projection| wire::Projection {
+                        radix: projection.radix() as u32,
+                        stride: projection.stride() as u32,
+                        rows: projection.rows().to_vec(),
+                        second_stride: projection.second_stride().unwrap_or(0) as u32,
+                    }),
+                };
+                return Ok(client.read_slice(request).await?.into_inner());
+            }
         };
         let request = ProjectRequest {
             disk,
@@ -45,6 +65,7 @@ impl GrpcSource {
             radix: projection.radix() as u32,
             stride: projection.stride() as u32,
             rows: projection.rows().to_vec(),
+            second_stride: projection.second_stride().unwrap_or(0) as u32,
         };
         let mut stream = client.project(request).await?.into_inner();
         // A projection always starts at the first stripe.
@@ -72,7 +93,9 @@ impl Source for GrpcSource {
             // Dropping a stream before its end resets it, and many resets end a connection.
             stream.message().await?;
         }
-        Ok(Stripe { data: message.data, checksum_table: message.checksum_table })
+        let wire::Proof { table_before, pieces, table_after } = message.proof.unwrap_or_default();
+        let proof = Proof { table_before, pieces, table_after };
+        Ok(Stripe { data: message.data, checksum_table: message.checksum_table, proof })
     }
 
     fn reconnect(&mut self) {

@@ -1,0 +1,221 @@
+//! Reads a range of a segment, going around the columns that fail.
+
+mod recipe;
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use self::recipe::Recipe;
+use crate::codec::compute;
+use crate::gather::{Blame, Feed, Gather};
+use crate::{Fault, FaultKind, Holder, Layout, Nodes, Part};
+
+/// What reads have delivered, and the column bytes that nodes sent for it, failed attempts included.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct ReadBytes {
+    pub served_bytes: u64,
+    pub payload_bytes: u64,
+}
+
+#[derive(Debug, Clone, Copy, Default)]
+pub struct ReadTraffic {
+    pub direct: ReadBytes,
+    /// For stripes in which a column had to be gone around.
+    pub degraded: ReadBytes,
+}
+
+impl std::ops::AddAssign for ReadTraffic {
+    fn add_assign(&mut self, other: Self) {
+        for (sum, more) in [(&mut self.direct, other.direct), (&mut self.degraded, other.degraded)]
+        {
+            sum.served_bytes += more.served_bytes;
+            sum.payload_bytes += more.payload_bytes;
+        }
+    }
+}
+
+/// Too few columns of a stripe could be read.
+#[derive(Debug, thiserror::Error)]
+#[error("only {available} of its {columns} columns can be read, and {needed} are needed")]
+pub struct Unreadable {
+    pub available: usize,
+    pub columns: usize,
+    pub needed: usize,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Trust {
+    Good,
+    Slow,
+    /// It has failed before. Damage is often local, so it may still serve other stripes.
+    Doubtful,
+}
+
+struct Candidate {
+    holder: Holder,
+    trust: Trust,
+    failed_at_stripe: Option<usize>,
+}
+
+/// Reads one whole column and verifies it here, so that its node need not be trusted.
+pub async fn verify_column(
+    nodes: &dyn Nodes,
+    layout: &Layout,
+    holder: Holder,
+) -> Result<(), Fault> {
+    let stripes = 0..layout.geometry().stripes();
+    let mut gather =
+        Gather::new(vec![Feed::new(nodes, holder, Part::Whole)], stripes.clone(), Blame::Never);
+    for _ in stripes {
+        gather.next(nodes, layout).await?;
+    }
+    Ok(())
+}
+
+/// Streams a range of one segment. Every byte is verified against the write-time checksums.
+pub struct Reader {
+    nodes: Arc<dyn Nodes>,
+    layout: Layout,
+    candidates: Vec<Candidate>,
+    range: Range<usize>,
+    /// The columns in use. They stay until one fails.
+    readable: Vec<Holder>,
+    /// The streams of whole columns that have more stripes to give.
+    open: Option<Gather>,
+    faults: Vec<Fault>,
+    traffic: ReadTraffic,
+}
+
+impl Reader {
+    /// `doubtful` columns are known to be bad, and are tried only when nothing else is left.
+    pub fn new(
+        nodes: Arc<dyn Nodes>,
+        layout: Layout,
+        good: Vec<Holder>,
+        doubtful: Vec<Holder>,
+        range: Range<u64>,
+    ) -> Self {
+        let good = good.into_iter().map(|holder| {
+            (if holder.peer.is_shunned() { Trust::Slow } else { Trust::Good }, holder)
+        });
+        let candidates = good
+            .chain(doubtful.into_iter().map(|holder| (Trust::Doubtful, holder)))
+            .map(|(trust, holder)| Candidate { holder, trust, failed_at_stripe: None })
+            .collect();
+        let range = range.start as usize..range.end.min(layout.geometry().data_bytes()) as usize;
+        Self {
+            nodes,
+            layout,
+            candidates,
+            range,
+            readable: Vec::new(),
+            open: None,
+            faults: Vec::new(),
+            traffic: ReadTraffic::default(),
+        }
+    }
+
+    /// The faults that it has gone around since the last call.
+    pub fn take_faults(&mut self) -> Vec<Fault> {
+        std::mem::take(&mut self.faults)
+    }
+
+    /// What it has moved since the last call.
+    pub fn take_traffic(&mut self) -> ReadTraffic {
+        std::mem::take(&mut self.traffic)
+    }
+
+    /// The next stripe's part of the range, in pieces. Empty at the end.
+    pub async fn next(&mut self) -> Result<Vec<Bytes>, Unreadable> {
+        if self.range.is_empty() {
+            return Ok(Vec::new());
+        }
+        let stripe_bytes = self.layout.geometry().full_stripe_data_bytes();
+        let stripe = self.range.start / stripe_bytes;
+        let range = self.range.start % stripe_bytes
+            ..stripe_bytes.min(self.range.end - stripe * stripe_bytes);
+        // Each fault demotes or excludes a candidate, so this ends.
+        loop {
+            let recipe = self.choose(stripe, range.clone())?;
+            let mut gather = self.gather(&recipe, stripe, range.start);
+            let answers = gather.next(&*self.nodes, &self.layout).await;
+            let is_degraded = recipe.is_degraded() || answers.is_err();
+            let traffic =
+                if is_degraded { &mut self.traffic.degraded } else { &mut self.traffic.direct };
+            let payload_bytes = gather.take_received_bytes();
+            traffic.payload_bytes += payload_bytes as u64;
+            match answers {
+                Ok(answers) => {
+                    traffic.served_bytes += range.len() as u64;
+                    self.open = Some(gather).filter(Gather::has_more);
+                    let work_bytes = if is_degraded { payload_bytes } else { 0 };
+                    let pieces = compute(work_bytes, move || recipe.assemble(&answers)).await;
+                    self.range.start += range.len();
+                    return Ok(pieces);
+                }
+                Err(fault) => self.demote(fault, stripe),
+            }
+        }
+    }
+
+    fn demote(&mut self, fault: Fault, stripe: usize) {
+        self.readable.clear();
+        for candidate in self
+            .candidates
+            .iter_mut()
+            .filter(|candidate| candidate.holder.column == fault.holder.column)
+        {
+            if fault.kind == FaultKind::Slow && candidate.trust == Trust::Good {
+                candidate.trust = Trust::Slow;
+            } else {
+                candidate.trust = Trust::Doubtful;
+                candidate.failed_at_stripe = Some(stripe);
+            }
+        }
+        self.faults.push(fault);
+    }
+
+    fn choose(&mut self, stripe: usize, range: Range<usize>) -> Result<Recipe, Unreadable> {
+        let code = &self.layout.codec.code;
+        if self.readable.len() < code.k() {
+            let mut usable: Vec<&Candidate> = self.candidates.iter().collect();
+            usable.retain(|candidate| candidate.failed_at_stripe != Some(stripe));
+            usable.sort_by_key(|candidate| (candidate.trust, candidate.holder.index()));
+            usable.truncate(self.good_columns().max(code.k()));
+            self.readable = usable.iter().map(|candidate| candidate.holder.clone()).collect();
+        }
+        let unreadable =
+            Unreadable { available: self.readable.len(), columns: code.n(), needed: code.k() };
+        Recipe::choose(&self.layout, stripe, range, &self.readable).ok_or(unreadable)
+    }
+
+    fn good_columns(&self) -> usize {
+        self.candidates.iter().filter(|candidate| candidate.trust == Trust::Good).count()
+    }
+
+    /// The feeds for `recipe`, whose range starts at `offset` of `stripe`.
+    fn gather(&mut self, recipe: &Recipe, stripe: usize, offset: usize) -> Gather {
+        let are_whole = recipe.fetches.iter().all(|(_, part)| matches!(part, Part::Whole));
+        if let Some(open) = self.open.take() {
+            let columns = recipe.fetches.iter().map(|(holder, _)| holder.column);
+            if are_whole && columns.eq(open.feeds.iter().map(|feed| feed.holder.column)) {
+                return open;
+            }
+        }
+        let geometry = self.layout.geometry();
+        // Whole stripes all have the same recipe, so one stream from each node serves them.
+        let end_of_whole = if self.range.end as u64 == geometry.data_bytes() {
+            geometry.stripes()
+        } else {
+            self.range.end / geometry.full_stripe_data_bytes()
+        };
+        let end = if offset == 0 { end_of_whole.max(stripe + 1) } else { stripe + 1 };
+        let feed =
+            |(holder, part): &(Holder, Part)| Feed::new(&*self.nodes, holder.clone(), part.clone());
+        let has_spares = self.good_columns() > geometry.data_columns();
+        let blame = if has_spares { Blame::Always } else { Blame::Never };
+        Gather::new(recipe.fetches.iter().map(feed).collect(), stripe..end, blame)
+    }
+}
