@@ -122,9 +122,9 @@ impl Code {
         self.plan(lost, available, true)
     }
 
-    /// The traffic of [`cheapest_plan`](Self::cheapest_plan) in columns, without the work of
-    /// compiling it. The plan takes more only if its first choice proves singular, which is not
-    /// known of any code from [`new`](Self::new).
+    /// The traffic of [`cheapest_plan`](Self::cheapest_plan) in columns. With r ≤ 4 it spares the
+    /// work of compiling the plan, since no first choice is known to be singular for a code from
+    /// [`new`](Self::new).
     ///
     /// # Errors
     ///
@@ -134,9 +134,11 @@ impl Code {
         if lost.is_empty() {
             return Ok(0.0);
         }
-        let schemes = search::schemes(&self.0.equations, lost, &survivors, true);
-        let cheapest =
-            schemes.first().map(|scheme| scheme.cost(self.l()).0 as f64 / self.l() as f64);
+        let equations = &self.0.equations;
+        let mut schemes = search::schemes(equations, lost, &survivors, true).into_iter();
+        let cheapest = schemes
+            .find(|scheme| self.r() <= 4 || compile::circuit(equations, scheme, lost).is_some())
+            .map(|scheme| scheme.cost(self.l()).0 as f64 / self.l() as f64);
         Ok(cheapest.unwrap_or(self.k() as f64))
     }
 
@@ -287,5 +289,33 @@ fn check_column(column: usize, limit: usize) -> Result<(), Error> {
 impl fmt::Debug for Code {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "Code({})", self.spec())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_singular_scheme_gives_way_to_the_next() {
+        let code = Code::new("6+5".parse().unwrap()).unwrap();
+        let equations = &code.0.equations;
+        let n = code.n();
+        let patterns = (0..1u32 << n).filter(|missing| (2..=4).contains(&missing.count_ones()));
+        let mut singular = patterns.flat_map(|missing| [(missing, 1), (missing, 2)]).filter_map(
+            |(missing, count)| {
+                let (mut lost, helpers): (Vec<usize>, Vec<usize>) =
+                    (0..n).partition(|column| missing >> column & 1 == 1);
+                lost.truncate(count);
+                let first = search::schemes(equations, &lost, &helpers, true).into_iter().next()?;
+                compile::circuit(equations, &first, &lost).is_none().then_some((lost, helpers))
+            },
+        );
+        let (lost, helpers) = singular.next().expect("6+5 has a singular first choice");
+        let plan = code.cheapest_plan(&lost, &helpers).unwrap();
+        let sub_chunks =
+            |source: &Source| source.projection().map_or(code.l(), Projection::fragment_sub_chunks);
+        let sent: usize = plan.sources().iter().map(sub_chunks).sum();
+        assert_eq!(code.cheapest_traffic(&lost, &helpers), Ok(sent as f64 / code.l() as f64));
     }
 }

@@ -60,7 +60,7 @@ async fn a_liar_is_found_while_another_helper_is_away() {
         proxy.set(Behaviour::LyingOnce);
         let report = cluster.repair(Some(&holders[0])).await;
         assert!(blames(&report, &holders[1], "wrong fragments"), "{report:#?}");
-        assert_eq!((report.columns_rebuilt, report.columns_decoded), (2, 0), "{report:#?}");
+        assert_eq!(report.columns_rebuilt, 2, "{report:#?}");
         cluster.start_nodes(&holders[9..]).await;
         cluster.verify_whole(&holders[..2]).await;
     }

@@ -1,7 +1,5 @@
 //! Repairs with more than one column missing: their bytes, and their traffic over every pattern.
 
-use std::collections::BTreeSet;
-
 use regrow_codec::{Code, Family, Plan, Projection};
 
 use crate::stripe::{Stripe, accepted_specs, all_but, code, subsets};
@@ -33,23 +31,6 @@ fn a_projection_on_two_digits_keeps_its_order_and_refuses_digits_that_overlap() 
         assert!(Projection::on_two_digits(8, 2, strides, &rows).is_err(), "{strides:?}");
     }
     assert!(Projection::on_two_digits(12, 2, [2, 3], &rows).is_err());
-}
-
-#[test]
-fn a_singular_scheme_gives_way_to_the_next() {
-    let mut bytes = code("5+3").to_bytes();
-    let mut costs = BTreeSet::new();
-    for value in 0..=255 {
-        // The first eigenvalue of the first node. A stored code may repeat one within a digit.
-        bytes[7] = value;
-        let Ok(code) = Code::from_bytes(&bytes) else { continue };
-        let stripe = Stripe::random(&code, 1);
-        let sent = |(lost, helpers): &(Vec<usize>, Vec<usize>)| {
-            stripe.rebuild(&code.cheapest_plan(lost, helpers).unwrap(), lost)
-        };
-        costs.insert(patterns(8, 1, 1).iter().take(21).map(sent).sum::<usize>());
-    }
-    assert!(costs.len() > 1, "no value has made a scheme singular");
 }
 
 /// The mean and the worst traffic, in columns. Each plan is run, and its result compared.
