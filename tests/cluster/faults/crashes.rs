@@ -122,9 +122,13 @@ async fn a_job_of_thousands_of_columns_resumes_with_its_counters_after_a_kill() 
     );
     cluster.client.set_limit(0).await.unwrap();
     let report = cluster.finish(job).await;
+    // Columns that were synced and not committed at the kill may be taken back before the job gets to them.
+    let taken_back = cluster.coordinator.log().matches("took a column back").count() as u64;
+    let expected = 2 * SEGMENTS - taken_back..=2 * SEGMENTS;
+    assert!(expected.contains(&report.columns_rebuilt), "{taken_back} taken back: {report:#?}");
     assert_eq!(
-        (report.state, report.columns_rebuilt, report.rebuilt_bytes),
-        (JobState::Done, 2 * SEGMENTS, SEGMENTS * 8 * KIB as u64)
+        (report.state, report.rebuilt_bytes),
+        (JobState::Done, report.columns_rebuilt * 4 * KIB as u64)
     );
     assert!(report.helper_payload_bytes >= report.rs_baseline_bytes);
     assert_eq!(
