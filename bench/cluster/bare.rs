@@ -54,6 +54,10 @@ impl Objects for Bare {
         Err(Status::unimplemented(""))
     }
 
+    async fn list_lost(&self, _: Request<wire::ListRequest>) -> Answer<wire::ListResponse> {
+        Err(Status::unimplemented(""))
+    }
+
     async fn stat(&self, _: Request<wire::StatRequest>) -> Answer<wire::StatResponse> {
         Err(Status::unimplemented(""))
     }

@@ -11,7 +11,7 @@ use regrow_harness::{Cluster, data};
 use rustix::fs::{Advice, fadvise};
 
 use crate::repair::repair;
-use crate::{TMPFS, median, paired, setup, transfer};
+use crate::{TMPFS, median, packs, paired, setup, transfer};
 
 /// What each helper reads from the device, as each column is rebuilt in turn from a cold cache.
 pub async fn device_reads() {
@@ -59,7 +59,7 @@ fn peaks(cluster: &Cluster) -> String {
     )
 }
 
-async fn replace_and_repair(cluster: &mut Cluster) -> Report {
+pub async fn replace_and_repair(cluster: &mut Cluster) -> Report {
     cluster.node("n1").wipe();
     cluster.start_nodes(&["n1"]).await;
     repair(&cluster.client, Some("n1"), None).await
@@ -121,20 +121,33 @@ async fn survey(what: &str, cluster: &mut Cluster) {
     cluster.wait_for("all are back", |status| status.health == Health::Healthy).await;
 }
 
+/// On disk, since a million objects take 22 GB.
 pub async fn object_count() {
-    let mut cluster = setup("6+2").under(TMPFS).start(8).await;
+    let mut cluster = setup("6+2").batching().start(8).await;
     let bytes = data(1, 16 << 10);
-    for numbers in [0..10_000, 10_000..100_000] {
+    for numbers in [0..100_000, 100_000..1_000_000] {
         let put = async |number: u32| {
             drop(cluster.client.put_bytes(&format!("{number:06}"), bytes.clone()).await.unwrap())
         };
         let started = Instant::now();
-        stream::iter(numbers.clone()).for_each_concurrent(32, put).await;
+        stream::iter(numbers.clone()).for_each_concurrent(256, put).await;
         println!(
             "{:.0} puts of 16 KiB a second",
             numbers.len() as f64 / started.elapsed().as_secs_f64()
         );
-        survey(&format!("{} objects of 16 KiB", numbers.end), &mut cluster).await;
+        let what = format!("{} objects of 16 KiB", numbers.end);
+        let started = Instant::now();
+        packs::compact(&cluster.client).await;
+        println!("{what}: compaction {:.1} s", started.elapsed().as_secs_f64());
+        survey(&what, &mut cluster).await;
+
+        cluster.coordinator.wipe();
+        cluster.coordinator.start();
+        let have_come = |warning: &String| warning.starts_with("8 nodes wait");
+        cluster.wait_for("the nodes wait", |status| status.warnings.iter().any(have_come)).await;
+        let started = Instant::now();
+        assert_eq!(cluster.client.recover().await.unwrap().objects, u64::from(numbers.end));
+        println!("{what}: recovery {:.1} s; {}", started.elapsed().as_secs_f64(), peaks(&cluster));
     }
 }
 

@@ -1,13 +1,15 @@
 //! Measures whole clusters of real processes. docs/performance.md gives the method.
 //!
 //! `cargo bench --bench cluster -- [NAME]...` runs the benchmarks whose names contain a NAME. Each
-//! prints a line for each figure. They need Linux, and `limited`, `degraded` and `spread` need root.
+//! prints a line for each figure. They need Linux, and `limited`, `degraded`, `packed` and `spread` need
+//! root. `trees` and `lone` need `REGROW_RELEASE_BINARY`.
 //! `spread`, `catalog` and `failover` need the feature `etcd`.
 
 mod bare;
 mod failover;
 mod footprint;
 mod network;
+mod packs;
 mod repair;
 mod scaling;
 mod transfer;
@@ -64,6 +66,7 @@ async fn main() {
             return match *name {
                 "limited" => repair::limited().await,
                 "degraded" => repair::degraded().await,
+                "packed" => packs::repair_traffic().await,
                 _ => scaling::rebuilding_on_targets().await,
             };
         }
@@ -83,6 +86,16 @@ async fn main() {
     }
     if wanted("degraded") {
         network::enter("degraded");
+    }
+    if wanted("trees") {
+        packs::trees().await;
+    }
+    if wanted("lone") {
+        packs::lone_and_large().await;
+    }
+    if wanted("packed") {
+        packs::repair_time().await;
+        network::enter("packed");
     }
     if wanted("device") {
         footprint::device_reads().await;

@@ -41,7 +41,7 @@ async fn fill(client: &Client, shape: &str, objects: usize) {
 }
 
 /// Waits until node `number` is up or not, and holds nothing if it is.
-async fn wait_for_node(client: &Client, number: usize, is_up: bool) {
+pub async fn wait_for_node(client: &Client, number: usize, is_up: bool) {
     let name = format!("n{}", number + 1);
     eventually("a node has changed", async || {
         let nodes = client.status().await.unwrap().nodes;

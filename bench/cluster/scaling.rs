@@ -4,13 +4,13 @@ use std::collections::BTreeSet;
 use std::time::Instant;
 
 use futures::{StreamExt, stream};
-use regrow_client::Client;
+use regrow_client::{Client, NodeState};
 use regrow_harness::{Cluster, Etcd, data};
 use serde_json::json;
 
 use crate::network::Network;
 use crate::repair::repair;
-use crate::{MIB, TMPFS, median, paired, setup};
+use crate::{MIB, TMPFS, median, packs, paired, setup};
 
 const NODES: usize = 24;
 const MBIT: u32 = 50;
@@ -77,13 +77,14 @@ async fn etcd_bytes(cluster: &Cluster) -> (f64, f64) {
 pub async fn catalog_size() {
     const COUNT: usize = 3000;
     for (shape, nodes) in [("6+2", 8), ("10+4", 14)] {
-        // Segments of one stripe, which have the same rows as large ones.
-        let setup = setup(&format!("rs:{shape}")).flag("--segment-size", "1").under(TMPFS);
-        let cluster = setup.on_etcd(1, 1).start(nodes).await;
+        let setup = setup(&format!("rs:{shape}")).batching().under(TMPFS);
+        let mut cluster = setup.on_etcd(1, 1).start(nodes).await;
         let empty = etcd_bytes(&cluster).await;
         let started = Instant::now();
         store(&cluster.client, 'a', COUNT, 1000).await;
         let rate = COUNT as f64 / started.elapsed().as_secs_f64();
+        let batched = etcd_bytes(&cluster).await;
+        packs::compact(&cluster.client).await;
         let small = etcd_bytes(&cluster).await;
         let mut times = Vec::new();
         for _ in 0..11 {
@@ -92,14 +93,21 @@ pub async fn catalog_size() {
             times.push(started.elapsed().as_secs_f64() * 1e3);
         }
 
+        // Segments of one stripe, which have the same rows as large ones.
+        cluster.coordinator.terminate().await;
+        cluster.coordinator.set_flag("--segment-size", "1");
+        cluster.coordinator.start();
+        let running = cluster.running();
+        cluster.wait_for_nodes(&running, NodeState::Up).await;
         let segment_bytes = shape.split('+').next().unwrap().parse::<usize>().unwrap() * 4096;
         store(&cluster.client, 'b', 10, COUNT / 10 * segment_bytes).await;
-        assert_eq!(cluster.status().await.segments as usize, 2 * COUNT);
+        assert_eq!(cluster.status().await.segments as usize, 1 + COUNT);
         let large = etcd_bytes(&cluster).await;
         let each = |bytes: f64| bytes / COUNT as f64;
         println!(
-            "etcd at {shape}: {:.0} bytes for an object of one segment, {:.0} for each further segment; \
+            "etcd at {shape}: {:.0} bytes for a small object, {:.0} once compacted, {:.0} for a segment; \
              {rate:.0} puts a second; status {:.1} ms with {COUNT} objects; {:.0} MiB of heap at the end",
+            each(batched.0 - empty.0),
             each(small.0 - empty.0),
             each(large.0 - small.0),
             median(times),

@@ -20,6 +20,7 @@ mod limits;
 mod load;
 mod membership;
 mod objects;
+mod packs;
 mod ranges;
 mod repair;
 mod steering;

@@ -1,8 +1,8 @@
 #!/bin/sh
-# Usage: tests/fuzz/run.sh column_file|code [SECONDS]
+# Usage: tests/fuzz/run.sh column_file|code|record [SECONDS]
 set -eu
 cd "$(dirname "$0")"
-target=${1:?name a target: column_file or code}
+target=${1:?name a target: column_file, code or record}
 RUSTC_WRAPPER="$PWD/instrument.sh" cargo build --bins --target-dir target
 mkdir -p "corpus/$target" artifacts
 # Without a sanitizer libFuzzer cannot see allocations, so each target has an allocator that does.

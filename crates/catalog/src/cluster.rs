@@ -4,9 +4,18 @@ use std::collections::HashSet;
 
 use regrow_types::{ClusterId, RecordId, SessionId};
 
-use crate::rows::{Baseline, Cluster, Leader, Record, RecordEntry, Steering};
+use crate::rows::{
+    Baseline, Cluster, FIRST_FORMAT, Leader, PACK_FORMAT, Record, RecordEntry, Session, Steering,
+};
 use crate::store::{Guard, Transaction};
 use crate::{Catalog, Result, Stored, Term, keys};
+
+impl Transaction {
+    pub(crate) fn put_cluster(&mut self, cluster: &Cluster) {
+        let format = if cluster.has_packs { PACK_FORMAT } else { FIRST_FORMAT };
+        self.put_as(format, keys::CLUSTER, cluster);
+    }
+}
 
 impl Catalog {
     pub async fn cluster(&self) -> Result<Option<Cluster>> {
@@ -23,9 +32,26 @@ impl Catalog {
         let build = || async {
             let mut transaction = Transaction::default();
             if self.watch::<Cluster>(&mut transaction, keys::CLUSTER).await?.is_none() {
-                transaction
-                    .put(keys::CLUSTER, &Cluster { id, former_id: None, needs_recovery: None });
+                transaction.put_cluster(&Cluster {
+                    id,
+                    former_id: None,
+                    needs_recovery: None,
+                    has_packs: false,
+                });
                 transaction.install(&RecordEntry::new(first_pool.clone(), &[]));
+            }
+            Ok((transaction, ()))
+        };
+        self.transact(build).await.map(drop)
+    }
+
+    /// Moves the catalog to format 2 for good. It must come before any pack.
+    pub async fn allow_packs(&self) -> Result<()> {
+        let build = || async {
+            let mut transaction = Transaction::default();
+            let cluster = self.watch::<Cluster>(&mut transaction, keys::CLUSTER).await?;
+            if let Some(cluster) = cluster.filter(|cluster| !cluster.row.has_packs) {
+                transaction.put_cluster(&Cluster { has_packs: true, ..cluster.row });
             }
             Ok((transaction, ()))
         };
@@ -40,10 +66,10 @@ impl Catalog {
             if let Some(cluster) = cluster
                 && cluster.row.needs_recovery.is_none()
             {
-                transaction.put(
-                    keys::CLUSTER,
-                    &Cluster { needs_recovery: Some(reason.to_owned()), ..cluster.row },
-                );
+                transaction.put_cluster(&Cluster {
+                    needs_recovery: Some(reason.to_owned()),
+                    ..cluster.row
+                });
             }
             Ok((transaction, ()))
         };
@@ -94,7 +120,10 @@ impl Catalog {
 
     pub async fn open_session(&self, session: SessionId) -> Result<()> {
         let mut transaction = Transaction::default();
-        transaction.put(keys::join(keys::SESSIONS, session.0), &false);
+        transaction.put(
+            keys::join(keys::SESSIONS, session.0),
+            &Session { in_touch: false, reads_packs: true },
+        );
         self.write(transaction).await.map(drop)
     }
 
@@ -103,9 +132,9 @@ impl Catalog {
         let key = &keys::join(keys::SESSIONS, session.0);
         let build = || async {
             let mut transaction = Transaction::default();
-            let old = self.watch::<bool>(&mut transaction, key).await?;
-            if old.is_some_and(|old| old.row != in_touch) {
-                transaction.put(key.clone(), &in_touch);
+            let old = self.watch::<Session>(&mut transaction, key).await?;
+            if old.is_some_and(|old| old.row.in_touch != in_touch) {
+                transaction.put(key.clone(), &Session { in_touch, reads_packs: true });
             }
             Ok((transaction, ()))
         };
@@ -113,8 +142,12 @@ impl Catalog {
     }
 
     pub async fn is_another_in_touch(&self, session: SessionId) -> Result<bool> {
-        let sessions = self.scan_all::<bool>(keys::SESSIONS).await?;
-        Ok(sessions.iter().any(|(other, in_touch)| in_touch.row && other[..] != session.0))
+        Ok(self.sessions().await?.iter().any(|(other, row)| row.in_touch && *other != session))
+    }
+
+    pub async fn sessions(&self) -> Result<Vec<(SessionId, Session)>> {
+        let sessions = self.scan_all(keys::SESSIONS).await?.into_iter();
+        sessions.map(|(rest, session)| Ok((SessionId(keys::id(&rest)?), session.row))).collect()
     }
 
     /// How many coordinators are running.

@@ -2,7 +2,7 @@
 
 use regrow_types::{NodeName, PoolName};
 
-#[derive(Debug, thiserror::Error)]
+#[derive(Debug, Clone, thiserror::Error)]
 pub enum Error {
     /// The store cannot be reached now. A change may or may not have been made.
     #[error("the catalog is unavailable: {0}")]

@@ -104,6 +104,7 @@ impl Catalog {
                 payload_bytes_per_second: 0,
                 remaining_payload_bytes: 0,
                 absence_bytes: 0,
+                compacted: Default::default(),
             };
             transaction.put(keys::LAST_JOB, &id);
             transaction.put(key(keys::QUEUE, id), &false);

@@ -11,6 +11,8 @@ pub const BASELINE: &[u8] = b"meta/baseline";
 pub const GAPS: &[u8] = b"meta/gaps";
 pub const STEERING: &[u8] = b"meta/steering";
 pub const LAST_JOB: &[u8] = b"meta/last-job";
+/// When the last thorough compaction began.
+pub const SWEPT: &[u8] = b"meta/swept";
 
 /// Running coordinators, by session, and whether each hears the nodes. They end with their process.
 pub const SESSIONS: &[u8] = b"sessions/";
@@ -34,6 +36,9 @@ pub const UPLOADS: &[u8] = b"uploads/";
 pub const RETIRED: &[u8] = b"retired/";
 /// By subject: older records that some node may still hold, which a tombstone must outlast.
 pub const SHADOWS: &[u8] = b"shadows/";
+pub const PACKS: &[u8] = b"packs/";
+/// By pack and record.
+pub const LEAVING: &[u8] = b"leaving/";
 pub const SEGMENTS: &[u8] = b"segments/";
 pub const LOST: &[u8] = b"lost/";
 pub const CROWDED: &[u8] = b"crowded/";
@@ -85,6 +90,7 @@ pub fn head(subject: &Subject) -> Vec<u8> {
     match subject {
         Subject::Object(pool, key) => join(&objects(*pool), key.as_str()),
         Subject::Pool(name) => join(POOLS, name.as_str()),
+        Subject::Pack(id) => join(PACKS, id.0),
     }
 }
 
@@ -105,7 +111,8 @@ pub fn shadows(subject: &Subject) -> Vec<u8> {
     join(SHADOWS, subject_form(subject))
 }
 
-/// `disk` is `None` while the record is retired and its holders are not yet listed one by one.
+/// `disk` is `None` while the record is retired and its holders are not yet listed one by one, and
+/// where `record` is a pack.
 pub fn shadow(subject: &Subject, record: RecordId, disk: Option<DiskId>) -> Vec<u8> {
     [&shadows(subject)[..], &record.0, disk.as_ref().map_or(&[], |disk| &disk.0)].concat()
 }

@@ -6,7 +6,9 @@
 //! Internal to Regrow: this crate's API may change in any release.
 
 mod archive;
+mod batch;
 mod cluster;
+mod current;
 mod error;
 mod file;
 mod gaps;
@@ -16,6 +18,7 @@ mod jobs;
 mod keys;
 mod nodes;
 mod objects;
+mod packs;
 mod records;
 mod restore;
 mod revision;
@@ -25,7 +28,9 @@ pub mod store;
 mod strays;
 mod transfer;
 mod unplaced;
+mod versions;
 
+pub use batch::{Batch, Condition, Progress, Proposal};
 pub use error::{Error, Result};
 pub use file::File;
 pub use garbage::TrashEntry;

@@ -4,18 +4,13 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use regrow_types::{ObjectKey, PoolId, PoolName, RecordId, SessionId};
 
+use crate::current::Packs;
 use crate::handle::decode;
-use crate::rows::{Head, Manifest, Pool, RecordEntry, Retired, Segment, Subject, Upload};
+use crate::rows::{Head, PackState, Pool, RecordEntry, Retired, Segment, Subject, Upload};
 use crate::store::{Guard, Transaction};
 use crate::{Catalog, Commit, Error, Result, Stored, keys};
 
 const POOLS: u64 = 256;
-
-impl Manifest {
-    pub fn segment_count(&self) -> u32 {
-        self.summary.size.div_ceil(self.segment_bytes.max(1)) as u32
-    }
-}
 
 impl Catalog {
     pub async fn pool(&self, name: &PoolName) -> Result<Pool> {
@@ -62,7 +57,11 @@ impl Catalog {
         Ok(self.transact(build).await?.dated())
     }
 
-    async fn watch_pool(&self, transaction: &mut Transaction, pool: &Pool) -> Result<()> {
+    pub(crate) async fn watch_pool(
+        &self,
+        transaction: &mut Transaction,
+        pool: &Pool,
+    ) -> Result<()> {
         match self.watch::<Pool>(transaction, &keys::join(keys::POOLS, pool.name.as_str())).await? {
             Some(current) if current.row.id == pool.id => Ok(()),
             _ => Err(Error::NoSuchPool(pool.name.clone())),
@@ -125,7 +124,7 @@ impl Catalog {
     }
 
     /// Only its writer changes a segment that is not sealed, so the upload's row guards it too.
-    async fn seal(&self, transaction: &mut Transaction, sealed: &Segment) -> Result<()> {
+    pub(crate) async fn seal(&self, transaction: &mut Transaction, sealed: &Segment) -> Result<()> {
         let upload = self
             .watch::<Upload>(transaction, &keys::join(keys::UPLOADS, sealed.id.version().0))
             .await?;
@@ -178,14 +177,20 @@ impl Catalog {
             .collect()
     }
 
-    /// Gives an upload up for good. Does nothing if it was committed.
+    /// Gives an upload up for good. Does nothing if it was committed. Of a pack, what was committed stays.
     pub async fn abandon_upload(&self, version: RecordId) -> Result<()> {
         let build = || async {
             let mut transaction = Transaction::default();
             let key = keys::join(keys::UPLOADS, version.0);
             if self.watch::<Upload>(&mut transaction, &key).await?.is_some() {
                 transaction.delete(key);
-                transaction.put(keys::join(keys::RETIRED, version.0), &Retired { subject: None });
+                let mut packs = Packs::default();
+                match self.watch_pack(&mut transaction, &mut packs, version).await? {
+                    Some(pack) => pack.state = PackState::Closed,
+                    None => transaction
+                        .put(keys::join(keys::RETIRED, version.0), &Retired { subject: None }),
+                }
+                transaction.put_packs(packs);
             }
             Ok((transaction, ()))
         };

@@ -5,7 +5,9 @@ use std::collections::BTreeMap;
 use regrow_types::{DiskId, RecordId};
 
 use crate::file::File;
-use crate::rows::{self, Change, Head, Pool, Record, RecordEntry, Retired, Subject, Trash};
+use crate::rows::{
+    self, Change, Head, Pool, Record, RecordEntry, Retired, Subject, Tombstone, Trash,
+};
 use crate::store::{Guard, Transaction};
 use crate::{Catalog, PAGE, Result, Revision, Stored, keys};
 
@@ -91,10 +93,11 @@ impl Transaction {
                     &Pool { record: *record, id: *id, name: name.clone(), code: code.clone() },
                 );
             }
-            (Subject::Object(..), Change::Manifest(manifest)) => {
-                self.put(keys::head(subject), &Head { record: *record, summary: manifest.summary })
-            }
-            _ => self.put(keys::tombstone(subject), record),
+            (Subject::Object(..), Change::Manifest(manifest)) => self.put(
+                keys::head(subject),
+                &Head { record: *record, summary: manifest.summary, pack: None },
+            ),
+            _ => self.put(keys::tombstone(subject), &Tombstone { record: *record, pack: None }),
         }
         self.change_record(None, Some(entry));
     }
@@ -108,36 +111,6 @@ impl Transaction {
 impl Catalog {
     pub async fn record(&self, id: RecordId) -> Result<Option<Stored<RecordEntry>>> {
         Ok(self.get(&keys::join(keys::RECORDS, id.0)).await?.map(Stored::dated))
-    }
-
-    /// The record that holds for `subject`, which may be a tombstone.
-    pub async fn current_record(&self, subject: &Subject) -> Result<Option<RecordEntry>> {
-        for key in [keys::head(subject), keys::tombstone(subject)] {
-            if let Some(id) = self.get::<RecordId>(&key).await? {
-                return Ok(self.record(id.row).await?.map(|entry| entry.row));
-            }
-        }
-        Ok(None)
-    }
-
-    /// Retires what holds for the subject of `entry`, and installs `entry`. Returns whether that
-    /// was an object or a pool, and not a tombstone or nothing.
-    pub(crate) async fn supersede(
-        &self,
-        transaction: &mut Transaction,
-        entry: &RecordEntry,
-    ) -> Result<bool> {
-        let subject = &entry.record.subject;
-        let mut existed = false;
-        for (key, live) in [(keys::head(subject), true), (keys::tombstone(subject), false)] {
-            if let Some(old) = self.watch::<RecordId>(transaction, &key).await? {
-                transaction.retire(subject, old.row);
-                transaction.delete(key);
-                existed |= live;
-            }
-        }
-        transaction.install(entry);
-        Ok(existed)
     }
 
     /// The entry that `commit` starts with. Holders that were closed meanwhile are left out.

@@ -1,9 +1,13 @@
 //! Fills the catalog from what the nodes hold.
 
-use regrow_types::{ClusterId, DiskId, SessionId};
+use regrow_types::{ClusterId, DiskId, PoolId, SessionId};
 
+use crate::current::{ENTRY_OPERATIONS, Packs};
 use crate::file::File;
-use crate::rows::{Change, Cluster, Leader, Placement, RecordEntry, Retired, Segment, Trash};
+use crate::rows::{
+    Change, Cluster, Entry, Leader, Pack, PackState, Placement, RecordEntry, Retired, Segment,
+    Subject, Trash,
+};
 use crate::store::{TRANSACTION_OPERATIONS, Transaction};
 use crate::{Catalog, Error, Result, Revision, keys};
 
@@ -33,6 +37,7 @@ impl Catalog {
         let build = || async {
             let mut transaction = Transaction::default();
             let old = self.watch::<Cluster>(&mut transaction, keys::CLUSTER).await?;
+            let has_packs = old.as_ref().is_some_and(|old| old.row.has_packs);
             let former_id = match old.map(|old| old.row) {
                 Some(old) if old.id != id => Some(old.id),
                 // Another coordinator has finished a recovery meanwhile.
@@ -42,7 +47,7 @@ impl Catalog {
             let last = self.watch::<Leader>(&mut transaction, keys::LEADER).await?;
             let epoch = epoch.max(last.map_or(0, |last| last.row.epoch + 1));
             let needs_recovery = Some("a recovery has not finished".to_owned());
-            transaction.put(keys::CLUSTER, &Cluster { id, former_id, needs_recovery });
+            transaction.put_cluster(&Cluster { id, former_id, needs_recovery, has_packs });
             transaction.put(keys::LEADER, &Leader { session, epoch });
             transaction.delete(keys::BASELINE);
             transaction.delete(keys::GAPS);
@@ -77,7 +82,7 @@ impl Catalog {
         let build = || async {
             let mut transaction = Transaction::default();
             if let Some(cluster) = self.watch::<Cluster>(&mut transaction, keys::CLUSTER).await? {
-                transaction.put(keys::CLUSTER, &Cluster { needs_recovery: None, ..cluster.row });
+                transaction.put_cluster(&Cluster { needs_recovery: None, ..cluster.row });
             }
             Ok((transaction, ()))
         };
@@ -125,9 +130,7 @@ impl Catalog {
             // Read after the heads are watched, so that the guards cover it.
             let mut newest = transaction.clone();
             self.supersede(&mut newest, entry).await?;
-            let current = self.current_record(subject).await?;
-            let is_latest =
-                current.is_none_or(|current| current.record.revision < entry.record.revision);
+            let is_latest = self.outranks_current(subject, entry.record.revision, rank).await?;
             if is_latest && let Rank::Latest { partial } = rank {
                 if partial || matches!(entry.record.change, Change::Tombstone) {
                     // Who holds this and the older versions was lost with the catalog. A node that is
@@ -147,5 +150,116 @@ impl Catalog {
             Ok((transaction, ()))
         };
         self.transact(build).await.map(drop)
+    }
+
+    /// Of two places of one version, the one that the plan has chosen holds.
+    async fn outranks_current(
+        &self,
+        subject: &Subject,
+        revision: Revision,
+        rank: Rank,
+    ) -> Result<bool> {
+        let Some(current) = self.current_record(subject).await? else { return Ok(true) };
+        let current = current.record.revision_of(subject);
+        let wins_a_tie = rank != Rank::Outranked && matches!(subject, Subject::Object(..));
+        Ok(current < revision || (current == revision && wins_a_tie))
+    }
+
+    /// Adds a record of a pack, with a rank for each entry. The pack is then held, until
+    /// [`close_pack`](Self::close_pack). It can be repeated after an interruption.
+    pub async fn restore_listing(&self, entry: &RecordEntry, ranks: &[Rank]) -> Result<()> {
+        let record = &entry.record;
+        let Change::Listing(listing) = &record.change else { return Ok(()) };
+        let id = record.owner();
+        let build = || async {
+            let mut transaction = Transaction::default();
+            let mut packs = Packs::default();
+            if self
+                .watch::<Retired>(&mut transaction, &keys::join(keys::RETIRED, id.0))
+                .await?
+                .is_some()
+            {
+                return Ok((transaction, false));
+            }
+            let known = self.watch_pack(&mut transaction, &mut packs, id).await?.cloned();
+            let mut pack =
+                known.unwrap_or(Pack::new(listing.pool, listing.segment_bytes.iter().sum()));
+            pack.state = PackState::Held;
+            if self.watch_record(&mut transaction, record.id).await?.is_none() {
+                transaction.change_record(None, Some(entry));
+                pack.records.push(record.id);
+                pack.objects +=
+                    listing.entries.iter().filter(|it| it.object.is_some()).count() as u32;
+            }
+            packs.insert(id, pack);
+            transaction.put_packs(packs);
+            Ok((transaction, true))
+        };
+        if !self.transact(build).await?.row {
+            return Ok(());
+        }
+        let ranked: Vec<_> = listing.entries.iter().zip(ranks).collect();
+        let mut rest = &ranked[..];
+        while !rest.is_empty() {
+            let build = || async {
+                let mut transaction = Transaction::default();
+                let mut packs = Packs::default();
+                let mut taken = 0;
+                for &(listed, &rank) in rest {
+                    if !transaction.has_room_for(packs.writes() + 2 * ENTRY_OPERATIONS) {
+                        break;
+                    }
+                    self.restore_entry(
+                        &mut transaction,
+                        &mut packs,
+                        entry,
+                        listing.pool,
+                        listed,
+                        rank,
+                    )
+                    .await?;
+                    taken += 1;
+                }
+                transaction.put_packs(packs);
+                Ok((transaction, taken))
+            };
+            rest = &rest[self.transact(build).await?.row..];
+        }
+        Ok(())
+    }
+
+    async fn restore_entry(
+        &self,
+        transaction: &mut Transaction,
+        packs: &mut Packs,
+        entry: &RecordEntry,
+        pool: PoolId,
+        listed: &Entry,
+        rank: Rank,
+    ) -> Result<()> {
+        let record = &entry.record;
+        let id = record.owner();
+        let subject = Subject::Object(pool, listed.key.clone());
+        let current = self.current(&subject).await?;
+        if current.record() == Some(record.id) {
+            return Ok(());
+        }
+        let is_latest = current.record().is_none()
+            || self.outranks_current(&subject, record.date(listed), rank).await?;
+        match rank {
+            Rank::Latest { partial } if is_latest => {
+                if partial || listed.object.is_none() {
+                    // As in `restore_record`.
+                    transaction.put(keys::shadow(&subject, id, Some(DiskId::default())), &());
+                }
+                self.displace(transaction, packs, &subject, current).await?;
+                let pack =
+                    self.watch_pack(transaction, packs, id).await?.ok_or(Error::Contended)?;
+                transaction.install_entry(pack, id, record.id, listed);
+            }
+            _ if listed.object.is_some() => transaction.put(keys::shadow(&subject, id, None), &()),
+            _ => {}
+        }
+        Ok(())
     }
 }

@@ -1,4 +1,4 @@
-//! Version 1 of what the catalog stores. Frozen, but for fields that are [`appended`].
+//! What the catalog stores. It is frozen, but for new variants and fields that are [`appended`].
 //!
 //! A value is one byte of version and then postcard, which has no field names: the order of the
 //! fields and variants here is the format. A [`Record`] is stored the same way on the nodes.
@@ -14,17 +14,23 @@ use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::{Error, Result, Revision};
 
-const VERSION: u8 = 1;
+pub const FIRST_FORMAT: u8 = 1;
+/// It adds packs. Only the rows that the first release would misread are marked with it.
+pub const PACK_FORMAT: u8 = 2;
 
 pub fn encode(row: &impl Serialize) -> Vec<u8> {
-    postcard::to_extend(row, vec![VERSION]).expect("plain data serialises")
+    encode_as(FIRST_FORMAT, row)
+}
+
+pub(crate) fn encode_as(format: u8, row: &impl Serialize) -> Vec<u8> {
+    postcard::to_extend(row, vec![format]).expect("plain data serialises")
 }
 
 pub fn decode<T: DeserializeOwned>(value: &[u8]) -> Result<T> {
     match value.split_first() {
-        Some((&VERSION, body)) => postcard::from_bytes(body)
+        Some((&(FIRST_FORMAT | PACK_FORMAT), body)) => postcard::from_bytes(body)
             .map_err(|error| Error::Damaged(format!("a row makes no sense: {error}"))),
-        Some((&version, _)) if version > VERSION => Err(Error::Newer(version)),
+        Some((&version, _)) if version > PACK_FORMAT => Err(Error::Newer(version)),
         _ => Err(Error::Damaged("a row has no version".to_owned())),
     }
 }
@@ -43,6 +49,18 @@ pub struct Cluster {
     pub former_id: Option<ClusterId>,
     /// Why the catalog cannot be trusted until it has been recovered.
     pub needs_recovery: Option<String>,
+    /// Once this is set, the row is of format 2, and so the first release refuses the catalog.
+    #[serde(deserialize_with = "appended")]
+    pub has_packs: bool,
+}
+
+/// A running coordinator.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Session {
+    /// Whether it hears the nodes.
+    pub in_touch: bool,
+    #[serde(deserialize_with = "appended")]
+    pub reads_packs: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -86,6 +104,9 @@ pub struct Node {
     /// Another disk has taken its name.
     pub replaced: bool,
     pub duty: Duty,
+    /// As in its latest heartbeat.
+    #[serde(deserialize_with = "appended")]
+    pub level: u32,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -104,6 +125,8 @@ pub enum Duty {
 pub enum Subject {
     Object(PoolId, ObjectKey),
     Pool(PoolName),
+    /// The record is one of those that list the pack's entries.
+    Pack(RecordId),
 }
 
 /// One committed change. Of the records of one subject, the highest revision holds.
@@ -124,6 +147,78 @@ pub enum Change {
     Manifest(Manifest),
     Pool { id: PoolId, code: Vec<u8> },
     Tombstone,
+    Listing(Listing),
+}
+
+/// Changes of several keys. Each competes with the other records of its key.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Listing {
+    pub pool: PoolId,
+    /// The data in each segment of the pack. Their ids follow from the pack's.
+    pub segment_bytes: Vec<u64>,
+    /// Its share of that data, with the bytes of objects that were overtaken before it was
+    /// committed. The shares of all the pack's records add up to the whole.
+    pub covered_bytes: u64,
+    pub entries: Vec<Entry>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Entry {
+    pub key: ObjectKey,
+    /// That of the put or delete, which a compaction keeps. 0 stands for the record's.
+    pub revision: Revision,
+    /// `None` is a tombstone.
+    pub object: Option<Object>,
+}
+
+/// A version of an object in format 2.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Object {
+    pub version: RecordId,
+    pub summary: Summary,
+    /// Its bytes, in order.
+    pub extents: Vec<Extent>,
+    pub attributes: BTreeMap<String, String>,
+    /// What another protocol keeps with it, such as an ETag, a checksum, a content type or tags.
+    pub headers: BTreeMap<String, String>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Extent {
+    /// Which of the pack's segments.
+    pub position: u32,
+    pub offset: u64,
+    pub length: u64,
+}
+
+/// Records and segments that live and go together, and how much of them is still current.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Pack {
+    pub pool: PoolId,
+    pub state: PackState,
+    pub records: Vec<RecordId>,
+    pub bytes: u64,
+    pub live_bytes: u64,
+    /// How many objects its records list. A pack of tombstones has none.
+    pub objects: u32,
+    /// The objects or tombstones that still hold for their keys.
+    pub live_entries: u32,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum PackState {
+    /// Its upload may add more records.
+    Writing,
+    Closed,
+    /// A recovery may have missed some of its records, so no byte of it is taken to be dead.
+    Held,
+}
+
+/// The keys of a record that is on its way off the nodes. Their tombstones must outlast it.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Leaving {
+    pub pool: PoolId,
+    pub keys: Vec<ObjectKey>,
 }
 
 /// A version of an object. Its segments' ids follow from the record's.
@@ -148,6 +243,16 @@ pub struct Summary {
 pub struct Head {
     pub record: RecordId,
     pub summary: Summary,
+    #[serde(deserialize_with = "appended")]
+    pub pack: Option<RecordId>,
+}
+
+/// The delete that holds for a subject.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Tombstone {
+    pub record: RecordId,
+    #[serde(deserialize_with = "appended")]
+    pub pack: Option<RecordId>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -175,7 +280,7 @@ pub struct Upload {
     pub session: SessionId,
 }
 
-/// A record that was superseded, or an upload that was abandoned.
+/// A record that was superseded, a pack whose every entry was, or an upload that was abandoned.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Retired {
     /// `None` for an upload.
@@ -232,8 +337,10 @@ pub enum Trash {
 /// A file on a node that the catalog cannot explain.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Stray {
-    /// The object, if the file is a manifest.
+    /// The first object, if the file is a record of any.
     pub object: Option<(PoolId, ObjectKey)>,
+    #[serde(deserialize_with = "appended")]
+    pub other_keys: Vec<ObjectKey>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -259,6 +366,17 @@ pub struct Job {
     /// What helpers that were away have added to the tally's bound.
     #[serde(deserialize_with = "appended")]
     pub absence_bytes: u64,
+    #[serde(deserialize_with = "appended")]
+    pub compacted: Compacted,
+}
+
+/// What a compaction has written to new packs, and the deleted bytes that it has left behind.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Compacted {
+    pub objects: u64,
+    pub bytes: u64,
+    /// With their parity.
+    pub reclaimed_bytes: u64,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -277,6 +395,10 @@ pub enum Task {
         pool: Option<PoolId>,
         decode: bool,
         revision: Revision,
+    },
+    /// Unless it is `thorough`, it takes only what is well worth the work.
+    Compact {
+        thorough: bool,
     },
 }
 

@@ -115,7 +115,7 @@ impl Catalog {
         fenced.write(batch).await?;
 
         let mut last = Transaction::default();
-        last.put(keys::CLUSTER, &export.cluster);
+        last.put_cluster(&export.cluster);
         fenced.write(last).await?;
         Ok(export)
     }
@@ -138,7 +138,7 @@ impl Catalog {
             }
             transaction.guards.push(Guard::Empty(keys::SESSIONS.to_vec()));
             let needs_recovery = Some(UNFINISHED.to_owned());
-            transaction.put(keys::CLUSTER, &Cluster { needs_recovery, ..export.cluster.clone() });
+            transaction.put_cluster(&Cluster { needs_recovery, ..export.cluster.clone() });
             transaction.put(keys::LEADER, &leader);
             transaction.put(keys::GAPS, &[&export.gaps[..], &[gap]].concat());
             transaction.delete(keys::BASELINE);

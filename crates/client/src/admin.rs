@@ -77,6 +77,12 @@ impl Client {
         call!(self, change, start_rebalance, wire::StartRebalanceRequest {}).map(Report::from_wire)
     }
 
+    /// Queues a job that joins small segments into packs, and leaves no deleted byte in a pack.
+    pub async fn start_compaction(&self) -> Result<Report, Error> {
+        call!(self, change, start_compaction, wire::StartCompactionRequest {})
+            .map(Report::from_wire)
+    }
+
     /// A job's report so far.
     pub async fn job(&self, id: u64) -> Result<Report, Error> {
         call!(self, ask, get_repair, wire::GetRepairRequest { id }).map(Report::from_wire)

@@ -109,6 +109,8 @@ wire_struct! {
         leader: bool,
         /// How many coordinators are running on this catalog.
         coordinators: u32,
+        /// About what a compaction would free on the nodes.
+        reclaimable_bytes: u64,
     }
 }
 
@@ -137,7 +139,7 @@ wire_struct! {
         degraded_segments: u64,
         /// Objects of which too little was found to read them.
         objects_lost: u64,
-        /// The first 100 of those.
+        /// Up to 4096 of those.
         lost_objects: Vec<ObjectName> = each(message.lost_objects, ObjectName::from_wire),
         /// Columns that no manifest explains. They are kept as strays.
         unexplained_columns: u64,
@@ -161,7 +163,7 @@ wire_struct! {
         columns: u64,
         /// How many are records.
         records: u64,
-        /// The objects of the first 100 manifests among the records.
+        /// The first 100 objects that the records are of.
         objects: Vec<ObjectName> = each(message.objects, ObjectName::from_wire),
         /// They are from before a recovery, and may be of live objects that the catalog lacks.
         awaits_recovery: bool,

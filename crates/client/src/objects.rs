@@ -80,8 +80,10 @@ wire_struct! {
     Segment from message: stat_response::Segment {
         /// The start of its column files' names.
         id: String,
-        /// Object bytes in it.
+        /// Bytes of this object in it.
         size: u64,
+        /// Where they start. Small objects share a segment.
+        offset: u64,
         /// Its columns.
         columns: Vec<Column> = each(message.columns, Column::from_wire),
     }
@@ -211,15 +213,27 @@ impl Client {
 
     /// Up to 1000 objects whose keys start with `prefix` and come after `start_after`.
     pub async fn list(&self, prefix: &str, start_after: Option<&str>) -> Result<Page, Error> {
-        let request = &wire::ListRequest {
+        let request = &self.list_request(prefix, start_after);
+        self.ask(|channel| async { ObjectsClient::new(channel).list(request.clone()).await })
+            .await
+            .map(Page::from_wire)
+    }
+
+    /// As [`list`](Self::list), but only those of which too few columns can be read now.
+    pub async fn list_lost(&self, prefix: &str, start_after: Option<&str>) -> Result<Page, Error> {
+        let request = &self.list_request(prefix, start_after);
+        self.ask(|channel| async { ObjectsClient::new(channel).list_lost(request.clone()).await })
+            .await
+            .map(Page::from_wire)
+    }
+
+    fn list_request(&self, prefix: &str, start_after: Option<&str>) -> wire::ListRequest {
+        wire::ListRequest {
             pool: self.pool.clone(),
             prefix: prefix.to_owned(),
             start_after: start_after.unwrap_or_default().to_owned(),
             limit: 0,
-        };
-        self.ask(|channel| async { ObjectsClient::new(channel).list(request.clone()).await })
-            .await
-            .map(Page::from_wire)
+        }
     }
 
     /// Describes an object, and where its columns are.

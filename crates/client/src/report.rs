@@ -17,6 +17,8 @@ wire_enum! {
         Rebalance = "rebalance",
         /// Rebuilds intact columns, to measure what their loss would cost.
         Drill = "drill",
+        /// Joins small segments into packs, and removes deleted bytes from packs.
+        Compact = "compact",
     }
 }
 
@@ -136,6 +138,12 @@ wire_struct! {
         moved_bytes: u64,
         /// Bytes that nodes verified for a scrub.
         scrubbed_bytes: u64,
+        /// Objects that a compaction has written to new packs.
+        compacted_objects: u64,
+        /// Their bytes.
+        compacted_bytes: u64,
+        /// Deleted bytes that it has left out of them, with their parity.
+        reclaimed_bytes: u64,
         /// The traffic of each survivor. Empty in a list of jobs.
         helpers: Vec<Helper> = each(message.helpers, Helper::from_wire),
         /// Column bytes that it has still to restore or move.
@@ -146,7 +154,7 @@ wire_struct! {
         seconds_left: Option<f64>,
         /// Sentences about what went wrong, naming the nodes at fault.
         problems: Vec<String>,
-        /// Objects with a segment beyond repair. At most 100.
+        /// Objects with a segment beyond repair. At most 4096.
         lost_objects: Vec<ObjectName> = each(message.lost_objects, ObjectName::from_wire),
     }
 }

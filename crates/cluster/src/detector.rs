@@ -34,8 +34,10 @@ impl Timing {
 pub enum Evidence {
     /// With what the node says of its disk: `Up`, `Failing` or `Unreadable`.
     Heartbeat(Condition),
-    /// The node said that it is leaving, or failed a call that an operator is waiting for.
+    /// The node has fallen silent, or said that it is leaving.
     Doubt,
+    /// It failed a call that an operator is waiting for. Earlier failed calls still count.
+    Suspicion,
     Answered,
     Unanswered,
 }
@@ -83,8 +85,10 @@ impl Watch {
     fn observe(&mut self, evidence: Evidence) {
         self.reach = match (evidence, self.reach) {
             (Evidence::Answered, _) => Reach::Fine,
-            (_, Reach::Blocked) | (Evidence::Unanswered, Reach::MissedAndHeard) => Reach::Blocked,
+            (_, Reach::Blocked)
+            | (Evidence::Unanswered | Evidence::Suspicion, Reach::MissedAndHeard) => Reach::Blocked,
             (Evidence::Doubt, _) => Reach::Fine,
+            (Evidence::Suspicion, _) => Reach::Missed,
             (Evidence::Unanswered, _) if self.reported != Condition::Silent => Reach::Missed,
             (Evidence::Heartbeat(_), Reach::Missed) => Reach::MissedAndHeard,
             (_, reach) => reach,
@@ -94,7 +98,7 @@ impl Watch {
                 self.reported = reported;
                 self.silence = Duration::ZERO;
             }
-            Evidence::Doubt => self.reported = Condition::Silent,
+            Evidence::Doubt | Evidence::Suspicion => self.reported = Condition::Silent,
             Evidence::Answered | Evidence::Unanswered => {}
         }
         self.given_up &= self.condition() != Condition::Up;

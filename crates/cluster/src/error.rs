@@ -1,9 +1,11 @@
 //! Why a request or a background task failed.
 
+use std::sync::Arc;
+
 use regrow_catalog::Error as CatalogError;
 use regrow_types::{Invalid, ObjectKey, PoolName};
 
-#[derive(Debug, thiserror::Error)]
+#[derive(Debug, Clone, thiserror::Error)]
 pub enum Error {
     #[error(transparent)]
     Catalog(#[from] CatalogError),
@@ -31,7 +33,7 @@ pub enum Error {
     Stalled,
     /// The client has gone, or its stream broke. A front end gets its own error back in this.
     #[error("{0}")]
-    Client(Box<dyn std::error::Error + Send + Sync>),
+    Client(Arc<dyn std::error::Error + Send + Sync>),
 }
 
 pub type Result<T> = std::result::Result<T, Error>;

@@ -19,6 +19,7 @@ pub fn row(number: usize) -> rows::Node {
         dead: false,
         replaced: false,
         duty: Duty::Active,
+        level: 0,
     }
 }
 

@@ -38,7 +38,17 @@ impl Heartbeat {
         let name = self.name.clone();
         let url = self.url.to_string();
         let zone = self.zone.clone();
-        rows::Node { disk, name, url, zone, dead: false, replaced: false, duty: Duty::Active }
+        let level = self.level.0;
+        rows::Node {
+            disk,
+            name,
+            url,
+            zone,
+            dead: false,
+            replaced: false,
+            duty: Duty::Active,
+            level,
+        }
     }
 }
 

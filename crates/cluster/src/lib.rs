@@ -12,6 +12,7 @@ pub mod disk;
 mod error;
 #[cfg(any(test, feature = "fixtures"))]
 pub mod fixtures;
+pub mod format;
 mod heartbeat;
 pub mod listing;
 mod metadata;

@@ -2,7 +2,7 @@
 
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
-use regrow_catalog::rows::{Held, Retired, Segment, Stray};
+use regrow_catalog::rows::{Held, Pack, Retired, Segment, Stray};
 use regrow_catalog::{Catalog, File, Stored};
 use regrow_types::{DiskId, RecordId, SegmentId};
 
@@ -49,6 +49,10 @@ pub fn strays(catalog: &Catalog, disk: DiskId) -> Listing<'_, (File, Stray)> {
 
 pub fn retired(catalog: &Catalog) -> Listing<'_, (RecordId, Stored<Retired>)> {
     paged(move |after| catalog.retired(after), |(id, _)| *id)
+}
+
+pub fn packs(catalog: &Catalog) -> Listing<'_, (RecordId, Pack)> {
+    paged(move |after| catalog.packs(after), |(id, _)| *id)
 }
 
 pub fn segments(catalog: &Catalog) -> Listing<'_, Segment> {

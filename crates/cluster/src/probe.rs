@@ -62,7 +62,7 @@ pub async fn works(cluster: &Cluster, network: &dyn Network, disk: DiskId) -> bo
         _ => {
             // One that is known to be failing keeps its state, and the cause with it.
             if is_up() {
-                cluster.tracker.suspect(disk);
+                cluster.tracker.suspect(disk, "it failed a call from the coordinator".to_owned());
             }
             return false;
         }

@@ -47,8 +47,10 @@ pub async fn keep_fresh(cluster: Arc<Cluster>, serving: watch::Sender<bool>) -> 
         let in_touch = !isolated && cluster.tracker.is_warm();
         let must_publish =
             catalog.is_shared() && !failing && published != Some((session, in_touch));
-        if must_publish && catalog.set_in_touch(session, in_touch).await.is_ok() {
-            published = Some((session, in_touch));
+        if must_publish {
+            // A write that fails may have happened, so what is published is then unknown.
+            let outcome = catalog.set_in_touch(session, in_touch).await;
+            published = outcome.ok().map(|()| (session, in_touch));
         }
 
         let leads_in_vain = isolated && !failing && cluster.metadata().leading().is_some();

@@ -96,9 +96,10 @@ impl Tracker {
     }
 
     /// Makes a node suspect until its next heartbeat.
-    pub fn suspect(&self, disk: DiskId) {
+    pub fn suspect(&self, disk: DiskId, cause: String) {
         let mut state = self.state.lock();
-        state.detector.observe(disk, Evidence::Doubt);
+        state.missed_calls.insert(disk, cause);
+        state.detector.observe(disk, Evidence::Suspicion);
         state.publish();
     }
 

@@ -122,9 +122,8 @@ impl Code {
         self.plan(lost, available, true)
     }
 
-    /// The traffic of [`cheapest_plan`](Self::cheapest_plan) in columns. With r ≤ 4 it spares the
-    /// work of compiling the plan, since no first choice is known to be singular for a code from
-    /// [`new`](Self::new).
+    /// The traffic of [`cheapest_plan`](Self::cheapest_plan) in columns, which is quicker to
+    /// find than the plan.
     ///
     /// # Errors
     ///
@@ -137,7 +136,7 @@ impl Code {
         let equations = &self.0.equations;
         let mut schemes = search::schemes(equations, lost, &survivors, true).into_iter();
         let cheapest = schemes
-            .find(|scheme| self.r() <= 4 || compile::circuit(equations, scheme, lost).is_some())
+            .find(|scheme| compile::circuit(equations, scheme, lost).is_some())
             .map(|scheme| scheme.cost(self.l()).0 as f64 / self.l() as f64);
         Ok(cheapest.unwrap_or(self.k() as f64))
     }

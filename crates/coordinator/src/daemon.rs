@@ -45,6 +45,7 @@ impl Coordinator {
         let reporter = Arc::new(Reporter {
             cluster,
             survey: parts.maintenance.survey.clone(),
+            forecast: parts.maintenance.forecast.clone(),
             automatic_repair: config.settings.automatic_repair,
             data: config.data,
             code: config.code,

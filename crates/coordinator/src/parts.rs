@@ -17,12 +17,15 @@ use tokio::task::JoinSet;
 #[derive(Debug, Clone, Copy)]
 pub struct Settings {
     pub automatic_repair: bool,
+    pub automatic_compaction: bool,
     pub rebuild_on_target: bool,
     /// How long the columns of a deleted or overwritten version stay.
     pub delete_grace: Duration,
     pub segment_bytes: u64,
     /// For the buffers of puts and gets.
     pub memory_bytes: u64,
+    /// The most small puts, or deletes, that share their writes.
+    pub batch_objects: usize,
 }
 
 pub struct Parts {
@@ -41,13 +44,21 @@ impl Parts {
             delete_grace,
             segment_bytes,
             memory_bytes,
+            automatic_compaction,
+            batch_objects,
         } = settings;
         let nodes = network.connect();
         let pins = Pins::default();
-        let settings = regrow_objects::Settings { segment_bytes, memory_bytes, delete_grace };
-        let objects = Objects::new(cluster.clone(), nodes.clone(), pins.clone(), settings);
         let settings =
-            regrow_maintenance::Settings { automatic_repair, rebuild_on_target, delete_grace };
+            regrow_objects::Settings { segment_bytes, memory_bytes, delete_grace, batch_objects };
+        let objects = Objects::new(cluster.clone(), nodes.clone(), pins.clone(), settings);
+        let settings = regrow_maintenance::Settings {
+            automatic_repair,
+            automatic_compaction,
+            segment_bytes,
+            rebuild_on_target,
+            delete_grace,
+        };
         let maintenance =
             Maintenance::new(cluster.clone(), network.clone(), nodes, pins.clone(), settings);
         Arc::new(Self { cluster, objects, maintenance, network, pins })

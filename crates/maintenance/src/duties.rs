@@ -9,8 +9,9 @@ use regrow_catalog::Term;
 use regrow_cluster::Error;
 use tokio::task::JoinSet;
 
+use crate::compaction::trigger::Trigger;
 use crate::files::audit;
-use crate::garbage::{Trash, collect};
+use crate::garbage::{Trash, collect, collect_tombstones};
 use crate::jobs::{Resources, schedule};
 use crate::leader::Leader;
 use crate::maintenance::Maintenance;
@@ -53,6 +54,7 @@ impl Maintenance {
             network: self.network.clone(),
             trash: trash.clone(),
             survey: self.survey.clone(),
+            forecast: self.forecast.clone(),
             totals: self.totals.clone(),
             settings: self.settings,
             throttle: Default::default(),
@@ -63,6 +65,16 @@ impl Maintenance {
         let mut tasks = JoinSet::new();
         tasks.spawn(schedule(Arc::new(resources), self.queue_changed.clone()));
         tasks.spawn(collect(leader.clone(), trash, self.pins.clone(), self.settings.delete_grace));
+        tasks.spawn(collect_tombstones(leader.clone()));
+        if self.settings.automatic_compaction {
+            let trigger = Trigger {
+                leader: leader.clone(),
+                survey: self.survey.clone(),
+                segment_bytes: self.settings.segment_bytes,
+                delete_grace: self.settings.delete_grace,
+            };
+            tasks.spawn(trigger.run());
+        }
         tasks.spawn(audit::take_inventories(leader.clone()));
         tasks.spawn(audit::recheck_losses(leader.clone(), self.survey.clone()));
         tasks.spawn(upkeep::replicate_records(leader.clone()));

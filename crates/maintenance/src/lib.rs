@@ -1,12 +1,15 @@
-//! What the leader does: repair, scrub, drain, rebalance and garbage. And the recovery of a catalog.
+//! What the leader does: repair, scrub, drain, rebalance, compaction and garbage. And the recovery of
+//! a catalog.
 //!
 //! Internal to Regrow: this crate's API may change in any release.
 
+mod compaction;
 mod duties;
 mod files;
 mod garbage;
 mod jobs;
 mod leader;
+mod lost;
 mod maintenance;
 pub mod plan;
 mod recovery;
@@ -16,6 +19,7 @@ mod strays;
 pub mod survey;
 mod upkeep;
 
+pub use compaction::{Forecast, Outlook};
 pub use files::{SET_ASIDE, split_record};
 pub use jobs::{Settings, totals};
 pub use maintenance::Maintenance;

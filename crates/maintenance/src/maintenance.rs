@@ -5,11 +5,12 @@
 use std::sync::Arc;
 
 use regrow_catalog::rows::{Steering, Task};
-use regrow_cluster::{Cluster, Result, unix_ms};
+use regrow_cluster::{Cluster, Error, Result, format, unix_ms};
 use regrow_objects::Pins;
 use regrow_segment::{Network, Nodes};
 use tokio::sync::Notify;
 
+use crate::compaction::Forecast;
 use crate::files::Disks;
 use crate::jobs::Settings;
 use crate::jobs::totals::Totals;
@@ -17,6 +18,7 @@ use crate::survey::Survey;
 
 pub struct Maintenance {
     pub survey: Arc<Survey>,
+    pub forecast: Arc<Forecast>,
     pub totals: Arc<Totals>,
     pub settings: Settings,
     pub(crate) cluster: Arc<Cluster>,
@@ -38,6 +40,7 @@ impl Maintenance {
     ) -> Arc<Self> {
         Arc::new(Self {
             survey: Arc::new(Survey::new(cluster.clone())),
+            forecast: Arc::new(Forecast::new(cluster.clone(), settings.segment_bytes)),
             totals: Arc::default(),
             settings,
             cluster,
@@ -63,6 +66,15 @@ impl Maintenance {
         let job = self.cluster.catalog.queue_job(task, false, unix_ms()).await?;
         self.queue_changed.notify_one();
         Ok(job.id)
+    }
+
+    /// Queues a thorough compaction. An old coordinator could not even read that job's row.
+    pub async fn compact(&self) -> Result<u64> {
+        self.cluster.ready().await?;
+        if !format::allows_packs(&self.cluster).await? {
+            return Err(Error::Precondition(format::laggards(&self.cluster).await?.to_string()));
+        }
+        self.queue_job(&Task::Compact { thorough: true }).await
     }
 
     /// Returns before the job has ended.

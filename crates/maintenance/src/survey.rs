@@ -134,6 +134,14 @@ pub async fn degraded(
     Ok(segments)
 }
 
+/// The versions and packs that cannot be read now.
+pub async fn lost_versions(cluster: &Cluster) -> Result<BTreeSet<RecordId>> {
+    let none = BTreeSet::new();
+    let segments = degraded(&cluster.catalog, &cluster.view().roster, &none, &none).await?;
+    let unreadable = segments.iter().filter(|segment| segment.margin() < 0);
+    Ok(unreadable.map(|segment| segment.id.version()).collect())
+}
+
 /// The crowded segments that a move would improve now, with the size of their columns.
 pub async fn spreadable(cluster: &Cluster, roster: &Roster) -> Result<Vec<(SegmentId, u32)>> {
     let catalog = &cluster.catalog;

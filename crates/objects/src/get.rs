@@ -7,19 +7,16 @@ use bytes::Bytes;
 use futures::future::{BoxFuture, ready};
 use futures::stream::{self, BoxStream};
 use futures::{FutureExt, StreamExt};
-use regrow_catalog::rows::Segment;
-use regrow_cluster::{Error, Result, View, some_of};
-use regrow_segment::{Fault, Holder, Reader, Unreadable};
-use regrow_types::{ObjectKey, PoolName};
+use regrow_cluster::{Error, Result};
+use regrow_types::{ObjectKey, PoolName, SegmentId};
 use tokio::sync::mpsc;
 
 use crate::objects::Objects;
+use crate::read::SegmentRead;
 use crate::version::{Object, Version};
 
 /// Well under the 4 MiB that gRPC clients accept in a message by default.
 const PIECE_BYTES: usize = 1 << 20;
-/// How often a read that has run out of columns looks for where they are now.
-const FOLLOWS: usize = 4;
 
 pub struct Get {
     pub pool: PoolName,
@@ -82,70 +79,35 @@ struct Sender {
 }
 
 impl Sender {
-    async fn send(&self, mut range: Range<u64>) -> Result<()> {
-        let segment_bytes = self.version.manifest.segment_bytes;
-        while !range.is_empty() {
-            let position = range.start / segment_bytes;
-            let base = position * segment_bytes;
-            let end = range.end.min((position + 1) * segment_bytes);
-            self.send_segment(position as u32, range.start - base..end - base).await?;
-            range.start = end;
+    async fn send(&self, range: Range<u64>) -> Result<()> {
+        let mut start = 0;
+        for extent in &self.version.object.extents {
+            let end = start + extent.length;
+            let first = range.start.max(start);
+            let last = range.end.min(end);
+            if first < last {
+                let part = extent.offset + (first - start)..extent.offset + (last - start);
+                self.send_segment(self.version.segment(extent), part).await?;
+            }
+            start = end;
         }
         Ok(())
     }
 
-    async fn send_segment(&self, position: u32, mut range: Range<u64>) -> Result<()> {
-        let cluster = &self.objects.cluster;
-        let mut segment = self.version.segment(&cluster.catalog, position).await?;
-        let layout = cluster.layout(&self.version.pool, &segment)?;
-        if range.end > segment.geometry.data_bytes() {
-            return Err(Error::Corrupt(format!(
-                "segment {} is shorter than its manifest says",
-                segment.id
-            )));
-        }
-        let mut reservation =
-            self.objects.memory.reserve(layout.codec.stripe_bytes(segment.geometry)).await?;
-        let mut follows = 0..FOLLOWS;
+    async fn send_segment(&self, id: SegmentId, range: Range<u64>) -> Result<()> {
+        let Objects { cluster, nodes, memory, read_traffic, .. } = &*self.objects;
+        let Version { pool, key, .. } = &self.version;
+        let mut read = SegmentRead::open(cluster, nodes.clone(), pool, id, key, range).await?;
+        read.avoid_node = self.avoid_node.as_deref();
+        let mut reservation = memory.reserve(read.buffer_bytes()).await?;
         loop {
-            let view = cluster.view();
-            let holders =
-                (0..segment.columns.len()).filter_map(|index| view.holder(&segment, index));
-            let is_doubtful = |holder: &Holder| {
-                let is_avoided = self.avoid_node.as_deref() == Some(holder.peer.name.as_str());
-                is_avoided || !view.roster.is_readable(segment.columns[holder.index()])
-            };
-            let (doubtful, good) = holders.partition(is_doubtful);
-            let nodes = self.objects.nodes.clone();
-            let mut reader = Reader::new(nodes, layout.clone(), good, doubtful, range.clone());
-            let (unreadable, faults) = loop {
-                let outcome = reader.next().await;
-                *self.objects.read_traffic.lock() += reader.take_traffic();
-                let faults = reader.take_faults();
-                for fault in &faults {
-                    // The read does not depend on it, and the next one finds the fault again.
-                    cluster.note_fault(fault).await.ok();
-                }
-                match outcome {
-                    Ok(pieces) if pieces.is_empty() => return Ok(()),
-                    Ok(pieces) => {
-                        range.start += pieces.iter().map(|piece| piece.len() as u64).sum::<u64>();
-                        reservation.wait_for_client(self.deliver(pieces)).await?;
-                    }
-                    Err(unreadable) => break (unreadable, faults),
-                }
-            };
-            let current = self.version.segment(&cluster.catalog, position).await?;
-            let moved = current
-                .columns
-                .iter()
-                .zip(&segment.columns)
-                .any(|(now, then)| now.generation != then.generation);
-            let may_succeed_now = moved || cluster.view().generation != view.generation;
-            if !may_succeed_now || follows.next().is_none() {
-                return Err(self.explain(&segment, &view, &unreadable, &faults));
+            let outcome = read.next().await;
+            *read_traffic.lock() += read.take_traffic();
+            let pieces = outcome?;
+            if pieces.is_empty() {
+                return Ok(());
             }
-            segment = current;
+            reservation.wait_for_client(self.deliver(pieces)).await?;
         }
     }
 
@@ -154,39 +116,11 @@ impl Sender {
             while !piece.is_empty() {
                 let data = piece.split_to(piece.len().min(PIECE_BYTES));
                 let sent = self.pieces.send(data).await;
-                sent.map_err(|_| Error::Client("the client has gone".into()))?;
+                sent.map_err(|_| {
+                    Error::Client(Arc::new(std::io::Error::other("the client has gone")))
+                })?;
             }
         }
         Ok(())
-    }
-
-    fn explain(
-        &self,
-        segment: &Segment,
-        view: &View,
-        unreadable: &Unreadable,
-        faults: &[Fault],
-    ) -> Error {
-        let away = segment
-            .columns
-            .iter()
-            .filter_map(|placement| view.roster.get(placement.disk))
-            .filter(|node| !node.state.serves());
-        let causes: Vec<String> = away
-            .map(|node| view.absence(node))
-            .chain(faults.iter().map(Fault::to_string))
-            .collect();
-        let message = format!(
-            "cannot read segment {} of \"{}\": {unreadable} ({})",
-            segment.id.position(),
-            self.version.key,
-            some_of(&causes, "; ")
-        );
-        if faults.iter().filter(|fault| fault.is_loss()).count() > segment.parity_columns() {
-            return Error::Corrupt(format!("{message}. Too many of its files are damaged or gone"));
-        }
-        Error::Unavailable(format!(
-            "{message}. Bring those nodes back, and the object returns with them"
-        ))
     }
 }

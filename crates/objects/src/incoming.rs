@@ -120,6 +120,28 @@ impl Incoming {
         Ok(buffer.freeze())
     }
 
+    /// All of the data, if it is shorter than `limit`. Otherwise none is taken.
+    pub async fn all_if_below(&mut self, limit: usize) -> Result<Option<Bytes>> {
+        let mut head = Bytes::new();
+        // The first message is most often the only one, and is then not copied.
+        let mut joined = BytesMut::new();
+        while head.len() + joined.len() < limit && self.has_more().await? {
+            let piece = std::mem::take(&mut self.pending);
+            if head.is_empty() && joined.is_empty() {
+                head = piece;
+            } else {
+                joined.extend_from_slice(&std::mem::take(&mut head));
+                joined.extend_from_slice(&piece);
+            }
+        }
+        let data = if joined.is_empty() { head } else { joined.freeze() };
+        if data.len() < limit {
+            return Ok(Some(data));
+        }
+        self.pending = data;
+        Ok(None)
+    }
+
     /// The size and checksum of all the data, once it has ended.
     pub fn totals(&self) -> (u64, u64) {
         (self.received_bytes, self.checksum.value())

@@ -4,25 +4,30 @@
 //!
 //! Internal to Regrow: this crate's API may change in any release.
 
+mod batcher;
 mod delete;
 mod get;
 mod incoming;
 mod list;
 mod memory;
 mod objects;
+mod packer;
 mod pins;
 mod pools;
 mod put;
+mod read;
 pub mod records;
 mod upload;
 mod version;
 
 pub use get::{Download, Get};
 pub use incoming::{Body, Piece};
-pub use list::{ColumnStatus, Page, SegmentStatus, Stat};
+pub use list::{ColumnStatus, Page, Query, SegmentStatus, Stat};
 pub use memory::IDLE_TIMEOUT;
 pub use objects::{Objects, Settings};
+pub use packer::{Item, Packed, Packer};
 pub use pins::{Pins, publish_pins};
 pub use pools::{PoolStatus, pool_record};
 pub use put::{Put, Receipt};
+pub use read::SegmentRead;
 pub use version::Object;

@@ -11,9 +11,15 @@ use tokio::time::Instant;
 /// their way through the connections.
 const STRIPES_HELD: usize = 4;
 const LEAST_KIB: u32 = 256;
+/// A small object is held as it arrives, again in its pack, and as parity.
+const COPIES_OF_A_SMALL_OBJECT: usize = 3;
+const LEAST_PACKED_KIB: u32 = 64;
 /// Transfers that need no more than this have a lane of their own, which large ones cannot fill.
 const SMALL_KIB: u32 = 2048;
 const MOST_WAITING: usize = 128;
+/// A transfer that waits has its first data buffered. It counts as one of those that may wait if it
+/// needs this much, and as a part of one if it needs less.
+const WAITING_KIB: u32 = 512;
 const LONGEST_WAIT: Duration = Duration::from_secs(60);
 /// How long a client may take over one stripe: in any case, and while others wait for memory.
 pub const IDLE_TIMEOUT: Duration = Duration::from_secs(600);
@@ -29,6 +35,7 @@ struct Lane {
 #[derive(Default)]
 struct Queue {
     waiting: usize,
+    waiting_kib: usize,
     /// How many slow clients have been cut off and have yet to let go.
     evicting: usize,
 }
@@ -57,7 +64,16 @@ impl Memory {
 
     /// Waits for room to move stripes of `stripe_bytes`. One that needs more than there is runs alone.
     pub async fn reserve(&self, stripe_bytes: usize) -> Result<Reservation<'_>> {
-        let kib = (((STRIPES_HELD * stripe_bytes) >> 10) as u32).max(LEAST_KIB);
+        self.reserve_kib((((STRIPES_HELD * stripe_bytes) >> 10) as u32).max(LEAST_KIB)).await
+    }
+
+    /// Waits for room for an object that goes into a pack.
+    pub async fn reserve_packed(&self, bytes: usize) -> Result<Reservation<'_>> {
+        let kib = ((COPIES_OF_A_SMALL_OBJECT * bytes) >> 10) as u32;
+        self.reserve_kib(kib.max(LEAST_PACKED_KIB)).await
+    }
+
+    async fn reserve_kib(&self, kib: u32) -> Result<Reservation<'_>> {
         let lane = if kib <= SMALL_KIB { &self.small } else { &self.large };
         let kib = kib.min(lane.kib);
         let permit = match lane.free_kib.try_acquire_many(kib) {
@@ -68,8 +84,8 @@ impl Memory {
                         "the coordinator is busy: {cause}. Try again, or raise its --memory"
                     ))
                 };
-                let _place = Waiter::join(lane).ok_or_else(|| {
-                    busy(&format!("{MOST_WAITING} transfers are waiting for memory"))
+                let _place = Waiter::join(lane, kib).map_err(|waiting| {
+                    busy(&format!("{waiting} transfers are waiting for memory"))
                 })?;
                 let permit =
                     tokio::time::timeout(LONGEST_WAIT, lane.free_kib.acquire_many(kib)).await;
@@ -82,21 +98,30 @@ impl Memory {
     }
 }
 
-struct Waiter<'a>(&'a Lane);
+struct Waiter<'a> {
+    lane: &'a Lane,
+    kib: usize,
+}
 
 impl<'a> Waiter<'a> {
-    fn join(lane: &'a Lane) -> Option<Self> {
+    /// The error is how many are waiting already.
+    fn join(lane: &'a Lane, kib: u32) -> std::result::Result<Self, usize> {
+        let kib = kib.min(WAITING_KIB) as usize;
         let mut queue = lane.queue.lock();
-        (queue.waiting < MOST_WAITING).then(|| {
-            queue.waiting += 1;
-            Self(lane)
-        })
+        if queue.waiting_kib + kib > MOST_WAITING * WAITING_KIB as usize {
+            return Err(queue.waiting);
+        }
+        queue.waiting += 1;
+        queue.waiting_kib += kib;
+        Ok(Self { lane, kib })
     }
 }
 
 impl Drop for Waiter<'_> {
     fn drop(&mut self) {
-        self.0.queue.lock().waiting -= 1;
+        let mut queue = self.lane.queue.lock();
+        queue.waiting -= 1;
+        queue.waiting_kib -= self.kib;
     }
 }
 

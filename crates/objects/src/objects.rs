@@ -7,9 +7,11 @@ use parking_lot::Mutex;
 use regrow_catalog::Stored;
 use regrow_catalog::rows::RecordEntry;
 use regrow_cluster::{Cluster, Result};
-use regrow_segment::{Nodes, ReadTraffic};
+use regrow_segment::{Nodes, Purpose, ReadTraffic};
 
+use crate::batcher::Batcher;
 use crate::memory::Memory;
+use crate::packer::Packer;
 use crate::pins::Pins;
 use crate::records::Replicator;
 
@@ -20,6 +22,8 @@ pub struct Settings {
     pub memory_bytes: u64,
     /// How long the columns of a deleted or overwritten version stay.
     pub delete_grace: Duration,
+    /// The most small puts, or deletes, that share their writes.
+    pub batch_objects: usize,
 }
 
 pub struct Objects {
@@ -27,6 +31,7 @@ pub struct Objects {
     pub(crate) nodes: Arc<dyn Nodes>,
     pub(crate) pins: Pins,
     pub(crate) memory: Memory,
+    pub(crate) batcher: Arc<Batcher>,
     pub(crate) settings: Settings,
     pub(crate) read_traffic: Mutex<ReadTraffic>,
 }
@@ -38,7 +43,17 @@ impl Objects {
         pins: Pins,
         settings: Settings,
     ) -> Arc<Self> {
+        let packer = Packer {
+            cluster: cluster.clone(),
+            catalog: cluster.catalog.clone(),
+            nodes: nodes.clone(),
+            segment_bytes: settings.segment_bytes,
+            delete_grace: settings.delete_grace,
+            needs_all_columns: false,
+            purpose: Purpose::Put,
+        };
         Arc::new(Self {
+            batcher: Batcher::new(packer, settings.batch_objects),
             cluster,
             nodes,
             pins,

@@ -45,9 +45,10 @@ pub async fn publish_pins(cluster: Arc<Cluster>, pins: Pins, delete_grace: Durat
         let session = cluster.metadata().session;
         let versions: Vec<RecordId> = pins.0.lock().keys().copied().collect();
         let is_news = published.as_ref() != Some(&(session, versions.clone()));
-        let must_publish = cluster.catalog.is_shared() && is_news;
-        if must_publish && cluster.catalog.set_pins(session, &versions).await.is_ok() {
-            published = Some((session, versions));
+        if cluster.catalog.is_shared() && is_news {
+            // A write that fails may have happened, so what is published is then unknown.
+            let outcome = cluster.catalog.set_pins(session, &versions).await;
+            published = outcome.ok().map(|()| (session, versions));
         }
     }
 }

@@ -1,44 +1,79 @@
 //! Writes the segments of a new version to the nodes, and lists them in the catalog.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures::future::join_all;
+use regrow_catalog::Catalog;
 use regrow_catalog::rows::{Placement, Pool, Segment};
 use regrow_cluster::placement::{Zones, rank, shuffle};
-use regrow_cluster::{Error, Result, View, some_of};
-use regrow_segment::{Codec, Fault, FaultKind, Holder, Purpose, Target, Writer};
+use regrow_cluster::{Cluster, Error, Result, View, some_of};
+use regrow_segment::{Codec, Fault, FaultKind, Holder, Nodes, Purpose, Target, Writer};
 use regrow_types::{ColumnId, Geometry, RecordId, SegmentId};
 
-use crate::incoming::Incoming;
-use crate::objects::Objects;
+use crate::records::Replicator;
 
 const FIRST_GENERATION: u32 = 1;
 /// How often a segment is placed again because a chosen node was closed meanwhile.
 const REPLACEMENTS: u32 = 3;
+const ABANDON_PAUSE: Duration = Duration::from_secs(2);
 
 pub struct Upload<'a> {
-    objects: &'a Objects,
-    codec: Arc<Codec>,
-    pub pool: Pool,
-    /// The geometry of a full segment.
-    pub full: Geometry,
+    cluster: &'a Cluster,
+    catalog: &'a Catalog,
+    nodes: &'a dyn Nodes,
+    pub codec: Arc<Codec>,
+    pub pool: &'a Pool,
+    /// That of the object, or of the pack.
     pub version: RecordId,
     /// Synced on its nodes. The catalog hears of that with the next segment, or with the commit.
     pub last: Option<Segment>,
     pub columns_missing: u64,
+    pub needs_all_columns: bool,
+}
+
+/// A segment that is listed in the catalog, and is being written.
+pub struct Draft {
+    segment: Segment,
+    pub writer: Writer,
 }
 
 impl<'a> Upload<'a> {
-    pub fn new(objects: &'a Objects, pool: Pool) -> Result<Self> {
-        let codec = objects.cluster.codecs.get(&pool.code)?;
-        let full = codec.full_geometry(objects.settings.segment_bytes);
-        let version = RecordId(objects.cluster.new_id());
-        Ok(Self { objects, codec, pool, full, version, last: None, columns_missing: 0 })
+    pub fn new(
+        cluster: &'a Cluster,
+        catalog: &'a Catalog,
+        nodes: &'a dyn Nodes,
+        pool: &'a Pool,
+    ) -> Result<Self> {
+        let codec = cluster.codecs.get(&pool.code)?;
+        let version = RecordId(cluster.new_id());
+        Ok(Self {
+            cluster,
+            catalog,
+            nodes,
+            codec,
+            pool,
+            version,
+            last: None,
+            columns_missing: 0,
+            needs_all_columns: false,
+        })
+    }
+
+    /// It lasts as long as the catalog is away: a session can outlive that, and would keep the upload.
+    pub fn abandon(&self) {
+        let catalog = self.cluster.catalog.clone();
+        let version = self.version;
+        tokio::spawn(async move {
+            while catalog.abandon_upload(version).await.is_err() {
+                tokio::time::sleep(ABANDON_PAUSE).await;
+            }
+        });
     }
 
     /// Refuses at once what is bound to fail, and makes sure that the pool itself can be recovered.
     pub async fn check_nodes(&self) -> Result<()> {
-        let cluster = &self.objects.cluster;
+        let cluster = self.cluster;
         let code = &self.codec.code;
         let members = cluster.view().roster.nodes().filter(|node| node.state.is_member()).count();
         if members < code.n() {
@@ -53,7 +88,8 @@ impl<'a> Upload<'a> {
         self.check_enough(cluster.view().roster.open().count(), &[])?;
         let entry = cluster.catalog.record(self.pool.record).await?;
         let is_durable = entry.is_some_and(|entry| entry.row.durable);
-        if is_durable || self.objects.replicator().replicate(self.pool.record).await? {
+        let replicator = Replicator::new(cluster, self.catalog, self.nodes);
+        if is_durable || replicator.replicate(self.pool.record).await? {
             return Ok(());
         }
         Err(Error::Unavailable(format!(
@@ -74,10 +110,11 @@ impl<'a> Upload<'a> {
                 some_of(full, "; ")
             )));
         }
-        if columns > code.k() {
+        let needed = if self.needs_all_columns { code.n() } else { code.k() + 1 };
+        if columns >= needed {
             return Ok(());
         }
-        let view = self.objects.cluster.view();
+        let view = self.cluster.view();
         let away = view
             .roster
             .nodes()
@@ -85,36 +122,21 @@ impl<'a> Upload<'a> {
             .map(|node| view.absence(node));
         let causes = some_of(faults.iter().map(Fault::to_string).chain(away), "; ");
         Err(Error::Unavailable(format!(
-            "too few nodes: a put with {} needs at least {} nodes up, and {columns} can be written to ({causes}). Bring nodes back or start new ones",
-            code.spec(),
-            code.k() + 1
+            "too few nodes: {} with {} needs at least {needed} nodes up, and {columns} can be written to ({causes}). Bring nodes back or start new ones",
+            if self.needs_all_columns { "a compaction" } else { "a put" },
+            code.spec()
         )))
     }
 
-    pub async fn write_segment(&mut self, position: u32, incoming: &mut Incoming) -> Result<()> {
-        let id = SegmentId::new(self.version, position);
-        let remaining = incoming.remaining_bytes();
-        let geometry = remaining.map_or(self.full, |remaining| self.full.shortened_to(remaining));
-        let purpose = if remaining.is_some() { Purpose::Put } else { Purpose::OpenEndedPut };
-        // Taken anew for each segment, so that long uploads take turns.
-        let mut reservation =
-            self.objects.memory.reserve(self.codec.stripe_bytes(geometry)).await?;
+    /// Fails once too many of its columns have.
+    pub fn check_draft(&self, draft: &Draft) -> Result<()> {
+        self.check_enough(draft.writer.live_columns(), draft.writer.faults())
+    }
 
-        let (mut segment, targets) = self.begin(id, geometry, purpose).await?;
-
-        let mut writer = Writer::new(self.codec.clone(), geometry, targets);
-        let mut next = reservation.wait_for_client(incoming.stripe(geometry, 0)).await?;
-        for following in 1..=geometry.stripes() {
-            if next.is_empty() {
-                break;
-            }
-            // One stripe arrives while the one before is coded and sent. After the last is nothing.
-            let arriving = reservation.wait_for_client(incoming.stripe(geometry, following));
-            next = tokio::join!(writer.write_stripe(next), arriving).1?;
-            self.check_enough(writer.live_columns(), writer.faults())?;
-        }
-        let description = writer.seal().await;
-        self.check_enough(writer.live_columns(), writer.faults())?;
+    pub async fn seal(&mut self, mut draft: Draft) -> Result<()> {
+        let description = draft.writer.seal().await;
+        self.check_draft(&draft)?;
+        let Draft { mut segment, writer } = draft;
 
         for fault in writer.faults() {
             tracing::warn!(node = %fault.holder.peer.name, column = %fault.holder.column, cause = %fault.detail, "a column could not be written");
@@ -131,19 +153,23 @@ impl<'a> Upload<'a> {
     }
 
     /// Places a segment and lists it in the catalog, before any column of it can exist.
-    async fn begin(
+    pub async fn begin(
         &self,
-        id: SegmentId,
+        position: u32,
         geometry: Geometry,
         purpose: Purpose,
-    ) -> Result<(Segment, Vec<Target>)> {
-        let cluster = &self.objects.cluster;
+    ) -> Result<Draft> {
+        let id = SegmentId::new(self.version, position);
+        let cluster = self.cluster;
         let mut replacements = 0;
         loop {
             let (segment, targets) = self.open(id, geometry, purpose).await?;
             let session = cluster.metadata().session;
-            match cluster.catalog.begin_segment(session, &segment, self.last.as_ref()).await {
-                Ok(()) => return Ok((segment, targets)),
+            match self.catalog.begin_segment(session, &segment, self.last.as_ref()).await {
+                Ok(()) => {
+                    let writer = Writer::new(self.codec.clone(), geometry, targets);
+                    return Ok(Draft { segment, writer });
+                }
                 Err(regrow_catalog::Error::NodeClosed) if replacements < REPLACEMENTS => {
                     replacements += 1;
                     cluster.refresh().await?;
@@ -161,8 +187,8 @@ impl<'a> Upload<'a> {
         purpose: Purpose,
     ) -> Result<(Segment, Vec<Target>)> {
         let code = &self.codec.code;
-        let view = self.objects.cluster.view();
-        let fence = self.objects.cluster.fence().await?;
+        let view = self.cluster.view();
+        let fence = self.cluster.fence().await?;
         let mut ranked = rank(view.roster.open(), &id.0);
         let mut targets = Vec::<Target>::new();
         let mut faults = Vec::new();
@@ -176,7 +202,7 @@ impl<'a> Upload<'a> {
                 let column =
                     ColumnId { segment: id, index: index as u8, generation: FIRST_GENERATION };
                 let holder = Holder { peer: view.peers[&node.disk].clone(), column };
-                Target::open(&*self.objects.nodes, holder, fence, geometry, purpose)
+                Target::open(self.nodes, holder, fence, geometry, purpose)
             });
             for outcome in join_all(opens.collect::<Vec<_>>()).await {
                 match outcome {

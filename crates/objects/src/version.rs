@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use regrow_catalog::Catalog;
-use regrow_catalog::rows::{Change, Manifest, Pool, Segment, Summary};
+use regrow_catalog::rows::{self, Extent, Pool, Segment, Summary};
 use regrow_cluster::{Cluster, Error, Result};
 use regrow_types::{ObjectKey, PoolName, RecordId, SegmentId};
 
@@ -22,8 +22,9 @@ pub struct Object {
 pub struct Version {
     pub pool: Pool,
     pub key: ObjectKey,
-    pub id: RecordId,
-    pub manifest: Manifest,
+    /// The version or pack that has its segments.
+    owner: RecordId,
+    pub object: rows::Object,
     _pin: Pin,
 }
 
@@ -38,27 +39,30 @@ impl Version {
         let Some(head) = cluster.catalog.head(pool.id, &key).await? else {
             return Err(Error::NoSuchObject { pool: pool.name, key });
         };
-        let _pin = pins.pin(head.record);
-        match cluster.catalog.record(head.record).await?.map(|entry| entry.row.record.change) {
-            Some(Change::Manifest(manifest)) => {
-                Ok(Self { pool, key, id: head.record, manifest, _pin })
-            }
-            _ => Err(replaced()),
-        }
+        let owner = head.owner();
+        let _pin = pins.pin(owner);
+        let stored = cluster.catalog.record(head.record).await?;
+        let entry = stored.and_then(|stored| stored.row.record.into_entry(&key));
+        let object = entry.and_then(|entry| entry.object).ok_or_else(replaced)?;
+        Ok(Self { pool, key, owner, object, _pin })
     }
 
-    pub async fn segment(&self, catalog: &Catalog, position: u32) -> Result<Segment> {
-        catalog.segment(SegmentId::new(self.id, position)).await?.ok_or_else(replaced)
+    pub fn segment(&self, extent: &Extent) -> SegmentId {
+        SegmentId::new(self.owner, extent.position)
     }
 
     pub fn describe(&self) -> Object {
         Object {
             key: self.key.clone(),
-            version: self.id,
-            summary: self.manifest.summary,
-            attributes: self.manifest.attributes.clone(),
+            version: self.object.version,
+            summary: self.object.summary,
+            attributes: self.object.attributes.clone(),
         }
     }
+}
+
+pub async fn look_up(catalog: &Catalog, id: SegmentId) -> Result<Segment> {
+    catalog.segment(id).await?.ok_or_else(replaced)
 }
 
 fn replaced() -> Error {

@@ -12,6 +12,7 @@ use regrow_codec::CodeSpec;
 use regrow_types::Printable;
 use serde::Serialize;
 
+use crate::flight::{self, MOST_REQUESTS};
 use crate::output::{self, bytes, counted};
 use crate::{jobs, listing, parse, report, signals};
 
@@ -28,9 +29,9 @@ pub struct Arguments {
     /// How many objects to store.
     #[arg(long, default_value = "16", value_parser = clap::value_parser!(u32).range(1..))]
     objects: u32,
-    /// How many to transfer at once.
-    #[arg(long, default_value = "4", value_parser = clap::value_parser!(u8).range(1..=64))]
-    parallel: u8,
+    /// How many to transfer at once [default: 4, and up to 256 if they are small].
+    #[arg(long, value_parser = clap::value_parser!(u16).range(1..=MOST_REQUESTS as i64))]
+    parallel: Option<u16>,
 }
 
 #[derive(Serialize)]
@@ -98,7 +99,7 @@ impl Bench<'_> {
         let block = Bytes::from(block);
         let size = self.arguments.size;
         let client = &self.client;
-        let put = self.transfer("put", async |key| {
+        let put = self.transfer("put", size, async |key| {
             let lengths = (0..size)
                 .step_by(BLOCK_BYTES as usize)
                 .map(|start| BLOCK_BYTES.min(size - start) as usize);
@@ -125,9 +126,14 @@ impl Bench<'_> {
             while download.chunk().await?.is_some() {}
             Ok(())
         };
-        let get = self.transfer("get", async |key| read(key, "").await).await?;
-        let degraded_get =
-            self.transfer("degraded get", async |key| read(key, &node).await).await?;
+        let get = self
+            .transfer("get", flight::weight_of_a_get(size), async |key| read(key, "").await)
+            .await?;
+        let degraded_get = self
+            .transfer("degraded get", flight::weight_of_a_get(size), async |key| {
+                read(key, &node).await
+            })
+            .await?;
         let repair = self.drill(&node, Method::Auto).await?;
         let decode_repair = self.drill(&node, Method::Decode).await?;
         Ok(Results { code, node, put, get, degraded_get, repair, decode_repair })
@@ -136,9 +142,12 @@ impl Bench<'_> {
     async fn transfer(
         &self,
         what: &'static str,
+        weight: u64,
         one: impl AsyncFn(String) -> Result<()>,
     ) -> Result<Transfer> {
         let Arguments { size, objects, parallel, .. } = self.arguments;
+        let usual = if size < BLOCK_BYTES { flight::requests_of(weight) } else { 4 };
+        let parallel = parallel.map_or(usual, usize::from);
         let bytes = size.saturating_mul(objects.into());
         let bar = output::styled(
             indicatif::ProgressBar::new(bytes),
@@ -148,7 +157,7 @@ impl Bench<'_> {
         let started = Instant::now();
         let transfers = stream::iter(0..objects)
             .map(|number| one(number.to_string()))
-            .buffer_unordered(parallel.into());
+            .buffer_unordered(parallel);
         transfers.inspect(|_| bar.inc(size)).try_collect::<()>().await?;
         Ok(Transfer { bytes, seconds: started.elapsed().as_secs_f64() })
     }
@@ -178,7 +187,7 @@ impl Bench<'_> {
         let mut tries = 0..3;
         loop {
             listing::all_under(&self.client, "")
-                .try_for_each_concurrent(16, async |object| {
+                .try_for_each_concurrent(MOST_REQUESTS, async |object| {
                     Ok(self.client.delete(&object.key).await?)
                 })
                 .await?;

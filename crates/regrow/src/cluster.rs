@@ -96,6 +96,12 @@ fn describe(status: &Status) -> String {
             counted(status.failures_survivable.max(0) as u64, "more failure")
         ));
     }
+    if status.reclaimable_bytes > 0 {
+        lines.push(format!(
+            "space     `regrow compact` would free about {}",
+            bytes(status.reclaimable_bytes)
+        ));
+    }
     if status.coordinators > 1 {
         let who = if status.leader { "the one that answered" } else { "another" };
         lines.push(format!("control   {} coordinators, and {who} leads", status.coordinators));

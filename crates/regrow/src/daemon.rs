@@ -70,7 +70,7 @@ enum LogFormat {
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
-enum RepairMode {
+enum Mode {
     Auto,
     Manual,
 }
@@ -100,7 +100,19 @@ pub struct CoordinatorArguments {
         default_value = "auto",
         ignore_case = true
     )]
-    repair: RepairMode,
+    repair: Mode,
+    /// Whether compactions start by themselves.
+    #[arg(
+        long,
+        env = "REGROW_COMPACT",
+        value_name = "MODE",
+        default_value = "auto",
+        ignore_case = true
+    )]
+    compact: Mode,
+    /// The most small puts, or deletes, that share their writes. For tests.
+    #[arg(long, env = "REGROW_BATCH_OBJECTS", hide = true, default_value = "256", value_parser = clap::value_parser!(u16).range(1..=1024))]
+    batch_objects: u16,
     /// Who gathers the fragments. On the targets, repair grows with the number of nodes.
     #[arg(
         long,
@@ -198,6 +210,8 @@ pub async fn coordinator(arguments: CoordinatorArguments) -> Result<()> {
         code,
         dead_after,
         repair,
+        compact,
+        batch_objects,
         rebuild_on,
         delete_grace,
         segment_size,
@@ -219,11 +233,13 @@ pub async fn coordinator(arguments: CoordinatorArguments) -> Result<()> {
         code,
         dead_after,
         settings: regrow_coordinator::Settings {
-            automatic_repair: repair == RepairMode::Auto,
+            automatic_repair: repair == Mode::Auto,
             rebuild_on_target: rebuild_on == Rebuilder::Target,
             delete_grace,
             segment_bytes: segment_size,
             memory_bytes: memory,
+            automatic_compaction: compact == Mode::Auto,
+            batch_objects: batch_objects.into(),
         },
         security,
     };

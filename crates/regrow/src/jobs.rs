@@ -1,4 +1,4 @@
-//! `repair`, `scrub`, `drain` and `rebalance`: starting, following and steering jobs.
+//! `repair`, `scrub`, `drain`, `rebalance` and `compact`: starting, following and steering jobs.
 
 use anyhow::{Result, bail};
 use clap::builder::NonEmptyStringValueParser;
@@ -32,6 +32,8 @@ pub enum Command {
     },
     /// Even out the nodes, as after adding some.
     Rebalance(Wait),
+    /// Join small segments into packs, and leave no deleted byte in a pack.
+    Compact(Wait),
 }
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
@@ -60,7 +62,7 @@ pub enum Repair {
         #[command(flatten)]
         wait: Wait,
     },
-    /// List the latest jobs: repairs, scrubs, drains and rebalances.
+    /// List the latest jobs of all kinds.
     List,
     /// Show a job's report.
     Show {
@@ -87,6 +89,7 @@ pub async fn run(command: Command, client: &Client, json: bool) -> Result<()> {
         Command::Scrub(wait) => (client.start_scrub().await?, wait),
         Command::Drain { node, wait } => (client.start_drain(&node).await?, wait),
         Command::Rebalance(wait) => (client.start_rebalance().await?, wait),
+        Command::Compact(wait) => (client.start_compaction().await?, wait),
         Command::Repair(Repair::Start { node, method, pool, drill, wait }) => {
             let mut options = RepairOptions::default();
             options.drill = drill;
@@ -125,7 +128,7 @@ pub async fn run(command: Command, client: &Client, json: bool) -> Result<()> {
         return output::show(json, &started, |job| {
             format!(
                 "started {} {id}; `regrow repair show {id} --wait` follows it",
-                job.kind,
+                report::noun(job.kind),
                 id = job.id
             )
         });
@@ -137,7 +140,7 @@ pub async fn run(command: Command, client: &Client, json: bool) -> Result<()> {
             output::print(format_args!("\nnode {} is drained, and safe to remove", Printable(node)))
         }
         (JobState::Done, _) => Ok(()),
-        (JobState::Cancelled, _) => bail!("the {} was cancelled", last.kind),
+        (JobState::Cancelled, _) => bail!("the {} was cancelled", report::noun(last.kind)),
         _ => {
             let lost: String = last
                 .lost_objects
@@ -147,7 +150,7 @@ pub async fn run(command: Command, client: &Client, json: bool) -> Result<()> {
                 .collect();
             bail!(
                 "the {} is incomplete: {}{lost}",
-                last.kind,
+                report::noun(last.kind),
                 last.problems.first().map_or("see its report", String::as_str)
             )
         }
@@ -163,7 +166,7 @@ pub async fn follow(client: &Client, id: u64) -> Result<Report> {
         if report.state.is_finished() {
             return Ok(report);
         }
-        let done = report.rebuilt_bytes + report.moved_bytes;
+        let done = report::written_bytes(&report);
         bar.set_length(done + report.remaining_bytes);
         bar.set_position(done);
         bar.set_message(match report.state {
@@ -171,6 +174,9 @@ pub async fn follow(client: &Client, id: u64) -> Result<Report> {
                 if report.kind == JobKind::Scrub && done + report.remaining_bytes == 0 =>
             {
                 format!("verified {}", bytes(report.scrubbed_bytes))
+            }
+            JobState::Running if report.kind == JobKind::Compact && report.remaining_bytes == 0 => {
+                "waiting for the old files to go".to_owned()
             }
             JobState::Running => report::pace(&report),
             state => state.to_string(),

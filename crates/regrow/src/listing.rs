@@ -17,10 +17,14 @@ pub fn folder(prefix: &str) -> String {
 pub fn pages<'a>(
     client: &'a Client,
     prefix: &'a str,
+    only_lost: bool,
 ) -> impl Stream<Item = Result<Vec<Object>>> + 'a {
     stream::try_unfold(Some(None), move |position: Option<Option<String>>| async move {
         let Some(after) = position else { return Ok(None) };
-        let page = client.list(prefix, after.as_deref()).await?;
+        let page = match only_lost {
+            true => client.list_lost(prefix, after.as_deref()).await?,
+            false => client.list(prefix, after.as_deref()).await?,
+        };
         let next = match page.objects.last() {
             Some(last) if page.more => Some(Some(last.key.clone())),
             _ => None,
@@ -34,5 +38,5 @@ pub fn all_under<'a>(
     client: &'a Client,
     prefix: &'a str,
 ) -> impl Stream<Item = Result<Object>> + 'a {
-    pages(client, prefix).map_ok(|page| stream::iter(page).map(Ok)).try_flatten()
+    pages(client, prefix, false).map_ok(|page| stream::iter(page).map(Ok)).try_flatten()
 }

@@ -11,6 +11,7 @@ mod destination;
 mod dev;
 mod draft;
 mod etcd;
+mod flight;
 mod health;
 mod jobs;
 mod listing;

@@ -63,6 +63,9 @@ pub enum Command {
         /// Only keys that start with this.
         #[arg(default_value = "", hide_default_value = true)]
         prefix: String,
+        /// Only objects of which too few columns can be read now.
+        #[arg(long)]
+        lost: bool,
         #[command(flatten)]
         scope: InPool,
     },
@@ -126,7 +129,7 @@ pub async fn run(command: Command, client: &Client, json: bool) -> Result<()> {
                 format!("wrote {} ({})", Printable(&file.to_string_lossy()), bytes(count))
             })
         }
-        Command::Ls { prefix, .. } => list(client, &prefix, json).await,
+        Command::Ls { prefix, lost, .. } => list(client, &prefix, lost, json).await,
         Command::Stat { key, .. } => output::show(json, &client.stat(&key).await?, describe),
         Command::Rm { key, recursive: true, options, scope } => {
             ensure!(
@@ -209,8 +212,8 @@ fn shell_word(text: &str) -> String {
 }
 
 /// Prints each page as it comes, so that memory does not grow with the listing.
-async fn list(client: &Client, prefix: &str, json: bool) -> Result<()> {
-    let mut pages = std::pin::pin!(pages(client, prefix));
+async fn list(client: &Client, prefix: &str, only_lost: bool, json: bool) -> Result<()> {
+    let mut pages = std::pin::pin!(pages(client, prefix, only_lost));
     let mut first = true;
     while let Some(objects) = pages.try_next().await? {
         let mut lines = Vec::new();
@@ -256,7 +259,8 @@ fn describe(stat: &Stat) -> String {
     for (name, value) in &object.attributes {
         text += &format!("\nattribute {}={}", Printable(name), Printable(value));
     }
-    let mut table = output::table(&["SEGMENT", "SIZE", "EACH COLUMN", "NODES, DATA COLUMNS FIRST"]);
+    let mut table =
+        output::table(&["SEGMENT", "OFFSET", "SIZE", "EACH COLUMN", "NODES, DATA COLUMNS FIRST"]);
     for (position, segment) in stat.segments.iter().enumerate() {
         let nodes = segment.columns.iter().map(|column| {
             format!("{}{}", Printable(&column.node), if column.available { "" } else { "(lost)" })
@@ -264,6 +268,7 @@ fn describe(stat: &Stat) -> String {
         let column_bytes = segment.columns.first().map_or(0, |column| column.bytes);
         table.add_row([
             position.to_string(),
+            segment.offset.to_string(),
             bytes(segment.size),
             bytes(column_bytes),
             nodes.collect::<Vec<_>>().join(" "),

@@ -8,11 +8,11 @@ use indicatif::ProgressBar;
 use regrow_client::{Client, ErrorKind, Object};
 use regrow_types::{Printable, tidy};
 
+use crate::flight::MOST_REQUESTS;
 use crate::listing::{all_under, folder};
 use crate::output::{self, counted};
 use crate::totals::Totals;
 
-const AT_ONCE: usize = 16;
 /// How long after a delete its room may still come: twice the default `--delete-grace`.
 const RECLAIM_TIME: Duration = Duration::from_secs(30);
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
@@ -139,7 +139,7 @@ impl Removal<'_> {
             let outcome = client.delete(&object.key).await;
             Ok((object, outcome))
         });
-        let mut deletes = std::pin::pin!(deletes.try_buffer_unordered(AT_ONCE));
+        let mut deletes = std::pin::pin!(deletes.try_buffer_unordered(MOST_REQUESTS));
         let mut refusals = Vec::new();
         while let Some((object, outcome)) = deletes.try_next().await? {
             match outcome {

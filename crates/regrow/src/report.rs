@@ -29,9 +29,17 @@ pub fn pace(report: &Report) -> String {
     )
 }
 
-/// `count` for each byte that the job has restored or moved.
+pub fn written_bytes(report: &Report) -> u64 {
+    report.rebuilt_bytes + report.moved_bytes + report.compacted_bytes
+}
+
+pub fn noun(kind: JobKind) -> String {
+    if kind == JobKind::Compact { "compaction".to_owned() } else { kind.to_string() }
+}
+
+/// `count` for each byte that the job has written.
 pub fn ratio(count: u64, report: &Report) -> String {
-    match report.rebuilt_bytes + report.moved_bytes {
+    match written_bytes(report) {
         0 => "-".to_owned(),
         done => format!("{:.2}×", count as f64 / done as f64),
     }
@@ -40,7 +48,7 @@ pub fn ratio(count: u64, report: &Report) -> String {
 fn title(report: &Report) -> String {
     let node =
         report.node.as_ref().map_or(String::new(), |node| format!(" of {}", Printable(node)));
-    format!("{}{}{node}", if report.automatic { "automatic " } else { "" }, report.kind)
+    format!("{}{}{node}", if report.automatic { "automatic " } else { "" }, noun(report.kind))
 }
 
 pub fn list(reports: &[Report]) -> Table {
@@ -56,8 +64,12 @@ pub fn list(reports: &[Report]) -> Table {
         "RATIO",
     ]);
     for report in reports {
-        let [rebuilt, moved, payload] =
-            [report.rebuilt_bytes, report.moved_bytes, report.helper_payload_bytes].map(bytes);
+        let [rebuilt, moved, payload] = [
+            report.rebuilt_bytes,
+            report.moved_bytes + report.compacted_bytes,
+            report.helper_payload_bytes,
+        ]
+        .map(bytes);
         let started = output::time(report.created_unix_ms);
         let time = format!("{:.1} s", report.seconds);
         table.add_row([
@@ -99,6 +111,14 @@ pub fn describe(report: &Report) -> String {
             "moved {} ({})",
             counted(report.columns_moved, "column"),
             bytes(report.moved_bytes)
+        ));
+    }
+    if report.kind == JobKind::Compact {
+        lines.push(format!(
+            "packed {} ({}), and reclaimed {} of deleted data",
+            counted(report.compacted_objects, "object"),
+            bytes(report.compacted_bytes),
+            bytes(report.reclaimed_bytes)
         ));
     }
     if !report.state.is_finished() {

@@ -7,16 +7,15 @@ use std::{fs, io};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use indicatif::ProgressBar;
-use regrow_client::Client;
+use regrow_client::{Client, Object};
 use regrow_types::Printable;
 
 use crate::destination::Destination;
+use crate::flight::{self, Flight, MOST_REQUESTS};
 use crate::listing::{all_under, folder, pages};
 use crate::output;
 use crate::source::Source;
 use crate::totals::Totals;
-
-const AT_ONCE: usize = 8;
 
 pub async fn put(
     client: &Client,
@@ -34,8 +33,10 @@ pub async fn put(
     let bar = output::progress(Some(found.iter().flatten().map(|(_, size)| size).sum()));
     let prefix = folder(prefix);
     let missing = std::cell::Cell::new(0);
+    let flight = Flight::new();
     let transfers = stream::iter(found).map(|file| async {
-        let (path, _) = file?;
+        let (path, size) = file?;
+        let _place = flight.join(size).await;
         let relative = path.strip_prefix(root)?.to_str().ok_or_else(|| {
             anyhow!("{}: its name is not UTF-8, as a key must be", path.display())
         })?;
@@ -46,7 +47,7 @@ pub async fn put(
         missing.set(missing.get() + stored.columns_missing);
         Ok(stored.object.size)
     });
-    let totals = finish(transfers.buffer_unordered(AT_ONCE), &bar).await?;
+    let totals = finish(transfers.buffer_unordered(MOST_REQUESTS), &bar).await?;
     output::warn_of_missing_columns(missing.get());
     totals.conclude("file", "stored", json)
 }
@@ -85,7 +86,7 @@ fn walk(root: &Path) -> Vec<Result<(PathBuf, u64)>> {
 pub async fn get(client: &Client, prefix: &str, root: &Path, json: bool) -> Result<()> {
     ensure!(root != Path::new("-"), "a tree cannot go to standard output; name a directory");
     let prefix = folder(prefix);
-    let (count, total) = pages(client, &prefix)
+    let (count, total) = pages(client, &prefix, false)
         .try_fold((0, 0), async |(count, total), page| {
             Ok((count + page.len(), total + page.iter().map(|object| object.size).sum::<u64>()))
         })
@@ -93,8 +94,10 @@ pub async fn get(client: &Client, prefix: &str, root: &Path, json: bool) -> Resu
     ensure!(count > 0, "no key starts with \"{prefix}\"; `regrow ls` shows what there is");
     fs::create_dir_all(root).with_context(|| format!("cannot make {}", root.display()))?;
     let bar = output::progress(Some(total));
+    let flight = Flight::new();
     let transfers = all_under(client, &prefix).map(|object| async {
-        let key = object?.key;
+        let Object { key, size, .. } = object?;
+        let _place = flight.join(flight::weight_of_a_get(size)).await;
         let fetch = async {
             let path =
                 place(root, key.strip_prefix(&prefix).context("it is not under the prefix")?)?;
@@ -104,7 +107,7 @@ pub async fn get(client: &Client, prefix: &str, root: &Path, json: bool) -> Resu
         };
         fetch.await.with_context(|| key.clone())
     });
-    finish(transfers.buffer_unordered(AT_ONCE), &bar).await?.conclude("file", "fetched", json)
+    finish(transfers.buffer_unordered(MOST_REQUESTS), &bar).await?.conclude("file", "fetched", json)
 }
 
 /// Makes the directories for `relative` under `root`, and returns the path of its file. A key is

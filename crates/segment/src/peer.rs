@@ -21,8 +21,10 @@ pub struct Level(pub u32);
 impl Level {
     pub const TWO_DIGITS: Self = Self(1);
     pub const SLICES: Self = Self(1);
+    /// Its release reads format 2.
+    pub const PACKS: Self = Self(2);
     /// That of this release.
-    pub const OWN: Self = Self::SLICES;
+    pub const OWN: Self = Self::PACKS;
 }
 
 /// A node that was up when it was looked up.

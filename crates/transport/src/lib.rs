@@ -21,6 +21,7 @@ mod web;
 use access::Role;
 pub use access::Token;
 pub use count::ByteCounter;
+pub use descriptors::raise_limit as raise_descriptor_limit;
 pub use dial::{COORDINATOR_PORT, Channel, Dialer, Url, cause, check_health, is_unreachable};
 pub use error::SetupError;
 pub use hyper::StatusCode;

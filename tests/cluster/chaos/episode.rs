@@ -69,6 +69,9 @@ impl Episode<'_> {
         if rebalances {
             self.workload.count("rebalances");
         }
+        if self.random.bool() && self.cluster.client.start_compaction().await.is_ok() {
+            self.workload.count("compactions asked for");
+        }
         self.harm_catalog().await;
         self.relieve(&mut victims).await;
         // A rebalance makes pass after pass while puts go on, which on a busy machine takes minutes.

@@ -44,6 +44,8 @@ async fn run(catalog: fn(Setup) -> Setup) {
     let mut random = fastrand::Rng::with_seed(seed);
     let setup = Setup::new(binary, &format!("{DATA}+{PARITY}"))
         .automatic("3s")
+        .batching()
+        .flag("--compact", "auto")
         .flag("--segment-size", "256KiB");
     let mut cluster = catalog(setup).start(NODES).await;
 

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use regrow_client::{Client, ErrorKind, Health, Object, Segment};
+use regrow_client::{Client, ErrorKind, Health, JobKind, Object, Segment};
 use regrow_harness::{Cluster, DEADLINE, eventually, files_under};
 
 use super::harm::aside;
@@ -40,6 +40,8 @@ pub struct Watch {
     bereft: BTreeMap<String, PathBuf>,
     /// The live objects, as last listed.
     objects: BTreeMap<String, (Object, Vec<Segment>)>,
+    /// The latest compaction, if it had ended when they were listed.
+    last_compaction: Option<u64>,
     pub longest_overstatement: Duration,
 }
 
@@ -118,6 +120,15 @@ impl Watch {
     async fn list_objects(&mut self, client: &Client) -> Option<()> {
         let page = client.list("", None).await.ok()?;
         assert!(!page.more, "the workload's keys fit one page");
+        // A compaction moves an object and leaves its description as it was. Its old pack goes later.
+        let jobs = client.jobs().await.ok()?;
+        let compactions = jobs.iter().filter(|job| job.kind == JobKind::Compact);
+        let latest = compactions.clone().map(|job| job.id).max();
+        let is_compacting = compactions.into_iter().any(|job| !job.state.is_finished());
+        let settled = latest.filter(|_| !is_compacting);
+        if std::mem::replace(&mut self.last_compaction, settled) != latest {
+            self.objects.clear();
+        }
         self.objects.retain(|_, (known, _)| page.objects.contains(known));
         for object in page.objects {
             if !self.objects.contains_key(&object.key) {

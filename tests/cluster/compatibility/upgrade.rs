@@ -2,6 +2,7 @@
 //!
 //! `cluster.run` is the old command throughout, and `cluster.client` is today's library.
 
+use std::collections::BTreeMap;
 use std::path::Path;
 
 use regrow_client::{Health, JobState, NodeState};
@@ -92,6 +93,46 @@ async fn an_old_node_is_asked_only_for_what_it_can_do() {
     }
 }
 
+#[tokio::test]
+#[ignore = "builds the last release from git history"]
+async fn one_old_node_holds_format_2_back_and_the_old_coordinator_refuses_it() {
+    let mut cluster = Setup::new(release::binary(), "2+2").start(4).await;
+    cluster.put_many("old", 8, 1000).await;
+    let swap_coordinator = async |cluster: &mut Cluster, binary: &Path| {
+        cluster.coordinator.terminate().await;
+        cluster.coordinator.binary = binary.into();
+        cluster.coordinator.start();
+        cluster.wait_for_nodes(&["n1", "n2", "n3", "n4"], NodeState::Up).await;
+    };
+    swap_coordinator(&mut cluster, Path::new(BINARY)).await;
+    upgrade_idle_nodes(&mut cluster, &EARLY_NODES).await;
+    cluster.put_many("mixed", 8, 1000).await;
+    cluster.delete("old0").await;
+    let warning = "small objects are not packed until these are upgraded, or forgotten: node n4";
+    assert_eq!(cluster.status().await.warnings, [warning]);
+    let refusal = cluster.client.start_compaction().await.unwrap_err();
+    assert!(refusal.to_string().contains("node n4"), "{refusal}");
+    swap_coordinator(&mut cluster, &release::binary()).await;
+    cluster.verify().await;
+    assert!(cluster.client.jobs().await.is_ok());
+
+    swap_coordinator(&mut cluster, Path::new(BINARY)).await;
+    upgrade_idle_nodes(&mut cluster, &["n4"]).await;
+    assert_eq!(cluster.compact().await.compacted_objects, 15);
+    assert_eq!(cluster.status().await.warnings, [""; 0]);
+    cluster.verify().await;
+    cluster.coordinator.terminate().await;
+    let data = cluster.coordinator.data.to_str().unwrap();
+    let old = ["coordinator", "--listen", "127.0.0.1:0", "--data", data];
+    regrow_harness::run(release::binary(), old).await.fails_with(&["format version 2"]);
+}
+
+async fn upgrade_idle_nodes(cluster: &mut Cluster, names: &[&str]) {
+    cluster.stop_nodes(names).await;
+    names.iter().for_each(|name| cluster.node(name).binary = BINARY.into());
+    cluster.start_nodes(names).await;
+}
+
 fn old_setup() -> Setup {
     Setup::new(release::binary(), "3+2").automatic("1h").flag("--segment-size", "192KiB")
 }
@@ -117,6 +158,9 @@ async fn upgrade(setup: Setup, steps: impl AsyncFnOnce(&mut Cluster, &mut Holdin
     }
     holdings.verify(&cluster).await;
     holdings.change(&cluster).await;
+    assert!(cluster.compact().await.compacted_objects > 4);
+    holdings.change(&cluster).await;
+    cluster.compact().await;
     run_programs(&cluster).await;
     verify_whole(&mut cluster, &holdings, ["n1", "n4"]).await;
     recover(&mut cluster).await;
@@ -254,15 +298,15 @@ async fn verify_whole(cluster: &mut Cluster, holdings: &Holdings, stopped: [&str
 }
 
 async fn count_columns(cluster: &Cluster) -> usize {
-    let mut columns = 0;
+    let mut columns = BTreeMap::new();
     for pool in cluster.client.pools().await.unwrap() {
         let client = cluster.client.in_pool(pool.name);
         for object in client.list("", None).await.unwrap().objects {
             let segments = client.stat(&object.key).await.unwrap().segments;
-            columns += segments.iter().map(|segment| segment.columns.len()).sum::<usize>();
+            columns.extend(segments.into_iter().map(|segment| (segment.id, segment.columns.len())));
         }
     }
-    columns
+    columns.values().sum()
 }
 
 /// Loses the catalog, and restores it from files that both versions have written.

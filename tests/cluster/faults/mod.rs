@@ -24,6 +24,7 @@ mod scrub;
 mod sick_disks;
 mod space;
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
 use regrow_client::{Health, NodeState, RepairOptions, Report, Status};
@@ -73,7 +74,7 @@ pub async fn wait_for_distrust(cluster: &Cluster, nodes: usize) -> Status {
 }
 
 /// Starts the coordinator on an empty directory, and waits until it has noticed.
-async fn lose_catalog(cluster: &mut Cluster) {
+pub async fn lose_catalog(cluster: &mut Cluster) {
     cluster.coordinator.wipe();
     cluster.coordinator.start();
     let nodes = cluster.running().len();
@@ -96,6 +97,22 @@ async fn let_duties_run(cluster: &mut Cluster) {
 /// A rebuilt or moved column has a new generation in its name, so this shows any such change.
 pub fn column_files(cluster: &Cluster) -> Vec<PathBuf> {
     cluster.nodes.values().flat_map(Daemon::column_files).collect()
+}
+
+/// Those of columns and of records.
+pub fn stored_files(cluster: &Cluster) -> BTreeSet<PathBuf> {
+    cluster.nodes.values().flat_map(Daemon::record_files).chain(column_files(cluster)).collect()
+}
+
+/// Starts a compaction, and returns once `changes` files have come or gone, or it has ended.
+pub async fn compact_until(cluster: &Cluster, changes: usize) {
+    let before = stored_files(cluster);
+    let job = cluster.client.start_compaction().await.unwrap();
+    while stored_files(cluster).symmetric_difference(&before).count() < changes {
+        if cluster.client.job(job.id).await.unwrap().state.is_finished() {
+            break;
+        }
+    }
 }
 
 /// The files that a node is in the middle of writing.

@@ -10,7 +10,7 @@ use regrow_client::Health;
 use regrow_harness::{Cluster, data};
 use tempfile::TempDir;
 
-use super::{KIB, NOBODY, wait_for_distrust};
+use super::{KIB, NOBODY, compact_until, wait_for_distrust};
 use crate::setup;
 
 /// The other half of `power.c`, which says how the images come about.
@@ -23,6 +23,7 @@ impl Mains {
         fs::create_dir(mains.path("live")).unwrap();
 
         let cluster = setup("2+2")
+            .batching()
             .flag("--segment-size", "64KiB")
             .variable("LD_PRELOAD", &library)
             .variable("POWER_IMAGES", mains.path("live").to_str().unwrap())
@@ -170,4 +171,21 @@ async fn after_a_power_cut_the_nodes_expose_an_old_catalog_and_can_replace_it() 
     assert!(status.warnings[0].contains("it is an old copy"), "{status:#?}");
     cluster.client.recover().await.unwrap();
     cluster.verify().await;
+}
+
+#[tokio::test]
+async fn a_power_cut_at_any_step_of_a_compaction_loses_nothing_and_brings_nothing_back() {
+    let (mains, mut cluster) = Mains::start_cluster().await;
+    // It stores four columns, commits, stores three records, and later deletes the old files.
+    for changes in [2, 5, 7, 12] {
+        cluster.put_many(&format!("a{changes}-"), 8, KIB).await;
+        cluster.delete(&format!("a{changes}-3")).await;
+        compact_until(&cluster, changes).await;
+        mains.cut(&mut cluster);
+        restart_and_find_nothing_lost(&mut cluster).await;
+        cluster.verify().await;
+        cluster.compact().await;
+    }
+    cluster.wait_for_no_garbage().await;
+    cluster.verify_whole(NOBODY).await;
 }

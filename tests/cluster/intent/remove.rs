@@ -93,6 +93,10 @@ impl Objects for Scripted {
         Ok(Response::new(wire::ListResponse { objects, more: rest.next().is_some() }))
     }
 
+    async fn list_lost(&self, _: Request<wire::ListRequest>) -> Answer<wire::ListResponse> {
+        Err(Status::unimplemented(""))
+    }
+
     async fn delete(&self, request: Request<wire::DeleteRequest>) -> Answer<wire::DeleteResponse> {
         // A client that sends one delete at a time gets no answer.
         self.arrivals.send_modify(|count| *count += 1);

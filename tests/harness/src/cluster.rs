@@ -1,6 +1,6 @@
 //! A coordinator and its nodes, and a record of what has been stored on them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
@@ -245,6 +245,13 @@ impl Cluster {
         report
     }
 
+    /// Runs a compaction, which must succeed.
+    pub async fn compact(&self) -> Report {
+        let report = self.finish(self.client.start_compaction().await.unwrap()).await;
+        assert_eq!(report.state, JobState::Done, "{report:#?}");
+        report
+    }
+
     /// Asserts that the pool `default` holds exactly the remembered objects.
     pub async fn verify(&self) {
         use futures::StreamExt;
@@ -282,15 +289,23 @@ impl Cluster {
     pub async fn wait_for_no_garbage(&mut self) {
         let running = self.running();
         let tidy = async || {
-            let mut segments = 0;
+            let mut segments = BTreeSet::new();
             let status = self.status().await;
             for key in self.objects.keys() {
-                segments += self.client.stat(key).await.unwrap().segments.len() as u64;
+                segments.extend(
+                    self.client
+                        .stat(key)
+                        .await
+                        .unwrap()
+                        .segments
+                        .into_iter()
+                        .map(|segment| segment.id),
+                );
             }
             let exact = |node: &regrow_client::Node| {
                 self.nodes[&node.name].column_files().len() as u64 == node.columns
             };
-            (status.segments == segments
+            (status.segments == segments.len() as u64
                 && status.nodes.iter().filter(|node| running.contains(&node.name)).all(exact))
             .then_some(())
         };

@@ -7,7 +7,8 @@ use regrow_client::Client;
 
 use crate::{Cluster, Daemon, Etcd, own_host};
 
-/// What kind of cluster to start. Unless told otherwise, it repairs only on request.
+/// What kind of cluster to start. Unless told otherwise, it repairs and compacts only on request,
+/// and each small object gets a pack of its own, so that the number of files is known.
 #[derive(Clone)]
 pub struct Setup {
     pub(crate) binary: PathBuf,
@@ -37,6 +38,9 @@ impl Setup {
             etcd_members: 0,
             coordinators: 1,
         };
+        // As variables, which a release without these flags ignores.
+        let setup =
+            setup.variable("REGROW_COMPACT", "manual").variable("REGROW_BATCH_OBJECTS", "1");
         setup.flag("--code", code).flag("--repair", "manual").flag("--delete-grace", "1s")
     }
 
@@ -49,6 +53,12 @@ impl Setup {
     /// Repairs by itself, after `dead_after`.
     pub fn automatic(self, dead_after: &str) -> Self {
         self.flag("--repair", "auto").flag("--dead-after", dead_after)
+    }
+
+    /// Lets puts and deletes that arrive together share a pack, as they do by default.
+    pub fn batching(mut self) -> Self {
+        self.environment.retain(|(name, _)| name != "REGROW_BATCH_OBJECTS");
+        self
     }
 
     pub fn node_flag(mut self, name: &str, value: &str) -> Self {

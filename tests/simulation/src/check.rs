@@ -1,11 +1,12 @@
 //! The invariants of the stored data, judged on the true state of the catalog and the disks.
 
 use regrow_catalog::File;
-use regrow_catalog::rows::{Change, Record};
+use regrow_catalog::rows::Record;
 use regrow_types::SegmentId;
 
 use crate::disk::Disk;
-use crate::world::{World, at_once};
+use crate::history::Change;
+use crate::world::{World, at_once, key_name};
 
 /// What a recovery would read of a disk. One that returns old, or after its release, brings collected
 /// records that no tombstone has waited for. The goal requires that they go.
@@ -41,46 +42,55 @@ pub fn invariants(world: &World) {
         }
     }
 
+    for (id, pack) in at_once(catalog.packs(None)).into_iter().filter(|(_, pack)| pack.objects > 0)
+    {
+        let objects = at_once(catalog.objects_of(id));
+        let bytes: u64 = objects.iter().map(|(_, _, entry)| entry.bytes()).sum();
+        assert_eq!(
+            (pack.live_entries as usize, pack.live_bytes),
+            (objects.len(), bytes),
+            "{pack:?}"
+        );
+    }
+
     // Only the columns that the catalog knows are of use to a get, and any are to a recovery.
-    let is_readable = |record: &Record, placed_only: bool| {
-        let Change::Manifest(manifest) = &record.change else { return true };
-        (0..manifest.segment_count()).map(|position| SegmentId::new(record.id, position)).all(
-            |id| {
-                let segment = segments.iter().find(|segment| segment.id == id);
-                let mut found = 0u32;
-                for file in disks.values().flat_map(|disk| &disk.files) {
-                    if let File::Column(column) = file
-                        && column.segment == id
-                        && (!placed_only
-                            || segment
-                                .is_some_and(|row| row.column_id(column.index.into()) == *column))
-                    {
-                        found |= 1 << column.index;
-                    }
+    let is_readable = |change: &Change, placed_only: bool| {
+        (0..change.segments).map(|position| SegmentId::new(change.owner, position)).all(|id| {
+            let segment = segments.iter().find(|segment| segment.id == id);
+            let mut found = 0u32;
+            for file in disks.values().flat_map(|disk| &disk.files) {
+                if let File::Column(column) = file
+                    && column.segment == id
+                    && (!placed_only
+                        || segment.is_some_and(|row| row.column_id(column.index.into()) == *column))
+                {
+                    found |= 1 << column.index;
                 }
-                found.count_ones() as usize >= world.data_columns
-            },
-        )
+            }
+            found.count_ones() as usize >= world.data_columns
+        })
     };
-    let records: Vec<_> = disks.values().flat_map(|disk| records(world, disk)).collect();
+    let mut records: Vec<_> = disks.values().flat_map(|disk| records(world, disk)).collect();
+    records.sort_by_key(|record| record.id);
+    records.dedup_by_key(|record| record.id);
     for (key, history) in world.history.lock().keys.iter().enumerate() {
-        let subject = world.subject(key);
         let last = history.committed.last();
-        if let Some(current) = world.current_record(key) {
+        if let Some(current) = world.current(key) {
             assert!(is_readable(&current, true), "{current:?} cannot be read");
             let latest = history.committed.iter().max_by_key(|record| record.revision);
             let onward = latest.is_none_or(|latest| latest.revision <= current.revision);
             assert!(onward, "{current:?} has come back after {latest:?}");
         } else {
-            let deleted = last.is_none_or(|last| last.change == Change::Tombstone);
+            let deleted = last.is_none_or(Change::is_delete);
             assert!(deleted, "{last:?} has vanished");
         }
 
-        let found = records.iter().copied().filter(|record| record.subject == subject);
-        let newest = found.max_by_key(|record| record.revision);
+        let found = records.iter().filter_map(|record| Change::of(record, &key_name(key)));
+        // Of two places of one version, a recovery takes one that can be read.
+        let newest = found.max_by_key(|change| (change.revision, is_readable(change, false)));
         let acknowledged = history.acknowledged;
-        let right = match newest.filter(|record| record.change != Change::Tombstone) {
-            Some(manifest) => manifest.revision >= acknowledged && is_readable(manifest, false),
+        let right = match newest.filter(|change| !change.is_delete()) {
+            Some(put) => put.revision >= acknowledged && is_readable(&put, false),
             None => history.deleted() >= acknowledged,
         };
         assert!(right, "a recovery would find {newest:?}, though {acknowledged} was acknowledged");

@@ -5,13 +5,13 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
-use regrow_catalog::rows::{Change, Record};
+use regrow_catalog::rows::Record;
 use regrow_cluster::{Error, Result};
 use regrow_objects::{Get, Objects, Piece, Put};
 use regrow_segment::Codecs;
 use regrow_types::{PoolName, RecordId};
 
-use crate::history::KEYS;
+use crate::history::{Change, KEYS};
 use crate::world::{World, key_name};
 
 pub struct Client {
@@ -52,7 +52,7 @@ impl Client {
         self.world.history.lock().keys[key].committed.len()
     }
 
-    fn changes_from(&self, key: usize, first: usize) -> Vec<Record> {
+    fn changes_from(&self, key: usize, first: usize) -> Vec<Change> {
         self.world.history.lock().keys[key].committed[first..].to_vec()
     }
 
@@ -77,8 +77,8 @@ impl Client {
         let first = self.changes(key);
         let receipt = self.objects.clone().put(request, stream::iter(body).map(Ok).boxed()).await?;
         let changes = self.changes_from(key, first);
-        let record = changes.iter().find(|record| record.id == receipt.object.version);
-        self.acknowledge("put acknowledged", key, record.expect("the put was committed"));
+        let change = changes.iter().find(|change| change.version == Some(receipt.object.version));
+        self.acknowledge("put acknowledged", key, change.expect("the put was committed"));
         Ok(())
     }
 
@@ -87,22 +87,24 @@ impl Client {
         self.objects.clone().delete(PoolName::default(), key_name(key)).await?;
         // Its own tombstone is this one, or a later one.
         let changes = self.changes_from(key, first);
-        let record = changes.iter().find(|record| record.change == Change::Tombstone);
-        self.acknowledge("delete acknowledged", key, record.expect("the delete was committed"));
+        let change = changes.iter().find(|change| change.is_delete());
+        self.acknowledge("delete acknowledged", key, change.expect("the delete was committed"));
         Ok(())
     }
 
-    /// The client has been told that `record` is safe.
-    fn acknowledge(&self, event: &'static str, key: usize, record: &Record) {
+    /// The client has been told that `change` is safe.
+    fn acknowledge(&self, event: &'static str, key: usize, change: &Change) {
         let world = &self.world;
-        world.note(event, (key, record.id, record.revision));
-        let covers =
-            |other: &Record| other.subject == record.subject && other.revision >= record.revision;
+        world.note(event, (key, change));
+        let covers = |record: &Record| {
+            Change::of(record, &key_name(key))
+                .is_some_and(|other| other.revision >= change.revision)
+        };
         let copies =
             world.disks.read().values().filter(|disk| disk.bodies.values().any(covers)).count();
-        assert!(copies > world.parity_columns, "{record:?} is acknowledged after {copies} copies");
+        assert!(copies > world.parity_columns, "{change:?} is acknowledged after {copies} copies");
         let acknowledged = &mut world.history.lock().keys[key].acknowledged;
-        *acknowledged = record.revision.max(*acknowledged);
+        *acknowledged = change.revision.max(*acknowledged);
     }
 
     /// Returns the version that it has read, which must have been current during the request.
@@ -119,15 +121,14 @@ impl Client {
         let candidates = self.changes_from(key, before.saturating_sub(1));
         let mut download = match outcome {
             Err(Error::NoSuchObject { .. }) => {
-                let was_absent = before == 0
-                    || candidates.iter().any(|record| record.change == Change::Tombstone);
+                let was_absent = before == 0 || candidates.iter().any(Change::is_delete);
                 assert!(was_absent, "key {key} is not found, though it has {candidates:?}");
                 return Ok(None);
             }
             outcome => outcome?,
         };
         let object = download.object;
-        let was_current = candidates.iter().any(|record| record.id == object.version);
+        let was_current = candidates.iter().any(|change| change.version == Some(object.version));
         assert!(was_current, "{object:?} is read in place of one of {candidates:?}");
 
         let whole = contents(object.attributes["seed"].parse().unwrap(), object.summary.size);

@@ -184,7 +184,7 @@ impl Disk {
             session: self.identity().session,
             url: self.row.url.parse().unwrap(),
             zone: self.row.zone.clone(),
-            level: Level::OWN,
+            level: Level(self.row.level),
             seen: self.seen,
             space: Space { free_bytes: 1 << 40, capacity_bytes: 1 << 40, ..Space::default() },
             findings: self.findings,
@@ -253,7 +253,7 @@ impl Disk {
     pub fn read_record(&mut self, id: RecordId) -> Answer<Vec<u8>> {
         self.read(File::Record(id))?;
         let mark = self.set_aside.contains(&id).then_some(SET_ASIDE);
-        Ok(mark.into_iter().chain(rows::encode(&self.bodies[&id])).collect())
+        Ok(mark.into_iter().chain(self.bodies[&id].encode()).collect())
     }
 
     /// Returns how many files are found damaged.

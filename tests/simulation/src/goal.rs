@@ -38,12 +38,20 @@ pub fn converged(world: &World) -> Result<(), String> {
     let disks = world.disks.read();
     let ensure = |holds: bool, what: &str| holds.then_some(()).ok_or_else(|| what.to_owned());
     ensure(at_once(catalog.uploads()).is_empty(), "an upload")?;
-    ensure(at_once(catalog.retired(None)).is_empty(), "a retired version")?;
+    if let Some((id, retired)) = at_once(catalog.retired(None)).first() {
+        return Err(format!("{id} is still there: {retired:?}, {:?}", at_once(catalog.pack(*id))));
+    }
     ensure(is_whole(world), "a missing column or copy, or a move")?;
     ensure(at_once(catalog.tombstones(None)).is_empty(), "a tombstone")?;
 
     let mut live = BTreeSet::from([world.pool.record]);
-    live.extend((0..KEYS).filter_map(|key| world.current_record(key)).map(|record| record.id));
+    for current in (0..KEYS).filter_map(|key| world.current(key)) {
+        live.extend(
+            at_once(catalog.pack(current.owner)).map_or(vec![current.record], |pack| pack.records),
+        );
+    }
+    let packs = at_once(catalog.packs(None));
+    ensure(packs.iter().all(|(_, pack)| live.contains(&pack.records[0])), "a pack of no object")?;
     let mut wanted = BTreeSet::new();
     for &id in &live {
         let holders = at_once(catalog.record(id)).unwrap().row.holders;
@@ -97,11 +105,14 @@ pub fn remove_lost_objects(world: &World) {
     let mut lost = at_once(world.catalog().segments(None));
     lost.retain(is_lost);
     for key in 0..KEYS {
-        if let Some(current) = world.current_record(key)
-            && lost.iter().any(|segment| segment.id.version() == current.id)
+        if let Some(current) = world.current(key)
+            && current.segments > 0
+            && lost.iter().any(|segment| segment.id.version() == current.owner)
         {
             let id = RecordId(world.time.id());
-            let tombstone = Record { id, revision: 0, change: Change::Tombstone, ..current };
+            let copies = world.parity_columns as u8 + 1;
+            let subject = world.subject(key);
+            let tombstone = Record { id, revision: 0, copies, subject, change: Change::Tombstone };
             let commit = Commit { record: tombstone, holders: Vec::new() };
             at_once(world.catalog().delete_object(&commit));
             world.note_commit();

@@ -98,6 +98,7 @@ impl Drop for Host {
             for ((figure, ..), sum) in FIGURES.into_iter().zip(sums.figures) {
                 match figure {
                     "columns_rebuilt" => self.process.world.count("column rebuilt", sum),
+                    "compacted_objects" => self.process.world.count("object compacted", sum),
                     "columns_moved" => self.process.world.count("column moved", sum),
                     _ => {}
                 }
@@ -121,6 +122,8 @@ impl Process {
         let time = self.world.time.clone();
         let settings = Settings {
             automatic_repair: true,
+            automatic_compaction: true,
+            batch_objects: 256,
             rebuild_on_target: time.below(2) == 0,
             delete_grace: ms(500),
             // So that a segment is one stripe of the smallest size.

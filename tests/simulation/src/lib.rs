@@ -54,6 +54,7 @@ fn the_invariants_hold_at_every_step_and_the_cluster_converges() {
         "delete acknowledged",
         "get checked",
         "column rebuilt",
+        "object compacted",
         "term begun",
         "spare copy deleted",
         "more than r disks away",

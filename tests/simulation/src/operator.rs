@@ -25,7 +25,7 @@ async fn request(world: &World, parts: &Parts) -> Result<()> {
     let disk = time.pick(&world.mounted());
     let node = world.disk(disk).row.name.clone();
     let decode = time.below(2) == 0;
-    let task = match time.below(12) {
+    let task = match time.below(14) {
         0 => {
             let report = maintenance.recover(false).await?;
             world.note("recovery of a sound catalog", report);
@@ -34,6 +34,7 @@ async fn request(world: &World, parts: &Parts) -> Result<()> {
         1 => return cancel_a_job(world, parts).await,
         2 => Task::Scrub,
         3 | 4 => Task::Rebalance,
+        7 | 8 => return maintenance.compact().await.map(drop),
         5 => Task::Repair { node: None, pool: None, decode },
         6 => Task::Repair { node: Some(node), pool: None, decode },
         _ => {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use regrow_catalog::rows::{Change, Task};
+use regrow_catalog::rows::Task;
 use regrow_coordinator::Parts;
 use regrow_maintenance::RecoveryReport;
 use regrow_types::RecordId;
@@ -50,9 +50,12 @@ fn suffer(schedule: &mut Schedule) {
         if time.below(4) == 0 {
             schedule.send(host, |parts| operator::make_a_request(world.clone(), parts));
         } else {
-            schedule.send(host, |parts| {
-                Client { world: world.clone(), objects: parts.objects.clone() }.make_a_request()
-            });
+            // Some arrive together, and so share a pack.
+            for _ in 0..time.pick(&[1, 1, 1, 5]) {
+                schedule.send(host, |parts| {
+                    Client { world: world.clone(), objects: parts.objects.clone() }.make_a_request()
+                });
+            }
         }
         if time.now() >= next_fault {
             faults.inflict(schedule);
@@ -85,17 +88,17 @@ fn heal(schedule: &mut Schedule) {
         }
         if healing.as_secs().is_multiple_of(SCRUB_INTERVAL.as_secs()) {
             at_once(world.catalog().queue_job(&Task::Scrub, false, 0));
+            // As the weekly sweep would, which the last tombstones wait for.
+            if at_once(world.catalog().cluster()).is_some_and(|cluster| cluster.has_packs) {
+                at_once(world.catalog().queue_job(&Task::Compact { thorough: true }, true, 0));
+            }
         }
     }
     assert_eq!(read_all(schedule), live_versions(&world), "a converged cluster cannot be read");
 }
 
 fn live_versions(world: &World) -> [Option<RecordId>; KEYS] {
-    std::array::from_fn(|key| {
-        let manifest =
-            world.current_record(key).filter(|record| record.change != Change::Tombstone);
-        manifest.map(|record| record.id)
-    })
+    std::array::from_fn(|key| world.current(key)?.version)
 }
 
 /// Reads every key. It tries again while nodes are away, or a coordinator has yet to hear of them.

@@ -11,11 +11,12 @@ use regrow_catalog::rows::{self, Change, Duty, Pool, Record, Subject};
 use regrow_catalog::store::MemoryStore;
 use regrow_catalog::{Catalog, Result, Revision};
 use regrow_codec::Code;
+use regrow_segment::Level;
 use regrow_types::{ClusterId, DiskId, ObjectKey, PoolId, PoolName, RecordId};
 
 use crate::disk::Disk;
 use crate::flaw::Flaw;
-use crate::history::{History, KEYS};
+use crate::history::{self, History, KEYS};
 use crate::time::Time;
 
 static CODES: LazyLock<[Code; 3]> =
@@ -29,6 +30,8 @@ pub struct World {
     pub parity_columns: usize,
     pub pool: Pool,
     pub flaw: Option<Flaw>,
+    /// That of all nodes. Below that of packs, only format 1 is written.
+    pub level: Level,
     pub disks: RwLock<BTreeMap<DiskId, Disk>>,
     pub history: Mutex<History>,
     /// When the catalog came to each of some of its revisions.
@@ -69,6 +72,7 @@ impl World {
         let code = &CODES[time.below(CODES.len() as u64) as usize];
         let store = found(&time, code.to_bytes(), code.r());
         let world = Self {
+            level: if time.below(5) == 0 { Level::SLICES } else { Level::OWN },
             time,
             data_columns: code.k(),
             parity_columns: code.r(),
@@ -108,15 +112,16 @@ impl World {
         Subject::Object(self.pool.id, key_name(key))
     }
 
-    pub fn current_record(&self, key: usize) -> Option<Record> {
-        at_once(self.catalog().current_record(&self.subject(key))).map(|entry| entry.record)
+    pub fn current(&self, key: usize) -> Option<history::Change> {
+        let entry = at_once(self.catalog().current_record(&self.subject(key)))?;
+        Some(history::Change::of(&entry.record, &key_name(key)).expect("a key's record lists it"))
     }
 
     /// Adds what the catalog now says of each key to the history.
     pub fn note_commit(&self) {
         for key in 0..KEYS {
-            if let Some(record) = self.current_record(key) {
-                self.history.lock().keys[key].observe(record);
+            if let Some(change) = self.current(key) {
+                self.history.lock().keys[key].observe(change);
             }
         }
     }
@@ -130,6 +135,7 @@ impl World {
             dead: false,
             replaced: false,
             duty: Duty::Active,
+            level: self.level.0,
         };
         let is_ordered = self.flaw != Some(Flaw::UnorderedRecords);
         self.disks.write().insert(row.disk, Disk::new(row.clone(), self.time.clone(), is_ordered));

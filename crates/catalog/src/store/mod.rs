@@ -82,6 +82,10 @@ impl Transaction {
         self.writes.insert(key.into(), Some(rows::encode(row)));
     }
 
+    pub(crate) fn put_as(&mut self, format: u8, key: impl Into<Vec<u8>>, row: &impl Serialize) {
+        self.writes.insert(key.into(), Some(rows::encode_as(format, row)));
+    }
+
     pub(crate) fn delete(&mut self, key: impl Into<Vec<u8>>) {
         self.writes.insert(key.into(), None);
     }
@@ -101,7 +105,12 @@ impl Transaction {
     }
 
     pub(crate) fn fits(&self) -> bool {
-        self.guards.len().max(self.writes.len()) <= TRANSACTION_OPERATIONS
+        self.has_room_for(0)
+    }
+
+    /// Whether it could take this many more guards, and as many more writes.
+    pub(crate) fn has_room_for(&self, operations: usize) -> bool {
+        self.guards.len().max(self.writes.len()) + operations <= TRANSACTION_OPERATIONS
     }
 
     fn check_size(&self) -> Result<()> {

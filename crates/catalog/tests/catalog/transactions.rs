@@ -81,7 +81,7 @@ impl Fixture {
         for (id, retired) in self.catalog.retired(None).await.unwrap() {
             self.catalog.collect(id, &retired.row).await.unwrap();
         }
-        self.catalog.collect_tombstone(&self.subject).await.unwrap();
+        self.catalog.collect_tombstones(std::slice::from_ref(&self.subject)).await.unwrap();
         self.catalog.current_record(&self.subject).await.unwrap().is_some()
     }
 

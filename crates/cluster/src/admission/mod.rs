@@ -117,8 +117,9 @@ impl Application<'_> {
             catalog.set_duty(heartbeat.disk, &[Duty::Forgotten], Duty::Draining).await?;
         }
         let row = heartbeat.row();
-        let is_unchanged =
-            known.is_some_and(|old| old.url == row.url && old.zone == row.zone && old.is_current());
+        let is_unchanged = known.is_some_and(|old| {
+            old.url == row.url && old.zone == row.zone && old.level == row.level && old.is_current()
+        });
         if !is_unchanged {
             catalog.admit_node(&row).await?;
             cluster.refresh().await?;

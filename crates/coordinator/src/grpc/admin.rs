@@ -86,6 +86,14 @@ impl Admin for AdminService {
         answer(self.start(Task::Rebalance).await)
     }
 
+    async fn start_compaction(
+        &self,
+        _: Request<wire::StartCompactionRequest>,
+    ) -> Answer<wire::Report> {
+        let id = self.maintenance.compact().await.map_err(to_status)?;
+        answer(status::jobs::read(&self.cluster, id).await)
+    }
+
     async fn get_repair(&self, request: Request<wire::GetRepairRequest>) -> Answer<wire::Report> {
         answer(status::jobs::read(&self.cluster, request.get_ref().id).await)
     }

@@ -27,7 +27,10 @@ pub const SERVICES: [&str; 3] =
     [objects_server::SERVICE_NAME, admin_server::SERVICE_NAME, membership_server::SERVICE_NAME];
 
 pub fn routes(parts: &Arc<Parts>, reporter: Arc<Reporter>) -> Routes {
-    let objects = ObjectsServer::new(objects::ObjectsService(parts.objects.clone()));
+    let objects = ObjectsServer::new(objects::ObjectsService {
+        objects: parts.objects.clone(),
+        cluster: parts.cluster.clone(),
+    });
     let admin = AdminServer::new(admin::AdminService::new(parts, reporter));
     let membership = MembershipServer::new(membership::MembershipService(parts.clone()));
     Routes::new(objects.max_decoding_message_size(limits::MESSAGE_BYTES))

@@ -6,7 +6,9 @@ use std::sync::Arc;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 use regrow_catalog::rows::Summary;
-use regrow_objects::{Get, Object, Objects, SegmentStatus};
+use regrow_cluster::Cluster;
+use regrow_maintenance::survey;
+use regrow_objects::{Get, Object, Objects, Page, Query, SegmentStatus};
 use regrow_proto::get_response::Part;
 use regrow_proto::{self as wire, objects_server, stat_response};
 use tonic::{Request, Status, Streaming};
@@ -15,7 +17,10 @@ use super::answer::{Answer, answer, pool_name};
 use super::put;
 use super::status_codes::to_status;
 
-pub struct ObjectsService(pub Arc<Objects>);
+pub struct ObjectsService {
+    pub objects: Arc<Objects>,
+    pub cluster: Arc<Cluster>,
+}
 
 #[tonic::async_trait]
 impl objects_server::Objects for ObjectsService {
@@ -27,7 +32,7 @@ impl objects_server::Objects for ObjectsService {
     ) -> Answer<wire::PutResponse> {
         let put = async {
             let (request, body) = put::receive(request.into_inner()).await?;
-            let receipt = self.0.clone().put(request, body).await?;
+            let receipt = self.objects.clone().put(request, body).await?;
             Ok(wire::PutResponse {
                 object: Some(object(receipt.object)),
                 columns_missing: receipt.columns_missing,
@@ -42,7 +47,7 @@ impl objects_server::Objects for ObjectsService {
             let avoid_node = Some(avoid_node).filter(|name| !name.is_empty());
             let request =
                 Get { key: key.parse()?, pool: pool_name(&pool)?, offset, length, avoid_node };
-            let download = self.0.clone().get(request).await?;
+            let download = self.objects.clone().get(request).await?;
             let header = stream::iter([Ok(Part::Object(object(download.object)))]);
             let parts = header.chain(download.data.map_ok(Part::Data).map_err(to_status));
             Ok(parts.map_ok(|part| wire::GetResponse { part: Some(part) }).boxed())
@@ -51,26 +56,25 @@ impl objects_server::Objects for ObjectsService {
     }
 
     async fn list(&self, request: Request<wire::ListRequest>) -> Answer<wire::ListResponse> {
-        let request = request.into_inner();
-        let limit = if request.limit == 0 { usize::MAX } else { request.limit as usize };
-        let after = Some(request.start_after.as_str()).filter(|after| !after.is_empty());
+        let list = async { self.objects.list(query(request.get_ref())?).await };
+        answer(list.await.map(page))
+    }
+
+    async fn list_lost(&self, request: Request<wire::ListRequest>) -> Answer<wire::ListResponse> {
         let list = async {
-            let page =
-                self.0.list(&pool_name(&request.pool)?, &request.prefix, after, limit).await?;
-            let objects = page
-                .objects
-                .into_iter()
-                .map(|(key, summary)| describe(key, summary, BTreeMap::new()));
-            Ok(wire::ListResponse { objects: objects.collect(), more: page.more })
+            self.cluster.ready().await?;
+            let lost = survey::lost_versions(&self.cluster).await?;
+            self.objects.list_within(&lost, query(request.get_ref())?).await
         };
-        answer(list.await)
+        answer(list.await.map(page))
     }
 
     async fn stat(&self, request: Request<wire::StatRequest>) -> Answer<wire::StatResponse> {
         let request = request.into_inner();
         let stat = async {
             let key = request.key.parse()?;
-            let stat = self.0.stat(&pool_name(&request.pool)?, key, request.first_segment).await?;
+            let stat =
+                self.objects.stat(&pool_name(&request.pool)?, key, request.first_segment).await?;
             Ok(wire::StatResponse {
                 version: stat.object.version.to_string(),
                 object: Some(object(stat.object)),
@@ -86,11 +90,26 @@ impl objects_server::Objects for ObjectsService {
         let request = request.into_inner();
         let delete = async {
             let key = request.key.parse()?;
-            self.0.clone().delete(pool_name(&request.pool)?, key).await?;
+            self.objects.clone().delete(pool_name(&request.pool)?, key).await?;
             Ok(wire::DeleteResponse {})
         };
         answer(delete.await)
     }
+}
+
+fn query(request: &wire::ListRequest) -> regrow_cluster::Result<Query<'_>> {
+    Ok(Query {
+        pool: pool_name(&request.pool)?,
+        prefix: &request.prefix,
+        after: Some(request.start_after.as_str()).filter(|after| !after.is_empty()),
+        limit: if request.limit == 0 { usize::MAX } else { request.limit as usize },
+    })
+}
+
+fn page(page: Page) -> wire::ListResponse {
+    let objects =
+        page.objects.into_iter().map(|(key, summary)| describe(key, summary, BTreeMap::new()));
+    wire::ListResponse { objects: objects.collect(), more: page.more }
 }
 
 fn object(object: Object) -> wire::Object {
@@ -112,6 +131,7 @@ fn segment(segment: &SegmentStatus) -> stat_response::Segment {
     stat_response::Segment {
         id: segment.id.to_string(),
         size: segment.data_bytes,
+        offset: segment.offset,
         columns: columns.collect(),
     }
 }

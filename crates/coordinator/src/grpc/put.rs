@@ -1,5 +1,7 @@
 //! Reads the messages of a put: a header, data and a trailer.
 
+use std::sync::Arc;
+
 use futures::{StreamExt, stream};
 use regrow_cluster::{Error, Result};
 use regrow_objects::{Body, IDLE_TIMEOUT, Piece, Put};
@@ -46,7 +48,7 @@ async fn next_part(messages: &mut Streaming<PutRequest>) -> Result<Part> {
         Err(status) if status.code() == Code::OutOfRange => return Err(too_large()),
         Err(status) => status,
     };
-    Err(Error::Client(Box::new(status)))
+    Err(Error::Client(Arc::new(status)))
 }
 
 fn invalid(message: &str) -> Error {

@@ -31,9 +31,9 @@ pub fn to_status(error: Error) -> Status {
         Error::Corrupt(_) => Status::data_loss(message),
         Error::Panicked(_) => Status::internal(message),
         Error::Stalled => Status::deadline_exceeded(message),
-        Error::Client(cause) => match cause.downcast::<Status>() {
-            Ok(status) => *status,
-            Err(_) => Status::cancelled(message),
+        Error::Client(cause) => match cause.downcast_ref::<Status>() {
+            Some(status) => status.clone(),
+            None => Status::cancelled(message),
         },
     }
 }

@@ -8,15 +8,17 @@ use futures::future::BoxFuture;
 use regrow_cluster::disk::Intent;
 use regrow_cluster::{Cluster, Node, Result, View, some_of};
 use regrow_codec::CodeSpec;
+use regrow_maintenance::Forecast;
 use regrow_maintenance::survey::{Obstacle, Summary, Survey};
 use regrow_proto::{self as wire, Health, NodeState};
 
 use super::order::natural_order;
-use super::warnings::warnings;
+use super::warnings::{about_packs, warnings};
 
 pub struct Reporter {
     pub cluster: Arc<Cluster>,
     pub survey: Arc<Survey>,
+    pub forecast: Arc<Forecast>,
     pub automatic_repair: bool,
     /// The coordinator's own directory.
     pub data: PathBuf,
@@ -84,6 +86,9 @@ async fn status(reporter: &Reporter) -> Result<wire::ClusterStatus> {
     status.waiting = waiting(cluster, &summary, reporter.automatic_repair).await?;
     status.warnings =
         warnings(cluster, &view, &status.nodes, &reporter.data, reporter.code).await?;
+    let outlook = reporter.forecast.clone().outlook().await?;
+    status.reclaimable_bytes = outlook.reclaimable_bytes;
+    status.warnings.extend(about_packs(cluster, outlook).await?);
     Ok(status)
 }
 

@@ -41,6 +41,7 @@ fn report(job: Job, details: JobDetails, steering: Steering) -> wire::Report {
         Task::Scrub => (JobKind::Scrub, None, false),
         Task::Drain(node) => (JobKind::Drain, Some(node), false),
         Task::Rebalance => (JobKind::Rebalance, None, false),
+        Task::Compact { .. } => (JobKind::Compact, None, false),
     };
     let state = match job.state {
         JobState::Queued => wire::JobState::Queued,
@@ -88,6 +89,9 @@ fn report(job: Job, details: JobDetails, steering: Steering) -> wire::Report {
         columns_moved: tally.columns_moved,
         moved_bytes: tally.moved_bytes,
         scrubbed_bytes: job.scrubbed_bytes,
+        compacted_objects: job.compacted.objects,
+        compacted_bytes: job.compacted.bytes,
+        reclaimed_bytes: job.compacted.reclaimed_bytes,
         helpers,
         remaining_bytes: job.remaining_bytes,
         bytes_per_second: rate,

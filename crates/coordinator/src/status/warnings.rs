@@ -4,8 +4,9 @@ use std::collections::HashSet;
 use std::path::Path;
 
 use regrow_cluster::placement::zones_allow;
-use regrow_cluster::{Cluster, Node, Result, Roster, Space, View, some_of};
+use regrow_cluster::{Cluster, Node, Result, Roster, Space, View, format, some_of};
 use regrow_codec::CodeSpec;
+use regrow_maintenance::Outlook;
 use regrow_proto::NodeStatus;
 use regrow_types::PoolName;
 
@@ -126,6 +127,21 @@ async fn about_strays(cluster: &Cluster, view: &View, nodes: &[NodeStatus]) -> R
         warnings.push(format!(
             "these nodes have files that the catalog cannot explain: {}. See `regrow strays`",
             some_of(others, ", ")
+        ));
+    }
+    Ok(warnings)
+}
+
+pub async fn about_packs(cluster: &Cluster, outlook: Outlook) -> Result<Vec<String>> {
+    let mut warnings = Vec::new();
+    let laggards = format::laggards(cluster).await?;
+    if !laggards.is_empty() {
+        warnings.push(laggards.to_string());
+    }
+    if outlook.held_packs > 0 {
+        warnings.push(format!(
+            "{} packs are not compacted, since a recovery may have missed objects in them. Start every missing node and run `regrow recover`. If none will return, `regrow strays rm NODE --force` gives those objects up",
+            outlook.held_packs
         ));
     }
     Ok(warnings)

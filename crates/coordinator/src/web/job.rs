@@ -31,8 +31,12 @@ pub fn render(job: &Report) -> Markup {
     }
 }
 
+pub fn written_bytes(job: &Report) -> u64 {
+    job.rebuilt_bytes + job.moved_bytes + job.compacted_bytes
+}
+
 fn progress(job: &Report) -> Markup {
-    let written = job.rebuilt_bytes + job.moved_bytes;
+    let written = written_bytes(job);
     html! {
         @if is_finished(job) {
             p.ends { span { (work_done(job)) } span { "took " (duration(job.seconds)) } }
@@ -55,6 +59,11 @@ fn work_done(job: &Report) -> Markup {
     let mut parts = Vec::new();
     if job.kind() == JobKind::Scrub {
         parts.push(html! { (bytes(job.scrubbed_bytes)) " verified" });
+    }
+    if job.compacted_objects > 0 {
+        let objects = counted(job.compacted_objects, "object");
+        parts.push(html! { (bytes(job.compacted_bytes)) " packed in " (objects) });
+        parts.push(html! { (bytes(job.reclaimed_bytes)) " reclaimed" });
     }
     for (columns, size, verb) in [
         (job.columns_rebuilt, job.rebuilt_bytes, "rebuilt"),

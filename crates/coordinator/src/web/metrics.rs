@@ -77,6 +77,11 @@ fn cluster(metrics: &mut Metrics, status: &ClusterStatus) {
         ("segments", "Segments in all pools.", status.segments),
         ("degraded_segments", "Segments that lack a column.", status.degraded_segments),
         ("unavailable_segments", "Segments that cannot be read.", status.unavailable_segments),
+        (
+            "reclaimable_bytes",
+            "About what a compaction would free on the nodes.",
+            status.reclaimable_bytes,
+        ),
         ("warnings", "Warnings that `regrow status` shows.", status.warnings.len() as u64),
         ("jobs_paused", "1 while jobs are paused.", steering.paused.into()),
         (

@@ -133,6 +133,9 @@ fn health(status: &ClusterStatus) -> Markup {
                 (figure("Degraded segments", share(status.degraded_segments, status.segments)))
                 (figure("Nodes up", share(up as u64, members as u64)))
                 (figure("On disk", bytes(used_bytes)))
+                @if status.reclaimable_bytes > 0 {
+                    (figure("Reclaimable", bytes(status.reclaimable_bytes)))
+                }
             }
             (notes(&notices(status)))
         }
@@ -226,7 +229,7 @@ fn history(jobs: &[Report], choice: Choice) -> Markup {
                         td { (state(job.state().as_str_name())) }
                         td.wide { (time(job.created_unix_ms)) }
                         td.wide { (duration(job.seconds)) }
-                        td { (bytes(job.rebuilt_bytes + job.moved_bytes)) }
+                        td { (bytes(job::written_bytes(job))) }
                         td.wide { (bytes(job.helper_payload_bytes)) }
                     }
                 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use futures::{StreamExt, TryStreamExt};
-use regrow_catalog::rows::{self, Change, Duty, Record, Stray, Subject};
+use regrow_catalog::rows::{self, Duty, Record, Stray};
 use regrow_catalog::{Catalog, File, Revision};
 use regrow_cluster::Result;
 use regrow_cluster::listing::{self, Cursor, Listing, paged};
@@ -40,6 +40,13 @@ pub async fn take(catalog: &Catalog, disks: Disks<'_>, disk: DiskId) -> Result<u
         catalog.set_duty(disk, &[Duty::Released], Duty::Active).await?;
     }
     Ok(losses)
+}
+
+fn stray_of(record: Record) -> Stray {
+    let Some(pool) = record.pool().filter(|_| record.is_sound()) else { return Stray::default() };
+    let objects = record.into_entries().into_iter().filter(|entry| entry.object.is_some());
+    let mut keys = objects.map(|entry| entry.key);
+    Stray { object: keys.next().map(|key| (pool, key)), other_keys: keys.collect() }
 }
 
 impl Inventory<'_> {
@@ -153,15 +160,9 @@ impl Inventory<'_> {
             Finding::Bad | Finding::Unknown => Vec::new(),
         };
         let (is_set_aside, record) = split_record(&body);
-        let object = match rows::decode(record) {
-            Ok(Record {
-                subject: Subject::Object(pool, key), change: Change::Manifest(_), ..
-            }) => Some((pool, key)),
-            _ => None,
-        };
+        let stray = rows::decode(record).map(stray_of).unwrap_or_default();
         let revision = self.catalog.revision().await?;
-        let is_stray =
-            self.catalog.add_stray(File::Record(id), self.disk, &Stray { object }).await?;
+        let is_stray = self.catalog.add_stray(File::Record(id), self.disk, &stray).await?;
         let is_plain = !body.is_empty() && !is_set_aside;
         if is_stray && is_plain && !unread {
             let marked = [&[SET_ASIDE], &body[..]].concat();

@@ -7,7 +7,7 @@ use futures::future::ready;
 use futures::{StreamExt, TryStreamExt, stream};
 use regrow_catalog::Revision;
 use regrow_catalog::rows::Duty;
-use regrow_cluster::listing::{self, paged};
+use regrow_cluster::listing;
 use regrow_cluster::{Ages, Result};
 use regrow_objects::Pins;
 use tokio::time::Instant;
@@ -28,8 +28,7 @@ pub async fn collect(leader: Leader, trash: Arc<Trash>, pins: Pins, delete_grace
         let round = async {
             let ripe = ages.ripe(leader.catalog.revision().await?, started.elapsed());
             collect_versions(&leader, &pins, ripe).await?;
-            empty_trash(&leader, &trash, &mut passes).await?;
-            collect_tombstones(&leader).await
+            empty_trash(&leader, &trash, &mut passes).await
         };
         rounds.rest(round.await).await;
     }
@@ -95,17 +94,4 @@ async fn empty_trash(
         });
     }
     Ok(())
-}
-
-async fn collect_tombstones(leader: &Leader) -> Result<()> {
-    let catalog = &leader.catalog;
-    let tombstones = paged(
-        |after: Option<_>| async move { catalog.tombstones(after.as_ref()).await },
-        Clone::clone,
-    );
-    tombstones
-        .try_for_each_concurrent(AT_ONCE, |subject| async move {
-            Ok(catalog.collect_tombstone(&subject).await?)
-        })
-        .await
 }

@@ -4,8 +4,10 @@
 mod collector;
 mod gate;
 mod rules;
+mod tombstones;
 mod trash;
 
 pub use collector::collect;
 pub use gate::Gate;
+pub use tombstones::collect_tombstones;
 pub use trash::Trash;

@@ -75,6 +75,8 @@ pub async fn find(
         Task::Scrub => repairs(leader, view, written_off, None, false).await,
         Task::Drain(name) => drain(leader, view, name).await,
         Task::Rebalance => rebalance(leader, view).await,
+        // It moves objects, and no columns.
+        Task::Compact { .. } => Ok(Vec::new()),
         Task::Drill { node, decode, revision, .. } => {
             drill(leader, view, node, *decode, *revision).await
         }

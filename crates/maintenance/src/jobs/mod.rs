@@ -1,5 +1,5 @@
-//! Jobs: repairs, scrubs, drains and rebalances. The scheduler starts them, a runner finds each
-//! one's backlog and keeps its report, and workers move or rebuild one segment at a time.
+//! Jobs: repairs, scrubs, drains, rebalances and compactions. The scheduler starts them, a runner
+//! finds each one's backlog and keeps its report, and workers move or rebuild one segment at a time.
 
 mod backlog;
 mod balance;

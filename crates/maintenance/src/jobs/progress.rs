@@ -15,7 +15,7 @@ use tokio::time::Instant;
 use super::totals::Totals;
 
 const PROBLEMS: usize = 20;
-const LOST_OBJECTS: usize = 100;
+
 const RATE_WINDOW: Duration = Duration::from_secs(3);
 /// With more helpers than this, their figures are saved once a second and not with every commit.
 const FEW_HELPERS: usize = 64;
@@ -88,14 +88,8 @@ impl Progress {
         problems.truncate(PROBLEMS);
     }
 
-    /// Returns whether there is room for more names.
-    pub fn name_lost(&self, pool: PoolName, key: ObjectKey) -> bool {
-        let names = &mut self.state.lock().details.lost_objects;
-        let name = (pool, key);
-        if names.len() < LOST_OBJECTS && !names.contains(&name) {
-            names.push(name);
-        }
-        names.len() < LOST_OBJECTS
+    pub fn name_lost(&self, names: Vec<(PoolName, ObjectKey)>) {
+        self.state.lock().details.lost_objects = names;
     }
 
     /// Saves the report, and commits `moves` with it. It waits out a catalog that is away, since

@@ -8,6 +8,7 @@ use regrow_segment::Network;
 use super::limits::{Repairs, SegmentLocks, Slots};
 use super::throttle::Throttle;
 use super::totals::Totals;
+use crate::compaction::Forecast;
 use crate::garbage::Trash;
 use crate::leader::Leader;
 use crate::survey::Survey;
@@ -15,6 +16,8 @@ use crate::survey::Survey;
 #[derive(Debug, Clone, Copy)]
 pub struct Settings {
     pub automatic_repair: bool,
+    pub automatic_compaction: bool,
+    pub segment_bytes: u64,
     pub rebuild_on_target: bool,
     /// How long the columns of a deleted or overwritten version stay.
     pub delete_grace: Duration,
@@ -25,6 +28,7 @@ pub struct Resources {
     pub network: Arc<dyn Network>,
     pub trash: Arc<Trash>,
     pub survey: Arc<Survey>,
+    pub forecast: Arc<Forecast>,
     pub totals: Arc<Totals>,
     pub settings: Settings,
     pub throttle: Throttle,

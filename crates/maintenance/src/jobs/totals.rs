@@ -7,7 +7,7 @@ use regrow_catalog::rows::{Job, JobState, Task, Traffic};
 use regrow_types::NodeName;
 
 /// The kinds of job, as `kind` names them.
-pub const KINDS: [&str; 5] = ["repair", "scrub", "drain", "rebalance", "drill"];
+pub const KINDS: [&str; 6] = ["repair", "scrub", "drain", "rebalance", "drill", "compact"];
 /// The ways in which a job ends.
 pub const ENDINGS: [(JobState, &str); 3] =
     [(JobState::Done, "done"), (JobState::Failed, "failed"), (JobState::Cancelled, "cancelled")];
@@ -15,7 +15,12 @@ pub const ENDINGS: [(JobState, &str); 3] =
 /// A figure of a report that only grows: its name there, its meaning, and where a job keeps it.
 type Figure = (&'static str, &'static str, fn(&Job) -> u64);
 
-pub const FIGURES: [Figure; 13] = [
+pub const FIGURES: [Figure; 16] = [
+    ("compacted_objects", "Objects written to new packs.", |job| job.compacted.objects),
+    ("compacted_bytes", "Their bytes.", |job| job.compacted.bytes),
+    ("reclaimed_bytes", "Deleted bytes left out of new packs, with their parity.", |job| {
+        job.compacted.reclaimed_bytes
+    }),
     ("rebuilt_bytes", "Column bytes restored.", |job| job.tally.rebuilt_bytes),
     ("moved_bytes", "Column bytes copied between nodes.", |job| job.tally.moved_bytes),
     ("scrubbed_bytes", "Bytes verified for scrub jobs.", |job| job.scrubbed_bytes),
@@ -41,6 +46,7 @@ pub fn kind(task: &Task) -> usize {
         Task::Drain(_) => 2,
         Task::Rebalance => 3,
         Task::Drill { .. } => 4,
+        Task::Compact { .. } => 5,
     }
 }
 

@@ -5,6 +5,7 @@
 //! be trusted is emptied, but not before the plan stands.
 
 mod afresh;
+mod claims;
 mod plan;
 mod report;
 mod restore;
@@ -51,6 +52,7 @@ impl Maintenance {
             scan = recovery.scan().await?;
             recovery.restore_missing(&scan, from_strays).await?
         };
+        self.forecast.invalidate();
         let damaged_files = scan.damaged_files;
         drop(scan);
 

@@ -3,40 +3,22 @@
 //! Each record that was found is restored, or is left as a stray. A version is restored with all of
 //! its segments, whether or not their columns were found, so that a lost object is listed as lost.
 
-use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use regrow_catalog::Rank;
-use regrow_catalog::rows::{Change, Placement, Pool, Record, RecordEntry, Segment, Subject};
+use regrow_catalog::rows::{Change, Record, RecordEntry, Segment, Subject};
 use regrow_cluster::Result;
 use regrow_segment::Codecs;
-use regrow_types::{DiskId, ObjectKey, PoolId, PoolName, RecordId, SegmentId};
+use regrow_types::{ObjectKey, PoolId, PoolName, RecordId, limits};
 
-use super::scan::{FoundColumn, FoundRecord, FoundSegment, Scan};
-
-/// What the catalog has already. It is empty if the catalog cannot be trusted.
-#[derive(Default)]
-pub struct Known {
-    /// Whether what the catalog lacks is thereby likely to have been deleted.
-    pub trusted: bool,
-    /// Those of the records found that the catalog has.
-    pub records: HashSet<RecordId>,
-    /// For the subjects of the others, the record that holds.
-    pub current: HashMap<Subject, Record>,
-    /// The versions of which too few columns can be read.
-    pub lost: HashSet<RecordId>,
-    pub pools: Vec<Pool>,
-    /// The versions that have a stray file.
-    pub strays: HashSet<RecordId>,
-    /// Strays that the catalog may lack only because it never heard of them.
-    pub credible: HashSet<RecordId>,
-    /// Whether a record counts though all its copies have been set aside.
-    pub from_strays: bool,
-}
+use super::claims::{Claim, Known, Name, Verdict, judge};
+use super::scan::{FoundRecord, FoundSegment, Scan, place};
 
 #[derive(Default)]
 pub struct Plan {
-    /// The records to restore. In each list the latest comes first.
+    /// They are restored first.
+    pub packs: Vec<PackPlan>,
+    /// The records of format 1 to restore. In each list the latest comes first.
     pub histories: Vec<Vec<(RecordId, Rank)>>,
     pub codes: BTreeMap<PoolId, Vec<u8>>,
     /// The pools whose objects were found, and whose name was not found or is another's now.
@@ -47,210 +29,133 @@ pub struct Plan {
     pub unlisted: Vec<(PoolId, ObjectKey)>,
 }
 
+pub struct PackPlan {
+    pub id: RecordId,
+    /// With a rank for each entry.
+    pub records: Vec<(RecordId, Vec<Rank>)>,
+    /// Whether bytes that no current entry has can be taken to be dead.
+    pub may_close: bool,
+}
+
 pub fn recovered_name(id: PoolId) -> PoolName {
     format!("recovered-{id}").parse().expect("an id is hexadecimal")
 }
 
-/// The records of one subject that the catalog lacks.
-struct History<'a> {
-    /// The one that is to hold, unless the catalog's own does.
-    winner: Option<&'a FoundRecord>,
-    /// Those that are outranked by a record that has replaced them for good.
-    outranked: Vec<&'a FoundRecord>,
-    /// Whether a manifest is left out only because too little of it was found.
-    is_in_doubt: bool,
-}
-
-impl History<'_> {
-    fn ranked(&self, latest: Rank) -> Vec<(RecordId, Rank)> {
-        let outranked = self.outranked.iter().map(|found| (found.record.id, Rank::Outranked));
-        self.winner.iter().map(|found| (found.record.id, latest)).chain(outranked).collect()
-    }
-}
-
-struct Planner<'a> {
-    scan: &'a Scan,
-    known: &'a Known,
-}
-
 pub fn plan(scan: &Scan, known: &Known) -> Plan {
-    let planner = Planner { scan, known };
-    let latest = Rank::Latest { partial: scan.is_partial() };
-    let mut subjects: BTreeMap<&Subject, Vec<&FoundRecord>> = BTreeMap::new();
-    for found in scan.records.values().filter(|found| !known.records.contains(&found.record.id)) {
-        subjects.entry(&found.record.subject).or_default().push(found);
-    }
-    let mut pool_histories = Vec::new();
-    let mut objects: BTreeMap<PoolId, Vec<(&ObjectKey, History)>> = BTreeMap::new();
-    for (subject, found) in subjects {
-        let history = planner.history(subject, found);
-        match subject {
-            Subject::Pool(_) => pool_histories.push(history),
-            Subject::Object(pool, key) => objects.entry(*pool).or_default().push((key, history)),
-        }
-    }
-
+    let claims = judge(scan, known);
     let mut plan = Plan { codes: scan.codes.clone(), ..Plan::default() };
     plan.note_pools(scan, known);
-    let named = named_pools(known, &pool_histories);
-    let known_pools = known.pools.iter().map(|pool| pool.id);
-    let displaced: BTreeSet<PoolId> = known_pools.filter(|id| !named.contains(id)).collect();
-    plan.nameless.extend(&displaced);
-
-    let mut left_out = HashSet::new();
-    for (pool, histories) in objects {
-        let is_manifest = |found: &&FoundRecord| matches!(found.record.change, Change::Manifest(_));
-        let mut live = histories
-            .iter()
-            .filter_map(|(key, history)| Some((*key, history.winner.filter(is_manifest)?)))
-            .peekable();
-        let needs_name =
-            live.peek().is_some() && !named.contains(&pool) && !displaced.contains(&pool);
-        // A pool of which nothing can be read may have been emptied and removed, so it is not made
-        // again. It may as well be waiting for its nodes, so its objects are reported.
-        let may_be_removed = needs_name
-            && plan.former_names.contains_key(&pool)
-            && !live.clone().any(|(_, found)| planner.is_readable(&found.record));
-        let doubtful = histories.iter().filter(|(_, history)| history.is_in_doubt);
-        plan.unlisted.extend(doubtful.map(|&(key, _)| (pool, key.clone())));
-        if may_be_removed {
-            left_out.insert(pool);
-        }
-        match plan.codes.get(&pool).filter(|_| !may_be_removed) {
-            Some(_) => {
-                if needs_name {
-                    plan.nameless.push(pool);
+    let left_out = plan.choose_pools(known, &claims);
+    let partial = scan.is_partial();
+    let is_wanted = |record: &Record| {
+        let is_left_out = record.pool().is_some_and(|pool| left_out.contains(&pool));
+        !is_left_out || record.only_deletes()
+    };
+    for rivals in claims.chunk_by(|a, b| a.name == b.name) {
+        let mut history = Vec::new();
+        for claim in rivals.iter().filter(|claim| claim.record.listing().is_none()) {
+            let names_a_pool = matches!(claim.name, Name::Pool(_));
+            match claim.verdict {
+                Verdict::Wins if names_a_pool || is_wanted(claim.record) => {
+                    history.insert(0, (claim.record.id, Rank::Latest { partial }));
                 }
-                plan.histories.extend(histories.iter().map(|(_, history)| history.ranked(latest)));
-            }
-            None => {
-                plan.unlisted.extend(live.map(|(key, _)| (pool, key.clone())));
-                let tombstones = histories
-                    .iter()
-                    .filter_map(|(_, history)| history.winner)
-                    .filter(|found| !is_manifest(found));
-                plan.histories.extend(tombstones.map(|found| vec![(found.record.id, latest)]));
+                Verdict::Replaced
+                    if is_wanted(claim.record) && !known.is_collected(claim.record) =>
+                {
+                    history.push((claim.record.id, Rank::Outranked));
+                }
+                _ => {}
             }
         }
+        if !history.is_empty() {
+            plan.histories.push(history);
+        }
     }
-    for mut history in pool_histories {
-        history
-            .outranked
-            .retain(|found| pool_of(found).is_none_or(|pool| !left_out.contains(&pool)));
-        plan.histories.push(history.ranked(latest));
-    }
+    let packs = found_packs(scan, known, &claims).into_iter();
+    let packs = packs.filter(|(_, listings)| listings.iter().all(|it| is_wanted(it.record)));
+    plan.packs.extend(packs.filter_map(|(id, listings)| plan_pack(id, listings, known, partial)));
     plan
 }
 
-fn pool_of(found: &FoundRecord) -> Option<PoolId> {
-    match found.record.change {
-        Change::Pool { id, .. } => Some(id),
-        _ => None,
-    }
+/// A record of a pack, and what has become of its entries.
+struct Listing<'a> {
+    record: &'a Record,
+    is_accepted: bool,
+    verdicts: Vec<Verdict>,
 }
 
-/// The pools that have a name once the winners of `pool_histories` are restored.
-fn named_pools(known: &Known, pool_histories: &[History]) -> HashSet<PoolId> {
+fn found_packs<'a>(
+    scan: &'a Scan,
+    known: &Known,
+    claims: &[Claim],
+) -> BTreeMap<RecordId, Vec<Listing<'a>>> {
+    let mut listings = BTreeMap::new();
+    for FoundRecord { record, .. } in scan.records.values() {
+        if let Some(listing) = record.listing().filter(|_| !known.records.contains(&record.id)) {
+            let verdicts = vec![Verdict::Unsettled; listing.entries.len()];
+            listings.insert(record.id, Listing { record, is_accepted: true, verdicts });
+        }
+    }
+    for claim in claims {
+        if let Some(listing) = listings.get_mut(&claim.record.id) {
+            listing.is_accepted = claim.is_accepted;
+            listing.verdicts[usize::from(claim.position)] = claim.verdict;
+        }
+    }
+    let mut packs = BTreeMap::<_, Vec<_>>::new();
+    for listing in listings.into_values() {
+        packs.entry(listing.record.owner()).or_default().push(listing);
+    }
+    packs
+}
+
+/// `None` leaves the pack's files as they are.
+fn plan_pack(
+    id: RecordId,
+    listings: Vec<Listing>,
+    known: &Known,
+    partial: bool,
+) -> Option<PackPlan> {
+    if listings.iter().all(|listing| known.is_collected(listing.record)) {
+        return None;
+    }
+    let verdicts = || listings.iter().flat_map(|listing| &listing.verdicts);
+    let has_winner = verdicts().any(|&verdict| verdict == Verdict::Wins);
+    let is_settled = verdicts().all(|verdict| matches!(verdict, Verdict::Wins | Verdict::Replaced));
+    let contents = || listings.iter().filter_map(|listing| listing.record.listing());
+    let covered_bytes: u64 = contents().map(|listing| listing.covered_bytes).sum();
+    let is_complete = contents().all(|listing| covered_bytes >= listing.segment_bytes.iter().sum());
+    // With all nodes there, a record that was not found was never acknowledged.
+    let may_close = is_settled && (is_complete || !partial);
+    if !has_winner && !may_close && !known.held.contains(&id) {
+        return None;
+    }
+    let rank = |&verdict| {
+        if verdict == Verdict::Wins { Rank::Latest { partial } } else { Rank::Outranked }
+    };
+    let is_replaced =
+        |listing: &Listing| listing.verdicts.iter().all(|&it| it == Verdict::Replaced);
+    let restored = listings.iter().filter(|listing| listing.is_accepted || is_replaced(listing));
+    let records =
+        restored.map(|listing| (listing.record.id, listing.verdicts.iter().map(rank).collect()));
+    Some(PackPlan { id, records: records.collect(), may_close })
+}
+
+/// The pools that have a name once the winners among `claims` are restored.
+fn named_pools(known: &Known, claims: &[Claim]) -> HashSet<PoolId> {
     let mut named: HashSet<PoolId> = known.pools.iter().map(|pool| pool.id).collect();
-    let winners = pool_histories.iter().filter_map(|history| history.winner);
+    let is_winner =
+        |claim: &&Claim| matches!(claim.name, Name::Pool(_)) && claim.verdict == Verdict::Wins;
+    let winners = claims.iter().filter(is_winner);
     for winner in winners.clone() {
         // A later record of the name takes it from the pool that the catalog has under it.
-        let current = known.current.get(&winner.record.subject);
-        if let Some(Change::Pool { id, .. }) = current.map(|current| &current.change) {
-            named.remove(id);
-        }
-    }
-    named.extend(winners.filter_map(pool_of));
-    named
-}
-
-impl<'a> Planner<'a> {
-    fn history(&self, subject: &Subject, mut found: Vec<&'a FoundRecord>) -> History<'a> {
-        found.sort_by_key(|found| Reverse(found.record.revision));
-        let current = self.known.current.get(subject);
-        let is_later = |found: &FoundRecord| {
-            current.is_none_or(|current| current.revision < found.record.revision)
-        };
-        let winner =
-            found.iter().copied().find(|found| is_later(found) && self.is_accepted(found, current));
-        // An older version must not take the place of one that is lost, and may be all there is.
-        let replacement = match (winner, current) {
-            (Some(winner), _) => Some(&winner.record).filter(|record| self.is_readable(record)),
-            (None, current) => current.filter(|record| !self.known.lost.contains(&record.id)),
-        };
-        let is_in_doubt = winner.is_none()
-            && found.first().is_some_and(|latest| is_later(latest) && self.is_credible(latest));
-        found.retain(|found| {
-            let is_replaced =
-                replacement.is_some_and(|later| found.record.revision < later.revision);
-            // What a trusted catalog lacks and is no stray has been collected, and its files are on their way out.
-            let is_collected = self.known.trusted && !self.known.strays.contains(&found.record.id);
-            is_replaced && !is_collected
-        });
-        History { winner, outranked: found, is_in_doubt }
-    }
-
-    fn is_credible(&self, found: &FoundRecord) -> bool {
-        let may_be_live = found.is_plain() || self.known.from_strays;
-        may_be_live && self.known.credible.contains(&found.record.id)
-    }
-
-    fn is_accepted(&self, found: &FoundRecord, current: Option<&Record>) -> bool {
-        // A disk that was long away has one copy of many deleted objects, and one column.
-        let is_empty = matches!(&found.record.change, Change::Manifest(manifest) if manifest.summary.size == 0);
-        let is_corroborated = match current {
-            // A version that can be read is not given up for one that cannot.
-            Some(Record { id, change: Change::Manifest(_), .. })
-                if !self.known.lost.contains(id) =>
-            {
-                self.is_readable(&found.record)
-            }
-            Some(_) => true,
-            None => found.has_all_copies() || (!is_empty && self.is_readable(&found.record)),
-        };
-        (found.is_plain() && !self.known.trusted) || (self.is_credible(found) && is_corroborated)
-    }
-
-    /// True of every record that is no manifest.
-    fn is_readable(&self, record: &Record) -> bool {
-        let Change::Manifest(manifest) = &record.change else { return true };
-        (0..manifest.segment_count()).all(|position| {
-            let found = self.scan.segments.get(&SegmentId::new(record.id, position));
-            let Some(found @ FoundSegment { description: Some((geometry, checksums)), .. }) = found
-            else {
-                return false;
-            };
-            let columns = place(&found.columns, checksums.len());
-            columns.iter().filter(|placement| !placement.lost).count() >= geometry.data_columns()
-        })
-    }
-}
-
-/// Chooses a file for each column, and at most one of each disk. The gate decides about the rest.
-fn place(found: &[FoundColumn], width: usize) -> Vec<Placement> {
-    let copies = |index: u8| found.iter().filter(|other| other.id.index == index).count();
-    let holdings = |disk: DiskId| found.iter().filter(|other| other.disk == disk).count();
-    let mut ranked = found.to_vec();
-    // Those with the fewest alternatives choose first, and of two equal files the later counts.
-    ranked.sort_by_cached_key(|column| {
-        (
-            column.damaged,
-            holdings(column.disk),
-            copies(column.id.index),
-            Reverse(column.id.generation),
-        )
-    });
-    let mut columns = vec![Placement::NOWHERE; width];
-    for FoundColumn { disk, id, damaged } in ranked {
-        let is_free = columns.iter().all(|other| other.disk != disk);
-        if let Some(slot) = columns
-            .get_mut(usize::from(id.index))
-            .filter(|slot| is_free && **slot == Placement::NOWHERE)
+        if let Some(id) = known.current.get(&winner.record.subject).and_then(|current| current.pool)
         {
-            *slot = Placement { disk, generation: id.generation, lost: damaged };
+            named.remove(&id);
         }
     }
-    columns
+    named.extend(winners.filter_map(|winner| winner.record.pool()));
+    named
 }
 
 impl FoundRecord {
@@ -278,23 +183,63 @@ impl Plan {
         }
     }
 
-    /// Every segment of a version. One of which nothing was found has no checksums yet.
+    /// Decides which pools need a new name. Returns those whose objects are not restored.
+    fn choose_pools(&mut self, known: &Known, claims: &[Claim]) -> HashSet<PoolId> {
+        let named = named_pools(known, claims);
+        let known_pools = known.pools.iter().map(|pool| pool.id);
+        let displaced: BTreeSet<PoolId> = known_pools.filter(|id| !named.contains(id)).collect();
+        self.nameless.extend(&displaced);
+        let pool_of = |claim: &Claim| match claim.name {
+            Name::Object(pool, _) => Some(pool),
+            Name::Pool(_) => None,
+        };
+        let mut left_out = HashSet::new();
+        for claims in claims.chunk_by(|a, b| pool_of(a) == pool_of(b)) {
+            let Some(pool) = pool_of(&claims[0]) else { continue };
+            let is_live = |claim: &&Claim| claim.is_object && claim.verdict == Verdict::Wins;
+            let has_objects = claims.iter().any(|claim| is_live(&claim));
+            let needs_name = has_objects && !named.contains(&pool) && !displaced.contains(&pool);
+            // A pool of which nothing can be read may have been emptied and removed, so it is not made
+            // again. It may as well be waiting for its nodes, so its objects are reported.
+            let may_be_removed = needs_name
+                && self.former_names.contains_key(&pool)
+                && !claims.iter().filter(is_live).any(|claim| claim.is_readable);
+            let is_left_out = may_be_removed || !self.codes.contains_key(&pool);
+            if is_left_out {
+                left_out.insert(pool);
+            } else if needs_name {
+                self.nameless.push(pool);
+            }
+            for claim in claims {
+                let is_unlisted =
+                    claim.verdict == Verdict::InDoubt || (is_left_out && is_live(&claim));
+                if is_unlisted && let Name::Object(pool, key) = claim.name {
+                    self.unlisted.push((pool, key.clone()));
+                }
+            }
+        }
+        left_out
+    }
+
+    /// Every segment of a version or pack. One of which nothing was found has no checksums yet.
     pub fn segments(&self, scan: &Scan, record: &Record, codecs: &Codecs) -> Result<Vec<Segment>> {
-        let (&Subject::Object(pool, _), Change::Manifest(manifest)) =
-            (&record.subject, &record.change)
-        else {
+        let segments = record.segments();
+        let Some(pool) = record.pool().filter(|_| !segments.is_empty()) else {
             return Ok(Vec::new());
         };
-        let codec = codecs.get(&self.codes[&pool])?;
-        let full = codec.full_geometry(manifest.segment_bytes);
+        let Some(code) = self.codes.get(&pool) else { return Ok(Vec::new()) };
+        let codec = codecs.get(code)?;
+        let full = codec.full_geometry(match &record.change {
+            Change::Manifest(manifest) => manifest.segment_bytes,
+            _ => limits::SEGMENT_BYTES,
+        });
         let nothing = FoundSegment::default();
-        let segment = |position: u32| {
-            let id = SegmentId::new(record.id, position);
+        let segment = |(id, bytes)| {
             let found = scan.segments.get(&id).unwrap_or(&nothing);
-            let remaining = manifest.summary.size - u64::from(position) * manifest.segment_bytes;
+
             let (geometry, checksums, files) = match found.description.clone() {
                 Some((geometry, checksums)) => (geometry, checksums, &found.columns[..]),
-                None => (full.shortened_to(remaining), vec![0; codec.code.n()], &[][..]),
+                None => (full.shortened_to(bytes), vec![0; codec.code.n()], &[][..]),
             };
             let generation =
                 found.columns.iter().map(|column| column.id.generation).max().unwrap_or(0);
@@ -308,13 +253,14 @@ impl Plan {
                 crowded: false,
             }
         };
-        Ok((0..manifest.segment_count()).map(segment).collect())
+        Ok(segments.into_iter().map(segment).collect())
     }
 }
 
 #[cfg(test)]
 mod tests {
     use regrow_catalog::rows::{Manifest, Summary};
+    use regrow_types::DiskId;
 
     use super::*;
 

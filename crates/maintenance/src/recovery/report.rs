@@ -5,17 +5,17 @@ use std::time::Duration;
 
 use futures::TryStreamExt;
 use regrow_catalog::File;
-use regrow_catalog::rows::Subject;
+
 use regrow_cluster::{Result, listing};
-use regrow_types::{NodeName, RecordId};
+use regrow_types::NodeName;
 use tokio::time::Instant;
 
 use super::plan::{Plan, recovered_name};
 use super::sources::Recovery;
+use crate::lost::{self, Names};
 use crate::strays::ObjectName;
 use crate::survey::{self, Degraded};
 
-const NAMED_OBJECTS: usize = 100;
 /// The gate has done what it can once the trash has not changed for this long.
 const QUIET_TIME: Duration = Duration::from_secs(3);
 const LONGEST_WAIT: Duration = Duration::from_secs(60);
@@ -47,12 +47,6 @@ impl Recovery<'_> {
         survey::degraded(&self.cluster.catalog, &view.roster, &none, &none).await
     }
 
-    /// The versions that cannot be read now.
-    pub(super) async fn lost_versions(&self) -> Result<BTreeSet<RecordId>> {
-        let unreadable = self.degraded().await?.into_iter().filter(|segment| segment.margin() < 0);
-        Ok(unreadable.map(|segment| segment.id.version()).collect())
-    }
-
     /// The columns that the inventories found for known segments come back through the gate.
     async fn await_gate(&self) -> Result<()> {
         let started = Instant::now();
@@ -78,12 +72,18 @@ impl Recovery<'_> {
         self.await_gate().await?;
         let catalog = &self.cluster.catalog;
         let pools = catalog.pools().await?;
-        let lost = self.lost_versions().await?;
+        let lost = survey::lost_versions(self.cluster).await?;
+        let mut names = Names::default();
+        for &owner in &lost {
+            names.extend(lost::objects(catalog, owner).await?);
+        }
+        let listed_and_lost = names.count;
+        names.extend(plan.unlisted.iter().cloned());
         let degraded = self.degraded().await?;
         let mut report = RecoveryReport {
             nodes: self.peers.iter().map(|peer| peer.name.clone()).collect(),
             pools: pools.len() as u64,
-            objects_lost: (lost.len() + plan.unlisted.len()) as u64,
+            objects_lost: names.count,
             degraded_segments: degraded
                 .iter()
                 .filter(|segment| !lost.contains(&segment.id.version()))
@@ -107,17 +107,9 @@ impl Recovery<'_> {
                 });
             }
         }
-        report.objects = report.objects.saturating_sub(lost.len() as u64);
-
-        let mut names = Vec::new();
-        for &version in lost.iter().take(NAMED_OBJECTS) {
-            let subject = catalog.record(version).await?.map(|entry| entry.row.record.subject);
-            if let Some(Subject::Object(pool, key)) = subject {
-                names.push((pool, key));
-            }
-        }
-        for (pool, key) in names.iter().chain(&plan.unlisted).take(NAMED_OBJECTS) {
-            report.lost_objects.push(ObjectName::new(&pools, *pool, key.clone()));
+        report.objects = report.objects.saturating_sub(listed_and_lost);
+        for (pool, key) in names.first {
+            report.lost_objects.push(ObjectName::new(&pools, pool, key));
         }
 
         let mut records = BTreeSet::new();

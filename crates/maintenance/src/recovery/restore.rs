@@ -1,10 +1,11 @@
 //! The third step of a recovery: carries the plan into the catalog.
 
 use std::collections::{BTreeMap, HashSet};
+use std::future::ready;
 use std::time::Duration;
 
 use futures::{StreamExt, TryStreamExt, stream};
-use regrow_catalog::rows::{Change, Record, RecordEntry, Subject};
+use regrow_catalog::rows::{Change, Pack, PackState, Record, RecordEntry, Subject};
 use regrow_catalog::{Catalog, File, Rank};
 use regrow_cluster::placement::Zones;
 use regrow_cluster::{Error, Result, listing};
@@ -13,12 +14,21 @@ use regrow_types::{DiskId, RecordId};
 use tokio::time::Instant;
 
 use super::afresh::Survivors;
-use super::plan::{Known, Plan, plan, recovered_name};
+use super::claims::{Current, Known};
+use super::plan::{PackPlan, Plan, plan, recovered_name};
 use super::scan::Scan;
 use super::sources::Recovery;
+use crate::survey;
 
 const AT_ONCE: usize = 64;
 const ADMISSION_TIME: Duration = Duration::from_secs(20);
+
+async fn for_each<F: Future<Output = Result<()>>>(
+    count: usize,
+    step: impl Fn(usize) -> F,
+) -> Result<()> {
+    stream::iter(0..count).map(Ok).try_for_each_concurrent(AT_ONCE, step).await
+}
 
 impl Recovery<'_> {
     pub async fn restore_afresh(
@@ -60,24 +70,37 @@ impl Recovery<'_> {
             from_strays,
             strays: self.stray_versions(true).await?,
             credible: self.stray_versions(from_strays).await?,
-            lost: self.lost_versions().await?.into_iter().collect(),
+            lost: survey::lost_versions(self.cluster).await?.into_iter().collect(),
             pools: catalog.pools().await?,
             ..Known::default()
         };
-        let look_up = |record: Record| async move {
-            let is_known = catalog.record(record.id).await?.is_some();
-            let current =
-                if is_known { None } else { catalog.current_record(&record.subject).await? };
-            Ok::<_, Error>((is_known.then_some(record.id), current))
+        let is_held =
+            |(id, pack): (RecordId, Pack)| ready(Ok((pack.state == PackState::Held).then_some(id)));
+        known.held = listing::packs(catalog).try_filter_map(is_held).try_collect().await?;
+        let held = &known.held;
+        let look_up = |id: RecordId| async move {
+            let record = &scan.records[&id].record;
+            let is_known = match record.listing() {
+                Some(_) if held.contains(&record.owner()) => false,
+                Some(_) if catalog.is_retired(record.owner()).await? => true,
+                _ => catalog.record(id).await?.is_some(),
+            };
+            let mut currents = Vec::new();
+            for subject in if is_known { Vec::new() } else { record.subjects() } {
+                let Some(entry) = catalog.current_record(&subject).await? else { continue };
+                let mut changes =
+                    entry.record.subjects().into_iter().zip(Current::all_of(&entry.record));
+                currents.extend(changes.find(|(other, _)| *other == subject));
+            }
+            Ok::<_, Error>((is_known.then_some(id), currents))
         };
         let ids: Vec<RecordId> = scan.records.keys().copied().collect();
-        let mut lookups = stream::iter(ids)
-            .map(|id| look_up(scan.records[&id].record.clone()))
-            .buffer_unordered(AT_ONCE);
-        while let Some((id, current)) = lookups.try_next().await? {
+        let mut lookups = stream::iter(ids).map(look_up).buffer_unordered(AT_ONCE);
+        while let Some((id, currents)) = lookups.try_next().await? {
             known.records.extend(id);
-            known.current.extend(current.map(|entry| (entry.record.subject.clone(), entry.record)));
+            known.current.extend(currents);
         }
+        drop(lookups);
         let plan = plan(scan, &known);
         self.commit(catalog, scan, &plan).await?;
 
@@ -118,23 +141,42 @@ impl Recovery<'_> {
             let entry = RecordEntry { record, holders: BTreeMap::new(), durable: false };
             catalog.restore_record(&entry, Rank::Latest { partial: false }).await?;
         }
+        if !plan.packs.is_empty() {
+            catalog.allow_packs().await?;
+        }
         let roster = &cluster.view().roster;
-
-        let restore = |position: usize| async move {
-            for (id, rank) in &plan.histories[position] {
-                let found = &scan.records[id];
-                for mut segment in plan.segments(scan, &found.record, &cluster.codecs)? {
-                    segment.crowded = Zones::of_segment(roster, &segment).is_crowded();
-                    catalog.restore_segment(&segment).await?;
-                }
-                catalog.restore_record(&found.entry(), *rank).await?;
+        let restore_segments = |id: RecordId| async move {
+            for mut segment in plan.segments(scan, &scan.records[&id].record, &cluster.codecs)? {
+                segment.crowded = Zones::of_segment(roster, &segment).is_crowded();
+                catalog.restore_segment(&segment).await?;
+            }
+            Ok::<_, Error>(())
+        };
+        let restore_pack = |position: usize| async move {
+            for (id, ranks) in &plan.packs[position].records {
+                restore_segments(*id).await?;
+                catalog.restore_listing(&scan.records[id].entry(), ranks).await?;
             }
             Ok(())
         };
-        stream::iter(0..plan.histories.len())
-            .map(Ok)
-            .try_for_each_concurrent(AT_ONCE, restore)
-            .await
+        let restore_history = |position: usize| async move {
+            for (id, rank) in &plan.histories[position] {
+                restore_segments(*id).await?;
+                catalog.restore_record(&scan.records[id].entry(), *rank).await?;
+            }
+            Ok(())
+        };
+        let close_pack = |position: usize| async move {
+            let PackPlan { id, may_close, .. } = plan.packs[position];
+            if may_close {
+                catalog.close_pack(id).await?;
+            }
+            Ok(())
+        };
+        for_each(plan.packs.len(), restore_pack).await?;
+        for_each(plan.histories.len(), restore_history).await?;
+        // Last, since a pack may be collected once it is closed.
+        for_each(plan.packs.len(), close_pack).await
     }
 
     /// A pool whose own name has been found no longer needs the one that a recovery gave it.

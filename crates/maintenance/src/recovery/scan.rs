@@ -1,10 +1,11 @@
 //! The first step of a recovery: reads what the nodes hold. It changes nothing.
 
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use futures::{StreamExt, stream};
-use regrow_catalog::rows::{self, Record, Subject};
+use regrow_catalog::rows::{self, Placement, Record};
 use regrow_cluster::Result;
 use regrow_cluster::listing::paged;
 use regrow_segment::{Listed, Nodes, Peer};
@@ -52,6 +53,8 @@ pub struct Scan {
     pub segments: BTreeMap<SegmentId, FoundSegment>,
     /// The code of each pool, as its columns tell it.
     pub codes: BTreeMap<PoolId, Vec<u8>>,
+    /// The pool of each version and pack.
+    pools: BTreeMap<RecordId, PoolId>,
     pub damaged_files: u64,
     /// The disks that could not be read to their end, and why.
     pub failures: BTreeMap<DiskId, String>,
@@ -102,11 +105,24 @@ impl Scan {
         !plain.all(FoundRecord::has_all_copies) || !self.segments.values().all(is_whole)
     }
 
+    /// Whether enough columns were found of each of its segments, if it has any.
+    pub fn is_readable(&self, record: &Record) -> bool {
+        record.segments().iter().all(|(id, _)| {
+            let Some(found) = self.segments.get(id) else { return false };
+            let Some((geometry, checksums)) = &found.description else { return false };
+            let columns = place(&found.columns, checksums.len());
+            columns.iter().filter(|placement| !placement.lost).count() >= geometry.data_columns()
+        })
+    }
+
     fn add_record(&mut self, disk: DiskId, found: Listed<RecordId, Vec<u8>>) -> Result<()> {
         let body = found.contents.unwrap_or_default();
         let (is_set_aside, body) = split_record(&body);
         match rows::decode::<Record>(body) {
-            Ok(record) if record.id == found.id => {
+            Ok(record) if record.id == found.id && record.is_sound() => {
+                if let Some(pool) = record.pool() {
+                    self.pools.insert(record.owner(), pool);
+                }
                 let new = FoundRecord { record, copies: BTreeMap::new() };
                 self.records.entry(found.id).or_insert(new).copies.insert(disk, !is_set_aside);
             }
@@ -119,8 +135,7 @@ impl Scan {
     fn add_column(&mut self, disk: DiskId, found: Listed<ColumnId, SegmentDescription>) {
         let Listed { id, damaged, contents } = found;
         self.damaged_files += u64::from(damaged);
-        let subject = self.records.get(&id.segment.version()).map(|found| &found.record.subject);
-        let Some(&Subject::Object(pool, _)) = subject else { return };
+        let Some(&pool) = self.pools.get(&id.segment.version()) else { return };
         let segment = self.segments.entry(id.segment).or_default();
         segment.columns.push(FoundColumn { disk, id, damaged });
         if let Some(SegmentDescription { code, geometry, checksums }) = contents {
@@ -128,4 +143,31 @@ impl Scan {
             segment.description.get_or_insert((geometry, checksums));
         }
     }
+}
+
+/// Chooses a file for each column, and at most one of each disk. The gate decides about the rest.
+pub fn place(found: &[FoundColumn], width: usize) -> Vec<Placement> {
+    let copies = |index: u8| found.iter().filter(|other| other.id.index == index).count();
+    let holdings = |disk: DiskId| found.iter().filter(|other| other.disk == disk).count();
+    let mut ranked = found.to_vec();
+    // Those with the fewest alternatives choose first, and of two equal files the later counts.
+    ranked.sort_by_cached_key(|column| {
+        (
+            column.damaged,
+            holdings(column.disk),
+            copies(column.id.index),
+            Reverse(column.id.generation),
+        )
+    });
+    let mut columns = vec![Placement::NOWHERE; width];
+    for FoundColumn { disk, id, damaged } in ranked {
+        let is_free = columns.iter().all(|other| other.disk != disk);
+        if let Some(slot) = columns
+            .get_mut(usize::from(id.index))
+            .filter(|slot| is_free && **slot == Placement::NOWHERE)
+        {
+            *slot = Placement { disk, generation: id.generation, lost: damaged };
+        }
+    }
+    columns
 }

@@ -5,5 +5,6 @@ mod new;
 mod replicator;
 
 pub use copies::Copies;
+pub(crate) use new::{first_holders, holders_of};
 pub use new::{new_record, prepare};
 pub use replicator::Replicator;

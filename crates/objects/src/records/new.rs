@@ -17,20 +17,33 @@ pub fn new_record(
     Ok(Record { id: RecordId(cluster.new_id()), revision: 0, copies, subject, change })
 }
 
-/// Chooses the holders of a new record. A change is refused before it is made if it could not be
-/// recorded. The holders of what it supersedes come first, so that a recovery that finds the old
-/// record is likely to find the new one too.
+/// Chooses the holders of a new record.
 pub async fn prepare(cluster: &Cluster, record: Record) -> Result<Commit> {
-    let old = cluster.catalog.current_record(&record.subject).await?;
-    let preferred: Vec<DiskId> = old.into_iter().flat_map(|old| old.holders.into_keys()).collect();
-    let holders =
-        record_holders(&cluster.view().roster, &record.id.0, &preferred, &[], record.copies.into());
-    if holders.len() < record.copies.into() {
-        let needed = record.copies;
-        let up = holders.len();
+    let preferred = holders_of(cluster, &record.subject).await?;
+    let holders = first_holders(cluster, record.id, record.copies, &preferred)?;
+    Ok(Commit { record, holders })
+}
+
+/// Those that hold the current record of `subject`. They are preferred for the next, so that a
+/// recovery that finds the old record is likely to find the new one too.
+pub(crate) async fn holders_of(cluster: &Cluster, subject: &Subject) -> Result<Vec<DiskId>> {
+    let old = cluster.catalog.current_record(subject).await?;
+    Ok(old.into_iter().flat_map(|old| old.holders.into_keys()).collect())
+}
+
+/// A change is refused before it is made if it could not be recorded.
+pub(crate) fn first_holders(
+    cluster: &Cluster,
+    id: RecordId,
+    copies: u8,
+    preferred: &[DiskId],
+) -> Result<Vec<DiskId>> {
+    let holders = record_holders(&cluster.view().roster, &id.0, preferred, &[], copies.into());
+    let up = holders.len();
+    if up < copies.into() {
         return Err(Error::Unavailable(format!(
-            "this change must be recorded on {needed} nodes, and only {up} are up. Start more nodes; `regrow status` shows them"
+            "this change must be recorded on {copies} nodes, and only {up} are up. Start more nodes; `regrow status` shows them"
         )));
     }
-    Ok(Commit { record, holders })
+    Ok(holders)
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use futures::future::{join_all, ready};
 use futures::{StreamExt, TryStreamExt};
-use regrow_catalog::rows::{self, Change, RecordEntry};
+use regrow_catalog::rows::RecordEntry;
 use regrow_catalog::{Catalog, Revision, Stored};
 use regrow_cluster::listing::{self, paged};
 use regrow_cluster::{Cluster, Error, Result, some_of};
@@ -63,8 +63,7 @@ impl<'a> Replicator<'a> {
         }
         while !self.replicate_around(record.id, &mut failed).await? {
             // Earlier deletes have used up the room for tombstones, and are about to free far more.
-            let room_is_coming =
-                failed.full && record.change == Change::Tombstone && Instant::now() < deadline;
+            let room_is_coming = failed.full && record.only_deletes() && Instant::now() < deadline;
             if !room_is_coming {
                 let causes = some_of(failed.causes, "; ");
                 return Err(Error::Unavailable(format!(
@@ -120,9 +119,13 @@ impl<'a> Replicator<'a> {
             .iter()
             .filter(|(disk, synced)| !**synced && !failed.disks.contains(disk));
         let puts = lacking.filter_map(|(disk, _)| view.peers.get(disk)).map(|peer| async move {
-            let is_tombstone = record.change == Change::Tombstone;
-            let call =
-                self.nodes.put_record(peer, fence, record.id, rows::encode(record), is_tombstone);
+            let call = self.nodes.put_record(
+                peer,
+                fence,
+                record.id,
+                record.encode(),
+                record.only_deletes(),
+            );
             (peer, peer.wait(PUT_TIMEOUT, call).await)
         });
         let mut synced = Vec::new();

@@ -1,14 +1,15 @@
 //! The end of a job: what it has left undone, and why.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
-use regrow_catalog::rows::{Subject, Task};
+use regrow_catalog::rows::Task;
 use regrow_cluster::{Result, some_of};
-use regrow_types::SegmentId;
+use regrow_types::RecordId;
 
 use super::state::{Reason, Runner};
 use crate::jobs::backlog::Item;
 use crate::jobs::worker::Cause;
+use crate::lost::{self, Names};
 
 /// Puts and deletes go on during a rebalance, so it may leave this fraction of what it has moved.
 const UNBALANCED_DIVISOR: u64 = 20;
@@ -21,7 +22,7 @@ impl Runner<'_> {
         let is_balanced =
             self.task == Task::Rebalance && left_bytes <= moved_bytes / UNBALANCED_DIVISOR;
         let mut counts = BTreeMap::<Cause, u64>::new();
-        let mut naming = true;
+        let mut lost = BTreeSet::new();
         for item in left.iter().filter(|item| item.required) {
             let (cause, columns) =
                 match self.given_up.get(&item.segment).map(|given_up| given_up.reason) {
@@ -32,10 +33,11 @@ impl Runner<'_> {
                     _ => (Cause::Faults, item.columns.into()),
                 };
             *counts.entry(cause).or_default() += columns;
-            if cause == Cause::BeyondRepair && naming {
-                naming = self.name_lost(item.segment).await?;
+            if cause == Cause::BeyondRepair {
+                lost.insert(item.segment.version());
             }
         }
+        self.name_lost(lost).await?;
         for (cause, columns) in counts.iter().rev() {
             let why = match cause {
                 Cause::BeyondRepair => {
@@ -78,20 +80,24 @@ impl Runner<'_> {
         complete
     }
 
-    async fn name_lost(&self, segment: SegmentId) -> Result<bool> {
-        let subject = self
-            .leader
-            .catalog
-            .record(segment.version())
-            .await?
-            .map(|entry| entry.row.record.subject);
-        let Some(Subject::Object(pool, key)) = subject else { return Ok(true) };
-        Ok(self
-            .leader
-            .cluster
-            .pool_by_id(pool)
-            .await?
-            .is_none_or(|pool| self.worker.progress.name_lost(pool.name, key)))
+    /// Puts the objects of lost versions and packs in the report.
+    pub(super) async fn name_lost(&self, owners: BTreeSet<RecordId>) -> Result<()> {
+        let mut names = Names::default();
+        for owner in owners {
+            names.extend(lost::objects(&self.leader.catalog, owner).await?);
+            if names.is_cut_short() {
+                let advice =
+                    "more objects are lost than this report names. `regrow ls --lost` lists all";
+                self.worker.progress.conclude(advice.to_owned());
+                break;
+            }
+        }
+        let mut named = Vec::new();
+        for (pool, key) in names.first {
+            named.extend(self.leader.cluster.pool_by_id(pool).await?.map(|pool| (pool.name, key)));
+        }
+        self.worker.progress.name_lost(named);
+        Ok(())
     }
 
     /// A node's records are as much a part of it as its columns.

@@ -1,6 +1,7 @@
 //! Runs one job from its start to its last report.
 
 mod account;
+mod compact;
 mod drain;
 mod inspect;
 mod passes;
@@ -48,7 +49,10 @@ pub async fn run(resources: Arc<Resources>, job: Job, cancel: CancellationToken)
     };
     let work = async {
         let _then_stop_saving = finished.clone().drop_guard();
-        runner.run().await
+        match runner.task {
+            Task::Compact { thorough } => runner.compact(thorough).await,
+            _ => runner.run().await,
+        }
     };
     let (complete, saved) = tokio::join!(work, keep_saving);
     let complete = saved.and(complete)?;
