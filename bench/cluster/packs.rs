@@ -99,7 +99,7 @@ pub async fn trees() {
 }
 
 pub async fn compact(client: &Client) {
-    let job = client.start_compaction().await.unwrap();
+    let job = client.start_compaction(false).await.unwrap();
     let report = client.watch_job(job.id).finished().await.unwrap();
     assert_eq!(report.state, JobState::Done, "{report:#?}");
 }

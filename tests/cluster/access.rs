@@ -97,7 +97,7 @@ async fn knock(channel: &Channel, path: &str, token: Option<&str>) -> Verdict {
 
 fn roles_that_may_call(service: &str, method: &str) -> &'static [&'static str] {
     match (service, method) {
-        ("Objects", "Get" | "List" | "Stat") => &["read", "write", "admin"],
+        ("Objects", "Get" | "List" | "ListLost" | "Stat") => &["read", "write", "admin"],
         ("Objects", "Put" | "Delete") => &["write", "admin"],
         ("Admin", "GetStatus" | "GetRepair" | "WatchRepair" | "ListRepairs" | "ListPools") => {
             &["monitor", "admin"]

@@ -1,4 +1,4 @@
-//! Data directories of format version 1, which every later build must open.
+//! Data directories of each format version, which every later build must open.
 
 use std::fs;
 use std::path::Path;
@@ -9,12 +9,13 @@ use regrow_harness::{Cluster, eventually};
 
 use crate::setup;
 
-const ARCHIVE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/golden/v1.tar.gz");
-/// The same catalog, as `regrow catalog export` saves it.
-const EXPORT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/golden/v1.export");
+const DIRECTORY: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/golden");
+/// Each has an archive, and the same catalog as `regrow catalog export` saves it. In version 2, a
+/// compacted pack also lists an object that was then overwritten, and one that was deleted.
+const VERSIONS: [&str; 2] = ["v1", "v2"];
 const CODE: &str = "all-node:2+2";
 const NODES: [&str; 4] = ["n1", "n2", "n3", "n4"];
-/// The pool, key and length of each. The last has two segments.
+/// The pool, key and length of each. In version 1 the last has two segments.
 const OBJECTS: [(&str, &str, usize); 4] = [
     ("default", "empty", 0),
     ("default", "overwritten", 700),
@@ -35,11 +36,11 @@ fn tar(directory: &Path, arguments: &[&str]) {
 }
 
 /// A stopped cluster on the golden directories.
-async fn unpack() -> Cluster {
+async fn unpack(version: &str) -> Cluster {
     let mut cluster = setup(CODE).start(NODES.len()).await;
     cluster.coordinator.wipe();
     NODES.iter().for_each(|name| cluster.node(name).wipe());
-    tar(&cluster.path(""), &["-xzf", ARCHIVE]);
+    tar(&cluster.path(""), &["-xzf", &format!("{DIRECTORY}/{version}.tar.gz")]);
     cluster
 }
 
@@ -66,8 +67,21 @@ async fn lose_and_repair_a_column(cluster: &Cluster, index: usize) {
 }
 
 #[tokio::test]
+async fn the_golden_packs_open_are_repaired_and_are_compacted() {
+    let mut cluster = unpack("v2").await;
+    cluster.coordinator.start();
+    cluster.start_nodes(&NODES).await;
+    cluster.wait_until_healthy().await;
+    verify(&cluster).await;
+    assert_eq!(cluster.client.job(1).await.unwrap().compacted_objects, 3);
+    lose_and_repair_a_column(&cluster, 3).await;
+    assert_eq!(cluster.compact().await.reclaimed_bytes, 2 * (300 + 200));
+    verify(&cluster).await;
+}
+
+#[tokio::test]
 async fn the_golden_cluster_opens_reads_repairs_and_collects_its_garbage() {
-    let mut cluster = unpack().await;
+    let mut cluster = unpack("v1").await;
     cluster.coordinator.start();
     cluster.start_nodes(&NODES).await;
     cluster.wait_until_healthy().await;
@@ -87,39 +101,49 @@ async fn the_golden_cluster_opens_reads_repairs_and_collects_its_garbage() {
 
 #[tokio::test]
 async fn the_golden_nodes_alone_bring_the_catalog_back() {
-    let mut cluster = unpack().await;
-    cluster.coordinator.wipe();
-    cluster.coordinator.start();
-    NODES.iter().for_each(|name| cluster.node(name).start());
-    eventually("every node waits", async || {
-        let waits =
-            |node: &regrow_harness::Daemon| node.log().contains("waits for `regrow recover`");
-        cluster.nodes.values().all(waits).then_some(())
-    })
-    .await;
-    let found = cluster.client.recover().await.unwrap();
-    assert_eq!((found.pools, found.objects, found.objects_lost, found.damaged_files), (2, 4, 0, 0));
-    cluster.wait_for("it is healthy", |status| status.health == Health::Healthy).await;
-    verify(&cluster).await;
+    for version in VERSIONS {
+        let mut cluster = unpack(version).await;
+        cluster.coordinator.wipe();
+        cluster.coordinator.start();
+        NODES.iter().for_each(|name| cluster.node(name).start());
+        eventually("every node waits", async || {
+            let waits =
+                |node: &regrow_harness::Daemon| node.log().contains("waits for `regrow recover`");
+            cluster.nodes.values().all(waits).then_some(())
+        })
+        .await;
+        let found = cluster.client.recover().await.unwrap();
+        assert_eq!(
+            (found.pools, found.objects, found.objects_lost, found.damaged_files),
+            (2, 4, 0, 0)
+        );
+        cluster.wait_for("it is healthy", |status| status.health == Health::Healthy).await;
+        verify(&cluster).await;
+    }
 }
 
 #[tokio::test]
 async fn the_golden_export_is_imported() {
-    let mut cluster = unpack().await;
-    cluster.coordinator.wipe();
-    let data = cluster.coordinator.data.to_str().unwrap();
-    cluster.run(&["catalog", "import", EXPORT, "--data", data]).await.text();
-    cluster.coordinator.start();
-    cluster.start_nodes(&NODES).await;
-    verify(&cluster).await;
+    for version in VERSIONS {
+        let mut cluster = unpack(version).await;
+        cluster.coordinator.wipe();
+        let data = cluster.coordinator.data.to_str().unwrap();
+        cluster
+            .run(&["catalog", "import", &format!("{DIRECTORY}/{version}.export"), "--data", data])
+            .await
+            .text();
+        cluster.coordinator.start();
+        cluster.start_nodes(&NODES).await;
+        verify(&cluster).await;
+    }
 }
 
 #[cfg(feature = "etcd")]
 #[tokio::test]
 async fn the_golden_keys_of_etcd_are_read() {
-    let mut cluster = unpack().await;
+    let mut cluster = unpack("v1").await;
     let etcd = regrow_harness::Etcd::start(1).await;
-    let keys = fs::read_to_string(EXPORT.replace(".export", ".etcd")).unwrap();
+    let keys = fs::read_to_string(format!("{DIRECTORY}/v1.etcd")).unwrap();
     for (key, value) in keys.lines().map(|line| line.split_once(':').unwrap()) {
         let put = serde_json::json!({ "key": key, "value": value });
         etcd.members[0].call("kv/put", put).await.unwrap();

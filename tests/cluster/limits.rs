@@ -103,11 +103,11 @@ async fn messages_are_taken_up_to_4_mib_of_data() {
 
 #[tokio::test]
 async fn past_128_waiting_transfers_the_next_is_refused_at_once() {
-    // Room for one small transfer and one large.
-    let mut cluster = setup("rs:2+1").flag("--memory", "2MiB").start(3).await;
+    // Room for one such transfer, and one large.
+    let mut cluster = setup("rs:2+1").flag("--memory", "8MiB").start(3).await;
     let channel = channel(&cluster);
     let mut stalled: FuturesUnordered<_> =
-        (0..150).map(|_| stall_upload(channel.clone(), 1000)).collect();
+        (0..150).map(|_| stall_upload(channel.clone(), 200_000)).collect();
     let refusal = async {
         loop {
             let status = stalled.next().await.unwrap();

@@ -31,6 +31,10 @@ impl Current {
         self.row.as_ref().map(|row| row.record)
     }
 
+    pub fn pack(&self) -> Option<RecordId> {
+        self.row.as_ref()?.pack
+    }
+
     /// Whether it is an object or a pool, and not a tombstone or nothing.
     pub fn exists(&self) -> bool {
         self.row.as_ref().is_some_and(|row| row.bytes.is_some())

@@ -11,7 +11,7 @@ use crate::rows::{
 use crate::store::{TRANSACTION_OPERATIONS, Transaction};
 use crate::{Catalog, Error, Result, Revision, keys};
 
-const WIPE_PAGE: usize = 10_000;
+const WIPE_PAGE: usize = 4000;
 
 /// What a recovery takes a record to be.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

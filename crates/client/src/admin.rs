@@ -78,8 +78,10 @@ impl Client {
     }
 
     /// Queues a job that joins small segments into packs, and leaves no deleted byte in a pack.
-    pub async fn start_compaction(&self) -> Result<Report, Error> {
-        call!(self, change, start_compaction, wire::StartCompactionRequest {})
+    /// With `force` it also takes the packs in which a recovery may have missed objects, which are
+    /// then gone for good.
+    pub async fn start_compaction(&self, force: bool) -> Result<Report, Error> {
+        call!(self, change, start_compaction, wire::StartCompactionRequest { force })
             .map(Report::from_wire)
     }
 

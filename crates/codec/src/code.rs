@@ -7,7 +7,7 @@ use crate::construction::{self, Alignment, Blueprint, Equations, format};
 use crate::field::Gf256;
 use crate::plan::circuit::Circuit;
 use crate::plan::{compile, search};
-use crate::{CodeSpec, Error, Family, Plan, Projection, Source, UpdatePlan};
+use crate::{CodeSpec, Error, Plan, Projection, Source, UpdatePlan};
 
 /// A code with its coefficients, proven MDS when it was built or loaded. Cloning is cheap.
 ///
@@ -112,8 +112,8 @@ impl Code {
     }
 
     /// As [`repair_plan`](Self::repair_plan), but a projection may act on two digits, so a helper
-    /// must be told its [`second_stride`](Projection::second_stride) too. That makes any two lost
-    /// columns cheaper than decoding, and an absent helper cheaper still.
+    /// must be told its [`second_stride`](Projection::second_stride) too. With r ≥ 3 that makes most
+    /// pairs of lost columns cheaper than decoding, and an absent helper cheaper still.
     ///
     /// # Errors
     ///
@@ -159,13 +159,8 @@ impl Code {
             return Ok(Plan::new(self.l(), Vec::new(), lost, Circuit::new()));
         }
         let equations = &self.0.equations;
-        let is_for_slow_disks =
-            matches!(self.spec().family(), Family::Access | Family::AllNodeAccess);
+
         for scheme in search::schemes(equations, lost, &survivors, is_unlimited) {
-            let (sent, read) = scheme.cost(self.l());
-            if is_for_slow_disks && !is_unlimited && read > sent {
-                continue;
-            }
             let Some(circuit) = compile::circuit(equations, &scheme, lost) else { continue };
             let strides: Vec<usize> =
                 scheme.digits.iter().map(|&digit| self.spec().stride(digit)).collect();

@@ -64,12 +64,19 @@ impl Maintenance {
         };
         let mut tasks = JoinSet::new();
         tasks.spawn(schedule(Arc::new(resources), self.queue_changed.clone()));
-        tasks.spawn(collect(leader.clone(), trash, self.pins.clone(), self.settings.delete_grace));
+        tasks.spawn(collect(
+            leader.clone(),
+            trash,
+            self.survey.clone(),
+            self.pins.clone(),
+            self.settings.delete_grace,
+        ));
         tasks.spawn(collect_tombstones(leader.clone()));
         if self.settings.automatic_compaction {
             let trigger = Trigger {
                 leader: leader.clone(),
                 survey: self.survey.clone(),
+                automatic_repair: self.settings.automatic_repair,
                 segment_bytes: self.settings.segment_bytes,
                 delete_grace: self.settings.delete_grace,
             };

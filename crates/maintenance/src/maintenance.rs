@@ -4,8 +4,9 @@
 
 use std::sync::Arc;
 
-use regrow_catalog::rows::{Steering, Task};
-use regrow_cluster::{Cluster, Error, Result, format, unix_ms};
+use futures::TryStreamExt;
+use regrow_catalog::rows::{PackState, Steering, Task};
+use regrow_cluster::{Cluster, Error, Result, format, listing, unix_ms};
 use regrow_objects::Pins;
 use regrow_segment::{Network, Nodes};
 use tokio::sync::Notify;
@@ -69,10 +70,21 @@ impl Maintenance {
     }
 
     /// Queues a thorough compaction. An old coordinator could not even read that job's row.
-    pub async fn compact(&self) -> Result<u64> {
+    /// With `force`, the bytes of held packs that no record explains are taken to be deleted.
+    pub async fn compact(&self, force: bool) -> Result<u64> {
         self.cluster.ready().await?;
         if !format::allows_packs(&self.cluster).await? {
             return Err(Error::Precondition(format::laggards(&self.cluster).await?.to_string()));
+        }
+        if force {
+            let catalog = &self.cluster.catalog;
+            let mut packs = listing::packs(catalog);
+            while let Some((id, pack)) = packs.try_next().await? {
+                if pack.state == PackState::Held {
+                    tracing::warn!(pack = %id, "giving up what a recovery may have missed in a pack");
+                    catalog.close_pack(id).await?;
+                }
+            }
         }
         self.queue_job(&Task::Compact { thorough: true }).await
     }

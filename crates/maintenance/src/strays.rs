@@ -1,7 +1,7 @@
 //! Shows and removes the files that the catalog cannot explain.
 
 use futures::TryStreamExt;
-use regrow_catalog::rows::{self, PackState, Pool};
+use regrow_catalog::rows::{self, Pool};
 use regrow_catalog::{File, PAGE};
 use regrow_cluster::{Result, listing};
 use regrow_types::{NodeName, ObjectKey, PoolId, PoolName};
@@ -102,28 +102,6 @@ impl Maintenance {
                 catalog.set_unread(disk, false).await?;
             }
         }
-        if force {
-            self.close_held_packs().await?;
-        }
         Ok(files)
-    }
-
-    /// Gives up the bytes in packs that no record explains, once no node's files await a recovery.
-    async fn close_held_packs(&self) -> Result<()> {
-        let catalog = &self.cluster.catalog;
-        for row in self.cluster.view().rows.values() {
-            let awaits_recovery = row.is_current() && catalog.is_unread(row.disk).await?;
-            if awaits_recovery {
-                return Ok(());
-            }
-        }
-        let mut packs = listing::packs(catalog);
-        while let Some((id, pack)) = packs.try_next().await? {
-            if pack.state == PackState::Held {
-                catalog.close_pack(id).await?;
-            }
-        }
-        self.forecast.invalidate();
-        Ok(())
     }
 }

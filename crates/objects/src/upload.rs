@@ -6,7 +6,7 @@ use std::time::Duration;
 use futures::future::join_all;
 use regrow_catalog::Catalog;
 use regrow_catalog::rows::{Placement, Pool, Segment};
-use regrow_cluster::placement::{Zones, rank, shuffle};
+use regrow_cluster::placement::{Zones, rank, shuffle, zones_allow};
 use regrow_cluster::{Cluster, Error, Result, View, some_of};
 use regrow_segment::{Codec, Fault, FaultKind, Holder, Nodes, Purpose, Target, Writer};
 use regrow_types::{ColumnId, Geometry, RecordId, SegmentId};
@@ -213,7 +213,13 @@ impl<'a> Upload<'a> {
             wanted.retain(|&index| targets.iter().all(|target| target.holder.index() != index));
         }
         self.check_enough(targets.len(), &faults)?;
-        Ok((self.place(id, geometry, &targets, &view), targets))
+        let segment = self.place(id, geometry, &targets, &view);
+        let members = view.roster.nodes().filter(|node| node.state.is_member());
+        if self.needs_all_columns && segment.crowded && zones_allow(members, code.n(), code.r()) {
+            let cause = "too few zones have nodes that can take a column, and a new pack would not survive the loss of one";
+            return Err(Error::Unavailable(cause.to_owned()));
+        }
+        Ok((segment, targets))
     }
 
     /// The segment's row. A column that no node has taken is placed on one that is away, as lost.

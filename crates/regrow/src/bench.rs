@@ -2,10 +2,13 @@
 //!
 //! No node is stopped. The degraded get decodes around a node, and the repairs are drills.
 
+use std::ffi::OsStr;
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
+use clap::builder::TypedValueParser;
+use clap::parser::ValueSource;
 use futures::{StreamExt, TryStreamExt, stream};
 use regrow_client::{Client, JobState, Method, PutOptions, RepairOptions, Report};
 use regrow_codec::CodeSpec;
@@ -29,9 +32,45 @@ pub struct Arguments {
     /// How many objects to store.
     #[arg(long, default_value = "16", value_parser = clap::value_parser!(u32).range(1..))]
     objects: u32,
-    /// How many to transfer at once [default: 4, and up to 256 if they are small].
-    #[arg(long, value_parser = clap::value_parser!(u16).range(1..=MOST_REQUESTS as i64))]
-    parallel: Option<u16>,
+    /// How many to transfer at once. Unless it is given, up to 256 are if they are under 1 MiB.
+    #[arg(long, default_value = "4", value_parser = ParallelParser)]
+    parallel: Parallel,
+}
+
+#[derive(Clone, Copy)]
+struct Parallel {
+    count: usize,
+    is_default: bool,
+}
+
+#[derive(Clone)]
+struct ParallelParser;
+
+impl TypedValueParser for ParallelParser {
+    type Value = Parallel;
+
+    fn parse_ref(
+        &self,
+        command: &clap::Command,
+        flag: Option<&clap::Arg>,
+        value: &OsStr,
+    ) -> Result<Parallel, clap::Error> {
+        let count = clap::value_parser!(u16)
+            .range(1..=MOST_REQUESTS as i64)
+            .parse_ref(command, flag, value)?;
+        Ok(Parallel { count: count.into(), is_default: false })
+    }
+
+    fn parse_ref_(
+        &self,
+        command: &clap::Command,
+        flag: Option<&clap::Arg>,
+        value: &OsStr,
+        source: ValueSource,
+    ) -> Result<Parallel, clap::Error> {
+        let given = self.parse_ref(command, flag, value)?;
+        Ok(Parallel { is_default: source == ValueSource::DefaultValue, ..given })
+    }
 }
 
 #[derive(Serialize)]
@@ -146,8 +185,8 @@ impl Bench<'_> {
         one: impl AsyncFn(String) -> Result<()>,
     ) -> Result<Transfer> {
         let Arguments { size, objects, parallel, .. } = self.arguments;
-        let usual = if size < BLOCK_BYTES { flight::requests_of(weight) } else { 4 };
-        let parallel = parallel.map_or(usual, usize::from);
+        let is_raised = parallel.is_default && size < BLOCK_BYTES;
+        let parallel = if is_raised { flight::requests_of(weight) } else { parallel.count };
         let bytes = size.saturating_mul(objects.into());
         let bar = output::styled(
             indicatif::ProgressBar::new(bytes),

@@ -33,7 +33,13 @@ pub enum Command {
     /// Even out the nodes, as after adding some.
     Rebalance(Wait),
     /// Join small segments into packs, and leave no deleted byte in a pack.
-    Compact(Wait),
+    Compact {
+        /// Also the packs in which a recovery may have missed objects. Those are then gone for good.
+        #[arg(long)]
+        force: bool,
+        #[command(flatten)]
+        wait: Wait,
+    },
 }
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
@@ -89,7 +95,7 @@ pub async fn run(command: Command, client: &Client, json: bool) -> Result<()> {
         Command::Scrub(wait) => (client.start_scrub().await?, wait),
         Command::Drain { node, wait } => (client.start_drain(&node).await?, wait),
         Command::Rebalance(wait) => (client.start_rebalance().await?, wait),
-        Command::Compact(wait) => (client.start_compaction().await?, wait),
+        Command::Compact { force, wait } => (client.start_compaction(force).await?, wait),
         Command::Repair(Repair::Start { node, method, pool, drill, wait }) => {
             let mut options = RepairOptions::default();
             options.drill = drill;

@@ -9,6 +9,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use regrow_codec::{Code, Error, Plan};
 use regrow_types::{ColumnIndex, Geometry, Invalid, SegmentDescription};
+use tokio::runtime::{Handle, RuntimeFlavor};
 
 /// Below this, handing work to another thread costs more than doing it.
 const INLINE_BYTES: usize = 256 << 10;
@@ -42,7 +43,12 @@ impl<K: Eq + Hash, V: Clone> Cache<K, V> {
         if let Some(value) = self.entries.lock().get(&key) {
             return Ok(value.clone());
         }
-        let value = make()?;
+        // Making one can take many milliseconds, in which this thread's other tasks must go on.
+        let runtime = Handle::try_current().map(|handle| handle.runtime_flavor());
+        let value = match runtime {
+            Ok(RuntimeFlavor::MultiThread) => tokio::task::block_in_place(make)?,
+            _ => make()?,
+        };
         let mut entries = self.entries.lock();
         if entries.len() >= self.capacity {
             entries.clear();

@@ -69,7 +69,7 @@ impl Episode<'_> {
         if rebalances {
             self.workload.count("rebalances");
         }
-        if self.random.bool() && self.cluster.client.start_compaction().await.is_ok() {
+        if self.random.bool() && self.cluster.client.start_compaction(false).await.is_ok() {
             self.workload.count("compactions asked for");
         }
         self.harm_catalog().await;

@@ -110,7 +110,7 @@ async fn one_old_node_holds_format_2_back_and_the_old_coordinator_refuses_it() {
     cluster.delete("old0").await;
     let warning = "small objects are not packed until these are upgraded, or forgotten: node n4";
     assert_eq!(cluster.status().await.warnings, [warning]);
-    let refusal = cluster.client.start_compaction().await.unwrap_err();
+    let refusal = cluster.client.start_compaction(false).await.unwrap_err();
     assert!(refusal.to_string().contains("node n4"), "{refusal}");
     swap_coordinator(&mut cluster, &release::binary()).await;
     cluster.verify().await;

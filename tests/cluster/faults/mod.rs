@@ -83,7 +83,7 @@ pub async fn lose_catalog(cluster: &mut Cluster) {
 
 /// Returns once the coordinator has had the time to do what it was going to do unasked: garbage
 /// takes longer to collect than a job takes to start.
-async fn let_duties_run(cluster: &mut Cluster) {
+pub async fn let_duties_run(cluster: &mut Cluster) {
     cluster.put("marker", 1).await;
     let mut files = Vec::new();
     for index in 0..cluster.holders("marker").await.len() {
@@ -107,7 +107,7 @@ pub fn stored_files(cluster: &Cluster) -> BTreeSet<PathBuf> {
 /// Starts a compaction, and returns once `changes` files have come or gone, or it has ended.
 pub async fn compact_until(cluster: &Cluster, changes: usize) {
     let before = stored_files(cluster);
-    let job = cluster.client.start_compaction().await.unwrap();
+    let job = cluster.client.start_compaction(false).await.unwrap();
     while stored_files(cluster).symmetric_difference(&before).count() < changes {
         if cluster.client.job(job.id).await.unwrap().state.is_finished() {
             break;

@@ -127,6 +127,27 @@ mod file_system {
 
     #[tokio::test]
     #[ignore = "mounts a tmpfs, which needs root"]
+    async fn a_delete_frees_room_after_tombstones_of_a_pack_have_taken_every_spare() {
+        let (mut cluster, disks) = on_small_disks(0).await;
+        cluster.put_many("b", 60, KIB).await;
+        cluster.compact().await;
+        cluster.put("large", 5000 * KIB).await;
+        disks.iter().for_each(|disk| drop(disk.fill("filler")));
+        wait_for_warning(&cluster, "full").await;
+        let refusal = loop {
+            let (key, _) = cluster.objects.pop_first().unwrap();
+            assert_ne!(key, "large", "the spares have not run out");
+            if let Err(refusal) = cluster.client.delete(&key).await {
+                break refusal;
+            }
+        };
+        assert!(refusal.to_string().contains("not yet safe"), "{refusal}");
+        cluster.delete("large").await;
+        cluster.verify().await;
+    }
+
+    #[tokio::test]
+    #[ignore = "mounts a tmpfs, which needs root"]
     async fn a_node_whose_file_system_is_full_serves_restarts_deletes_and_recovers() {
         let mut cluster = setup("4+2").start(5).await;
         let disk = Mount::tmpfs(cluster.path("n6"), 0);

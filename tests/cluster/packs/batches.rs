@@ -5,10 +5,10 @@ use std::io;
 use futures::future::{join_all, try_join_all};
 use futures::{StreamExt, stream};
 use regrow_client::{ErrorKind, JobState, PutOptions};
-use regrow_harness::{data, flip_bit};
+use regrow_harness::{data, eventually};
 
 use super::{KIB, delete_all, numbered, records, segments, setup, wait_until_empty};
-use crate::faults::start_repair;
+use crate::faults::{let_duties_run, lose_catalog, start_repair};
 
 #[tokio::test]
 async fn puts_that_arrive_together_share_their_files_and_deletes_give_all_space_back() {
@@ -94,15 +94,15 @@ async fn a_lost_pack_names_every_object_in_it_and_goes_with_them() {
     cluster.compact().await;
     cluster.delete("a0").await;
     cluster.put("safe", KIB).await;
-    for index in 0..3 {
-        flip_bit(&cluster.column_file("a1", index).await, 0);
+    for index in 1..4 {
+        std::fs::remove_file(cluster.column_file("a1", index).await).unwrap();
     }
     let scrub = cluster.finish(cluster.client.start_scrub().await.unwrap()).await;
     let repair = cluster.finish(start_repair(&cluster, None).await).await;
-    let compaction = cluster.finish(cluster.client.start_compaction().await.unwrap()).await;
+
     let mut lost = numbered("a", 1..150);
     lost.sort();
-    for report in [scrub, repair, compaction] {
+    for report in [scrub, repair] {
         let mut named: Vec<_> = report.lost_objects.iter().map(|name| name.key.clone()).collect();
         named.sort();
         assert_eq!((report.state, &named), (JobState::Failed, &lost), "{report:#?}");
@@ -112,7 +112,32 @@ async fn a_lost_pack_names_every_object_in_it_and_goes_with_them() {
         listing["objects"].as_array().unwrap().iter().map(|object| object["key"].as_str().unwrap());
     assert!(listed.eq(&lost));
 
-    delete_all(&mut cluster, lost).await;
+    // The first column has the first half of the objects, of which one is deleted.
+    let rescue = cluster.finish(cluster.client.start_compaction(false).await.unwrap()).await;
+    assert_eq!((rescue.state, rescue.lost_objects.len()), (JobState::Failed, 75), "{rescue:#?}");
+    let lost = cluster.client.list_lost("", None).await.unwrap().objects;
+    delete_all(&mut cluster, lost.into_iter().map(|object| object.key)).await;
+    assert_eq!(cluster.objects.len(), 74 + 2);
     cluster.wait_until_healthy().await;
+    cluster.verify().await;
+}
+
+#[tokio::test]
+async fn an_old_pack_stays_while_the_new_one_cannot_be_read() {
+    let mut cluster = setup("2+2").flag("--delete-grace", "8s").start(4).await;
+    cluster.put("a", KIB).await;
+    cluster.put("b", KIB).await;
+    let old_file = cluster.column_file("a", 0).await;
+    cluster.client.start_compaction(false).await.unwrap();
+    eventually("both have moved", async || (segments(&cluster).await.len() == 1).then_some(()))
+        .await;
+    for index in 0..4 {
+        std::fs::remove_file(cluster.column_file("a", index).await).unwrap();
+    }
+    cluster.get("a").await.unwrap_err();
+    let_duties_run(&mut cluster).await;
+    assert!(old_file.exists());
+    lose_catalog(&mut cluster).await;
+    cluster.client.recover().await.unwrap();
     cluster.verify().await;
 }

@@ -86,7 +86,7 @@ async fn a_compaction_is_paused_limited_and_resumed_and_never_undoes_a_change() 
     let mut cluster = crate::setup("2+2").start(4).await;
     cluster.put_many("a", 40, 10 * KIB).await;
     cluster.client.set_paused(true).await.unwrap();
-    let job = cluster.client.start_compaction().await.unwrap();
+    let job = cluster.client.start_compaction(false).await.unwrap();
     let report = async |cluster: &Cluster| cluster.client.job(job.id).await.ok();
     eventually("it has planned", async || {
         report(&cluster).await.filter(|it| it.remaining_bytes > 0)
@@ -133,7 +133,7 @@ async fn a_compaction_waits_for_a_repair_and_writes_no_pack_that_lacks_a_column(
     let has_begun =
         async || cluster.client.job(repair.id).await.ok().filter(|it| it.remaining_bytes > 0);
     eventually("the repair has begun", has_begun).await;
-    let compaction = cluster.client.start_compaction().await.unwrap();
+    let compaction = cluster.client.start_compaction(false).await.unwrap();
     eventually("the repair ends", async || {
         let read = cluster.client.job(compaction.id).await.unwrap().helper_payload_bytes;
         let is_repaired = cluster.client.job(repair.id).await.unwrap().columns_rebuilt == 20;

@@ -39,7 +39,7 @@ async fn recover_in_a_compaction(changes: usize, away: [&str; 2]) {
         cluster.client.remove_strays(name, true).await.unwrap();
     }
     cluster.repair(None).await;
-    cluster.compact().await;
+    cluster.run(&["compact", "--force", "--wait"]).await.text();
     cluster.wait_for_no_garbage().await;
     cluster.verify_whole(&away).await;
 }
@@ -74,6 +74,10 @@ async fn a_pack_of_which_a_record_is_missing_is_kept_whole_until_that_returns() 
     present.iter().for_each(|name| cluster.node(name).start());
     lose_catalog(&mut cluster).await;
     assert!(cluster.client.recover().await.unwrap().objects < 150);
+    // Once the others are whole again, nothing shows that a node is missing.
+    cluster.add_nodes(1).await;
+    cluster.repair(None).await;
+    cluster.client.recover().await.unwrap();
     let warnings = cluster.status().await.warnings;
     assert!(
         warnings.iter().any(|warning| warning.starts_with("1 packs are not compacted")),

@@ -247,7 +247,7 @@ impl Cluster {
 
     /// Runs a compaction, which must succeed.
     pub async fn compact(&self) -> Report {
-        let report = self.finish(self.client.start_compaction().await.unwrap()).await;
+        let report = self.finish(self.client.start_compaction(false).await.unwrap()).await;
         assert_eq!(report.state, JobState::Done, "{report:#?}");
         report
     }

@@ -34,7 +34,7 @@ async fn request(world: &World, parts: &Parts) -> Result<()> {
         1 => return cancel_a_job(world, parts).await,
         2 => Task::Scrub,
         3 | 4 => Task::Rebalance,
-        7 | 8 => return maintenance.compact().await.map(drop),
+        7 | 8 => return maintenance.compact(false).await.map(drop),
         5 => Task::Repair { node: None, pool: None, decode },
         6 => Task::Repair { node: Some(node), pool: None, decode },
         _ => {

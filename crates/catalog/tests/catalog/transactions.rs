@@ -79,7 +79,7 @@ impl Fixture {
     /// Collects what may go, and returns whether a record still holds for the key.
     async fn collect(&self) -> bool {
         for (id, retired) in self.catalog.retired(None).await.unwrap() {
-            self.catalog.collect(id, &retired.row).await.unwrap();
+            self.catalog.collect(id, &retired.row, &Default::default()).await.unwrap();
         }
         self.catalog.collect_tombstones(std::slice::from_ref(&self.subject)).await.unwrap();
         self.catalog.current_record(&self.subject).await.unwrap().is_some()

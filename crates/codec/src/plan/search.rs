@@ -6,12 +6,15 @@
 //! takes a block of each. docs/codes.md has an example.
 
 use super::scheme::{Multiplier, Scheme, unit_vector};
+use crate::Family;
 use crate::construction::Equations;
 use crate::field::Field;
 use crate::matrix::Matrix;
 
 /// Enough for every split with r ≤ 4. A larger r has hundreds, most of which cost the same.
 const MOST_SPLITS: usize = 7;
+/// On two digits every pair of splits is tried, which with a larger r would take seconds.
+const MOST_CROSSED_SPLITS_ABOVE_FOUR: usize = 1;
 
 /// The rows that are taken in turn on one digit. The last is a missing column's repair row.
 type Steps = Vec<Vec<u8>>;
@@ -45,6 +48,13 @@ pub(crate) fn schemes<F: Field>(
     let mut schemes = search.schemes;
     // On a tie, decoding wins: it has fewer helpers and reads no more from their disks.
     schemes.retain(|scheme| scheme.cost(spec.l()).0 < spec.k() * spec.l());
+    // The first release promises that the helpers of these families only select.
+    if matches!(spec.family(), Family::Access | Family::AllNodeAccess) && !may_use_two_digits {
+        schemes.retain(|scheme| {
+            let (sent, read) = scheme.cost(spec.l());
+            read == sent
+        });
+    }
     schemes.sort_by_cached_key(|scheme| scheme.cost(spec.l()));
     schemes
 }
@@ -119,8 +129,12 @@ impl<F: Field> Search<'_, F> {
         let sizes = if self.wanted.len() == 1 { 2..room - 1 } else { 1..room };
         for b in partners {
             for size in sizes.clone() {
-                let firsts = self.splits(a, size, r.div_ceil(size));
-                let seconds = self.splits(b, room - size, r.div_ceil(room - size));
+                let mut firsts = self.splits(a, size, r.div_ceil(size));
+                let mut seconds = self.splits(b, room - size, r.div_ceil(room - size));
+                if r > 4 {
+                    firsts.truncate(MOST_CROSSED_SPLITS_ABOVE_FOUR);
+                    seconds.truncate(MOST_CROSSED_SPLITS_ABOVE_FOUR);
+                }
                 for (first, second) in firsts
                     .iter()
                     .flat_map(|first| seconds.iter().map(move |second| (first, second)))

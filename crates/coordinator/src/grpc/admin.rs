@@ -88,9 +88,12 @@ impl Admin for AdminService {
 
     async fn start_compaction(
         &self,
-        _: Request<wire::StartCompactionRequest>,
+        request: Request<wire::StartCompactionRequest>,
     ) -> Answer<wire::Report> {
-        let id = self.maintenance.compact().await.map_err(to_status)?;
+        let force = request.get_ref().force;
+        let turn = force.then(|| self.recovering.try_lock()).transpose();
+        let _turn = turn.map_err(|_| Status::aborted("a recovery is running"))?;
+        let id = self.maintenance.compact(force).await.map_err(to_status)?;
         answer(status::jobs::read(&self.cluster, id).await)
     }
 

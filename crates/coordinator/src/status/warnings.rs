@@ -140,7 +140,7 @@ pub async fn about_packs(cluster: &Cluster, outlook: Outlook) -> Result<Vec<Stri
     }
     if outlook.held_packs > 0 {
         warnings.push(format!(
-            "{} packs are not compacted, since a recovery may have missed objects in them. Start every missing node and run `regrow recover`. If none will return, `regrow strays rm NODE --force` gives those objects up",
+            "{} packs are not compacted, since a recovery may have missed objects in them. Start every missing node and run `regrow recover`. If no more nodes will return, `regrow compact --force` gives those objects up",
             outlook.held_packs
         ));
     }

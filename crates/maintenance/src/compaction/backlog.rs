@@ -67,6 +67,7 @@ impl Backlog {
                 live_bytes: pack.live_bytes,
                 objects: pack.objects,
                 live_objects: pack.live_entries,
+                is_lost: false,
             };
             let has_live_objects = pack.objects > 0 && pack.live_entries > 0;
             match pack.state {
@@ -100,8 +101,14 @@ impl Backlog {
             let pool = self.pools.get(&segment.pool);
             let is_small = pool.is_some_and(|pool| bytes < pool.rules.small_bytes());
             if is_alone && is_small && segment.is_sealed() && !others.contains(&owner) {
-                let source =
-                    Source { owner, bytes, live_bytes: bytes, objects: 1, live_objects: 1 };
+                let source = Source {
+                    owner,
+                    bytes,
+                    live_bytes: bytes,
+                    objects: 1,
+                    live_objects: 1,
+                    is_lost: false,
+                };
                 self.add(segment.pool, source);
             }
         }
@@ -120,7 +127,18 @@ impl Backlog {
         let open_nodes = cluster.view().roster.open().count();
         self.pools.retain(|_, backlog| backlog.codec.code.n() <= open_nodes);
         for backlog in self.pools.values_mut() {
-            backlog.sources.retain(|source| !lost.contains(&source.owner));
+            backlog
+                .sources
+                .retain(|source| source.live_bytes == 0 || !lost.contains(&source.owner));
+        }
+        Ok(())
+    }
+
+    /// Adds the packs that are beyond repair. An object in one can still be read if its own column can.
+    pub async fn add_lost(&mut self, cluster: &Cluster) -> Result<()> {
+        let lost = survey::lost_versions(cluster).await?;
+        for source in self.pools.values_mut().flat_map(|backlog| &mut backlog.sources) {
+            source.is_lost = source.objects > 1 && lost.contains(&source.owner);
         }
         Ok(())
     }

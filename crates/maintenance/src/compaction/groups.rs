@@ -17,6 +17,8 @@ pub struct Source {
     pub live_bytes: u64,
     pub objects: u32,
     pub live_objects: u32,
+    /// It is beyond repair, and what can be read of it is to be rescued.
+    pub is_lost: bool,
 }
 
 impl Source {
@@ -58,7 +60,8 @@ impl Rules {
     }
 
     fn is_due(&self, source: &Source) -> bool {
-        if self.thorough { source.has_deletes() } else { source.is_much_deleted() }
+        source.is_lost
+            || if self.thorough { source.has_deletes() } else { source.is_much_deleted() }
     }
 
     pub fn is_worthwhile(&self, group: &[Source]) -> bool {
@@ -98,7 +101,14 @@ mod tests {
     use super::*;
 
     fn source(bytes: u64, live_bytes: u64, objects: u32) -> Source {
-        Source { owner: RecordId::random(), bytes, live_bytes, objects, live_objects: objects }
+        Source {
+            owner: RecordId::random(),
+            bytes,
+            live_bytes,
+            objects,
+            live_objects: objects,
+            is_lost: false,
+        }
     }
 
     #[test]

@@ -17,25 +17,45 @@ pub struct SourceReader<'a> {
     pub pool: &'a Pool,
 }
 
+/// What could be read of a source.
+#[derive(Default)]
+pub struct Contents {
+    pub items: Vec<Item>,
+    /// Why an object could not.
+    pub failure: Option<Error>,
+}
+
 impl SourceReader<'_> {
     /// Each object is checked against its own checksum. `None` if the job has been stopped.
-    pub async fn read(&self, owner: RecordId) -> Result<Option<Vec<Item>>> {
+    pub async fn read(&self, owner: RecordId) -> Result<Option<Contents>> {
         let objects = self.cluster.catalog.objects_of(owner).await?;
         let entries: Vec<&Entry> = objects.iter().map(|(_, _, entry)| entry).collect();
-        let Some(contents) = self.fetch(owner, &entries).await? else { return Ok(None) };
-        let mut items = Vec::new();
-        for ((_, record, entry), data) in objects.into_iter().zip(contents) {
-            let expected = entry.object.as_ref().map(|object| object.summary.checksum);
-            if expected != Some(Crc64::of(&data)) {
-                return Err(Error::Corrupt(format!(
-                    "\"{}\" does not match its checksum",
-                    entry.key
-                )));
+        let mut outcomes = Vec::new();
+        match self.fetch(owner, &entries).await {
+            Ok(None) => return Ok(None),
+            Ok(Some(all)) => outcomes.extend(all.into_iter().map(Ok)),
+            // An object needs only its own column, so one that is lost need not keep the others.
+            Err(_) => {
+                for entry in entries {
+                    let Some(outcome) = self.fetch(owner, &[entry]).await.transpose() else {
+                        return Ok(None);
+                    };
+                    outcomes.push(outcome.map(|one| one.concat()));
+                }
             }
-            let proposal = Proposal { entry, condition: Condition::ListedBy(record) };
-            items.push(Item { proposal, data: data.into() });
         }
-        Ok(Some(items))
+        let mut contents = Contents::default();
+        for ((_, record, entry), outcome) in objects.into_iter().zip(outcomes) {
+            match outcome.and_then(|data| checked(&entry, data)) {
+                Ok(data) => {
+                    let proposal = Proposal { entry, condition: Condition::ListedBy(record) };
+                    contents.items.push(Item { proposal, data: data.into() });
+                }
+                Err(error @ Error::Catalog(_)) => return Err(error),
+                Err(error) => contents.failure = Some(error),
+            }
+        }
+        Ok(Some(contents))
     }
 
     /// Reads the segment once, from the first byte that is wanted to the last.
@@ -69,6 +89,14 @@ impl SourceReader<'_> {
         }
         Ok(Some(contents))
     }
+}
+
+fn checked(entry: &Entry, data: Vec<u8>) -> Result<Vec<u8>> {
+    let expected = entry.object.as_ref().map(|object| object.summary.checksum);
+    if expected != Some(Crc64::of(&data)) {
+        return Err(Error::Corrupt(format!("\"{}\" does not match its checksum", entry.key)));
+    }
+    Ok(data)
 }
 
 /// That of an empty object is empty.

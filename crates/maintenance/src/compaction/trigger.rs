@@ -23,6 +23,7 @@ const REST_FACTOR: u32 = 20;
 pub struct Trigger {
     pub leader: Leader,
     pub survey: Arc<Survey>,
+    pub automatic_repair: bool,
     pub segment_bytes: u64,
     pub delete_grace: Duration,
 }
@@ -41,7 +42,12 @@ impl Trigger {
             match queued {
                 Ok(None) => {}
                 Ok(Some(job)) => {
-                    backoff = match self.await_end(job.id).await {
+                    let state = self.await_end(job.id).await;
+                    if state == JobState::Done && job.task == (Task::Compact { thorough: true }) {
+                        // If this fails, the sweep is only repeated.
+                        self.leader.catalog.set_swept(job.created_unix_ms).await.ok();
+                    }
+                    backoff = match state {
                         JobState::Done => usual_pause,
                         JobState::Cancelled => LONGEST_BACKOFF,
                         _ => (2 * backoff).min(LONGEST_BACKOFF),
@@ -60,7 +66,7 @@ impl Trigger {
         let Leader { cluster, catalog, .. } = &self.leader;
         let queue = catalog.queue().await?;
         let is_queued = queue.iter().any(|(job, _)| matches!(job.task, Task::Compact { .. }));
-        let is_repair_due = self.survey.summary().await?.repairable > 0;
+        let is_repair_due = self.automatic_repair && self.survey.summary().await?.repairable > 0;
         if is_queued || is_repair_due || !format::laggards(cluster).await?.is_empty() {
             return Ok(None);
         }
@@ -75,7 +81,7 @@ impl Trigger {
             job = Some(catalog.queue_job(&Task::Compact { thorough }, true, now).await?);
         }
         let is_first_look = swept.is_none() && cluster.metadata().cluster.has_packs;
-        if thorough || is_first_look {
+        if (thorough && job.is_none()) || is_first_look {
             catalog.set_swept(now).await?;
         }
         Ok(job)

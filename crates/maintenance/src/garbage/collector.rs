@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use futures::future::ready;
 use futures::{StreamExt, TryStreamExt, stream};
-use regrow_catalog::Revision;
 use regrow_catalog::rows::Duty;
+use regrow_catalog::{Revision, Trouble};
 use regrow_cluster::listing;
 use regrow_cluster::{Ages, Result};
 use regrow_objects::Pins;
@@ -16,10 +16,17 @@ use super::rules::{Disposal, disposal, is_unread};
 use super::trash::Trash;
 use crate::leader::Leader;
 use crate::rounds::{DiskTasks, LONGEST_REST, Rounds};
+use crate::survey::{self, Survey};
 
 const AT_ONCE: usize = 16;
 
-pub async fn collect(leader: Leader, trash: Arc<Trash>, pins: Pins, delete_grace: Duration) {
+pub async fn collect(
+    leader: Leader,
+    trash: Arc<Trash>,
+    survey: Arc<Survey>,
+    pins: Pins,
+    delete_grace: Duration,
+) {
     let mut rounds = Rounds::new("collecting garbage");
     let mut ages = Ages::new(delete_grace);
     let mut passes = DiskTasks::new();
@@ -27,14 +34,19 @@ pub async fn collect(leader: Leader, trash: Arc<Trash>, pins: Pins, delete_grace
     loop {
         let round = async {
             let ripe = ages.ripe(leader.catalog.revision().await?, started.elapsed());
-            collect_versions(&leader, &pins, ripe).await?;
+            collect_versions(&leader, &survey, &pins, ripe).await?;
             empty_trash(&leader, &trash, &mut passes).await
         };
         rounds.rest(round.await).await;
     }
 }
 
-async fn collect_versions(leader: &Leader, pins: &Pins, ripe: Revision) -> Result<()> {
+async fn collect_versions(
+    leader: &Leader,
+    survey: &Survey,
+    pins: &Pins,
+    ripe: Revision,
+) -> Result<()> {
     let catalog = &leader.catalog;
     for (version, upload) in catalog.uploads().await? {
         if !catalog.is_open(upload.session).await? {
@@ -46,10 +58,29 @@ async fn collect_versions(leader: &Leader, pins: &Pins, ripe: Revision) -> Resul
         let pinned = pinned_elsewhere.contains(id) || pins.contains(*id);
         ready(is_unread(retired, ripe, pinned))
     });
+    let mut due = std::pin::pin!(due.peekable());
+    if due.as_mut().peek().await.is_none() {
+        return Ok(());
+    }
+    let trouble = &trouble(leader, survey).await?;
     due.try_for_each_concurrent(AT_ONCE, |(id, retired)| async move {
-        Ok(catalog.collect(id, &retired.row).await.map(drop)?)
+        Ok(catalog.collect(id, &retired.row, trouble).await.map(drop)?)
     })
     .await
+}
+
+async fn trouble(leader: &Leader, survey: &Survey) -> Result<Trouble> {
+    let cluster = &leader.cluster;
+    let mut trouble = Trouble::default();
+    if survey.summary().await?.has_unavailable() {
+        trouble.lost = survey::lost_versions(cluster).await?;
+    }
+    let view = cluster.view();
+    let (roomy, full): (Vec<_>, Vec<_>) =
+        view.roster.open().partition(|node| node.space.has_room_for_repair(1));
+    let most_parity = cluster.metadata().pools.iter().map(|(_, codec)| codec.code.r()).max();
+    trouble.is_full = !full.is_empty() && roomy.len() <= most_parity.unwrap_or(0);
+    Ok(trouble)
 }
 
 async fn empty_trash(

@@ -125,8 +125,8 @@ fn plan_pack(
     let contents = || listings.iter().filter_map(|listing| listing.record.listing());
     let covered_bytes: u64 = contents().map(|listing| listing.covered_bytes).sum();
     let is_complete = contents().all(|listing| covered_bytes >= listing.segment_bytes.iter().sum());
-    // With all nodes there, a record that was not found was never acknowledged.
-    let may_close = is_settled && (is_complete || !partial);
+    // Nothing that was found can show that no node is away with the missing records.
+    let may_close = is_settled && is_complete;
     if !has_winner && !may_close && !known.held.contains(&id) {
         return None;
     }

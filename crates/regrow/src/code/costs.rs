@@ -38,14 +38,25 @@ impl Traffic {
             return Ok(None);
         }
         let n = code.n();
-        let mut all = Vec::new();
-        for first in 0..n {
-            for second in (0..n).filter(|&second| second > first || lost == 1 && second < first) {
+        let with_first = |first: usize| {
+            let seconds =
+                (0..n).filter(move |&second| second > first || lost == 1 && second < first);
+            seconds.map(move |second| {
                 let away = [first, second];
                 let helpers: Vec<usize> = (0..n).filter(|column| !away.contains(column)).collect();
-                all.push(code.cheapest_traffic(&away[..lost], &helpers)?);
-            }
-        }
+                code.cheapest_traffic(&away[..lost], &helpers)
+            })
+        };
+        // Each pattern takes milliseconds to plan, and a wide code has hundreds.
+        let all = std::thread::scope(|scope| {
+            let threads: Vec<_> = (0..n)
+                .map(|first| scope.spawn(move || with_first(first).collect::<Vec<_>>()))
+                .collect();
+            threads
+                .into_iter()
+                .flat_map(|thread| thread.join().expect("planning does not panic"))
+                .collect::<Result<Vec<f64>, Error>>()
+        })?;
         Ok(Some(Traffic {
             mean: all.iter().sum::<f64>() / all.len() as f64,
             worst: all.iter().copied().fold(0.0, f64::max),

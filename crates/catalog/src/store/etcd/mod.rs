@@ -26,7 +26,8 @@ use super::{Entry, EtcdConfig, Revision, Store, Transaction, Visit};
 use crate::Result;
 
 /// Large, because etcd's time for a page follows the keys that are left and not those in the page.
-const SNAPSHOT_PAGE: usize = 10_000;
+/// A page of the longest records of packs must still fit a reply.
+const SNAPSHOT_PAGE: usize = 4000;
 
 pub struct EtcdStore {
     etcd: Arc<Etcd>,

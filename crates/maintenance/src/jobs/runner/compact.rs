@@ -9,7 +9,7 @@ use futures::future::join_all;
 use futures::{StreamExt, TryStreamExt, stream};
 use regrow_catalog::rows::{PackState, Subject};
 use regrow_cluster::{Error, Result, listing};
-use regrow_objects::{Item, Packer};
+use regrow_objects::Packer;
 use regrow_segment::{Pace, Purpose};
 use regrow_types::RecordId;
 use tokio::time::Instant;
@@ -17,7 +17,7 @@ use tokio::time::Instant;
 use super::state::{Runner, SAVE_INTERVAL};
 use crate::compaction::backlog::{Backlog, PoolBacklog};
 use crate::compaction::groups::Source;
-use crate::compaction::rewrite::SourceReader;
+use crate::compaction::rewrite::{Contents, SourceReader};
 use crate::jobs::throttle::JobPace;
 use crate::survey;
 
@@ -109,7 +109,9 @@ impl Compaction<'_> {
         let mut backlog = find().await?;
         if automatic {
             backlog.keep_possible(cluster).await?;
-        } else if !backlog.unfinished.is_empty() {
+            return Ok(backlog);
+        }
+        if !backlog.unfinished.is_empty() {
             let started = Instant::now();
             for &id in &backlog.unfinished {
                 while leader
@@ -124,6 +126,7 @@ impl Compaction<'_> {
             }
             backlog = find().await?;
         }
+        backlog.add_lost(cluster).await?;
         Ok(backlog)
     }
 
@@ -175,14 +178,17 @@ impl Compaction<'_> {
         }
         let mut sources = Vec::new();
         let mut items = Vec::new();
+        let mut rescues = false;
         for (source, read) in group.iter().zip(reads) {
-            match read {
-                Some(read) => {
-                    sources.push(*source);
-                    items.extend(read);
+            match read.failure {
+                None => sources.push(*source),
+                Some(error) => {
+                    worker.progress.remark(error.to_string());
+                    self.unread.push(source.owner);
+                    rescues |= !read.items.is_empty();
                 }
-                None => self.unread.push(source.owner),
             }
+            items.extend(read.items);
         }
         // A key may have been written again between the reads of two sources.
         items.sort_by(|a, b| {
@@ -190,7 +196,8 @@ impl Compaction<'_> {
             a.key.cmp(&b.key).then(b.revision.cmp(&a.revision))
         });
         items.dedup_by(|a, b| a.proposal.entry.key == b.proposal.entry.key);
-        if !pool.rules.is_worthwhile(&sources) && !sources.iter().any(Source::has_deletes) {
+        let has_deletes = sources.iter().any(Source::has_deletes);
+        if !(rescues || has_deletes || pool.rules.is_worthwhile(&sources)) {
             return Ok(());
         }
         let packer = Packer {
@@ -218,8 +225,8 @@ impl Compaction<'_> {
         Ok(())
     }
 
-    /// `None` if it cannot be read, or the job is cancelled.
-    async fn read(&self, pool: &PoolBacklog, source: Source) -> Result<Option<Vec<Item>>> {
+    /// It is empty if the job is cancelled.
+    async fn read(&self, pool: &PoolBacklog, source: Source) -> Result<Contents> {
         let Runner { leader, resources, worker, .. } = *self.runner;
         let cluster = &*leader.cluster;
         let pace = &JobPace { throttle: &resources.throttle, cluster, cancel: &worker.cancel };
@@ -230,19 +237,17 @@ impl Compaction<'_> {
                 tokio::time::sleep(SAVE_INTERVAL).await;
                 continue;
             }
-            match reader.read(source.owner).await {
-                Ok(None) => {}
-                Err(error) if !matches!(error, Error::Catalog(_)) => {
-                    let is_deleted = leader.catalog.objects_of(source.owner).await?.is_empty();
-                    if !is_deleted {
-                        worker.progress.remark(error.to_string());
-                    }
-                    return Ok(is_deleted.then(Vec::new));
+            if let Some(mut contents) = reader.read(source.owner).await? {
+                // It may have been emptied and collected during the read.
+                if contents.failure.is_some()
+                    && leader.catalog.objects_of(source.owner).await?.is_empty()
+                {
+                    contents = Contents::default();
                 }
-                outcome => return outcome,
+                return Ok(contents);
             }
         }
-        Ok(None)
+        Ok(Contents::default())
     }
 
     async fn account_for_unread(&self) -> Result<bool> {
@@ -253,10 +258,9 @@ impl Compaction<'_> {
         let lost = survey::lost_versions(&self.runner.leader.cluster).await?;
         self.runner.name_lost(unread.intersection(&lost).copied().collect()).await?;
         let count = unread.len();
-        self.runner
-            .worker
-            .progress
-            .conclude(format!("{count} segments could not be read, and are left as they are"));
+        self.runner.worker.progress.conclude(format!(
+            "{count} segments could not be read whole, and keep the objects that were not"
+        ));
         Ok(false)
     }
 
