@@ -85,6 +85,9 @@ pub async fn catalog_size() {
         let rate = COUNT as f64 / started.elapsed().as_secs_f64();
         let batched = etcd_bytes(&cluster).await;
         packs::compact(&cluster.client).await;
+        cluster.wait_for("the old packs are gone", |status| status.segments == 1).await;
+        // Their files are deleted, and the rows for that dropped, on the next rounds of the collector.
+        tokio::time::sleep(std::time::Duration::from_secs(10)).await;
         let small = etcd_bytes(&cluster).await;
         let mut times = Vec::new();
         for _ in 0..11 {

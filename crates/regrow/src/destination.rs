@@ -78,11 +78,7 @@ impl Destination {
     /// Writes all of `download`. If that fails, a file stays as it was.
     pub async fn save(&self, download: Download, bar: &ProgressBar) -> Result<()> {
         match self {
-            Self::File(path) => {
-                let draft = Draft::create(path, 0o666)?;
-                copy(download, draft.file().try_clone()?, path, bar).await?;
-                draft.commit().await
-            }
+            Self::File(path) => draft_of(download, path, bar).await?.commit().await,
             Self::Stream(stream) => copy(download, stream.open().await?, stream.name(), bar).await,
         }
     }
@@ -135,6 +131,13 @@ fn leads_to_stdout(path: &Path) -> bool {
         (!found.file_type().is_char_device()).then(|| (found.dev(), found.ino()))
     };
     identity(path).is_some_and(|named| Some(named) == identity(Path::new("/dev/fd/1")))
+}
+
+/// All of `download`, ready to take the place of the file at `path`.
+pub async fn draft_of(download: Download, path: &Path, bar: &ProgressBar) -> Result<Draft> {
+    let draft = Draft::create(path, 0o666)?;
+    copy(download, draft.file().try_clone()?, path, bar).await?;
+    Ok(draft)
 }
 
 /// The disk work has a thread of its own.

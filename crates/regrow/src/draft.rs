@@ -52,6 +52,13 @@ impl Draft {
     }
 
     pub async fn commit(self) -> Result<()> {
+        let directory = directory_of(&self.path).to_owned();
+        self.rename().await?;
+        sync_directory(directory).await
+    }
+
+    /// Until its directory is synced, a power cut may bring the old file back.
+    pub async fn rename(self) -> Result<()> {
         let Self { temporary, path } = self;
         let steps = async {
             // The draft stays with this task, so that Ctrl-C during a long sync still removes it.
@@ -62,8 +69,7 @@ impl Draft {
             })
             .await??;
             temporary.persist(&path)?;
-            let directory = directory_of(&path).to_owned();
-            tokio::task::spawn_blocking(move || sync_directory(&directory)).await?
+            io::Result::Ok(())
         };
         steps.await.with_context(|| format!("cannot write {}", path.display()))
     }
@@ -113,13 +119,14 @@ fn copy_attributes(file: &File, path: &Path) {
     }
 }
 
-fn sync_directory(directory: &Path) -> io::Result<()> {
+pub async fn sync_directory(directory: PathBuf) -> Result<()> {
     use io::ErrorKind::{InvalidInput, PermissionDenied, Unsupported};
-    match File::open(directory).and_then(|directory| directory.sync_all()) {
+    let sync = move || match File::open(&directory).and_then(|opened| opened.sync_all()) {
         // A drop box cannot be opened, and some network file systems sync no directories.
         Err(error) if matches!(error.kind(), PermissionDenied | InvalidInput | Unsupported) => {
             Ok(())
         }
-        outcome => outcome,
-    }
+        outcome => outcome.with_context(|| format!("cannot write {}", directory.display())),
+    };
+    tokio::task::spawn_blocking(sync).await?
 }

@@ -1,6 +1,7 @@
 //! `put -r` and `get -r`: whole directory trees, several files at a time.
 
-use std::collections::BTreeMap;
+use std::cell::RefCell;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
@@ -10,7 +11,8 @@ use indicatif::ProgressBar;
 use regrow_client::{Client, Object};
 use regrow_types::Printable;
 
-use crate::destination::Destination;
+use crate::destination::draft_of;
+use crate::draft::sync_directory;
 use crate::flight::{self, Flight, MOST_REQUESTS};
 use crate::listing::{all_under, folder, pages};
 use crate::output;
@@ -95,24 +97,31 @@ pub async fn get(client: &Client, prefix: &str, root: &Path, json: bool) -> Resu
     fs::create_dir_all(root).with_context(|| format!("cannot make {}", root.display()))?;
     let bar = output::progress(Some(total));
     let flight = Flight::new();
+    let directories = RefCell::new(BTreeSet::from([root.to_owned()]));
     let transfers = all_under(client, &prefix).map(|object| async {
         let Object { key, size, .. } = object?;
         let _place = flight.join(flight::weight_of_a_get(size)).await;
         let fetch = async {
-            let path =
-                place(root, key.strip_prefix(&prefix).context("it is not under the prefix")?)?;
+            let relative = key.strip_prefix(&prefix).context("it is not under the prefix")?;
+            let path = place(root, relative, &mut directories.borrow_mut())?;
             let download = client.get(&key).await?;
             let size = download.object().size;
-            Destination::File(path).save(download, &bar).await.map(|()| size)
+            draft_of(download, &path, &bar).await?.rename().await.map(|()| size)
         };
         fetch.await.with_context(|| key.clone())
     });
-    finish(transfers.buffer_unordered(MOST_REQUESTS), &bar).await?.conclude("file", "fetched", json)
+    let totals = finish(transfers.buffer_unordered(MOST_REQUESTS), &bar).await;
+    // Once each, and not after each of their files.
+    for directory in directories.take() {
+        sync_directory(directory).await?;
+    }
+    totals?.conclude("file", "fetched", json)
 }
 
-/// Makes the directories for `relative` under `root`, and returns the path of its file. A key is
-/// anyone's text, so each step must be a plain name, and none may lead through a link.
-fn place(root: &Path, relative: &str) -> Result<PathBuf> {
+/// Makes the directories for `relative` under `root`, adds them to `directories`, and returns the
+/// path of its file. A key is anyone's text, so each step must be a plain name, and none may lead
+/// through a link.
+fn place(root: &Path, relative: &str, directories: &mut BTreeSet<PathBuf>) -> Result<PathBuf> {
     let names: Vec<&str> = relative.split('/').collect();
     if names.iter().any(|name| matches!(*name, "" | "." | "..") || name.contains('\0')) {
         bail!("this key is not a plain path; fetch it by itself with `regrow get`");
@@ -120,7 +129,8 @@ fn place(root: &Path, relative: &str) -> Result<PathBuf> {
     let mut path = root.to_owned();
     for name in &names[..names.len() - 1] {
         path.push(name);
-        let metadata = match fs::create_dir(&path) {
+        let made = if directories.contains(&path) { Ok(()) } else { fs::create_dir(&path) };
+        let metadata = match made {
             Err(error) if error.kind() != io::ErrorKind::AlreadyExists => Err(error),
             _ => fs::symlink_metadata(&path),
         };
@@ -130,6 +140,7 @@ fn place(root: &Path, relative: &str) -> Result<PathBuf> {
             "{} is in the way: it is a file or a link, and not a directory",
             path.display()
         );
+        directories.insert(path.clone());
     }
     Ok(path.join(names[names.len() - 1]))
 }
