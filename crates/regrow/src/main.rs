@@ -109,7 +109,14 @@ enum ClientCommand {
 fn main() -> ExitCode {
     variables::tidy_up();
     let cli = Cli::parse();
-    let outcome = tokio::runtime::Runtime::new().map_err(Into::into).and_then(|runtime| {
+    // The allocator keeps megabytes for each thread that has read columns, until that thread ends.
+    // Work goes round all threads of the pool, so only a short patience lets any of them end.
+    let patience = std::time::Duration::from_millis(50);
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .enable_all()
+        .thread_keep_alive(patience)
+        .build();
+    let outcome = runtime.map_err(Into::into).and_then(|runtime| {
         let outcome = runtime.block_on(run(cli));
         // A thread that is blocked on standard input must not keep the process alive.
         runtime.shutdown_timeout(std::time::Duration::from_millis(200));
