@@ -64,6 +64,7 @@ services:
       REGROW_DATA: /data
       REGROW_LISTEN: 0.0.0.0:7400
       REGROW_HTTP: 0.0.0.0:7480
+      REGROW_S3: 0.0.0.0:7500
       REGROW_SECRETS: /secrets/coordinator
       REGROW_CODE: all-node:6+2
       # Short, so that a repair can be watched. The default is 10m.
@@ -75,6 +76,7 @@ services:
     ports:
       - 127.0.0.1:${REGROW_PORT-7400}:7400
       - 127.0.0.1:${REGROW_HTTP_PORT-7480}:7480
+      - 127.0.0.1:${REGROW_S3_PORT-7500}:7500
     volumes:
       - coordinator:/data
       - coordinator-secrets:/secrets/coordinator:ro

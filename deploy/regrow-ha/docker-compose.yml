@@ -42,6 +42,7 @@ x-coordinator: &coordinator
     REGROW_CATALOG: etcd://etcd1:2379,etcd2:2379,etcd3:2379
     REGROW_LISTEN: 0.0.0.0:7400
     REGROW_HTTP: 0.0.0.0:7480
+    REGROW_S3: 0.0.0.0:7500
     REGROW_SECRETS: /secrets/coordinator
     REGROW_CODE: all-node:6+2
     REGROW_REBUILD_ON: target
@@ -108,6 +109,7 @@ services:
     ports:
       - 127.0.0.1:${REGROW_PORT-7400}:7400
       - 127.0.0.1:${REGROW_HTTP_PORT-7480}:7480
+      - 127.0.0.1:${REGROW_S3_PORT-7500}:7500
     volumes: ["coordinator1:/data", "coordinator-secrets:/secrets/coordinator:ro"]
 
   coordinator2:
@@ -115,6 +117,7 @@ services:
     ports:
       - 127.0.0.1:${REGROW_SECOND_PORT-7410}:7400
       - 127.0.0.1:${REGROW_SECOND_HTTP_PORT-7490}:7480
+      - 127.0.0.1:${REGROW_SECOND_S3_PORT-7510}:7500
     volumes: ["coordinator2:/data", "coordinator-secrets:/secrets/coordinator:ro"]
 
   a1:

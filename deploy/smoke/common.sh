@@ -9,6 +9,7 @@ export COMPOSE_PROJECT_NAME=regrow-smoke-$$ REGROW_BUILD_TARGET=prebuilt
 export REGROW_IMAGE=regrow:smoke-$$ REGROW_ETCD_IMAGE=regrow-etcd:smoke-$$
 # Empty: Docker chooses free ports.
 export REGROW_PORT='' REGROW_HTTP_PORT='' REGROW_SECOND_PORT='' REGROW_SECOND_HTTP_PORT=''
+export REGROW_S3_PORT='' REGROW_SECOND_S3_PORT=''
 work=$(mktemp -d)
 
 finish() {
@@ -48,4 +49,16 @@ connect() {
     local variables
     variables=$(deploy/credentials.sh "$work/credentials")
     eval "$variables"
+}
+
+# The object "smoke" comes through S3 with the key that credentials.sh hands over, and not without.
+check_s3() {
+    local key url=$AWS_ENDPOINT_URL/default/smoke
+    local curl=(curl --silent --fail --noproxy '*' --cacert "$AWS_CA_BUNDLE" --range 0-99999)
+    key=$(awk '/^aws_/ { print $3 }' "$AWS_SHARED_CREDENTIALS_FILE" | paste --serial --delimiters :)
+    "${curl[@]}" --aws-sigv4 aws:amz:us-east-1:s3 --user "$key" --header 'x-amz-content-sha256: UNSIGNED-PAYLOAD' "$url" |
+        cmp - <(head --bytes 100000 "$work/input") || fail "S3 does not give the object"
+    if "${curl[@]}" --output /dev/null "$url"; then
+        fail "S3 needs no key"
+    fi
 }

@@ -22,6 +22,7 @@ await "twelve nodes are up" nodes_up 12
 await "both coordinators run, and the zones suffice" holds '.coordinators == 2 and .warnings == []' status
 head --bytes 50M /dev/urandom >"$work/input"
 regrow put "$work/input" smoke
+check_s3
 
 say "Kill a node, the leader and a member of etcd, and wait for the repair"
 leader=coordinator1 follower=coordinator2

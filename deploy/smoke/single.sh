@@ -40,6 +40,9 @@ say "Store an object"
 head --bytes 300M /dev/urandom >"$work/input"
 regrow put "$work/input" smoke
 
+say "Read it through S3"
+check_s3
+
 say "Kill a node, and wait for the repair"
 victim=$(regrow stat smoke --json | jq --raw-output '.segments[0].columns[0].node')
 mapfile -t survivors < <(printf 'node%s\n' {1..9} | grep --invert-match --line-regexp "$victim")

@@ -9,7 +9,7 @@ use regrow_harness::{Cluster, eventually};
 
 use crate::setup;
 
-const DIRECTORY: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/golden");
+pub const DIRECTORY: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/golden");
 /// Each has an archive, and the same catalog as `regrow catalog export` saves it. In version 2, a
 /// compacted pack also lists an object that was then overwritten, and one that was deleted.
 const VERSIONS: [&str; 2] = ["v1", "v2"];
@@ -24,11 +24,11 @@ const OBJECTS: [(&str, &str, usize); 4] = [
 ];
 
 /// By a formula, since a library's generator may change.
-fn contents(length: usize) -> Vec<u8> {
+pub fn contents(length: usize) -> Vec<u8> {
     (length..2 * length).map(|position| (position * position % 251) as u8).collect()
 }
 
-fn tar(directory: &Path, arguments: &[&str]) {
+pub fn tar(directory: &Path, arguments: &[&str]) {
     // The variable keeps macOS from adding files of its own.
     let mut tar = Command::new("tar");
     tar.env("COPYFILE_DISABLE", "1").current_dir(directory).args(arguments);

@@ -23,6 +23,7 @@ mod objects;
 mod packs;
 mod ranges;
 mod repair;
+mod s3;
 mod steering;
 mod tools;
 mod web;

@@ -3,7 +3,8 @@
 use futures::future::try_join_all;
 use regrow_types::{DiskId, RecordId};
 
-use crate::current::{Current, ENTRY_OPERATIONS, Packs};
+use crate::condition::Condition;
+use crate::current::{ENTRY_OPERATIONS, Packs};
 use crate::rows::{
     self, Change, Entry, Listing, Pack, PackState, Pool, Record, RecordEntry, Segment, Subject,
     Upload,
@@ -11,29 +12,10 @@ use crate::rows::{
 use crate::store::{TRANSACTION_OPERATIONS, Transaction};
 use crate::{Catalog, Error, Result, Stored, keys};
 
-/// The entries of one record. Nodes take 32 KiB, and a longer row would slow sled down.
+/// The entries of one record. Each get of a packed object reads them all.
 const LISTING_BYTES: usize = 24 << 10;
 /// A full disk keeps files of 4 KiB for tombstones.
 const TOMBSTONE_BYTES: usize = 3800;
-
-/// What must hold for a key, or its change is left out.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Condition {
-    None,
-    Exists,
-    /// This record is still the one that holds for it.
-    ListedBy(RecordId),
-}
-
-impl Condition {
-    fn is_met(self, current: &Current) -> bool {
-        match self {
-            Self::None => true,
-            Self::Exists => current.exists(),
-            Self::ListedBy(record) => current.record() == Some(record),
-        }
-    }
-}
 
 #[derive(Debug, Clone)]
 pub struct Proposal {
@@ -102,12 +84,15 @@ impl Catalog {
             if !transaction.has_room_for(packs.writes() + last_operations + ENTRY_OPERATIONS) {
                 break;
             }
-            let is_met = condition.is_met(&current);
+            let is_met = condition.is_met(current.head());
             accepted.push(is_met);
             listing.covered_bytes += entry.bytes();
             if is_met {
+                // A version that only moves keeps its tags.
+                let mut current = current;
+                let tags = if entry.revision == 0 { None } else { current.take_tags() };
                 self.displace(&mut transaction, &mut packs, subject, current).await?;
-                transaction.install_entry(&mut pack, id, batch.record, entry);
+                transaction.install_entry(&mut pack, id, batch.record, entry, tags);
                 pack.objects += u32::from(entry.object.is_some());
                 listing.entries.push(entry.clone());
             }

@@ -5,18 +5,19 @@ use std::collections::BTreeMap;
 use regrow_types::{PoolId, RecordId};
 
 use crate::rows::{
-    Entry, Head, PACK_FORMAT, Pack, PackState, RecordEntry, Retired, Subject, Tombstone,
+    ETAG, Entry, Head, PACK_FORMAT, Pack, PackState, RecordEntry, Retired, Subject, Tombstone,
 };
 use crate::store::{Guard, Transaction};
 use crate::{Catalog, Result, keys};
 
 /// The most guards, or writes, that it takes to change one key.
-pub(crate) const ENTRY_OPERATIONS: usize = 5;
+pub(crate) const ENTRY_OPERATIONS: usize = 7;
 
 /// What holds for a subject, and the guards that it still does.
 pub(crate) struct Current {
     guards: Vec<Guard>,
     row: Option<Row>,
+    head: Option<Head>,
 }
 
 struct Row {
@@ -29,6 +30,16 @@ struct Row {
 impl Current {
     pub fn record(&self) -> Option<RecordId> {
         self.row.as_ref().map(|row| row.record)
+    }
+
+    /// `None` unless it is an object.
+    pub fn head(&self) -> Option<&Head> {
+        self.head.as_ref()
+    }
+
+    /// Keeps the record of the object's tags from going with it.
+    pub fn take_tags(&mut self) -> Option<RecordId> {
+        self.head.as_mut()?.tags.take()
     }
 
     pub fn pack(&self) -> Option<RecordId> {
@@ -82,11 +93,13 @@ impl Transaction {
         id: RecordId,
         record: RecordId,
         entry: &Entry,
+        tags: Option<RecordId>,
     ) {
         let subject = Subject::Object(pack.pool, entry.key.clone());
         match &entry.object {
             Some(object) => {
-                let head = Head { record, summary: object.summary, pack: Some(id) };
+                let etag = object.headers.get(ETAG).cloned();
+                let head = Head { record, summary: object.summary, pack: Some(id), etag, tags };
                 self.put_as(PACK_FORMAT, keys::head(&subject), &head);
             }
             None => {
@@ -106,9 +119,10 @@ impl Catalog {
     pub(crate) async fn current(&self, subject: &Subject) -> Result<Current> {
         let mut reads = Transaction::default();
         let key = keys::head(subject);
+        let mut head = None;
         let mut row = if let Subject::Object(..) = subject {
-            let head = self.watch::<Head>(&mut reads, &key).await?.map(|head| head.row);
-            head.map(|head| Row {
+            head = self.watch::<Head>(&mut reads, &key).await?.map(|head| head.row);
+            head.as_ref().map(|head| Row {
                 record: head.record,
                 pack: head.pack,
                 bytes: Some(head.summary.size),
@@ -121,7 +135,7 @@ impl Catalog {
             let found = self.watch::<Tombstone>(&mut reads, &keys::tombstone(subject)).await?;
             row = found.map(|it| Row { record: it.row.record, pack: it.row.pack, bytes: None });
         }
-        Ok(Current { guards: reads.guards, row })
+        Ok(Current { guards: reads.guards, row, head })
     }
 
     /// The record that holds for `subject`, which may be a tombstone.
@@ -137,8 +151,18 @@ impl Catalog {
         transaction: &mut Transaction,
         entry: &RecordEntry,
     ) -> Result<bool> {
+        let current = self.current(&entry.record.subject).await?;
+        self.replace(transaction, entry, current).await
+    }
+
+    /// The same, where the caller has read what holds.
+    pub(crate) async fn replace(
+        &self,
+        transaction: &mut Transaction,
+        entry: &RecordEntry,
+        current: Current,
+    ) -> Result<bool> {
         let subject = &entry.record.subject;
-        let current = self.current(subject).await?;
         let existed = current.exists();
         let mut packs = Packs::default();
         self.displace(transaction, &mut packs, subject, current).await?;
@@ -156,6 +180,11 @@ impl Catalog {
         current: Current,
     ) -> Result<()> {
         transaction.guards.extend(current.guards);
+        if let Some(tags) = current.head.and_then(|head| head.tags)
+            && let Subject::Object(pool, key) = subject
+        {
+            transaction.retire(&Subject::Tags(*pool, key.clone()), tags);
+        }
         let Some(Row { record, pack, bytes }) = current.row else { return Ok(()) };
         let is_tombstone = bytes.is_none();
         transaction.delete(if is_tombstone {

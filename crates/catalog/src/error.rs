@@ -29,6 +29,10 @@ pub enum Error {
     NodeClosed,
     #[error("there is no pool {0}; `regrow pool list` shows the pools")]
     NoSuchPool(PoolName),
+    #[error("the object is not as the request's condition demands")]
+    ConditionFailed,
+    #[error("there is no such upload; it may have been completed or aborted, or have expired")]
+    NoSuchUpload,
     #[error("pool {0} exists already")]
     PoolExists(PoolName),
     #[error("pool {0} still holds objects; remove them first")]

@@ -33,6 +33,16 @@ pub const RECORDS: &[u8] = b"records/";
 /// Records with too few copies.
 pub const UNSETTLED: &[u8] = b"unsettled/";
 pub const UPLOADS: &[u8] = b"uploads/";
+/// Uploads in parts, by pool, key and id.
+pub const MULTIPARTS: &[u8] = b"multiparts/";
+/// By upload and number.
+pub const PARTS: &[u8] = b"parts/";
+/// When each upload last got a part.
+pub const TOUCHED: &[u8] = b"touched/";
+/// Uploads that were completed or aborted, and still have rows of parts.
+pub const ENDED: &[u8] = b"ended/";
+/// The upload, and so the object, of each part.
+pub const OWNERS: &[u8] = b"owners/";
 pub const RETIRED: &[u8] = b"retired/";
 /// By subject: older records that some node may still hold, which a tombstone must outlast.
 pub const SHADOWS: &[u8] = b"shadows/";
@@ -88,7 +98,9 @@ pub fn name(name: &NodeName) -> Vec<u8> {
 
 pub fn head(subject: &Subject) -> Vec<u8> {
     match subject {
-        Subject::Object(pool, key) => join(&objects(*pool), key.as_str()),
+        Subject::Object(pool, key) | Subject::Tags(pool, key) => {
+            join(&objects(*pool), key.as_str())
+        }
         Subject::Pool(name) => join(POOLS, name.as_str()),
         Subject::Pack(id) => join(PACKS, id.0),
     }

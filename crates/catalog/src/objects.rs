@@ -4,13 +4,14 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use regrow_types::{ObjectKey, PoolId, PoolName, RecordId, SessionId};
 
+use crate::condition::Condition;
 use crate::current::Packs;
 use crate::handle::decode;
 use crate::rows::{Head, PackState, Pool, RecordEntry, Retired, Segment, Subject, Upload};
 use crate::store::{Guard, Transaction};
 use crate::{Catalog, Commit, Error, Result, Stored, keys};
 
-const POOLS: u64 = 256;
+const POOLS: u64 = 2000;
 
 impl Catalog {
     pub async fn pool(&self, name: &PoolName) -> Result<Pool> {
@@ -36,6 +37,21 @@ impl Catalog {
             if self.supersede(&mut transaction, &entry).await? {
                 return Err(Error::PoolExists(name.clone()));
             }
+            Ok((transaction, entry))
+        };
+        Ok(self.transact(build).await?.dated())
+    }
+
+    /// `commit` has the same id and code. It fails if another record has taken the place of that of `pool`.
+    pub async fn relabel_pool(&self, pool: &Pool, commit: &Commit) -> Result<Stored<RecordEntry>> {
+        let build = || async {
+            let mut transaction = Transaction::default();
+            let current = self.current(&commit.record.subject).await?;
+            if current.record() != Some(pool.record) {
+                return Err(Error::Contended);
+            }
+            let entry = self.first_entry(&mut transaction, commit, false).await?;
+            self.replace(&mut transaction, &entry, current).await?;
             Ok((transaction, entry))
         };
         Ok(self.transact(build).await?.dated())
@@ -140,6 +156,7 @@ impl Catalog {
         pool: &Pool,
         commit: &Commit,
         last: Option<&Segment>,
+        condition: &Condition,
     ) -> Result<Stored<RecordEntry>> {
         let first = AtomicBool::new(true);
         let build = || async {
@@ -150,11 +167,27 @@ impl Catalog {
                 self.seal(&mut transaction, last).await?;
                 transaction.delete(keys::join(keys::UPLOADS, commit.record.id.0));
             }
-            let entry = self.first_entry(&mut transaction, commit, optimistic).await?;
-            self.supersede(&mut transaction, &entry).await?;
+            let entry = self.switch(&mut transaction, commit, condition, optimistic).await?;
             Ok((transaction, entry))
         };
         Ok(self.transact(build).await?.dated())
+    }
+
+    /// Makes `commit` the record of its key, if `condition` is met.
+    pub(crate) async fn switch(
+        &self,
+        transaction: &mut Transaction,
+        commit: &Commit,
+        condition: &Condition,
+        optimistic: bool,
+    ) -> Result<RecordEntry> {
+        let entry = self.first_entry(transaction, commit, optimistic).await?;
+        let current = self.current(&commit.record.subject).await?;
+        if !condition.is_met(current.head()) {
+            return Err(Error::ConditionFailed);
+        }
+        self.replace(transaction, &entry, current).await?;
+        Ok(entry)
     }
 
     /// `commit` is the tombstone of an object, or of a second name of a pool. `None` if there is none.

@@ -2,11 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use regrow_types::{DiskId, RecordId};
+use regrow_types::{DiskId, PoolName, RecordId};
 
 use crate::file::File;
 use crate::rows::{
-    self, Change, Head, Pool, Record, RecordEntry, Retired, Subject, Tombstone, Trash,
+    self, Change, ETAG, Head, PACK_FORMAT, Pool, Record, RecordEntry, Retired, Subject, Tombstone,
+    Trash,
 };
 use crate::store::{Guard, Transaction};
 use crate::{Catalog, PAGE, Result, Revision, Stored, keys};
@@ -86,18 +87,30 @@ impl Transaction {
     /// Makes a new record the current one of its subject.
     pub(crate) fn install(&mut self, entry: &RecordEntry) {
         let Record { id: record, subject, change, .. } = &entry.record;
+        let record = *record;
+        let head = |summary, etag| Head { record, summary, pack: None, etag, tags: None };
+        let pool = |id, name: &PoolName, code: &[u8], created_unix_ms| Pool {
+            record,
+            id,
+            name: name.clone(),
+            code: code.to_vec(),
+            created_unix_ms,
+        };
         match (subject, change) {
             (Subject::Pool(name), Change::Pool { id, code }) => {
-                self.put(
-                    keys::head(subject),
-                    &Pool { record: *record, id: *id, name: name.clone(), code: code.clone() },
-                );
+                self.put(keys::head(subject), &pool(*id, name, code, 0))
             }
-            (Subject::Object(..), Change::Manifest(manifest)) => self.put(
-                keys::head(subject),
-                &Head { record: *record, summary: manifest.summary, pack: None },
-            ),
-            _ => self.put(keys::tombstone(subject), &Tombstone { record: *record, pack: None }),
+            (Subject::Pool(name), Change::LabelledPool { id, code, created_unix_ms, .. }) => {
+                self.put(keys::head(subject), &pool(*id, name, code, *created_unix_ms))
+            }
+            (Subject::Object(..), Change::Manifest(manifest)) => {
+                self.put(keys::head(subject), &head(manifest.summary, None))
+            }
+            (Subject::Object(..), Change::Assembly(assembly)) => {
+                let head = head(assembly.summary, assembly.headers.get(ETAG).cloned());
+                self.put_as(PACK_FORMAT, keys::head(subject), &head)
+            }
+            _ => self.put(keys::tombstone(subject), &Tombstone { record, pack: None }),
         }
         self.change_record(None, Some(entry));
     }

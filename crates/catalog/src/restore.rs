@@ -118,6 +118,7 @@ impl Catalog {
     pub async fn restore_record(&self, entry: &RecordEntry, rank: Rank) -> Result<()> {
         let id = entry.record.id;
         let subject = &entry.record.subject;
+        self.restore_owners(&entry.record).await?;
         let build = || async {
             let mut transaction = Transaction::default();
             if self
@@ -252,10 +253,17 @@ impl Catalog {
                     // As in `restore_record`.
                     transaction.put(keys::shadow(&subject, id, Some(DiskId::default())), &());
                 }
+                // A version that only moves keeps its tags.
+                let mut current = current;
+                let held =
+                    self.current_record(&subject).await?.map(|it| it.record.revision_of(&subject));
+                let tags =
+                    if held == Some(record.date(listed)) { current.take_tags() } else { None };
                 self.displace(transaction, packs, &subject, current).await?;
+
                 let pack =
                     self.watch_pack(transaction, packs, id).await?.ok_or(Error::Contended)?;
-                transaction.install_entry(pack, id, record.id, listed);
+                transaction.install_entry(pack, id, record.id, listed, tags);
             }
             _ if listed.object.is_some() => transaction.put(keys::shadow(&subject, id, None), &()),
             _ => {}

@@ -38,8 +38,15 @@ impl Catalog {
         page.into_iter().map(|(rest, retired)| Ok((RecordId(keys::id(&rest)?), retired))).collect()
     }
 
+    /// A part is retired with its object.
     pub async fn is_retired(&self, version: RecordId) -> Result<bool> {
-        Ok(self.store.get(&keys::join(keys::RETIRED, version.0)).await?.is_some())
+        let owner = self.get::<RecordId>(&keys::join(keys::OWNERS, version.0)).await?;
+        for id in [version].into_iter().chain(owner.map(|owner| owner.row)) {
+            if self.store.get(&keys::join(keys::RETIRED, id.0)).await?.is_some() {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// Moves all files of a retired version or pack to the trash. It waits while a record that
@@ -56,6 +63,14 @@ impl Catalog {
             Some(Subject::Pack(_)) => {
                 listings = self.pack(id).await?.map(|pack| pack.records).unwrap_or_default();
                 self.succession_of_pack(&listings, trouble).await?
+            }
+            Some(Subject::Tags(pool, key)) => {
+                let successor = self.successor(&Subject::Object(*pool, key.clone())).await?;
+                let tags = successor.head().and_then(|head| head.tags);
+                match tags.or(successor.record()) {
+                    Some(record) if !self.is_durable(record).await? => Succession::Unsafe,
+                    _ => Succession::Safe,
+                }
             }
             Some(subject) => {
                 let successor = self.current(subject).await?;
@@ -115,7 +130,7 @@ impl Catalog {
         let Some(record) = successor.record() else { return Ok(None) };
         let is_durable = match durable.get(&record) {
             Some(&known) => known,
-            None => self.record(record).await?.is_some_and(|entry| entry.row.durable),
+            None => self.is_durable(record).await?,
         };
         durable.insert(record, is_durable);
         // After a compaction, the old pack would be the last good copy.
@@ -125,6 +140,10 @@ impl Catalog {
             (false, false) => Succession::Deleted,
             (false, true) => Succession::Unsafe,
         }))
+    }
+
+    async fn is_durable(&self, record: RecordId) -> Result<bool> {
+        Ok(self.record(record).await?.is_some_and(|entry| entry.row.durable))
     }
 
     async fn trash_listing(&self, pack: RecordId, record: RecordId) -> Result<()> {
@@ -153,6 +172,9 @@ impl Catalog {
 
     /// Moves the segments to the trash. Given `retired`, the record and all rows go with the last.
     async fn trash_files(&self, id: RecordId, retired: Option<&Retired>) -> Result<()> {
+        if let Some(entry) = self.record(id).await? {
+            self.retire_parts(&entry.row.record.parts()).await?;
+        }
         let build = || async {
             let mut transaction = Transaction::default();
             // One segment at a time, which always fits a transaction.
@@ -175,8 +197,9 @@ impl Catalog {
             if let Some(Subject::Pack(_)) = retired.subject {
                 transaction.delete(keys::join(keys::PACKS, id.0));
             }
-            if let Some(subject) = &retired.subject {
-                transaction.delete(keys::shadow(subject, id, None));
+            match &retired.subject {
+                Some(subject) => transaction.delete(keys::shadow(subject, id, None)),
+                None => transaction.delete(keys::join(keys::OWNERS, id.0)),
             }
             let together = transaction.fits() || segments.is_empty();
             Ok((if together { transaction } else { segment_alone }, together))

@@ -127,6 +127,8 @@ pub enum Subject {
     Pool(PoolName),
     /// The record is one of those that list the pack's entries.
     Pack(RecordId),
+    /// The record replaces the tags of one version of the object.
+    Tags(PoolId, ObjectKey),
 }
 
 /// One committed change. Of the records of one subject, the highest revision holds.
@@ -145,9 +147,72 @@ pub struct Record {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Change {
     Manifest(Manifest),
-    Pool { id: PoolId, code: Vec<u8> },
+    Pool {
+        id: PoolId,
+        code: Vec<u8>,
+    },
     Tombstone,
     Listing(Listing),
+    Assembly(Assembly),
+    Tags {
+        version: RecordId,
+        tags: Labels,
+    },
+    /// A pool in format 2.
+    LabelledPool {
+        id: PoolId,
+        code: Vec<u8>,
+        created_unix_ms: u64,
+        headers: Labels,
+    },
+}
+
+/// Names with their values.
+pub type Labels = BTreeMap<String, String>;
+
+/// The one header that the catalog looks at, for listings and conditions.
+pub const ETAG: &str = "etag";
+
+/// A version of an object in format 2 that has segments of its own.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Assembly {
+    pub summary: Summary,
+    pub attributes: Labels,
+    pub headers: Labels,
+    /// That of a single put has the record's id, and the number 0.
+    pub parts: Vec<Part>,
+}
+
+/// Segments that were written in one request. Their ids follow from the part's.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Part {
+    pub id: RecordId,
+    pub number: u16,
+    pub size: u64,
+    /// The data in each segment but the last.
+    pub segment_bytes: u64,
+    /// What another protocol keeps with it, such as a checksum.
+    pub label: String,
+}
+
+/// An upload in parts that has not ended. The object will have its id.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Multipart {
+    pub id: RecordId,
+    pub pool: PoolId,
+    pub key: ObjectKey,
+    pub created_unix_ms: u64,
+    pub attributes: Labels,
+    pub headers: Labels,
+}
+
+/// A part of such an upload.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct StagedPart {
+    pub part: Part,
+    pub checksum: u64,
+    pub stored_unix_ms: u64,
+    pub headers: Labels,
 }
 
 /// Changes of several keys. Each competes with the other records of its key.
@@ -239,12 +304,17 @@ pub struct Summary {
 }
 
 /// The current version of an object.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Head {
     pub record: RecordId,
     pub summary: Summary,
     #[serde(deserialize_with = "appended")]
     pub pack: Option<RecordId>,
+    #[serde(deserialize_with = "appended")]
+    pub etag: Option<String>,
+    /// The record of its tags, if they have been changed since its put.
+    #[serde(deserialize_with = "appended")]
+    pub tags: Option<RecordId>,
 }
 
 /// The delete that holds for a subject.
@@ -262,6 +332,9 @@ pub struct Pool {
     pub id: PoolId,
     pub name: PoolName,
     pub code: Vec<u8>,
+    /// 0 if its record is of format 1.
+    #[serde(deserialize_with = "appended")]
+    pub created_unix_ms: u64,
 }
 
 /// A record and the nodes that hold it.

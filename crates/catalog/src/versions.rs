@@ -4,24 +4,61 @@ use regrow_types::{ObjectKey, PoolId, RecordId, SegmentId, limits};
 
 use crate::Revision;
 use crate::rows::{
-    self, Change, Entry, Extent, FIRST_FORMAT, Head, Listing, Manifest, Object, PACK_FORMAT,
-    Record, Subject,
+    self, Assembly, Change, Entry, Extent, FIRST_FORMAT, Head, Labels, Listing, Manifest, Object,
+    PACK_FORMAT, Part, Record, Subject, Summary,
 };
 use crate::store::TRANSACTION_OPERATIONS;
 
 /// Far more than any object has, so that a damaged size cannot exhaust the memory.
 const MOST_SEGMENTS: u64 = 1 << 22;
 
-impl Manifest {
-    pub fn segment_count(&self) -> u32 {
-        self.summary.size.div_ceil(self.segment_bytes.max(1)) as u32
-    }
+/// The data in each segment of a version or part.
+fn segment_sizes(size: u64, segment_bytes: u64) -> impl Iterator<Item = u64> {
+    let starts = (0..size).step_by(segment_bytes.max(1) as usize);
+    starts.map(move |start| (size - start).min(segment_bytes))
+}
 
-    fn extents(&self) -> impl Iterator<Item = Extent> {
-        (0..self.segment_count()).map(|position| {
-            let rest = self.summary.size - u64::from(position) * self.segment_bytes;
-            Extent { position, offset: 0, length: rest.min(self.segment_bytes) }
-        })
+fn numbered(
+    owner: RecordId,
+    sizes: impl Iterator<Item = u64>,
+) -> impl Iterator<Item = (SegmentId, u64)> {
+    (0..).map(move |position| SegmentId::new(owner, position)).zip(sizes)
+}
+
+/// The segments that it takes. `None` if that is absurd.
+fn count_segments(size: u64, segment_bytes: u64) -> Option<u64> {
+    (segment_bytes > 0)
+        .then(|| size.div_ceil(segment_bytes))
+        .filter(|&count| count <= MOST_SEGMENTS)
+}
+
+impl Part {
+    pub fn segments(&self) -> impl Iterator<Item = SegmentId> {
+        numbered(self.id, segment_sizes(self.size, self.segment_bytes)).map(|(id, _)| id)
+    }
+}
+
+impl Assembly {
+    fn is_sound(&self) -> bool {
+        let add = |(size, segments): (u64, u64), part: &Part| {
+            Some((
+                size.checked_add(part.size)?,
+                segments + count_segments(part.size, part.segment_bytes)?,
+            ))
+        };
+        let totals = self.parts.iter().try_fold((0, 0), add);
+        totals
+            .is_some_and(|(size, segments)| size == self.summary.size && segments <= MOST_SEGMENTS)
+    }
+}
+
+impl Change {
+    /// The id and the code, if it makes a pool.
+    pub fn as_pool(&self) -> Option<(PoolId, &[u8])> {
+        match self {
+            Self::Pool { id, code } | Self::LabelledPool { id, code, .. } => Some((*id, code)),
+            _ => None,
+        }
     }
 }
 
@@ -29,6 +66,12 @@ impl Head {
     /// As [`Record::owner`].
     pub fn owner(&self) -> RecordId {
         self.pack.unwrap_or(self.record)
+    }
+
+    /// That of an object that has none is made from its checksum. Its dash says that it is no MD5.
+    pub fn etag(&self) -> String {
+        let Summary { checksum, size, .. } = self.summary;
+        self.etag.clone().unwrap_or_else(|| format!("{checksum:016x}{size:016x}-1"))
     }
 }
 
@@ -58,22 +101,24 @@ impl Listing {
 impl Record {
     /// The form in which nodes keep it.
     pub fn encode(&self) -> Vec<u8> {
-        let format = if self.listing().is_some() { PACK_FORMAT } else { FIRST_FORMAT };
+        let is_first =
+            matches!(self.change, Change::Manifest(_) | Change::Pool { .. } | Change::Tombstone);
+        let format = if is_first { FIRST_FORMAT } else { PACK_FORMAT };
         rows::encode_as(format, self)
     }
 
     /// A record from a node must pass this before anything else is done with it.
     pub fn is_sound(&self) -> bool {
-        let is_of_a_pack = matches!(self.subject, Subject::Pack(_));
-        match &self.change {
-            Change::Listing(listing) => is_of_a_pack && listing.is_sound(),
-            Change::Manifest(manifest) => {
-                !is_of_a_pack
-                    && manifest.summary.size.div_ceil(manifest.segment_bytes.max(1))
-                        <= MOST_SEGMENTS
-                    && manifest.segment_bytes > 0
+        match (&self.subject, &self.change) {
+            (Subject::Pack(_), Change::Listing(listing)) => listing.is_sound(),
+            (Subject::Object(..), Change::Manifest(manifest)) => {
+                count_segments(manifest.summary.size, manifest.segment_bytes).is_some()
             }
-            Change::Pool { .. } | Change::Tombstone => !is_of_a_pack,
+            (Subject::Object(..), Change::Assembly(assembly)) => assembly.is_sound(),
+            (Subject::Object(..) | Subject::Pool(_), Change::Tombstone) => true,
+            (Subject::Pool(_), change) => change.as_pool().is_some(),
+            (Subject::Tags(..), Change::Tags { .. }) => true,
+            _ => false,
         }
     }
 
@@ -95,20 +140,36 @@ impl Record {
     /// The pool that it makes, or whose objects it changes.
     pub fn pool(&self) -> Option<PoolId> {
         match (&self.subject, &self.change) {
-            (Subject::Object(pool, _), _) | (_, Change::Pool { id: pool, .. }) => Some(*pool),
+            (Subject::Object(pool, _) | Subject::Tags(pool, _), _) => Some(*pool),
             (_, Change::Listing(listing)) => Some(listing.pool),
-            _ => None,
+            (_, change) => change.as_pool().map(|(id, _)| id),
         }
     }
 
-    /// Its segments, each with the bytes of its data.
+    /// The parts whose segments have ids of their own.
+    pub fn parts(&self) -> Vec<RecordId> {
+        let Change::Assembly(assembly) = &self.change else { return Vec::new() };
+        assembly.parts.iter().map(|part| part.id).filter(|&part| part != self.id).collect()
+    }
+
+    /// Its segments, each with the bytes of its data. An extent names one by its place in this list.
     pub fn segments(&self) -> Vec<(SegmentId, u64)> {
-        let sizes = match &self.change {
-            Change::Manifest(manifest) => manifest.extents().map(|it| it.length).collect(),
-            Change::Listing(listing) => listing.segment_bytes.clone(),
+        let owner = self.owner();
+        match &self.change {
+            Change::Manifest(manifest) => {
+                numbered(owner, segment_sizes(manifest.summary.size, manifest.segment_bytes))
+                    .collect()
+            }
+            Change::Listing(listing) => {
+                numbered(owner, listing.segment_bytes.iter().copied()).collect()
+            }
+            Change::Assembly(assembly) => {
+                let of_part =
+                    |part: &Part| numbered(part.id, segment_sizes(part.size, part.segment_bytes));
+                assembly.parts.iter().flat_map(of_part).collect()
+            }
             _ => Vec::new(),
-        };
-        (0..).map(|position| SegmentId::new(self.owner(), position)).zip(sizes).collect()
+        }
     }
 
     pub fn only_deletes(&self) -> bool {
@@ -121,8 +182,11 @@ impl Record {
         }
     }
 
-    /// What it changes.
+    /// The keys or the pool's name that it competes for.
     pub fn subjects(&self) -> Vec<Subject> {
+        if let Subject::Tags(..) = self.subject {
+            return Vec::new();
+        }
         let Some(listing) = self.listing() else { return vec![self.subject.clone()] };
         listing.entries.iter().map(|it| Subject::Object(listing.pool, it.key.clone())).collect()
     }
@@ -145,22 +209,35 @@ impl Record {
 
     /// What it says of objects, in format 2 and with their revisions filled in.
     pub fn into_entries(mut self) -> Vec<Entry> {
+        let whole = |(position, (_, length))| Extent { position, offset: 0, length };
+        let extents = (0..).zip(self.segments()).map(whole);
         let change = std::mem::replace(&mut self.change, Change::Tombstone);
+        let version = self.id;
         let (key, object) = match (&self.subject, change) {
             (_, Change::Listing(listing)) => {
                 let dated = |entry: Entry| Entry { revision: self.date(&entry), ..entry };
                 return listing.entries.into_iter().map(dated).collect();
             }
-            (Subject::Object(_, key), Change::Manifest(manifest)) => {
-                let object = Object {
-                    version: self.id,
-                    summary: manifest.summary,
-                    extents: manifest.extents().collect(),
-                    attributes: manifest.attributes,
-                    headers: Default::default(),
-                };
-                (key, Some(object))
+            (Subject::Object(_, key), Change::Manifest(Manifest { summary, attributes, .. })) => {
+                let headers = Labels::new();
+                (
+                    key,
+                    Some(Object {
+                        version,
+                        summary,
+                        extents: extents.collect(),
+                        attributes,
+                        headers,
+                    }),
+                )
             }
+            (
+                Subject::Object(_, key),
+                Change::Assembly(Assembly { summary, attributes, headers, .. }),
+            ) => (
+                key,
+                Some(Object { version, summary, extents: extents.collect(), attributes, headers }),
+            ),
             (Subject::Object(_, key), _) => (key, None),
             _ => return Vec::new(),
         };

@@ -111,6 +111,10 @@ wire_struct! {
         coordinators: u32,
         /// About what a compaction would free on the nodes.
         reclaimable_bytes: u64,
+        /// S3 uploads in parts that have been neither completed nor aborted.
+        unfinished_uploads: u64,
+        /// How long after its last part such an upload is deleted.
+        upload_expiry_seconds: u64,
     }
 }
 

@@ -25,6 +25,9 @@ pub enum Error {
     Unavailable(String),
     #[error("{0}")]
     Exhausted(String),
+    /// It may work when fewer requests compete.
+    #[error("{0}")]
+    Busy(String),
     #[error("{0}")]
     Corrupt(String),
     #[error("{0}")]

@@ -6,7 +6,7 @@ use regrow_segment::Level;
 use regrow_types::NodeName;
 
 use crate::cluster::Cluster;
-use crate::error::{Result, some_of};
+use crate::error::{Error, Result, some_of};
 
 /// The daemons that run a release without packs, or did when they were last heard.
 #[derive(Debug, Default)]
@@ -30,7 +30,7 @@ impl fmt::Display for Laggards {
             count => Some(format!("{count} other coordinators")),
         };
         let names = some_of(coordinators.into_iter().chain(nodes), ", ");
-        write!(f, "small objects are not packed until these are upgraded, or forgotten: {names}")
+        write!(f, "packs and S3 writes wait until these are upgraded, or forgotten: {names}")
     }
 }
 
@@ -52,6 +52,14 @@ pub async fn laggards(cluster: &Cluster) -> Result<Laggards> {
     let sessions = cluster.catalog.sessions().await?;
     let coordinators = sessions.iter().filter(|(_, session)| !session.reads_packs).count();
     Ok(Laggards { nodes, coordinators })
+}
+
+/// For a change that format 1 cannot express.
+pub async fn demand_packs(cluster: &Cluster) -> Result<()> {
+    if allows_packs(cluster).await? {
+        return Ok(());
+    }
+    Err(Error::Precondition(laggards(cluster).await?.to_string()))
 }
 
 /// Whether a pack may be written now. The first yes moves the catalog to format 2 for good.

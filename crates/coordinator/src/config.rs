@@ -19,6 +19,7 @@ pub struct Config {
     pub listen: SocketAddr,
     /// Where it serves its metrics and the status page.
     pub http: Option<SocketAddr>,
+    pub s3: Option<regrow_s3::Config>,
     pub zone: Zone,
     /// The code of the pool `default`, at first start.
     pub code: Option<CodeSpec>,

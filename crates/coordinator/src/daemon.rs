@@ -27,6 +27,7 @@ pub struct Coordinator {
     reporter: Arc<Reporter>,
     listener: Listener,
     web: Option<WebListener>,
+    s3: Option<regrow_s3::Server>,
     _directory: DirectoryLock,
 }
 
@@ -38,6 +39,10 @@ impl Coordinator {
     async fn bind_and_join(config: Config) -> Result<Self, StartError> {
         let listener = Listener::bind(config.listen, &config.security).await?;
         let web = WebListener::bind(config.http, &config.security, &listener).await?;
+        let s3 = match config.s3.clone() {
+            Some(s3) => Some(regrow_s3::Server::bind(s3, &config.security).await?),
+            None => None,
+        };
         let (cluster, _directory) = open::open(&config).await?;
         let dialer = Dialer::daemon(&config.security.secrets, Daemon::Node);
         let network = Arc::new(GrpcNetwork { dialer, zone: config.zone });
@@ -47,10 +52,11 @@ impl Coordinator {
             survey: parts.maintenance.survey.clone(),
             forecast: parts.maintenance.forecast.clone(),
             automatic_repair: config.settings.automatic_repair,
+            upload_expiry: config.settings.upload_expiry,
             data: config.data,
             code: config.code,
         });
-        Ok(Self { parts, reporter, listener, web, _directory })
+        Ok(Self { parts, reporter, listener, web, s3, _directory })
     }
 
     pub fn address(&self) -> SocketAddr {
@@ -60,6 +66,11 @@ impl Coordinator {
     /// Where it serves HTTP, if it does.
     pub fn web_url(&self) -> Option<&str> {
         self.web.as_ref().map(WebListener::url)
+    }
+
+    /// Where it serves S3, if it does.
+    pub fn s3_url(&self) -> Option<&str> {
+        self.s3.as_ref().map(regrow_s3::Server::url)
     }
 
     /// Serves until `stop`, or until the catalog fails for good.
@@ -77,7 +88,9 @@ impl Coordinator {
         );
         let routes = grpc::routes(&self.parts, self.reporter.clone());
         let totals = self.parts.maintenance.totals.clone();
-        let site = web::site(self.reporter, totals, self.parts.objects.clone());
+        let objects = self.parts.objects.clone();
+        let s3_traffic = self.s3.as_ref().map(regrow_s3::Server::traffic).unwrap_or_default();
+        let site = web::site(self.reporter, totals, objects.clone(), s3_traffic);
         let health = self.listener.health(&grpc::SERVICES);
         let (serving, changes) = watch::channel(true);
         let mut tasks = self.parts.start(serving);
@@ -85,6 +98,7 @@ impl Coordinator {
         let outcome = tokio::select! {
             served = self.listener.serve(routes, &grpc::SERVICES, stop) => served.map_err(StartError::from),
             never = WebListener::serve(self.web, site) => match never {},
+            never = regrow_s3::Server::serve(self.s3, objects) => match never {},
             never = publish_health(health, changes) => match never {},
             Some(ended) = tasks.join_next() => {
                 let cause = ended.map_or_else(|panic| panic.to_string(), |error| error.to_string());

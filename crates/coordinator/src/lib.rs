@@ -1,5 +1,5 @@
 //! The coordinator: wires the cluster's state, the objects and the maintenance together, and serves
-//! them over gRPC and HTTP.
+//! them over gRPC, S3 and HTTP.
 //!
 //! Internal to Regrow: this crate's API may change in any release.
 
@@ -15,3 +15,4 @@ pub use config::Config;
 pub use daemon::Coordinator;
 pub use open::{Offline, StartError};
 pub use parts::{Parts, Settings};
+pub use regrow_s3::Config as S3Config;

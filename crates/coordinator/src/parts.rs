@@ -26,6 +26,8 @@ pub struct Settings {
     pub memory_bytes: u64,
     /// The most small puts, or deletes, that share their writes.
     pub batch_objects: usize,
+    /// How long an upload in parts may get none.
+    pub upload_expiry: Duration,
 }
 
 pub struct Parts {
@@ -46,6 +48,7 @@ impl Parts {
             memory_bytes,
             automatic_compaction,
             batch_objects,
+            upload_expiry,
         } = settings;
         let nodes = network.connect();
         let pins = Pins::default();
@@ -56,6 +59,7 @@ impl Parts {
             automatic_repair,
             automatic_compaction,
             segment_bytes,
+            upload_expiry,
             rebuild_on_target,
             delete_grace,
         };

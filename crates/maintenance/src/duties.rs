@@ -11,7 +11,7 @@ use tokio::task::JoinSet;
 
 use crate::compaction::trigger::Trigger;
 use crate::files::audit;
-use crate::garbage::{Trash, collect, collect_tombstones};
+use crate::garbage::{Trash, collect, collect_tombstones, end_uploads};
 use crate::jobs::{Resources, schedule};
 use crate::leader::Leader;
 use crate::maintenance::Maintenance;
@@ -72,6 +72,7 @@ impl Maintenance {
             self.settings.delete_grace,
         ));
         tasks.spawn(collect_tombstones(leader.clone()));
+        tasks.spawn(end_uploads(leader.clone(), self.settings.upload_expiry));
         if self.settings.automatic_compaction {
             let trigger = Trigger {
                 leader: leader.clone(),

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use futures::TryStreamExt;
 use regrow_catalog::rows::{PackState, Steering, Task};
-use regrow_cluster::{Cluster, Error, Result, format, listing, unix_ms};
+use regrow_cluster::{Cluster, Result, format, listing, unix_ms};
 use regrow_objects::Pins;
 use regrow_segment::{Network, Nodes};
 use tokio::sync::Notify;
@@ -73,9 +73,7 @@ impl Maintenance {
     /// With `force`, the bytes of held packs that no record explains are taken to be deleted.
     pub async fn compact(&self, force: bool) -> Result<u64> {
         self.cluster.ready().await?;
-        if !format::allows_packs(&self.cluster).await? {
-            return Err(Error::Precondition(format::laggards(&self.cluster).await?.to_string()));
-        }
+        format::demand_packs(&self.cluster).await?;
         if force {
             let catalog = &self.cluster.catalog;
             let mut packs = listing::packs(catalog);

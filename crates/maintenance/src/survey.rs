@@ -74,9 +74,16 @@ pub fn payload_bytes(column_bytes: u32, data_columns: u8, parity_columns: u8, de
     if decode { bytes * data } else { bytes * (data + parity - 1) / parity }
 }
 
-/// The versions that are only waiting to be collected.
+/// The versions that are only waiting to be collected, and their parts.
 pub async fn retired_versions(catalog: &Catalog) -> Result<HashSet<RecordId>> {
-    listing::retired(catalog).map_ok(|(id, _)| id).try_collect().await
+    let mut versions: HashSet<_> =
+        listing::retired(catalog).map_ok(|(id, _)| id).try_collect().await?;
+    if catalog.has_parts().await? {
+        for id in versions.clone() {
+            versions.extend(catalog.record(id).await?.iter().flat_map(|it| it.row.record.parts()));
+        }
+    }
+    Ok(versions)
 }
 
 /// The degraded segments, nearest to loss first.
@@ -134,12 +141,15 @@ pub async fn degraded(
     Ok(segments)
 }
 
-/// The versions and packs that cannot be read now.
+/// The versions, parts and packs that cannot be read now.
 pub async fn lost_versions(cluster: &Cluster) -> Result<BTreeSet<RecordId>> {
     let none = BTreeSet::new();
     let segments = degraded(&cluster.catalog, &cluster.view().roster, &none, &none).await?;
     let unreadable = segments.iter().filter(|segment| segment.margin() < 0);
-    Ok(unreadable.map(|segment| segment.id.version()).collect())
+    Ok(cluster
+        .catalog
+        .with_owners(unreadable.map(|segment| segment.id.version()).collect())
+        .await?)
 }
 
 /// The crowded segments that a move would improve now, with the size of their columns.

@@ -14,7 +14,8 @@ use crate::error::{DiskError, Result};
 const VERSION: u16 = 1;
 /// The part of an envelope after its body.
 pub const TAIL_BYTES: usize = 18;
-pub const MOST_BODY_BYTES: usize = 64 << 10;
+/// Twice the longest record, which is that of an object of 10,000 parts.
+pub const MOST_BODY_BYTES: usize = 2 << 20;
 
 pub trait Body: Serialize + DeserializeOwned {
     const MAGIC: &[u8; 8];

@@ -14,28 +14,45 @@ use crate::packer::Item;
 use crate::records;
 
 impl Objects {
+    /// `condition` must be one that only an object can meet.
     pub fn delete(
         self: Arc<Self>,
         pool: PoolName,
         key: ObjectKey,
+        condition: Condition,
     ) -> BoxFuture<'static, Result<()>> {
         let delete = async move {
             let pool = self.cluster.pool(&pool).await?;
-            let exists = self.cluster.catalog.head(pool.id, &key).await?.is_some();
-            if exists && self.record_tombstone(&pool, key.clone()).await? {
-                return Ok(());
+            let catalog = &self.cluster.catalog;
+            if let Some(head) = catalog.head(pool.id, &key).await? {
+                if condition.is_met(Some(&head))
+                    && self.record_tombstone(&pool, key.clone(), &condition).await?
+                {
+                    return Ok(());
+                }
+                if condition != Condition::Exists && catalog.head(pool.id, &key).await?.is_some() {
+                    return Err(regrow_catalog::Error::ConditionFailed.into());
+                }
             }
             Err(Error::NoSuchObject { pool: pool.name, key })
         };
         to_completion(delete).boxed()
     }
 
-    /// Returns false if the object has gone meanwhile.
-    async fn record_tombstone(&self, pool: &Pool, key: ObjectKey) -> Result<bool> {
+    /// Returns false if the object has gone or changed meanwhile.
+    async fn record_tombstone(
+        &self,
+        pool: &Pool,
+        key: ObjectKey,
+        condition: &Condition,
+    ) -> Result<bool> {
         let cluster = &self.cluster;
+        if *condition != Condition::Exists {
+            format::demand_packs(cluster).await?;
+        }
         if format::allows_packs(cluster).await? {
             let entry = Entry { key, revision: 0, object: None };
-            let proposal = Proposal { entry, condition: Condition::Exists };
+            let proposal = Proposal { entry, condition: condition.clone() };
             let item = Item { proposal, data: Default::default() };
             return Ok(self.batcher.submit(pool, item).await?.is_accepted);
         }

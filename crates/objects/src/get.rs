@@ -39,9 +39,18 @@ impl Objects {
         self.start_download(request).boxed()
     }
 
+    /// The current version, which stays readable for as long as it is kept.
+    pub fn open<'a>(
+        &'a self,
+        pool: &'a PoolName,
+        key: ObjectKey,
+    ) -> BoxFuture<'a, Result<Version>> {
+        Version::current(&self.cluster, &self.pins, pool, key).boxed()
+    }
+
     async fn start_download(self: Arc<Self>, request: Get) -> Result<Download> {
         let Get { pool, key, offset, length, avoid_node } = request;
-        let version = Version::current(&self.cluster, &self.pins, &pool, key).await?;
+        let version = self.open(&pool, key).await?;
         let object = version.describe();
         let size = object.summary.size;
         if offset > size {
@@ -51,13 +60,42 @@ impl Objects {
         }
         let end = length.map_or(size, |length| offset.saturating_add(length).min(size));
 
+        Ok(Download { object, data: self.stream(version, offset..end, avoid_node, true) })
+    }
+
+    /// The bytes of `range`, which must be inside the object. They end with an error unless all have come.
+    pub fn read(
+        self: Arc<Self>,
+        version: Version,
+        range: Range<u64>,
+    ) -> BoxStream<'static, Result<Bytes>> {
+        self.stream(version, range, None, true)
+    }
+
+    /// As [`read`](Self::read), but outside the memory budget, in which the put of the copy may wait.
+    /// The caller limits how many run at once.
+    pub fn read_for_copy(
+        self: Arc<Self>,
+        version: Version,
+        range: Range<u64>,
+    ) -> BoxStream<'static, Result<Bytes>> {
+        self.stream(version, range, None, false)
+    }
+
+    fn stream(
+        self: Arc<Self>,
+        version: Version,
+        range: Range<u64>,
+        avoid_node: Option<String>,
+        is_budgeted: bool,
+    ) -> BoxStream<'static, Result<Bytes>> {
         let (pieces, mut receiver) = mpsc::channel(2);
-        let sender = Sender { objects: self, version, avoid_node, pieces };
+        let sender = Sender { objects: self, version, avoid_node, is_budgeted, pieces };
         let sending = tokio::spawn(async move {
             tokio::select! {
                 biased;
                 () = sender.pieces.closed() => Ok(()),
-                outcome = sender.send(offset..end) => outcome,
+                outcome = sender.send(range) => outcome,
             }
         });
         // The error travels beside the data, so it never has to wait for a client that has stalled.
@@ -67,7 +105,7 @@ impl Objects {
         });
         let failure = failure.into_stream().filter_map(ready).map(Err);
         let data = stream::poll_fn(move |context| receiver.poll_recv(context)).map(Ok);
-        Ok(Download { object, data: data.chain(failure).boxed() })
+        data.chain(failure).boxed()
     }
 }
 
@@ -75,6 +113,7 @@ struct Sender {
     objects: Arc<Objects>,
     version: Version,
     avoid_node: Option<String>,
+    is_budgeted: bool,
     pieces: mpsc::Sender<Bytes>,
 }
 
@@ -99,7 +138,10 @@ impl Sender {
         let Version { pool, key, .. } = &self.version;
         let mut read = SegmentRead::open(cluster, nodes.clone(), pool, id, key, range).await?;
         read.avoid_node = self.avoid_node.as_deref();
-        let mut reservation = memory.reserve(read.buffer_bytes()).await?;
+        let mut reservation = None;
+        if self.is_budgeted {
+            reservation = Some(memory.reserve(read.buffer_bytes()).await?);
+        }
         loop {
             let outcome = read.next().await;
             *read_traffic.lock() += read.take_traffic();
@@ -107,7 +149,10 @@ impl Sender {
             if pieces.is_empty() {
                 return Ok(());
             }
-            reservation.wait_for_client(self.deliver(pieces)).await?;
+            match &mut reservation {
+                Some(reservation) => reservation.wait_for_client(self.deliver(pieces)).await?,
+                None => self.deliver(pieces).await?,
+            }
         }
     }
 

@@ -3,6 +3,7 @@
 use bytes::{Bytes, BytesMut};
 use futures::StreamExt;
 use futures::stream::BoxStream;
+use regrow_catalog::rows::Labels;
 use regrow_cluster::{Error, Result};
 use regrow_types::checksum::Crc64;
 use regrow_types::{Geometry, Invalid};
@@ -14,9 +15,11 @@ pub type Body = BoxStream<'static, Result<Piece>>;
 
 pub enum Piece {
     Data(Bytes),
-    /// With the CRC-64 of all the data, if the client has sent one.
     End {
+        /// The CRC-64 of all the data, if the client has sent one.
         checksum: Option<u64>,
+        /// To be kept with the object, as far as they follow from the data.
+        headers: Labels,
     },
 }
 
@@ -28,6 +31,8 @@ pub struct Incoming {
     /// Received, and not yet taken.
     pending: Bytes,
     ended: bool,
+    /// Those that came with the end.
+    pub headers: Labels,
 }
 
 pub fn invalid(message: String) -> Error {
@@ -43,6 +48,7 @@ impl Incoming {
             checksum: Crc64::default(),
             pending: Bytes::new(),
             ended: false,
+            headers: Labels::new(),
         }
     }
 
@@ -69,13 +75,18 @@ impl Incoming {
                     self.checksum.update(&data);
                     self.pending = data;
                 }
-                Piece::End { checksum: Some(expected) } if expected != self.checksum.value() => {
+                Piece::End { checksum: Some(expected), .. }
+                    if expected != self.checksum.value() =>
+                {
                     return Err(Error::Corrupt(
                         "the data does not match the trailer's checksum; nothing was stored"
                             .to_owned(),
                     ));
                 }
-                Piece::End { .. } => self.ended = true,
+                Piece::End { headers, .. } => {
+                    self.headers = headers;
+                    self.ended = true;
+                }
             }
             self.check_size()?;
         }

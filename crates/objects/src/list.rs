@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use regrow_catalog::PAGE;
-use regrow_catalog::rows::{Extent, Segment, Summary};
+use regrow_catalog::rows::{Extent, Head, Segment};
 use regrow_cluster::{Result, Roster};
 use regrow_codec::CodeSpec;
 use regrow_types::RecordId;
@@ -25,7 +25,7 @@ pub struct Query<'a> {
 }
 
 pub struct Page {
-    pub objects: Vec<(String, Summary)>,
+    pub objects: Vec<(String, Head)>,
     pub more: bool,
 }
 
@@ -58,8 +58,7 @@ impl Objects {
         let limit = limit.min(MOST_OBJECTS);
         let heads = self.cluster.catalog.list_objects(pool.id, prefix, after, limit + 1).await?;
         let more = heads.len() > limit;
-        let objects = heads.into_iter().take(limit).map(|(key, head)| (key, head.summary));
-        Ok(Page { objects: objects.collect(), more })
+        Ok(Page { objects: heads.into_iter().take(limit).collect(), more })
     }
 
     /// As [`list`](Self::list), but only the objects with data in the given versions and packs.
@@ -79,7 +78,7 @@ impl Objects {
             after = Some(last.clone());
             for (key, head) in heads {
                 if head.summary.size > 0 && owners.contains(&head.owner()) {
-                    objects.push((key, head.summary));
+                    objects.push((key, head));
                 }
             }
         }

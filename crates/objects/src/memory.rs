@@ -80,7 +80,7 @@ impl Memory {
             Ok(permit) => permit,
             Err(_) => {
                 let busy = |cause: &str| {
-                    Error::Exhausted(format!(
+                    Error::Busy(format!(
                         "the coordinator is busy: {cause}. Try again, or raise its --memory"
                     ))
                 };
@@ -142,7 +142,7 @@ impl Reservation<'_> {
             if started.elapsed() >= CONTENDED_TIMEOUT && queue.waiting > queue.evicting {
                 queue.evicting += 1;
                 self.evicted = true;
-                return Err(Error::Exhausted("this transfer was too slow while others were waiting for the coordinator's memory. Try again".to_owned()));
+                return Err(Error::Busy("this transfer was too slow while others were waiting for the coordinator's memory. Try again".to_owned()));
             }
             if started.elapsed() >= IDLE_TIMEOUT {
                 return Err(Error::Stalled);

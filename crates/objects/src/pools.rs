@@ -2,15 +2,17 @@
 
 use std::sync::Arc;
 
-use futures::FutureExt;
 use futures::future::BoxFuture;
-use regrow_catalog::rows::{Change, Record, Subject};
-use regrow_cluster::{Error, Result, to_completion};
+use futures::{FutureExt, StreamExt, TryStreamExt, stream};
+use regrow_catalog::rows::{Change, Labels, Pool, Record, Subject};
+use regrow_cluster::{Error, Result, format, to_completion, unix_ms};
 use regrow_codec::{Code, CodeSpec};
 use regrow_types::{Invalid, PoolId, PoolName, RecordId};
 
 use crate::objects::Objects;
 use crate::records;
+
+const COUNTS_AT_ONCE: usize = 32;
 
 pub struct PoolStatus {
     pub name: PoolName,
@@ -41,23 +43,105 @@ impl Objects {
         let create = async move {
             let cluster = &self.cluster;
             cluster.ready().await?;
-            let commit = records::prepare(cluster, pool_record(name.clone(), code).await?).await?;
+            let mut record = pool_record(name.clone(), code).await?;
+            if cluster.metadata().cluster.has_packs
+                && let Change::Pool { id, code } = record.change
+            {
+                record.change = Change::LabelledPool {
+                    id,
+                    code,
+                    created_unix_ms: unix_ms(),
+                    headers: Labels::new(),
+                };
+            }
+            let commit = records::prepare(cluster, record).await?;
             self.make_durable(cluster.catalog.create_pool(&name, &commit).await?).await?;
             cluster.refresh().await
         };
         to_completion(create).boxed()
     }
 
+    /// Makes a pool with the code of the pool `default`, and keeps `headers` with it.
+    pub fn create_like_default(
+        self: Arc<Self>,
+        name: PoolName,
+        headers: Labels,
+    ) -> BoxFuture<'static, Result<()>> {
+        let create = async move {
+            let cluster = &self.cluster;
+            let model = match cluster.pool(&PoolName::default()).await {
+                Err(Error::Catalog(regrow_catalog::Error::NoSuchPool(_))) => {
+                    let advice = "a new pool gets the code of the pool default, and there is none. Make it with `regrow pool create`";
+                    return Err(Error::Precondition(advice.to_owned()));
+                }
+                model => model?,
+            };
+            format::demand_packs(cluster).await?;
+            let id = PoolId(cluster.new_id());
+            let change = Change::LabelledPool {
+                id,
+                code: model.code.clone(),
+                created_unix_ms: unix_ms(),
+                headers,
+            };
+            let record = records::new_record(cluster, &model, Subject::Pool(name.clone()), change)?;
+            let commit = records::prepare(cluster, record).await?;
+            self.make_durable(cluster.catalog.create_pool(&name, &commit).await?).await
+        };
+        to_completion(create).boxed()
+    }
+
+    pub async fn pool(&self, name: &PoolName) -> Result<Pool> {
+        self.cluster.pool(name).await
+    }
+
+    /// In the order of their names.
+    pub async fn pools(&self) -> Result<Vec<Pool>> {
+        self.cluster.ready().await?;
+        Ok(self.cluster.catalog.pools().await?)
+    }
+
+    pub async fn pool_headers(&self, pool: &Pool) -> Result<Labels> {
+        let stored = self.cluster.catalog.record(pool.record).await?;
+        Ok(match stored.ok_or(regrow_catalog::Error::Contended)?.row.record.change {
+            Change::LabelledPool { headers, .. } => headers,
+            _ => Labels::new(),
+        })
+    }
+
+    /// It fails if the pool's headers have changed since `pool` was read.
+    pub fn set_pool_headers(
+        self: Arc<Self>,
+        pool: Pool,
+        headers: Labels,
+    ) -> BoxFuture<'static, Result<()>> {
+        let set = async move {
+            let cluster = &self.cluster;
+            format::demand_packs(cluster).await?;
+            let Pool { id, created_unix_ms, .. } = pool;
+            let change =
+                Change::LabelledPool { id, code: pool.code.clone(), created_unix_ms, headers };
+            let record =
+                records::new_record(cluster, &pool, Subject::Pool(pool.name.clone()), change)?;
+            let commit = records::prepare(cluster, record).await?;
+            self.make_durable(cluster.catalog.relabel_pool(&pool, &commit).await?).await
+        };
+        to_completion(set).boxed()
+    }
+
     pub async fn list_pools(&self) -> Result<Vec<PoolStatus>> {
         let cluster = &self.cluster;
         cluster.ready().await?;
-        let mut pools = Vec::new();
-        for pool in cluster.catalog.pools().await? {
+        let describe = |pool: Pool| async move {
             let code = cluster.codecs.get(&pool.code)?.code.spec();
             let objects = cluster.catalog.count_objects(pool.id).await?;
-            pools.push(PoolStatus { name: pool.name, code, objects });
-        }
-        Ok(pools)
+            Ok(PoolStatus { name: pool.name, code, objects })
+        };
+        stream::iter(cluster.catalog.pools().await?)
+            .map(describe)
+            .buffered(COUNTS_AT_ONCE)
+            .try_collect()
+            .await
     }
 
     pub fn remove_pool(self: Arc<Self>, name: PoolName) -> BoxFuture<'static, Result<()>> {

@@ -1,21 +1,21 @@
 //! Stores an object. A small one joins a batch. A large one writes its segments, then its catalog
 //! entry, then its manifest on the nodes.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use regrow_catalog::rows::{
-    self, Change, Entry, Manifest, Pool, Record, RecordEntry, Subject, Summary,
+    self, Assembly, Change, Entry, Labels, Manifest, Part, Pool, Record, RecordEntry, Subject,
+    Summary,
 };
 use regrow_catalog::{Condition, Proposal, Stored};
 use regrow_cluster::{Result, format, to_completion, unix_ms};
 use regrow_segment::Purpose;
-use regrow_types::{Geometry, ObjectKey, PoolName, limits};
+use regrow_types::{Geometry, ObjectKey, PoolName};
 
-use crate::incoming::{Body, Incoming, invalid};
+use crate::incoming::{Body, Incoming};
 use crate::objects::Objects;
 use crate::packer::Item;
 use crate::records;
@@ -30,13 +30,17 @@ pub struct Put {
     pub key: ObjectKey,
     /// If it is given, a body of any other size is refused.
     pub size: Option<u64>,
-    pub attributes: BTreeMap<String, String>,
+    pub attributes: Labels,
+    /// What another protocol keeps with the object. Only format 2 has them.
+    pub headers: Labels,
+    pub condition: Condition,
 }
 
 pub struct Receipt {
     pub object: Object,
     /// The columns that no node took. A repair will fill them in.
     pub columns_missing: u64,
+    pub headers: Labels,
 }
 
 impl Objects {
@@ -44,10 +48,19 @@ impl Objects {
         to_completion(async move { self.store(request, body).await }).boxed()
     }
 
-    async fn store(&self, request: Put, body: Body) -> Result<Receipt> {
-        check_attributes(&request.attributes)?;
+    async fn store(&self, mut request: Put, body: Body) -> Result<Receipt> {
         let cluster = &*self.cluster;
         let pool = cluster.pool(&request.pool).await?;
+        if !request.headers.is_empty() {
+            format::demand_packs(cluster).await?;
+        }
+        // The commit decides, but a put that is bound to fail need not send its data.
+        if request.condition != Condition::None {
+            let head = cluster.catalog.head(pool.id, &request.key).await?;
+            if !request.condition.is_met(head.as_ref()) {
+                return Err(regrow_catalog::Error::ConditionFailed.into());
+            }
+        }
         let mut upload = Upload::new(cluster, &cluster.catalog, &*self.nodes, &pool)?;
         upload.check_nodes().await?;
         let full = upload.codec.full_geometry(self.settings.segment_bytes);
@@ -61,29 +74,53 @@ impl Objects {
             let mut reservation = self.memory.reserve_packed(most_bytes).await?;
             let data = reservation.wait_for_client(incoming.all_if_below(limit as usize)).await?;
             if let Some(data) = data {
-                let object = describe(request, &upload, &incoming);
-                return self.store_in_pack(&pool, object, data).await;
+                let object = describe(&mut request, &upload, &mut incoming);
+                return self.store_in_pack(&pool, request, object, data).await;
             }
         }
 
-        let outcome = self.write_and_commit(&mut upload, full, incoming, request).await;
+        let outcome = self.write_and_commit(&mut upload, full, incoming, &mut request).await;
         let (entry, object) = outcome.inspect_err(|_| upload.abandon())?;
         self.make_durable(entry).await?;
-        Ok(Receipt { object, columns_missing: upload.columns_missing })
+        Ok(Receipt { object, columns_missing: upload.columns_missing, headers: request.headers })
     }
 
-    async fn store_in_pack(&self, pool: &Pool, object: Object, data: Bytes) -> Result<Receipt> {
+    async fn store_in_pack(
+        &self,
+        pool: &Pool,
+        request: Put,
+        object: Object,
+        data: Bytes,
+    ) -> Result<Receipt> {
         let stored = rows::Object {
             version: object.version,
             summary: object.summary,
             extents: Vec::new(),
             attributes: object.attributes.clone(),
-            headers: BTreeMap::new(),
+            headers: request.headers.clone(),
         };
         let entry = Entry { key: object.key.clone(), revision: 0, object: Some(stored) };
-        let item = Item { proposal: Proposal { entry, condition: Condition::None }, data };
+        let item = Item { proposal: Proposal { entry, condition: request.condition }, data };
         let packed = self.batcher.submit(pool, item).await?;
-        Ok(Receipt { object, columns_missing: packed.columns_missing })
+        if !packed.is_accepted {
+            return Err(regrow_catalog::Error::ConditionFailed.into());
+        }
+        Ok(Receipt { object, columns_missing: packed.columns_missing, headers: request.headers })
+    }
+
+    /// Writes all of the data, in segments of `full`.
+    pub(crate) async fn write_segments(
+        &self,
+        upload: &mut Upload<'_>,
+        full: Geometry,
+        incoming: &mut Incoming,
+    ) -> Result<()> {
+        let mut position = 0;
+        while incoming.has_more().await? {
+            self.write_segment(upload, full, position, incoming).await?;
+            position += 1;
+        }
+        Ok(())
     }
 
     async fn write_segment(
@@ -117,46 +154,47 @@ impl Objects {
         upload: &mut Upload<'_>,
         full: Geometry,
         mut incoming: Incoming,
-        request: Put,
+        request: &mut Put,
     ) -> Result<(Stored<RecordEntry>, Object)> {
         let cluster = &self.cluster;
-        let mut position = 0;
-        while incoming.has_more().await? {
-            self.write_segment(upload, full, position, &mut incoming).await?;
-            position += 1;
-        }
-        let object = describe(request, upload, &incoming);
-        let manifest = Manifest {
-            summary: object.summary,
-            segment_bytes: full.data_bytes(),
-            attributes: object.attributes.clone(),
+        self.write_segments(upload, full, &mut incoming).await?;
+        let object = describe(request, upload, &mut incoming);
+        let summary = object.summary;
+        let segment_bytes = full.data_bytes();
+        let attributes = object.attributes.clone();
+        let change = if request.headers.is_empty() {
+            Change::Manifest(Manifest { summary, segment_bytes, attributes })
+        } else {
+            let part = Part {
+                id: upload.version,
+                number: 0,
+                size: summary.size,
+                segment_bytes,
+                label: String::new(),
+            };
+            Change::Assembly(Assembly {
+                summary,
+                attributes,
+                headers: request.headers.clone(),
+                parts: vec![part],
+            })
         };
         let subject = Subject::Object(upload.pool.id, object.key.clone());
-        let record =
-            records::new_record(cluster, upload.pool, subject, Change::Manifest(manifest))?;
+        let record = records::new_record(cluster, upload.pool, subject, change)?;
         let commit = records::prepare(cluster, Record { id: upload.version, ..record }).await?;
-        let entry =
-            cluster.catalog.commit_object(upload.pool, &commit, upload.last.as_ref()).await?;
+        let entry = cluster
+            .catalog
+            .commit_object(upload.pool, &commit, upload.last.as_ref(), &request.condition)
+            .await?;
         Ok((entry, object))
     }
 }
 
-/// The object whose data has all arrived.
-fn describe(request: Put, upload: &Upload, incoming: &Incoming) -> Object {
+/// The object whose data has all arrived. The headers that came with its end go to `request`.
+fn describe(request: &mut Put, upload: &Upload, incoming: &mut Incoming) -> Object {
+    request.headers.append(&mut incoming.headers);
     let (size, checksum) = incoming.totals();
     let summary = Summary { size, checksum, stored_unix_ms: unix_ms() };
-    Object { key: request.key, version: upload.version, summary, attributes: request.attributes }
-}
-
-fn check_attributes(attributes: &BTreeMap<String, String>) -> Result<()> {
-    let count = attributes.len();
-    let bytes: usize = attributes.iter().map(|(name, value)| name.len() + value.len()).sum();
-    if count > limits::ATTRIBUTE_COUNT || bytes > limits::ATTRIBUTE_BYTES {
-        return Err(invalid(format!(
-            "an object has at most {} attributes of {} bytes in all, and this one has {count} of {bytes}",
-            limits::ATTRIBUTE_COUNT,
-            limits::ATTRIBUTE_BYTES
-        )));
-    }
-    Ok(())
+    let attributes = std::mem::take(&mut request.attributes);
+    Object { key: request.key.clone(), version: upload.version, summary, attributes }
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use regrow_catalog::Catalog;
-use regrow_catalog::rows::{self, Extent, Pool, Segment, Summary};
+use regrow_catalog::rows::{self, Change, Extent, Head, Part, Pool, Segment, Summary};
 use regrow_cluster::{Cluster, Error, Result};
 use regrow_types::{ObjectKey, PoolName, RecordId, SegmentId};
 
@@ -22,14 +22,17 @@ pub struct Object {
 pub struct Version {
     pub pool: Pool,
     pub key: ObjectKey,
-    /// The version or pack that has its segments.
-    owner: RecordId,
+    pub head: Head,
     pub object: rows::Object,
+    /// Empty unless it was uploaded in parts.
+    pub parts: Vec<Part>,
+    /// Those of its record.
+    segments: Vec<(SegmentId, u64)>,
     _pin: Pin,
 }
 
 impl Version {
-    pub async fn current(
+    pub(crate) async fn current(
         cluster: &Cluster,
         pins: &Pins,
         pool: &PoolName,
@@ -39,16 +42,19 @@ impl Version {
         let Some(head) = cluster.catalog.head(pool.id, &key).await? else {
             return Err(Error::NoSuchObject { pool: pool.name, key });
         };
-        let owner = head.owner();
-        let _pin = pins.pin(owner);
-        let stored = cluster.catalog.record(head.record).await?;
-        let entry = stored.and_then(|stored| stored.row.record.into_entry(&key));
-        let object = entry.and_then(|entry| entry.object).ok_or_else(replaced)?;
-        Ok(Self { pool, key, owner, object, _pin })
+        let _pin = pins.pin(head.owner());
+        let record = cluster.catalog.record(head.record).await?.ok_or_else(replaced)?.row.record;
+        let segments = record.segments();
+        let mut parts = Vec::new();
+        if let Change::Assembly(assembly) = &record.change {
+            parts.extend(assembly.parts.iter().filter(|part| part.number > 0).cloned());
+        }
+        let object = record.into_entry(&key).and_then(|entry| entry.object).ok_or_else(replaced)?;
+        Ok(Self { pool, key, head, object, parts, segments, _pin })
     }
 
-    pub fn segment(&self, extent: &Extent) -> SegmentId {
-        SegmentId::new(self.owner, extent.position)
+    pub(crate) fn segment(&self, extent: &Extent) -> SegmentId {
+        self.segments[extent.position as usize].0
     }
 
     pub fn describe(&self) -> Object {
@@ -65,7 +71,7 @@ pub async fn look_up(catalog: &Catalog, id: SegmentId) -> Result<Segment> {
     catalog.segment(id).await?.ok_or_else(replaced)
 }
 
-fn replaced() -> Error {
+pub fn replaced() -> Error {
     Error::Unavailable(
         "the object was replaced or deleted while it was being read; try again".to_owned(),
     )

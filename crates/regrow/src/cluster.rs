@@ -102,6 +102,13 @@ fn describe(status: &Status) -> String {
             bytes(status.reclaimable_bytes)
         ));
     }
+    if status.unfinished_uploads > 0 {
+        let uploads = counted(status.unfinished_uploads, "unfinished multipart upload");
+        let expiry = humantime::format_duration(std::time::Duration::from_secs(
+            status.upload_expiry_seconds,
+        ));
+        lines.push(format!("uploads   {uploads}; each is deleted {expiry} after its last part"));
+    }
     if status.coordinators > 1 {
         let who = if status.leader { "the one that answered" } else { "another" };
         lines.push(format!("control   {} coordinators, and {who} leads", status.coordinators));

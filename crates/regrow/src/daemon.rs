@@ -16,10 +16,14 @@ use regrow_types::{NodeName, Zone, limits};
 
 use tokio_util::sync::CancellationToken;
 use tracing_subscriber::EnvFilter;
+use tracing_subscriber::filter::filter_fn;
+use tracing_subscriber::layer::SubscriberExt;
+use tracing_subscriber::util::SubscriberInitExt;
 
 use crate::connection::Connection;
 use crate::etcd::EtcdArguments;
 use crate::parse::{HTTP_PORT, NODE_PORT};
+use crate::s3::S3Arguments;
 use crate::signals::interruption;
 use crate::{output, parse};
 
@@ -29,6 +33,8 @@ const NODE_ADDRESS: &str = "127.0.0.1:7401";
 pub const LISTENING: &str = "listening on ";
 /// Starts a second line, if it has `--http`.
 pub const SERVING: &str = "serving ";
+/// Starts the last line, if it has `--s3`.
+pub const S3_AT: &str = "S3 at ";
 
 #[derive(clap::Args)]
 struct Common {
@@ -131,6 +137,11 @@ pub struct CoordinatorArguments {
     /// The memory for the buffers of puts and gets.
     #[arg(long, env = "REGROW_MEMORY", value_name = "SIZE", default_value = "320MiB", value_parser = parse::room)]
     memory: u64,
+    /// An upload in parts is aborted when no part has arrived for this long.
+    #[arg(long, env = "REGROW_UPLOAD_EXPIRY", value_name = "TIME", default_value = "7d", value_parser = parse::duration)]
+    upload_expiry: Duration,
+    #[command(flatten)]
+    s3: S3Arguments,
     #[command(flatten)]
     etcd: EtcdArguments,
     #[command(flatten)]
@@ -172,9 +183,13 @@ impl Common {
             .with_env_filter(EnvFilter::try_new(&self.log)?)
             .with_writer(std::io::stderr)
             .log_internal_errors(false);
+        // s3s logs whole requests, and a presigned URL is a secret. So no filter lets it through.
+        let discreet = filter_fn(|event| !event.target().starts_with("s3s"));
         match self.log_format {
-            LogFormat::Text => logs.with_ansi(std::io::stderr().is_terminal()).init(),
-            LogFormat::Json => logs.json().init(),
+            LogFormat::Text => {
+                logs.with_ansi(std::io::stderr().is_terminal()).finish().with(discreet).init()
+            }
+            LogFormat::Json => logs.json().finish().with(discreet).init(),
         }
 
         let stop = CancellationToken::new();
@@ -198,10 +213,11 @@ impl Common {
     }
 }
 
-fn announce(address: SocketAddr, web_url: Option<&str>) {
+fn announce(address: SocketAddr, web_url: Option<&str>, s3_url: Option<&str>) {
+    let s3 = s3_url.map(|url| format!("\n{S3_AT}{url}")).unwrap_or_default();
     let web = web_url.map(|url| format!("\n{SERVING}{url}")).unwrap_or_default();
     // A daemon runs on even if nobody reads its output.
-    output::print(format_args!("{LISTENING}{address}{web}")).ok();
+    output::print(format_args!("{LISTENING}{address}{web}{s3}")).ok();
 }
 
 pub async fn coordinator(arguments: CoordinatorArguments) -> Result<()> {
@@ -216,9 +232,12 @@ pub async fn coordinator(arguments: CoordinatorArguments) -> Result<()> {
         delete_grace,
         segment_size,
         memory,
+        upload_expiry,
+        s3,
         etcd,
         common,
     } = arguments;
+    ensure!(!upload_expiry.is_zero(), "--upload-expiry cannot be 0");
     ensure!(
         (1..=limits::SEGMENT_BYTES).contains(&segment_size),
         "--segment-size must be at most 256MiB, and not 0"
@@ -227,6 +246,7 @@ pub async fn coordinator(arguments: CoordinatorArguments) -> Result<()> {
     let config = regrow_coordinator::Config {
         data: common.data,
         etcd: etcd.load()?,
+        s3: s3.load(common.secrets.as_deref())?,
         listen,
         http: common.http,
         zone: common.zone,
@@ -240,11 +260,12 @@ pub async fn coordinator(arguments: CoordinatorArguments) -> Result<()> {
             memory_bytes: memory,
             automatic_compaction: compact == Mode::Auto,
             batch_objects: batch_objects.into(),
+            upload_expiry,
         },
         security,
     };
     let coordinator = Coordinator::open(config).await?;
-    announce(coordinator.address(), coordinator.web_url());
+    announce(coordinator.address(), coordinator.web_url(), coordinator.s3_url());
     Ok(coordinator.run(stop).await?)
 }
 
@@ -271,6 +292,6 @@ pub async fn node(arguments: NodeArguments, connection: &Connection) -> Result<(
         security,
     };
     let node = Node::open(config).await?;
-    announce(node.address(), node.web_url());
+    announce(node.address(), node.web_url(), None);
     Ok(node.run(stop).await?)
 }

@@ -1,6 +1,6 @@
 //! `regrow dev`: a cluster to play with.
 
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::path::PathBuf;
 
 use anyhow::Result;
@@ -9,7 +9,7 @@ use regrow_transport::COORDINATOR_PORT;
 use regrow_types::Printable;
 
 use crate::local::LocalCluster;
-use crate::parse::HTTP_PORT;
+use crate::parse::{HTTP_PORT, S3_PORT};
 use crate::{output, parse, signals};
 
 #[derive(clap::Args)]
@@ -26,6 +26,9 @@ pub struct Arguments {
     /// The address of the status page and the coordinator's metrics.
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7480", value_parser = parse::address::<HTTP_PORT>)]
     http: SocketAddr,
+    /// The address of its S3 port [default: 127.0.0.1:7500, or a free port if that is taken].
+    #[arg(long, value_name = "ADDR", value_parser = parse::address::<S3_PORT>)]
+    s3: Option<SocketAddr>,
 }
 
 pub async fn run(arguments: Arguments) -> Result<()> {
@@ -40,11 +43,17 @@ pub async fn run(arguments: Arguments) -> Result<()> {
     }
 }
 
-async fn start(Arguments { code, data, listen, http }: Arguments) -> Result<LocalCluster> {
+fn default_s3_address() -> SocketAddr {
+    let is_free = TcpListener::bind((Ipv4Addr::LOCALHOST, S3_PORT)).is_ok();
+    (Ipv4Addr::LOCALHOST, if is_free { S3_PORT } else { 0 }).into()
+}
+
+async fn start(Arguments { code, data, listen, http, s3 }: Arguments) -> Result<LocalCluster> {
+    let s3 = s3.unwrap_or_else(default_s3_address).to_string();
     let listen = listen.to_string();
     let code = code.map(|code| code.to_string());
     let http = http.to_string();
-    let mut flags = vec!["--listen", &listen, "--http", &http, "--dead-after", "10s"];
+    let mut flags = vec!["--listen", &listen, "--http", &http, "--s3", &s3, "--dead-after", "10s"];
     flags.extend(code.iter().flat_map(|code| ["--code", code]));
     let mut cluster = LocalCluster::start(data.as_deref(), &flags).await?;
 
@@ -60,6 +69,7 @@ async fn start(Arguments { code, data, listen, http }: Arguments) -> Result<Loca
         (1..).take_while(|number| cluster.root.join(format!("node{number}")).exists()).count();
     cluster.add_nodes(1..=earlier.max(widest + 1)).await?;
 
+    let credentials = std::path::absolute(cluster.root.join("s3.credentials"))?;
     let mut table = output::table(&["DAEMON", "PROCESS"]);
     table.add_rows(cluster.processes().map(|(name, id)| [name.to_owned(), id.to_string()]));
     let warnings: String = client
@@ -71,12 +81,15 @@ async fn start(Arguments { code, data, listen, http }: Arguments) -> Result<Loca
         .collect();
     output::print(format_args!(
         "A cluster is running at {}: {}.\nIts status page is at {}\nIts data and logs are in {}.\n{warnings}\n{table}\n\n\
+         For S3: export AWS_ENDPOINT_URL={} AWS_SHARED_CREDENTIALS_FILE='{}'\n\n\
          In another terminal, try `regrow put FILE KEY` and `regrow status`. Kill a node's process, and\n\
          10 s later `regrow repair list` shows its repair. Ctrl-C stops the cluster.",
         cluster.url,
         codes.join(", "),
         cluster.web_url.as_deref().unwrap_or_default(),
-        Printable(&cluster.root.to_string_lossy())
+        Printable(&cluster.root.to_string_lossy()),
+        cluster.s3_url.as_deref().unwrap_or_default(),
+        Printable(&credentials.to_string_lossy().replace('\'', r"'\''"))
     ))?;
     Ok(cluster)
 }

@@ -8,10 +8,11 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use regrow_client::{Client, NodeState, Status};
+use regrow_transport::{S3_KEYS_FILE, create_s3_key};
 use tempfile::TempDir;
 use tokio::io::{AsyncBufReadExt, BufReader};
 
-use crate::daemon::{LISTENING, SERVING};
+use crate::daemon::{LISTENING, S3_AT, SERVING};
 
 const WAIT_TIMEOUT: Duration = Duration::from_secs(60);
 const STOP_TIME: Duration = Duration::from_secs(8);
@@ -23,11 +24,14 @@ pub struct LocalCluster {
     pub url: String,
     /// The status page, if the coordinator was given `--http`.
     pub web_url: Option<String>,
+    /// If it was given `--s3`.
+    pub s3_url: Option<String>,
     temporary: Option<TempDir>,
 }
 
 impl LocalCluster {
-    /// Starts a coordinator with `flags`, in `data` or else in a temporary directory.
+    /// Starts a coordinator with `flags`, in `data` or else in a temporary directory. If they have
+    /// `--s3`, its keys are in that directory.
     pub async fn start(data: Option<&Path>, flags: &[&str]) -> Result<Self> {
         let temporary = data
             .is_none()
@@ -41,10 +45,23 @@ impl LocalCluster {
             .expect("one of the two is there")
             .to_owned();
         fs::create_dir_all(&root).with_context(|| format!("cannot make {}", root.display()))?;
-        let mut cluster =
-            Self { processes: Vec::new(), root, url: String::new(), web_url: None, temporary };
+        let keys = root.join(S3_KEYS_FILE);
+        let keys_flag = format!("--s3-keys={}", keys.display());
+        let mut flags = flags.to_vec();
+        if flags.contains(&"--s3") {
+            create_s3_key(&keys, &root)?;
+            flags.push(&keys_flag);
+        }
+        let mut cluster = Self {
+            processes: Vec::new(),
+            root,
+            url: String::new(),
+            web_url: None,
+            s3_url: None,
+            temporary,
+        };
         cluster.url =
-            format!("http://{}", cluster.spawn("coordinator", "coordinator", flags).await?);
+            format!("http://{}", cluster.spawn("coordinator", "coordinator", &flags).await?);
         Ok(cluster)
     }
 
@@ -123,9 +140,13 @@ impl LocalCluster {
 
         let mut lines = BufReader::new(tokio::process::ChildStdout::from_std(stdout)?).lines();
         let line = lines.next_line().await?;
-        if flags.contains(&"--http") {
-            let second = lines.next_line().await?.unwrap_or_default();
-            self.web_url = second.strip_prefix(SERVING).map(String::from);
+        for (flag, start, url) in
+            [("--http", SERVING, &mut self.web_url), ("--s3", S3_AT, &mut self.s3_url)]
+        {
+            if flags.contains(&flag) {
+                let next = lines.next_line().await?.unwrap_or_default();
+                *url = next.strip_prefix(start).map(String::from);
+            }
         }
         match line.as_deref().and_then(|line| line.strip_prefix(LISTENING)) {
             Some(address) => Ok(address.to_owned()),

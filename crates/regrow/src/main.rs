@@ -22,6 +22,7 @@ mod parse;
 mod pools;
 mod remove;
 mod report;
+mod s3;
 mod secrets;
 mod signals;
 mod source;
@@ -66,7 +67,7 @@ enum Command {
     /// Run a cluster on this machine until Ctrl-C.
     Dev(dev::Arguments),
     /// Run a coordinator.
-    Coordinator(daemon::CoordinatorArguments),
+    Coordinator(Box<daemon::CoordinatorArguments>),
     /// Run a storage node.
     Node(daemon::NodeArguments),
     #[command(flatten)]
@@ -129,7 +130,7 @@ async fn run(Cli { json, connection, command }: Cli) -> Result<()> {
     match command {
         Command::Demo(arguments) => demo::run(arguments, json).await,
         Command::Dev(arguments) => dev::run(arguments).await,
-        Command::Coordinator(arguments) => daemon::coordinator(arguments).await,
+        Command::Coordinator(arguments) => daemon::coordinator(*arguments).await,
         Command::Node(arguments) => daemon::node(arguments, &connection).await,
         Command::Client(command) => {
             let client = &connection.client()?;

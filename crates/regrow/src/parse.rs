@@ -14,6 +14,7 @@ use crate::output;
 
 pub const NODE_PORT: u16 = 7401;
 pub const HTTP_PORT: u16 = 7480;
+pub const S3_PORT: u16 = 7500;
 /// The libraries that write to a daemon's log.
 const LIBRARIES: [&str; 9] =
     ["etcd_client", "h2", "hyper", "hyper_util", "rustls", "sled", "tokio", "tonic", "tower"];

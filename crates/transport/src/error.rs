@@ -3,4 +3,4 @@
 /// A set-up that cannot work. The text gives the cause and the next step, and never a secret.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
-pub struct SetupError(pub(crate) String);
+pub struct SetupError(pub String);

@@ -15,17 +15,38 @@ use crate::secrets::{CA_FILE, CERTIFICATE_FILE, KEY_FILE, is_present};
 use crate::{Daemon, Role, SetupError, read_pem, read_text};
 
 const CA_KEY_FILE: &str = "ca-key.pem";
+pub const S3_KEYS_FILE: &str = "s3.keys";
 
 type Outcome<T> = Result<T, Box<dyn Error>>;
 
-/// Fills `directory` with whatever it lacks of: an authority, a token for each role, and the
-/// subdirectories `coordinator` and `node` for the daemons and `monitor` for Prometheus.
-/// Clients may reach a coordinator on
-/// loopback or as any of `hosts`. If `hosts` are given, the coordinator's certificate is replaced.
+/// Fills `directory` with whatever it lacks of: an authority, a token for each role, an S3 key, and
+/// the subdirectories `coordinator` and `node` for the daemons and `monitor` for Prometheus.
+/// Clients may reach a coordinator on loopback or as any of `hosts`. If `hosts` are given, the
+/// coordinator's certificate is replaced.
 pub fn create_secrets(directory: &Path, hosts: &[String]) -> Result<(), SetupError> {
     create(directory, hosts).map_err(|error| {
         SetupError(format!("cannot make secrets in {}: {error}", directory.display()))
     })
+}
+
+/// Unless the file `keys` is there, makes it with an admin key. That key also goes to
+/// `s3.credentials` in `directory`, as the AWS tools read it.
+pub fn create_s3_key(keys: &Path, directory: &Path) -> Result<(), SetupError> {
+    add_s3_key(keys, directory)
+        .map_err(|error| SetupError(format!("cannot make an S3 key: {error}")))
+}
+
+fn add_s3_key(keys: &Path, directory: &Path) -> Outcome<()> {
+    if is_present(keys) {
+        return Ok(());
+    }
+    let name = format!("RG{}", &random_token()?[..18]).to_ascii_uppercase();
+    let secret = random_token()?;
+    let secret = secret.trim();
+    let profile =
+        format!("[default]\naws_access_key_id = {name}\naws_secret_access_key = {secret}\n");
+    write(&directory.join("s3.credentials"), &profile)?;
+    write(keys, &format!("# ACCESS_KEY SECRET read|write|admin [POOL...]\n{name} {secret} admin\n"))
 }
 
 fn create(directory: &Path, hosts: &[String]) -> Outcome<()> {
@@ -50,6 +71,8 @@ fn create(directory: &Path, hosts: &[String]) -> Outcome<()> {
             write(&monitor.join(&name), &token)?;
         }
     }
+
+    add_s3_key(&coordinator.join(S3_KEYS_FILE), directory)?;
 
     let ca_key_is_new = !is_present(&directory.join(CA_KEY_FILE));
     let ca_is_new = !is_present(&directory.join(CA_FILE));

@@ -20,9 +20,16 @@ type Label = (&'static str, String);
 
 /// What a daemon has read of its state for one scrape. Names get the prefix `regrow_`.
 #[derive(Debug, Default)]
-pub struct Metrics(Vec<Metric>);
+pub struct Metrics {
+    numbers: Vec<Metric>,
+    histograms: Vec<Latencies>,
+}
 
 impl Metrics {
+    pub fn histogram(&mut self, latencies: Latencies) {
+        self.histograms.push(latencies);
+    }
+
     pub fn gauge(&mut self, name: &str, help: &'static str) -> &mut Metric {
         self.add(name, help, MetricType::Gauge)
     }
@@ -33,9 +40,9 @@ impl Metrics {
     }
 
     fn add(&mut self, name: &str, help: &'static str, kind: MetricType) -> &mut Metric {
-        let index = self.0.len();
-        self.0.push(Metric { name: name.to_owned(), help, kind, samples: Vec::new() });
-        &mut self.0[index]
+        let index = self.numbers.len();
+        self.numbers.push(Metric { name: name.to_owned(), help, kind, samples: Vec::new() });
+        &mut self.numbers[index]
     }
 
     /// Adds what every daemon reports, and returns it all in Prometheus's text format.
@@ -43,10 +50,12 @@ impl Metrics {
         self.gauge("build_info", "Always 1. The label has the daemon's version.")
             .sample(&[("version", env!("CARGO_PKG_VERSION"))], 1);
         let mut registry = Registry::with_prefix("regrow");
-        for metric in self.0 {
+        for metric in self.numbers {
             registry.register_collector(Box::new(metric));
         }
-        registry.register_collector(Box::new(latencies.clone()));
+        for histogram in self.histograms.into_iter().chain([latencies.clone()]) {
+            registry.register_collector(Box::new(histogram));
+        }
         let mut text = String::new();
         prometheus_text::encode(&mut text, &registry).expect("a string takes any text");
         text
@@ -94,24 +103,37 @@ impl Collector for Metric {
     }
 }
 
-/// How long calls took, by method and status code. Clones share it.
+/// How long requests took, by their kind and outcome. Clones share it.
 #[derive(Debug, Clone)]
-pub(crate) struct Latencies(Family<[Label; 2], Histogram>);
+pub struct Latencies {
+    name: &'static str,
+    help: &'static str,
+    family: Family<Vec<Label>, Histogram>,
+}
 
+/// Those of gRPC calls.
 impl Default for Latencies {
     fn default() -> Self {
-        Self(Family::new_with_constructor(|| Histogram::new(BUCKETS)))
+        let help = "Time from a gRPC call's arrival to the start of its answer.";
+        Self::new("request_duration_seconds", help)
     }
 }
 
 impl Latencies {
-    pub fn observe(&self, path: &str, code: Code, time: Duration) {
+    pub fn new(name: &'static str, help: &'static str) -> Self {
+        Self { name, help, family: Family::new_with_constructor(|| Histogram::new(BUCKETS)) }
+    }
+
+    pub fn record(&self, labels: [(&'static str, &str); 2], time: Duration) {
+        self.family.get_or_create(&owned(&labels)).observe(time.as_secs_f64());
+    }
+
+    pub(crate) fn observe(&self, path: &str, code: Code, time: Duration) {
         // Callers choose the path, so only those that a service knows may become labels.
         if let Some(method) = path.strip_prefix("/regrow.v1.")
             && code != Code::Unimplemented
         {
-            let labels = [("method", method.to_owned()), ("code", format!("{code:?}"))];
-            self.0.get_or_create(&labels).observe(time.as_secs_f64());
+            self.record([("method", method), ("code", &format!("{code:?}"))], time);
         }
     }
 }
@@ -119,9 +141,8 @@ impl Latencies {
 /// As a collector, the histogram is declared even before the first call.
 impl Collector for Latencies {
     fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
-        let name = "request_duration_seconds";
-        let help = "Time from a gRPC call's arrival to the start of its answer.";
-        self.0.encode(encoder.encode_descriptor(name, help, None, MetricType::Histogram)?)
+        let Self { name, help, family } = self;
+        family.encode(encoder.encode_descriptor(name, help, None, MetricType::Histogram)?)
     }
 }
 

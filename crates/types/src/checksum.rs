@@ -52,6 +52,11 @@ impl Crc64 {
         shift(CrcAlgorithm::Crc64Nvme, first, second_bytes) ^ second
     }
 
+    /// As [`join`](Self::join), in a time that hardly depends on the length.
+    pub fn join_long(first: u64, second: u64, second_bytes: u64) -> u64 {
+        crc_fast::checksum_combine(CrcAlgorithm::Crc64Nvme, first, second, second_bytes)
+    }
+
     pub fn update(&mut self, bytes: &[u8]) {
         self.0.update(bytes);
     }
@@ -128,6 +133,10 @@ mod tests {
             assert_eq!(join_crc32c(crc32c(first), crc32c(second), second.len()), crc32c(&whole));
             assert_eq!(
                 Crc64::join(Crc64::of(first), Crc64::of(second), second.len()),
+                Crc64::of(&whole)
+            );
+            assert_eq!(
+                Crc64::join_long(Crc64::of(first), Crc64::of(second), second.len() as u64),
                 Crc64::of(&whole)
             );
             assert_eq!(crc32c_of_zeros(cut), crc32c(&vec![0; cut]));

@@ -5,6 +5,7 @@
 mod episode;
 mod harm;
 mod model;
+mod s3;
 mod watch;
 mod workload;
 
@@ -46,6 +47,9 @@ async fn run(catalog: fn(Setup) -> Setup) {
         .automatic("3s")
         .batching()
         .flag("--compact", "auto")
+        .s3(crate::s3::KEYS)
+        .flag("--s3-part-size", "1")
+        .flag("--upload-expiry", "10s")
         .flag("--segment-size", "256KiB");
     let mut cluster = catalog(setup).start(NODES).await;
 

@@ -13,6 +13,7 @@ use tokio::sync::RwLock;
 use tokio::task::JoinSet;
 
 use super::model::Model;
+use super::s3::Gateways;
 
 const CLIENTS: usize = 4;
 const KEYS: f64 = 300.0;
@@ -22,6 +23,8 @@ const LONGEST_PAUSE_MS: u64 = 400;
 
 pub struct Workload {
     client: Client,
+    /// If the cluster has any, half of the puts and gets go through them.
+    s3: Gateways,
     model: Mutex<Model>,
     counts: Mutex<BTreeMap<&'static str, u64>>,
     /// Each put holds it for reading, so that puts can be waited out.
@@ -69,7 +72,8 @@ impl Workload {
     pub fn start(cluster: &Cluster, random: &mut Rng) -> Running {
         let client = cluster.client.clone();
         let (model, counts, gate, stopping) = Default::default();
-        let workload = Arc::new(Self { client, model, counts, gate, stopping });
+        let workload =
+            Arc::new(Self { client, s3: Gateways::of(cluster), model, counts, gate, stopping });
         let clients = (0..CLIENTS).map(|_| workload.clone().run(random.fork())).collect();
         Running { workload, clients }
     }
@@ -93,6 +97,8 @@ impl Workload {
             let key = format!("key{}", KEYS.powf(random.f64()) as u32);
             let operation = async {
                 match random.u8(..10) {
+                    0..2 if self.s3.exist() => self.put_through_s3(&key, &mut random).await,
+                    8..10 if self.s3.exist() => self.get_through_s3(&key, &mut random).await,
                     0..4 => self.put(&key, &mut random).await,
                     4 => self.delete(&key).await,
                     choice => {
@@ -124,6 +130,33 @@ impl Workload {
                 self.count("puts in doubt");
             }
         }
+    }
+
+    async fn put_through_s3(&self, key: &str, random: &mut Rng) {
+        let length = (LONGEST_BYTES * random.f64().powi(4)) as usize;
+        let _open = self.gate.read().await;
+        let id = self.model().begin(key, Some(length));
+        if self.s3.put(key, id, data(id, length), random).await.is_some() {
+            self.model().acknowledge(key, id);
+            self.count("S3 puts acknowledged");
+        } else {
+            self.count("S3 puts in doubt");
+        }
+    }
+
+    async fn get_through_s3(&self, key: &str, random: &mut Rng) {
+        let started = self.model().tick();
+        let Some(answer) = self.s3.get(key, random).await else {
+            return self.count("S3 gets failed");
+        };
+        let id = (answer.status == 200).then(|| answer.header("x-amz-meta-id").parse().unwrap());
+        let length = self.model().observe(key, started, id).unwrap_or_else(|why| panic!("{why}"));
+        if let Some((id, length)) = id.zip(length) {
+            assert_eq!(answer.header("content-length"), length.to_string());
+            // One that breaks off must serve no wrong byte either.
+            assert!(data(id, length).starts_with(&answer.body), "wrong bytes in {key}");
+        }
+        self.count("S3 gets checked");
     }
 
     async fn delete(&self, key: &str) {

@@ -108,7 +108,7 @@ async fn one_old_node_holds_format_2_back_and_the_old_coordinator_refuses_it() {
     upgrade_idle_nodes(&mut cluster, &EARLY_NODES).await;
     cluster.put_many("mixed", 8, 1000).await;
     cluster.delete("old0").await;
-    let warning = "small objects are not packed until these are upgraded, or forgotten: node n4";
+    let warning = "packs and S3 writes wait until these are upgraded, or forgotten: node n4";
     assert_eq!(cluster.status().await.warnings, [warning]);
     let refusal = cluster.client.start_compaction(false).await.unwrap_err();
     assert!(refusal.to_string().contains("node n4"), "{refusal}");

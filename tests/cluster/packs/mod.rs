@@ -42,7 +42,7 @@ fn records(cluster: &Cluster) -> BTreeSet<std::ffi::OsString> {
 }
 
 /// Only the pool's record may stay.
-async fn wait_until_empty(cluster: &Cluster) {
+pub async fn wait_until_empty(cluster: &Cluster) {
     eventually("all space has come back", async || {
         let has_columns = cluster.nodes.values().any(|node| !node.column_files().is_empty());
         (!has_columns && records(cluster).len() == 1).then_some(())

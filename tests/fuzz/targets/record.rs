@@ -13,7 +13,12 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     }
     assert_eq!(rows::decode::<Record>(&record.encode()).unwrap(), record);
     // The lists of an object of terabytes are above the allocator's limit, and rightly so.
-    if matches!(&record.change, Change::Manifest(manifest) if manifest.segment_count() > 100_000) {
+    let count = match &record.change {
+        Change::Manifest(manifest) => manifest.summary.size / manifest.segment_bytes,
+        Change::Assembly(it) => it.parts.iter().map(|part| part.size / part.segment_bytes).sum(),
+        _ => 0,
+    };
+    if count > 100_000 {
         return;
     }
     let segments = record.segments();

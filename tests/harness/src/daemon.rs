@@ -22,6 +22,8 @@ pub struct Daemon {
     pub address: SocketAddr,
     /// Where it serves HTTP, once it has been started with `--http`.
     pub web_url: String,
+    /// Where it serves S3, once it has been started with `--s3`. It keeps that port too.
+    pub s3_url: String,
     /// The network namespace in which it runs.
     pub namespace: Option<String>,
     process: Process,
@@ -38,6 +40,7 @@ impl Daemon {
             data,
             address,
             web_url: String::new(),
+            s3_url: String::new(),
             namespace: None,
         }
     }
@@ -63,9 +66,16 @@ impl Daemon {
             .strip_prefix("listening on ")
             .unwrap_or_else(|| panic!("it did not start:\n{}", self.log()));
         self.address = address.parse().unwrap();
-        if self.arguments.iter().any(|argument| argument == "--http") {
-            let line = stdout.lines().next().unwrap().unwrap();
-            self.web_url = line.strip_prefix("serving ").unwrap().to_owned();
+        let mut lines = stdout.lines().map(Result::unwrap);
+        for (flag, start, url) in
+            [("--http", "serving ", &mut self.web_url), ("--s3", "S3 at ", &mut self.s3_url)]
+        {
+            if self.arguments.iter().any(|argument| argument == flag) {
+                *url = lines.next().unwrap().strip_prefix(start).unwrap().to_owned();
+            }
+        }
+        if let Some((_, address)) = self.s3_url.clone().split_once("://") {
+            self.set_flag("--s3", address);
         }
     }
 

@@ -53,6 +53,10 @@ impl Process {
         eventually("a daemon exits", async || child.try_wait().unwrap()).await
     }
 
+    pub fn hang_up(&self) {
+        self.signal(Signal::HUP);
+    }
+
     pub fn freeze(&self) {
         self.signal(Signal::STOP);
     }

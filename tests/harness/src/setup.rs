@@ -19,6 +19,7 @@ pub struct Setup {
     pub(crate) zones: Vec<String>,
     parent: PathBuf,
     secure: bool,
+    s3_keys: Option<String>,
     etcd_members: usize,
     coordinators: usize,
 }
@@ -35,6 +36,7 @@ impl Setup {
             zones,
             parent: std::env::temp_dir(),
             secure: false,
+            s3_keys: None,
             etcd_members: 0,
             coordinators: 1,
         };
@@ -87,6 +89,11 @@ impl Setup {
         Self { secure: true, ..self }
     }
 
+    /// Serves S3 to these keys, from the file `s3.keys`.
+    pub fn s3(self, keys: &str) -> Self {
+        Self { s3_keys: Some(keys.to_owned()), ..self }
+    }
+
     /// Keeps the catalog on an etcd of its own. The first coordinator leads.
     pub fn on_etcd(self, etcd_members: usize, coordinators: usize) -> Self {
         Self { etcd_members, coordinators, ..self }
@@ -101,6 +108,12 @@ impl Setup {
         if self.etcd_members > 0 {
             let url = etcd.insert(Etcd::start(self.etcd_members).await).url();
             self = self.flag("--catalog", &url);
+        }
+        if let Some(keys) = &self.s3_keys {
+            let path = directory.path().join("s3.keys");
+            std::fs::write(&path, keys).unwrap();
+            self =
+                self.flag("--s3", &format!("{host}:0")).flag("--s3-keys", path.to_str().unwrap());
         }
         let secret = |name: &str| directory.path().join("secrets").join(name).display().to_string();
         let mut builder = Client::builder();

@@ -5,10 +5,11 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
-use regrow_catalog::rows::Record;
+use regrow_catalog::Condition;
+use regrow_catalog::rows::{ETAG, Record};
 use regrow_cluster::{Error, Result};
 use regrow_objects::{Get, Objects, Piece, Put};
-use regrow_segment::Codecs;
+use regrow_segment::{Codecs, Level};
 use regrow_types::{PoolName, RecordId};
 
 use crate::history::{Change, KEYS};
@@ -72,8 +73,17 @@ impl Client {
             key: key_name(key),
             size: (time.below(2) == 0).then_some(size),
             attributes: BTreeMap::from([("seed".to_owned(), seed.to_string())]),
+            // With headers a large object is an assembly, and else a manifest.
+            headers: (world.level == Level::OWN && time.below(2) == 0)
+                .then(|| (ETAG.to_owned(), seed.to_string()))
+                .into_iter()
+                .collect(),
+            condition: Condition::None,
         };
-        let body = [Piece::Data(contents(seed, size)), Piece::End { checksum: None }];
+        let body = [
+            Piece::Data(contents(seed, size)),
+            Piece::End { checksum: None, headers: BTreeMap::new() },
+        ];
         let first = self.changes(key);
         let receipt = self.objects.clone().put(request, stream::iter(body).map(Ok).boxed()).await?;
         let changes = self.changes_from(key, first);
@@ -84,7 +94,7 @@ impl Client {
 
     async fn delete(&self, key: usize) -> Result<()> {
         let first = self.changes(key);
-        self.objects.clone().delete(PoolName::default(), key_name(key)).await?;
+        self.objects.clone().delete(PoolName::default(), key_name(key), Condition::Exists).await?;
         // Its own tombstone is this one, or a later one.
         let changes = self.changes_from(key, first);
         let change = changes.iter().find(|change| change.is_delete());

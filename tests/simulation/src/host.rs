@@ -124,6 +124,7 @@ impl Process {
             automatic_repair: true,
             automatic_compaction: true,
             batch_objects: 256,
+            upload_expiry: Duration::MAX,
             rebuild_on_target: time.below(2) == 0,
             delete_grace: ms(500),
             // So that a segment is one stripe of the smallest size.

@@ -62,7 +62,10 @@ impl Fixture {
         let summary = Summary { size: segments.into(), checksum: 0, stored_unix_ms: 0 };
         let manifest = Manifest { summary, segment_bytes: 1, attributes: Default::default() };
         let commit = self.commit(id, Change::Manifest(manifest), disks(0..r + 1));
-        self.catalog.commit_object(&self.pool, &commit, last.as_ref()).await.unwrap();
+        self.catalog
+            .commit_object(&self.pool, &commit, last.as_ref(), &regrow_catalog::Condition::None)
+            .await
+            .unwrap();
         last.unwrap()
     }
 

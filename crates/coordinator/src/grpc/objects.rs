@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
+use regrow_catalog::Condition;
 use regrow_catalog::rows::Summary;
 use regrow_cluster::Cluster;
 use regrow_maintenance::survey;
@@ -90,7 +91,7 @@ impl objects_server::Objects for ObjectsService {
         let request = request.into_inner();
         let delete = async {
             let key = request.key.parse()?;
-            self.objects.clone().delete(pool_name(&request.pool)?, key).await?;
+            self.objects.clone().delete(pool_name(&request.pool)?, key, Condition::Exists).await?;
             Ok(wire::DeleteResponse {})
         };
         answer(delete.await)
@@ -108,7 +109,7 @@ fn query(request: &wire::ListRequest) -> regrow_cluster::Result<Query<'_>> {
 
 fn page(page: Page) -> wire::ListResponse {
     let objects =
-        page.objects.into_iter().map(|(key, summary)| describe(key, summary, BTreeMap::new()));
+        page.objects.into_iter().map(|(key, head)| describe(key, head.summary, BTreeMap::new()));
     wire::ListResponse { objects: objects.collect(), more: page.more }
 }
 

@@ -3,6 +3,8 @@
 use std::sync::Arc;
 
 use futures::{StreamExt, stream};
+use regrow_catalog::Condition;
+use regrow_catalog::rows::Labels;
 use regrow_cluster::{Error, Result};
 use regrow_objects::{Body, IDLE_TIMEOUT, Piece, Put};
 use regrow_proto::PutRequest;
@@ -24,11 +26,27 @@ pub async fn receive(mut messages: Streaming<PutRequest>) -> Result<(Put, Body)>
         key,
         size: header.size,
         attributes: header.attributes,
+        headers: Labels::new(),
+        condition: Condition::None,
     };
+    check_attributes(&request.attributes)?;
     let body = stream::unfold(messages, |mut messages| async {
         Some((next_piece(&mut messages).await, messages))
     });
     Ok((request, body.boxed()))
+}
+
+fn check_attributes(attributes: &Labels) -> Result<()> {
+    let count = attributes.len();
+    let bytes: usize = attributes.iter().map(|(name, value)| name.len() + value.len()).sum();
+    if count > limits::ATTRIBUTE_COUNT || bytes > limits::ATTRIBUTE_BYTES {
+        return Err(invalid(&format!(
+            "an object has at most {} attributes of {} bytes in all, and this one has {count} of {bytes}",
+            limits::ATTRIBUTE_COUNT,
+            limits::ATTRIBUTE_BYTES
+        )));
+    }
+    Ok(())
 }
 
 async fn next_piece(messages: &mut Streaming<PutRequest>) -> Result<Piece> {
@@ -36,7 +54,9 @@ async fn next_piece(messages: &mut Streaming<PutRequest>) -> Result<Piece> {
         Part::Header(_) => Err(invalid("there is a second header")),
         Part::Data(data) if data.len() > limits::PAYLOAD_BYTES => Err(too_large()),
         Part::Data(data) => Ok(Piece::Data(data)),
-        Part::Trailer(trailer) => Ok(Piece::End { checksum: trailer.checksum }),
+        Part::Trailer(trailer) => {
+            Ok(Piece::End { checksum: trailer.checksum, headers: Labels::new() })
+        }
     }
 }
 

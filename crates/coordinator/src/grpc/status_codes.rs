@@ -15,9 +15,10 @@ pub fn to_status(error: Error) -> Status {
             CatalogError::Contended | CatalogError::UploadAbandoned | CatalogError::NodeClosed => {
                 Status::aborted(message)
             }
-            CatalogError::NoSuchPool(_) => Status::not_found(message),
+            CatalogError::NoSuchPool(_) | CatalogError::NoSuchUpload => Status::not_found(message),
             CatalogError::PoolExists(_) => Status::already_exists(message),
             CatalogError::Invalid(_)
+            | CatalogError::ConditionFailed
             | CatalogError::PoolNotEmpty(_)
             | CatalogError::NodeNotEmpty(_) => Status::failed_precondition(message),
             CatalogError::TooMany(..) => Status::resource_exhausted(message),
@@ -27,7 +28,7 @@ pub fn to_status(error: Error) -> Status {
         Error::OutOfRange(_) => Status::out_of_range(message),
         Error::Precondition(_) => Status::failed_precondition(message),
         Error::Unavailable(_) => Status::unavailable(message),
-        Error::Exhausted(_) => Status::resource_exhausted(message),
+        Error::Exhausted(_) | Error::Busy(_) => Status::resource_exhausted(message),
         Error::Corrupt(_) => Status::data_loss(message),
         Error::Panicked(_) => Status::internal(message),
         Error::Stalled => Status::deadline_exceeded(message),

@@ -2,9 +2,10 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
-use futures::FutureExt;
 use futures::future::BoxFuture;
+use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 use regrow_cluster::disk::Intent;
 use regrow_cluster::{Cluster, Node, Result, View, some_of};
 use regrow_codec::CodeSpec;
@@ -15,11 +16,14 @@ use regrow_proto::{self as wire, Health, NodeState};
 use super::order::natural_order;
 use super::warnings::{about_packs, warnings};
 
+const COUNTS_AT_ONCE: usize = 32;
+
 pub struct Reporter {
     pub cluster: Arc<Cluster>,
     pub survey: Arc<Survey>,
     pub forecast: Arc<Forecast>,
     pub automatic_repair: bool,
+    pub upload_expiry: Duration,
     /// The coordinator's own directory.
     pub data: PathBuf,
     /// What `--code` has asked for.
@@ -64,8 +68,10 @@ async fn status(reporter: &Reporter) -> Result<wire::ClusterStatus> {
     // With nothing stored, the margin is that of what would be.
     let mut least_parity = None::<i32>;
     let mut least_in_use = None::<i32>;
-    for (pool, codec) in &metadata.pools {
-        let objects = catalog.count_objects(pool.id).await?;
+    let counts: Vec<_> =
+        metadata.pools.iter().map(|(pool, _)| catalog.count_objects(pool.id)).collect();
+    let counts: Vec<u64> = stream::iter(counts).buffered(COUNTS_AT_ONCE).try_collect().await?;
+    for ((_, codec), objects) in metadata.pools.iter().zip(counts) {
         let parity = codec.code.r() as i32;
         status.objects += objects;
         least_parity = least_parity.into_iter().chain([parity]).min();
@@ -75,6 +81,8 @@ async fn status(reporter: &Reporter) -> Result<wire::ClusterStatus> {
         summary.worst_margin.into_iter().chain(least_in_use.or(least_parity)).min().unwrap_or(0);
     status.segments = catalog.count_segments().await?;
     status.degraded_segments = summary.degraded;
+    status.unfinished_uploads = catalog.count_multiparts().await?;
+    status.upload_expiry_seconds = reporter.upload_expiry.as_secs();
     status.unavailable_segments =
         summary.waiting.get(&Obstacle::BeyondRepair).copied().unwrap_or(0);
     status.set_health(match (status.unavailable_segments, summary.degraded) {

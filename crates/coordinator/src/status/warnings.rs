@@ -1,6 +1,6 @@
 //! What an operator should look into, in sentences.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 use std::path::Path;
 
 use regrow_cluster::placement::zones_allow;
@@ -48,9 +48,20 @@ pub async fn warnings(
 fn about_pools(cluster: &Cluster, roster: &Roster) -> Vec<String> {
     let mut warnings = Vec::new();
     let members = || roster.nodes().filter(|node| node.state.is_member());
-    for (pool, codec) in &cluster.metadata().pools {
-        let name = &pool.name;
-        let code = &codec.code;
+    // Buckets all have one code, and may be thousands.
+    let metadata = cluster.metadata();
+    let mut by_code = BTreeMap::<_, Vec<_>>::new();
+    for (pool, codec) in &metadata.pools {
+        by_code.entry(&pool.code).or_default().push((&pool.name, &codec.code));
+    }
+    let mut groups: Vec<_> = by_code.into_values().collect();
+    groups.sort_by_key(|pools| pools[0].0);
+    for pools in groups {
+        let (first, code) = pools[0];
+        let name = match pools.len() - 1 {
+            0 => first.to_string(),
+            others => format!("{first}, like {others} more with its code,"),
+        };
         let spec = code.spec();
         let count = members().count();
         let up = roster.open().count();

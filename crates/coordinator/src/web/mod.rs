@@ -11,6 +11,7 @@ use std::sync::Arc;
 use regrow_cluster::{Result, unix_ms};
 use regrow_maintenance::totals::Totals;
 use regrow_objects::Objects;
+use regrow_s3::Traffic;
 use regrow_segment::ReadTraffic;
 use regrow_transport::{Document, Metrics, Site, StatusCode};
 
@@ -18,9 +19,14 @@ use crate::status::{Reporter, jobs};
 
 const HTML: &str = "text/html; charset=utf-8";
 
-pub fn site(reporter: Arc<Reporter>, totals: Arc<Totals>, objects: Arc<Objects>) -> Site {
+pub fn site(
+    reporter: Arc<Reporter>,
+    totals: Arc<Totals>,
+    objects: Arc<Objects>,
+    s3: Arc<Traffic>,
+) -> Site {
     let for_page = reporter.clone();
-    Site::new(move || scrape(reporter.clone(), totals.clone(), objects.read_traffic()))
+    Site::new(move || scrape(reporter.clone(), totals.clone(), objects.read_traffic(), s3.clone()))
         .page("/", move |query| status_page(for_page.clone(), query))
         .file("/style.css", "text/css; charset=utf-8", include_str!("style.css"))
         .file("/icon.svg", "image/svg+xml", include_str!("icon.svg"))
@@ -30,8 +36,12 @@ async fn scrape(
     reporter: Arc<Reporter>,
     totals: Arc<Totals>,
     reads: ReadTraffic,
+    s3: Arc<Traffic>,
 ) -> std::result::Result<Metrics, String> {
-    metrics::collect(&reporter, &totals, reads).await.map_err(|error| error.to_string())
+    let collected = metrics::collect(&reporter, &totals, reads).await;
+    let mut metrics = collected.map_err(|error| error.to_string())?;
+    s3.report(&mut metrics);
+    Ok(metrics)
 }
 
 async fn status_page(reporter: Arc<Reporter>, query: String) -> Document {

@@ -133,6 +133,9 @@ fn health(status: &ClusterStatus) -> Markup {
                 (figure("Degraded segments", share(status.degraded_segments, status.segments)))
                 (figure("Nodes up", share(up as u64, members as u64)))
                 (figure("On disk", bytes(used_bytes)))
+                @if status.unfinished_uploads > 0 {
+                    (figure("Unfinished uploads", html! { (status.unfinished_uploads) }))
+                }
                 @if status.reclaimable_bytes > 0 {
                     (figure("Reclaimable", bytes(status.reclaimable_bytes)))
                 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use futures::TryStreamExt;
 use regrow_catalog::rows::{PackState, Pool};
-use regrow_cluster::listing::{self, Cursor};
+use regrow_cluster::listing::{self, Cursor, paged};
 use regrow_cluster::{Cluster, Result};
 use regrow_segment::Codec;
 use regrow_types::{PoolId, RecordId};
@@ -91,9 +91,12 @@ impl Backlog {
         others.extend(survey::retired_versions(catalog).await?);
         others.extend(catalog.uploads().await?.into_iter().map(|(version, _)| version));
         let mut segments = Cursor::new(listing::segments(catalog)).await?;
+        // Read after the uploads, from which a part comes here.
+        let mut parts = Cursor::new(paged(|after| catalog.all_parts(after), |id| *id)).await?;
         while let Some(segment) = segments.take_if(|_| true).await? {
             let owner = segment.id.version();
-            let mut is_alone = true;
+            while parts.take_if(|part| *part < owner).await?.is_some() {}
+            let mut is_alone = parts.take_if(|part| *part == owner).await?.is_none();
             while segments.take_if(|next| next.id.version() == owner).await?.is_some() {
                 is_alone = false;
             }

@@ -53,6 +53,9 @@ async fn collect_versions(
             catalog.abandon_upload(version).await?;
         }
     }
+    for upload in catalog.ended_multiparts().await? {
+        catalog.release_parts(upload).await?;
+    }
     let pinned_elsewhere = catalog.pins().await?;
     let due = listing::retired(catalog).try_filter(|(id, retired)| {
         let pinned = pinned_elsewhere.contains(id) || pins.contains(*id);

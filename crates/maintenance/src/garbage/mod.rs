@@ -6,8 +6,10 @@ mod gate;
 mod rules;
 mod tombstones;
 mod trash;
+mod uploads;
 
 pub use collector::collect;
 pub use gate::Gate;
 pub use tombstones::collect_tombstones;
 pub use trash::Trash;
+pub use uploads::end_uploads;

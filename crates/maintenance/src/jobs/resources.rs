@@ -18,6 +18,8 @@ pub struct Settings {
     pub automatic_repair: bool,
     pub automatic_compaction: bool,
     pub segment_bytes: u64,
+    /// How long an upload in parts may get none.
+    pub upload_expiry: Duration,
     pub rebuild_on_target: bool,
     /// How long the columns of a deleted or overwritten version stay.
     pub delete_grace: Duration,

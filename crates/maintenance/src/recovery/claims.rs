@@ -54,7 +54,11 @@ impl Current {
         };
         match &record.change {
             Change::Manifest(manifest) => vec![Self { size: Some(manifest.summary.size), ..plain }],
-            Change::Pool { id, .. } => vec![Self { pool: Some(*id), ..plain }],
+            Change::Assembly(assembly) => vec![Self { size: Some(assembly.summary.size), ..plain }],
+            Change::Pool { id, .. } | Change::LabelledPool { id, .. } => {
+                vec![Self { pool: Some(*id), ..plain }]
+            }
+            Change::Tags { .. } => Vec::new(),
             Change::Tombstone => vec![plain],
             Change::Listing(listing) => {
                 let entries = listing.entries.iter().map(|entry| Self {
@@ -128,6 +132,12 @@ impl Known {
         self.trusted && !is_stray && !self.held.contains(&record.owner())
     }
 
+    /// Whether a record that competes with no other may be restored.
+    pub fn accepts(&self, found: &FoundRecord) -> bool {
+        !self.records.contains(&found.record.id)
+            && ((found.is_plain() && !self.trusted) || self.is_credible(found))
+    }
+
     fn is_credible(&self, found: &FoundRecord) -> bool {
         let record = &found.record;
         let may_be_live = found.is_plain() || self.from_strays;
@@ -167,7 +177,7 @@ fn names(record: &Record) -> Vec<Name<'_>> {
         }
         (Subject::Object(pool, key), None) => vec![Name::Object(*pool, key)],
         (Subject::Pool(name), None) => vec![Name::Pool(name)],
-        (Subject::Pack(_), None) => Vec::new(),
+        (Subject::Pack(_) | Subject::Tags(..), None) => Vec::new(),
     }
 }
 

@@ -20,6 +20,8 @@ pub struct Plan {
     pub packs: Vec<PackPlan>,
     /// The records of format 1 to restore. In each list the latest comes first.
     pub histories: Vec<Vec<(RecordId, Rank)>>,
+    /// The records of tags. They are restored last, and only beside their versions.
+    pub tags: Vec<RecordId>,
     pub codes: BTreeMap<PoolId, Vec<u8>>,
     /// The pools whose objects were found, and whose name was not found or is another's now.
     pub nameless: Vec<PoolId>,
@@ -71,6 +73,9 @@ pub fn plan(scan: &Scan, known: &Known) -> Plan {
             plan.histories.push(history);
         }
     }
+    let is_of_tags = |found: &&FoundRecord| matches!(found.record.subject, Subject::Tags(..));
+    let tags = scan.records.values().filter(is_of_tags).filter(|found| known.accepts(found));
+    plan.tags.extend(tags.map(|found| found.record.id));
     let packs = found_packs(scan, known, &claims).into_iter();
     let packs = packs.filter(|(_, listings)| listings.iter().all(|it| is_wanted(it.record)));
     plan.packs.extend(packs.filter_map(|(id, listings)| plan_pack(id, listings, known, partial)));
@@ -172,12 +177,12 @@ impl Plan {
     fn note_pools(&mut self, scan: &Scan, known: &Known) {
         self.codes.extend(known.pools.iter().map(|pool| (pool.id, pool.code.clone())));
         for FoundRecord { record, .. } in scan.records.values() {
-            if let (Subject::Pool(name), Change::Pool { id, code }) =
-                (&record.subject, &record.change)
+            if let (Subject::Pool(name), Some((id, code))) =
+                (&record.subject, record.change.as_pool())
             {
-                self.codes.insert(*id, code.clone());
-                if *name != recovered_name(*id) {
-                    self.former_names.insert(*id, name.clone());
+                self.codes.insert(id, code.to_vec());
+                if *name != recovered_name(id) {
+                    self.former_names.insert(id, name.clone());
                 }
             }
         }

@@ -175,6 +175,10 @@ impl Recovery<'_> {
         };
         for_each(plan.packs.len(), restore_pack).await?;
         for_each(plan.histories.len(), restore_history).await?;
+        let restore_tags = |position: usize| async move {
+            Ok(catalog.restore_tags(&scan.records[&plan.tags[position]].entry()).await?)
+        };
+        for_each(plan.tags.len(), restore_tags).await?;
         // Last, since a pack may be collected once it is closed.
         for_each(plan.packs.len(), close_pack).await
     }

@@ -53,7 +53,7 @@ pub struct Scan {
     pub segments: BTreeMap<SegmentId, FoundSegment>,
     /// The code of each pool, as its columns tell it.
     pub codes: BTreeMap<PoolId, Vec<u8>>,
-    /// The pool of each version and pack.
+    /// The pool of each version, part and pack.
     pools: BTreeMap<RecordId, PoolId>,
     pub damaged_files: u64,
     /// The disks that could not be read to their end, and why.
@@ -122,6 +122,7 @@ impl Scan {
             Ok(record) if record.id == found.id && record.is_sound() => {
                 if let Some(pool) = record.pool() {
                     self.pools.insert(record.owner(), pool);
+                    self.pools.extend(record.parts().into_iter().map(|part| (part, pool)));
                 }
                 let new = FoundRecord { record, copies: BTreeMap::new() };
                 self.records.entry(found.id).or_insert(new).copies.insert(disk, !is_set_aside);

@@ -174,6 +174,7 @@ impl StorageNode for Service {
             .map(FileId::Record);
         let list = move || {
             let mut records = Vec::new();
+            let mut bytes = 0;
             for (id, mut damaged) in
                 disk.list(Kind::Record, after, if bodies { SMALL_PAGE_FILES } else { PAGE_FILES })?
             {
@@ -182,6 +183,10 @@ impl StorageNode for Service {
                 if bodies {
                     body = or_damaged(disk.read_record(id))?;
                     damaged = body.is_none();
+                }
+                bytes += body.as_ref().map_or(0, Vec::len);
+                if bytes > limits::PAYLOAD_BYTES {
+                    break;
                 }
                 records.push(wire::list_records_response::Record {
                     id: id.0.to_vec(),

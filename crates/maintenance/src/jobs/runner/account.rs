@@ -2,7 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use futures::TryStreamExt;
 use regrow_catalog::rows::Task;
+use regrow_cluster::listing::paged;
 use regrow_cluster::{Result, some_of};
 use regrow_types::RecordId;
 
@@ -83,6 +85,8 @@ impl Runner<'_> {
     /// Puts the objects of lost versions and packs in the report.
     pub(super) async fn name_lost(&self, owners: BTreeSet<RecordId>) -> Result<()> {
         let mut names = Names::default();
+        let owners = self.leader.catalog.with_owners(owners).await?;
+        self.name_lost_uploads(&owners).await?;
         for owner in owners {
             names.extend(lost::objects(&self.leader.catalog, owner).await?);
             if names.is_cut_short() {
@@ -97,6 +101,30 @@ impl Runner<'_> {
             named.extend(self.leader.cluster.pool_by_id(pool).await?.map(|pool| (pool.name, key)));
         }
         self.worker.progress.name_lost(named);
+        Ok(())
+    }
+
+    async fn name_lost_uploads(&self, owners: &BTreeSet<RecordId>) -> Result<()> {
+        if owners.is_empty() {
+            return Ok(());
+        }
+        let catalog = &self.leader.catalog;
+        let fetch = |after: Option<_>| async move { catalog.all_multiparts(after.as_ref()).await };
+        let mut uploads = paged(fetch, Clone::clone);
+        let mut named = Vec::new();
+        while let Some(upload) = uploads.try_next().await? {
+            if owners.contains(&upload.id)
+                && let Some(pool) = self.leader.cluster.pool_by_id(upload.pool).await?
+            {
+                named.push(format!("{} of \"{}\" in {}", upload.id, upload.key, pool.name));
+            }
+        }
+        if !named.is_empty() {
+            self.worker.progress.conclude(format!(
+                "unfinished S3 uploads have lost parts: {}. Abort them, or let them expire",
+                some_of(named, "; ")
+            ));
+        }
         Ok(())
     }
 

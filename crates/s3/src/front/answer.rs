@@ -1,0 +1,74 @@
+//! Gives every answer its request id, and keeps its XML well formed.
+
+use std::fmt::Write;
+
+use hyper::header::{self, HeaderValue};
+use hyper::{Response, StatusCode};
+use regrow_types::Printable;
+use s3s::xml::{Serialize, Serializer};
+use s3s::{Body, S3Error};
+
+use super::exchange::Exchange;
+use crate::refusal::{Refusal, Result};
+
+pub fn finish(outcome: Result<Response<Body>>, exchange: &Exchange) -> Response<Body> {
+    let (mut head, mut body) = outcome.unwrap_or_else(write_refusal).into_parts();
+    let id = format!("{:016X}", fastrand::u64(..));
+    let is_error = head.status.is_client_error() || head.status.is_server_error();
+    // An object's data is a stream, so what is here in one piece is XML.
+    if let Some(document) = body.bytes().filter(|document| !document.is_empty()) {
+        let mut text = with_references(&String::from_utf8_lossy(&document));
+        if let Some(start) = text.strip_suffix("</Error>") {
+            text = format!("{start}<RequestId>{id}</RequestId></Error>");
+        }
+        // S3 quotes an ETag everywhere but here.
+        if exchange.operation() == "GetObjectAttributes" && !is_error {
+            text = text.replace("<ETag>\"", "<ETag>").replace("\"</ETag>", "</ETag>");
+        }
+        if head.status == StatusCode::INTERNAL_SERVER_ERROR {
+            tracing::warn!(operation = exchange.operation(), answer = %Printable(&text), "an S3 request failed");
+        }
+        head.headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("application/xml"));
+        head.headers.insert(header::CONTENT_LENGTH, text.len().into());
+        body = text.into();
+    } else if body.bytes().is_some() && exchange.operation() != "HeadObject" {
+        head.headers.entry(header::CONTENT_LENGTH).or_insert(0.into());
+    }
+    if matches!(head.status, StatusCode::NOT_MODIFIED | StatusCode::NO_CONTENT) {
+        head.headers.remove(header::CONTENT_TYPE);
+        head.headers.remove(header::CONTENT_LENGTH);
+        body = Body::empty();
+    }
+    if head.status == StatusCode::OK && head.headers.contains_key(header::CONTENT_RANGE) {
+        head.status = StatusCode::PARTIAL_CONTENT;
+    }
+    if is_error && !exchange.has_read_body() {
+        head.headers.insert(header::CONNECTION, HeaderValue::from_static("close"));
+    }
+    head.headers.insert("x-amz-request-id", id.parse().expect("digits are a valid value"));
+    Response::from_parts(head, body)
+}
+
+fn write_refusal(refusal: Refusal) -> Response<Body> {
+    let status = refusal.status();
+    let mut document = Vec::new();
+    let mut writer = Serializer::new(&mut document);
+    let written = writer.decl().and_then(|()| S3Error::from(refusal).serialize(&mut writer));
+    written.expect("a vector takes any bytes");
+    let mut response = Response::new(document.into());
+    *response.status_mut() = status;
+    response
+}
+
+/// A parser would turn a carriage return in a key into a line feed, and so name another key.
+fn with_references(document: &str) -> String {
+    let mut text = String::with_capacity(document.len());
+    for character in document.chars() {
+        if character.is_control() || character == '\u{2028}' {
+            write!(text, "&#x{:X};", u32::from(character)).expect("a string takes any text");
+        } else {
+            text.push(character);
+        }
+    }
+    text
+}

@@ -1,0 +1,18 @@
+//! The S3 front end: a bucket is a pool, and an object is the same as through gRPC.
+//!
+//! The crate s3s routes requests, checks their signatures, and reads and writes XML. `front` stands
+//! before it and refuses what it would let through. `operations` are what it calls.
+//!
+//! Internal to Regrow: this crate's API may change in any release.
+
+mod checksum;
+mod digests;
+mod front;
+mod keys;
+mod operations;
+mod query;
+mod refusal;
+mod server;
+
+pub use front::Traffic;
+pub use server::{Config, Server};

@@ -1,0 +1,116 @@
+//! Buckets, which are pools.
+
+use regrow_catalog::rows::{Labels, Pool};
+use s3s::S3Request;
+use s3s::dto::*;
+
+use super::store::{Store, owner, signer, timestamp};
+use crate::keys::Role;
+use crate::refusal::{Code, Refusal, Result, refuse};
+
+/// Among a pool's headers. It is only given back: a request may be signed for any region.
+const LOCATION: &str = "location";
+const LOCATION_BYTES: usize = 64;
+
+pub async fn list_buckets(
+    store: &Store,
+    request: S3Request<ListBucketsInput>,
+) -> Result<ListBucketsOutput> {
+    let key = signer(&request)?;
+    let ListBucketsInput { continuation_token, max_buckets, prefix, .. } = &request.input;
+    let limit = match *max_buckets {
+        None => usize::MAX,
+        Some(limit @ 1..) => limit as usize,
+        Some(_) => return refuse(Code::InvalidArgument, "max-buckets must be at least 1"),
+    };
+    let mut pools = store.objects.pools().await?;
+    pools.retain(|pool| {
+        let name = pool.name.as_str();
+        let is_due = name > continuation_token.as_deref().unwrap_or_default();
+        is_due && key.opens(name) && name.starts_with(prefix.as_deref().unwrap_or_default())
+    });
+    let continuation_token = (pools.len() > limit).then(|| String::from(&pools[limit - 1].name));
+    let describe = |pool: &Pool| Bucket {
+        name: Some((&pool.name).into()),
+        creation_date: Some(timestamp(pool.created_unix_ms)),
+        ..Default::default()
+    };
+    let buckets = Some(pools.iter().take(limit).map(describe).collect());
+    Ok(ListBucketsOutput { buckets, continuation_token, owner: owner(), prefix: prefix.clone() })
+}
+
+pub async fn head_bucket(
+    store: &Store,
+    request: S3Request<HeadBucketInput>,
+) -> Result<HeadBucketOutput> {
+    store.pool(&request.input.bucket).await?;
+    Ok(HeadBucketOutput::default())
+}
+
+pub async fn get_bucket_location(
+    store: &Store,
+    request: S3Request<GetBucketLocationInput>,
+) -> Result<GetBucketLocationOutput> {
+    let pool = store.pool(&request.input.bucket).await?;
+    let location = store.objects.pool_headers(&pool).await?.remove(LOCATION);
+    Ok(GetBucketLocationOutput { location_constraint: location.map(Into::into) })
+}
+
+pub async fn get_bucket_versioning(
+    store: &Store,
+    request: S3Request<GetBucketVersioningInput>,
+) -> Result<GetBucketVersioningOutput> {
+    store.pool(&request.input.bucket).await?;
+    Ok(GetBucketVersioningOutput::default())
+}
+
+/// For a bucket that is there it succeeds and changes nothing, as in AWS's first region.
+pub async fn create_bucket(
+    store: &Store,
+    request: S3Request<CreateBucketInput>,
+) -> Result<CreateBucketOutput> {
+    let name = &request.input.bucket;
+    let outcome = match store.pool(name).await {
+        Err(Refusal { code: Code::NoSuchBucket, .. }) => create(store, &request).await,
+        found => found.map(drop),
+    };
+    match outcome {
+        Ok(()) | Err(Refusal { code: Code::BucketAlreadyOwnedByYou, .. }) => {
+            Ok(CreateBucketOutput::default())
+        }
+        Err(refusal) => Err(refusal),
+    }
+}
+
+async fn create(store: &Store, request: &S3Request<CreateBucketInput>) -> Result<()> {
+    let CreateBucketInput { bucket, create_bucket_configuration: configuration, .. } =
+        &request.input;
+    if signer(request)?.role < Role::Admin {
+        return refuse(
+            Code::AccessDenied,
+            "there is no such bucket, and to make it needs an admin key",
+        );
+    }
+    if !s3s::path::check_bucket_name(bucket) {
+        return refuse(
+            Code::InvalidBucketName,
+            "a name has 3 to 63 small letters, digits, dots and hyphens",
+        );
+    }
+    let mut headers = Labels::new();
+    if let Some(location) = configuration.as_ref().and_then(|it| it.location_constraint.as_ref()) {
+        if location.as_str().len() > LOCATION_BYTES {
+            return refuse(Code::InvalidLocationConstraint, "a location has at most 64 bytes");
+        }
+        headers.insert(LOCATION.to_owned(), location.as_str().to_owned());
+    }
+    Ok(store.objects.clone().create_like_default(bucket.parse()?, headers).await?)
+}
+
+pub async fn delete_bucket(
+    store: &Store,
+    request: S3Request<DeleteBucketInput>,
+) -> Result<DeleteBucketOutput> {
+    store.objects.clone().remove_pool(request.input.bucket.parse()?).await?;
+    Ok(DeleteBucketOutput::default())
+}

@@ -1,0 +1,174 @@
+//! Gets an object, a range or a part of it, or only its headers.
+
+use std::ops::Range;
+
+use futures::{StreamExt, TryStreamExt, stream};
+use http_body_util::StreamBody;
+use hyper::HeaderMap;
+use hyper::body::Frame;
+use hyper::header::HeaderValue;
+use regrow_objects::Version;
+use regrow_types::Printable;
+use s3s::dto::{
+    self, GetObjectInput, GetObjectOutput, HeadObjectInput, HeadObjectOutput, Timestamp,
+    TimestampFormat,
+};
+use s3s::{Body, S3Request};
+
+use super::metadata::{self, USUAL_HEADERS};
+use super::store::{Store, timestamp};
+use super::{conditions, tags};
+use crate::checksum::type_of;
+use crate::query::{Query, header};
+use crate::refusal::{Code, Refusal, Result, refuse};
+
+/// Which bytes of the object a request wants.
+struct Selection {
+    bytes: Range<u64>,
+    is_partial: bool,
+    /// The position of the part, in an object that has parts.
+    part: Option<usize>,
+}
+
+pub async fn get_object(
+    store: &Store,
+    request: S3Request<GetObjectInput>,
+) -> Result<(GetObjectOutput, HeaderMap)> {
+    let GetObjectInput { bucket, key, range, part_number, .. } = &request.input;
+    let version = store.open(bucket, key).await?;
+    let (bytes, headers) = describe(store, &request, &version, *range, *part_number).await?;
+    let (metadata, missing_meta) = metadata::user_metadata(&version);
+    let mut data = store.objects.clone().read(version, bytes);
+    // A failure before the first byte can still be told. A later one breaks the connection off,
+    // short of the length that was announced.
+    let first = data.try_next().await?;
+    let key = key.clone();
+    let rest = data.inspect_err(
+        move |error| tracing::warn!(key = %Printable(&key), %error, "an S3 get broke off"),
+    );
+    let frames = stream::iter(first).map(Ok).chain(rest).map_ok(Frame::data).boxed();
+    let body = Some(Body::http_body_unsync(StreamBody::new(frames)).into());
+    Ok((GetObjectOutput { body, metadata, missing_meta, ..Default::default() }, headers))
+}
+
+pub async fn head_object(
+    store: &Store,
+    request: S3Request<HeadObjectInput>,
+) -> Result<(HeadObjectOutput, HeaderMap)> {
+    let HeadObjectInput { bucket, key, range, part_number, .. } = &request.input;
+    let version = store.open(bucket, key).await?;
+    let (_, headers) = describe(store, &request, &version, *range, *part_number).await?;
+    let (metadata, missing_meta) = metadata::user_metadata(&version);
+    Ok((HeadObjectOutput { metadata, missing_meta, ..Default::default() }, headers))
+}
+
+fn add(headers: &mut HeaderMap, name: &'static str, value: impl ToString) -> Result<()> {
+    let value = HeaderValue::try_from(value.to_string());
+    headers.insert(
+        name,
+        value
+            .or_else(|_| refuse(Code::InvalidArgument, format!("{name} cannot have this value")))?,
+    );
+    Ok(())
+}
+
+fn http_date(time: &Timestamp) -> String {
+    let mut text = Vec::new();
+    time.format(TimestampFormat::HttpDate, &mut text).expect("a vector takes any bytes");
+    String::from_utf8_lossy(&text).into_owned()
+}
+
+async fn describe<Input>(
+    store: &Store,
+    request: &S3Request<Input>,
+    version: &Version,
+    mut range: Option<dto::Range>,
+    part_number: Option<i32>,
+) -> Result<(Range<u64>, HeaderMap)> {
+    let summary = version.object.summary;
+    let etag = format!("\"{}\"", version.head.etag());
+    let mut headers = HeaderMap::new();
+    add(&mut headers, "etag", &etag)?;
+    add(&mut headers, "last-modified", http_date(&timestamp(summary.stored_unix_ms)))?;
+    if !conditions::is_modified(version, &request.headers, "")? {
+        return Err(Refusal::new(Code::NotModified, "Not Modified").with_headers(headers));
+    }
+    // A download that resumes must not join two versions.
+    if header(&request.headers, "if-range").is_some_and(|expected| expected != etag) {
+        range = None;
+    }
+    let Selection { bytes, is_partial, part } = select(version, range, part_number)?;
+    add(&mut headers, "accept-ranges", "bytes")?;
+    add(&mut headers, "content-length", bytes.end - bytes.start)?;
+    if is_partial && !bytes.is_empty() {
+        add(
+            &mut headers,
+            "content-range",
+            format!("bytes {}-{}/{}", bytes.start, bytes.end - 1, summary.size),
+        )?;
+    }
+
+    add(&mut headers, "content-type", "application/octet-stream")?;
+    let query = Query::of(&request.uri);
+    for name in USUAL_HEADERS {
+        let kept = version.object.headers.get(name).map(String::as_str);
+        if let Some(value) = query.get(&format!("response-{name}")).or(kept) {
+            add(&mut headers, name, value)?;
+        }
+    }
+    if let count @ 1.. = tags::current(store, version).await?.len() {
+        add(&mut headers, "x-amz-tagging-count", count)?;
+    }
+    if part.is_some() {
+        add(&mut headers, "x-amz-mp-parts-count", version.parts.len())?;
+    }
+    let (kind, of_object) = metadata::checksum(version);
+    let checksum = match part {
+        Some(position) => &version.parts[position].label,
+        None if range.is_some() => "",
+        None => &of_object,
+    };
+    if !checksum.is_empty() && header(&request.headers, "x-amz-checksum-mode") == Some("ENABLED") {
+        add(&mut headers, kind.header(), checksum)?;
+        add(&mut headers, "x-amz-checksum-type", type_of(&of_object))?;
+    }
+    Ok((bytes, headers))
+}
+
+fn select(
+    version: &Version,
+    range: Option<dto::Range>,
+    part_number: Option<i32>,
+) -> Result<Selection> {
+    let size = version.object.summary.size;
+    let parts = &version.parts;
+    match (range, part_number) {
+        (Some(_), Some(_)) => refuse(Code::InvalidRequest, "give a range or a part, and not both"),
+        (None, None) => Ok(Selection { bytes: 0..size, is_partial: false, part: None }),
+        (Some(range), None) => match range.check(size) {
+            Ok(bytes) => Ok(Selection { bytes, is_partial: true, part: None }),
+            Err(_) => {
+                let mut headers = HeaderMap::new();
+                add(&mut headers, "content-range", format!("bytes */{size}"))?;
+                let message = format!("the range is outside the object, which has {size} bytes");
+                Err(Refusal::new(Code::InvalidRange, message).with_headers(headers))
+            }
+        },
+        (None, Some(1)) if parts.is_empty() => {
+            Ok(Selection { bytes: 0..size, is_partial: true, part: None })
+        }
+        // Clients count from 1 to the number of parts, whatever numbers the upload used.
+        (None, Some(number @ 1..)) if number as usize <= parts.len() => {
+            let position = number as usize - 1;
+            let start: u64 = parts[..position].iter().map(|part| part.size).sum();
+            Ok(Selection {
+                bytes: start..start + parts[position].size,
+                is_partial: true,
+                part: Some(position),
+            })
+        }
+        (None, Some(number)) => {
+            refuse(Code::InvalidPart, format!("the object has no part {number}"))
+        }
+    }
+}

@@ -1,0 +1,206 @@
+//! Starts an upload in parts, takes its parts, lists them, and aborts it.
+
+use regrow_catalog::rows::{Multipart, Pool, StagedPart};
+use regrow_types::RecordId;
+use s3s::S3Request;
+use s3s::dto::*;
+
+use super::metadata;
+use super::paging::{self, Place, Scope};
+use super::put::Intake;
+use super::store::{OWNER, STORAGE_CLASS, Store, etag, owner, timestamp};
+use crate::checksum::{COMPOSITE, FULL_OBJECT, Kind, checksums, with_checksums};
+use crate::refusal::{Code, Refusal, Result, refuse};
+
+/// Among the headers of an upload, until it is complete.
+pub const ALGORITHM: &str = "x-amz-checksum-algorithm";
+pub const TYPE: &str = "x-amz-checksum-type";
+const MOST_PARTS: i32 = 10_000;
+
+pub struct Upload {
+    pub pool: Pool,
+    pub row: Multipart,
+}
+
+pub fn parse_id(id: &str) -> Result<RecordId> {
+    id.parse().map_err(|_| Refusal::new(Code::NoSuchUpload, "this is not the id of an upload"))
+}
+
+pub async fn find(store: &Store, bucket: &str, key: &str, id: &str) -> Result<Upload> {
+    let pool = store.pool(bucket).await?;
+    let row = store.objects.multipart(&pool, &key.parse()?, parse_id(id)?).await?;
+    Ok(Upload { pool, row })
+}
+
+impl Upload {
+    /// The checksum that each part gets.
+    pub fn kind(&self) -> Result<Option<Kind>> {
+        self.row.headers.get(ALGORITHM).map(|name| Kind::parse(name)).transpose()
+    }
+
+    pub async fn store_part(
+        self,
+        store: &Store,
+        number: i32,
+        intake: Intake,
+    ) -> Result<StagedPart> {
+        if !(1..=MOST_PARTS).contains(&number) {
+            return refuse(Code::InvalidArgument, "a part's number is from 1 to 10000");
+        }
+        let size = Some(intake.size);
+        let body = intake.into_body()?;
+        Ok(store.objects.clone().put_part(self.pool, self.row, number as u16, size, body).await?)
+    }
+}
+
+fn initiator() -> Option<Initiator> {
+    Some(Initiator { display_name: Some(OWNER.to_owned()), id: Some(OWNER.to_owned()) })
+}
+
+fn checksum_type(kind: Kind, wanted: Option<&str>) -> Result<&'static str> {
+    match (kind, wanted) {
+        (Kind::Crc64Nvme, None) => Ok(FULL_OBJECT),
+        (_, Some(FULL_OBJECT)) if kind.is_crc() => Ok(FULL_OBJECT),
+        (_, None | Some(COMPOSITE)) if kind != Kind::Crc64Nvme => Ok(COMPOSITE),
+        _ => {
+            refuse(Code::InvalidRequest, format!("{} cannot have this checksum type", kind.name()))
+        }
+    }
+}
+
+pub async fn create_multipart_upload(
+    store: &Store,
+    request: S3Request<CreateMultipartUploadInput>,
+) -> Result<CreateMultipartUploadOutput> {
+    let input = &request.input;
+    let attributes = metadata::attributes(&request, &input.metadata)?;
+    let mut headers = metadata::headers(&request)?;
+    if let Some(name) = &input.checksum_algorithm {
+        let kind = Kind::parse(name.as_str())?;
+        let wanted = input.checksum_type.as_ref().map(ChecksumType::as_str);
+        headers.insert(TYPE.to_owned(), checksum_type(kind, wanted)?.to_owned());
+        headers.insert(ALGORITHM.to_owned(), kind.name());
+    }
+    let pool = store.pool(&input.bucket).await?;
+    let id = store
+        .objects
+        .create_multipart(&pool, input.key.parse()?, attributes, headers.clone())
+        .await?;
+    Ok(CreateMultipartUploadOutput {
+        bucket: Some(input.bucket.clone()),
+        key: Some(input.key.clone()),
+        upload_id: Some(id.to_string()),
+        checksum_algorithm: headers.remove(ALGORITHM).map(Into::into),
+        checksum_type: headers.remove(TYPE).map(Into::into),
+        ..Default::default()
+    })
+}
+
+pub async fn upload_part(
+    store: &Store,
+    mut request: S3Request<UploadPartInput>,
+) -> Result<UploadPartOutput> {
+    let body = request.input.body.take();
+    let input = &request.input;
+    let upload = find(store, &input.bucket, &input.key, &input.upload_id).await?;
+    let intake = Intake::of_request(&request, body, upload.kind()?)?;
+    let headers = upload.store_part(store, input.part_number, intake).await?.headers;
+    let output = UploadPartOutput { e_tag: etag(&headers), ..Default::default() };
+    Ok(with_checksums!(output, checksums(&headers)))
+}
+
+pub async fn abort_multipart_upload(
+    store: &Store,
+    request: S3Request<AbortMultipartUploadInput>,
+) -> Result<AbortMultipartUploadOutput> {
+    let input = &request.input;
+    let upload = find(store, &input.bucket, &input.key, &input.upload_id).await?;
+    store.objects.abort(&upload.row).await?;
+    Ok(AbortMultipartUploadOutput::default())
+}
+
+pub async fn list_parts(
+    store: &Store,
+    request: S3Request<ListPartsInput>,
+) -> Result<ListPartsOutput> {
+    let ListPartsInput { bucket, key, max_parts, part_number_marker, upload_id, .. } =
+        request.input;
+    let mut upload = find(store, &bucket, &key, &upload_id).await?.row;
+    let limit = paging::limit(max_parts)?;
+    let marker = part_number_marker.unwrap_or(0).clamp(0, MOST_PARTS);
+    let staged = store.objects.parts(&upload, marker as u16, limit + 1).await?;
+    let describe = |staged: &StagedPart| {
+        let part = Part {
+            e_tag: etag(&staged.headers),
+            last_modified: Some(timestamp(staged.stored_unix_ms)),
+            part_number: Some(staged.part.number.into()),
+            size: Some(staged.part.size as i64),
+            ..Default::default()
+        };
+        with_checksums!(part, checksums(&staged.headers))
+    };
+    let parts: Vec<Part> = staged.iter().take(limit).map(describe).collect();
+    Ok(ListPartsOutput {
+        bucket: Some(bucket),
+        key: Some(key),
+        upload_id: Some(upload_id),
+        checksum_algorithm: upload.headers.remove(ALGORITHM).map(Into::into),
+        checksum_type: upload.headers.remove(TYPE).map(Into::into),
+        initiator: initiator(),
+        owner: owner(),
+        storage_class: Some(StorageClass::from_static(STORAGE_CLASS)),
+        is_truncated: Some(limit > 0 && staged.len() > limit),
+        max_parts: Some(limit as i32),
+        part_number_marker: Some(marker),
+        next_part_number_marker: parts.last().and_then(|last| last.part_number),
+        parts: Some(parts),
+        ..Default::default()
+    })
+}
+
+pub async fn list_multipart_uploads(
+    store: &Store,
+    request: S3Request<ListMultipartUploadsInput>,
+) -> Result<ListMultipartUploadsOutput> {
+    let input = request.input;
+    let scope =
+        &Scope::new(input.prefix, input.delimiter, input.max_uploads, &input.encoding_type)?;
+    let pool = &store.pool(&input.bucket).await?;
+    let describe = |mut row: Multipart| {
+        let upload = MultipartUpload {
+            checksum_algorithm: row.headers.remove(ALGORITHM).map(Into::into),
+            checksum_type: row.headers.remove(TYPE).map(Into::into),
+            initiated: Some(timestamp(row.created_unix_ms)),
+            initiator: initiator(),
+            key: scope.show(row.key.as_str()),
+            owner: owner(),
+            storage_class: Some(StorageClass::from_static(STORAGE_CLASS)),
+            upload_id: Some(row.id.to_string()),
+        };
+        (Place { key: (&row.key).into(), id: Some(row.id) }, upload)
+    };
+    let fetch = |after: Option<Place<RecordId>>, limit| async move {
+        let highest = RecordId([u8::MAX; _]);
+        let after = after.as_ref().map(|place| (place.key.as_str(), place.id.unwrap_or(highest)));
+        let rows = store.objects.multiparts(pool, &scope.prefix, after, limit).await?;
+        let may_be_more = !rows.is_empty();
+        Ok((rows.into_iter().map(describe).collect(), may_be_more))
+    };
+    let id = input.upload_id_marker.as_ref().and_then(|id| id.parse().ok());
+    let page = scope.page(input.key_marker.clone().map(|key| Place { key, id }), fetch).await?;
+    Ok(ListMultipartUploadsOutput {
+        bucket: Some(input.bucket),
+        prefix: scope.show(&scope.prefix),
+        delimiter: scope.show_delimiter(),
+        encoding_type: input.encoding_type,
+        key_marker: scope.show(&input.key_marker.unwrap_or_default()),
+        upload_id_marker: Some(input.upload_id_marker.unwrap_or_default()),
+        max_uploads: Some(scope.limit as i32),
+        is_truncated: Some(page.next.is_some()),
+        next_key_marker: page.next.as_ref().and_then(|next| scope.show(&next.key)),
+        next_upload_id_marker: page.next.and_then(|next| next.id).map(|id| id.to_string()),
+        uploads: Some(page.entries),
+        common_prefixes: Some(page.common_prefixes),
+        ..Default::default()
+    })
+}

@@ -1,0 +1,76 @@
+//! What all operations share.
+
+use std::sync::Arc;
+use std::time::{Duration, UNIX_EPOCH};
+
+use hyper::HeaderMap;
+use regrow_catalog::rows::{ETAG, Labels, Pool};
+use regrow_objects::{Objects, Version};
+use s3s::dto::{ETag, Owner, Timestamp};
+use s3s::{S3Request, S3Response};
+use tokio::sync::Semaphore;
+
+use crate::keys::Key;
+use crate::refusal::{Code, Refusal, Result};
+
+/// All keys belong to this one.
+pub const OWNER: &str = "regrow";
+pub const STORAGE_CLASS: &str = "STANDARD";
+/// Their reads are outside the budget of `--memory`, since a copy that held a part of it while it
+/// waited for another could wait for ever.
+const COPIES_AT_ONCE: usize = 4;
+
+pub struct Store {
+    pub(super) objects: Arc<Objects>,
+    pub(super) least_part_bytes: u64,
+    pub(super) copies: Semaphore,
+}
+
+impl Store {
+    pub fn new(objects: Arc<Objects>, least_part_bytes: u64) -> Self {
+        Self { objects, least_part_bytes, copies: Semaphore::new(COPIES_AT_ONCE) }
+    }
+
+    pub(super) async fn pool(&self, bucket: &str) -> Result<Pool> {
+        Ok(self.objects.pool(&bucket.parse()?).await?)
+    }
+
+    pub(super) async fn open(&self, bucket: &str, key: &str) -> Result<Version> {
+        Ok(self.objects.open(&bucket.parse()?, key.parse()?).await?)
+    }
+}
+
+/// What an operation returns: its output, or that with headers for which s3s has no fitting field.
+pub trait Reply<Output> {
+    fn into_response(self) -> S3Response<Output>;
+}
+
+impl<Output> Reply<Output> for Output {
+    fn into_response(self) -> S3Response<Output> {
+        S3Response::new(self)
+    }
+}
+
+impl<Output> Reply<Output> for (Output, HeaderMap) {
+    fn into_response(self) -> S3Response<Output> {
+        S3Response::with_headers(self.0, self.1)
+    }
+}
+
+pub fn signer<Input>(request: &S3Request<Input>) -> Result<&Key> {
+    let key = request.extensions.get::<Arc<Key>>();
+    Ok(key.ok_or_else(|| Refusal::new(Code::AccessDenied, "the request is not signed"))?)
+}
+
+pub fn owner() -> Option<Owner> {
+    Some(Owner { display_name: Some(OWNER.to_owned()), id: Some(OWNER.to_owned()) })
+}
+
+/// In whole seconds, as in a header, so that a listing and a get agree.
+pub fn timestamp(unix_ms: u64) -> Timestamp {
+    (UNIX_EPOCH + Duration::from_secs(unix_ms / 1000)).into()
+}
+
+pub fn etag(headers: &Labels) -> Option<ETag> {
+    headers.get(ETAG).cloned().map(ETag::Strong)
+}
