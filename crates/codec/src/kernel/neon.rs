@@ -13,7 +13,7 @@ pub(super) fn available() -> impl Iterator<Item = Backend> {
 #[target_feature(enable = "neon")]
 unsafe fn neon(task: &Task) {
     // SAFETY: the caller vouches for the task, and for the feature enabled above.
-    unsafe { simd::run::<uint8x16_t, Shuffle, 4, 2>(task) }
+    unsafe { simd::run::<uint8x16_t, Shuffle, 4, 4, 2>(task) }
 }
 
 impl Vector for uint8x16_t {

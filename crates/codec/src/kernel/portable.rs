@@ -17,7 +17,11 @@ pub(super) unsafe fn run(task: &Task) {
         for (&input, coefficients) in task.inputs.iter().zip(columns) {
             // SAFETY: a valid task's input is readable for this length and overlaps no output.
             let input = unsafe { slice::from_raw_parts(input, task.bytes) };
-            add_multiple(output, coefficients[row], input);
+            let coefficient = match row {
+                0 if task.step.first_is_remainder => coefficients.iter().fold(0, |sum, c| sum ^ c),
+                _ => coefficients[row],
+            };
+            add_multiple(output, coefficient, input);
         }
     }
 }

@@ -50,13 +50,20 @@ pub(super) static NIBBLE_PRODUCTS: [NibbleProducts; 256] = {
     table
 };
 
-/// Runs a task `WIDE` vectors at a time, or `NARROW` where many outputs leave few registers.
+/// Runs a task so many vectors at a time as the registers allow: `FEW` for one or two outputs,
+/// `SOME` for up to four, and `MANY` for more.
 ///
 /// # Safety
 ///
 /// The task is valid, and the CPU has the instructions of `V` and `M`.
 #[inline(always)]
-pub(super) unsafe fn run<V: Vector, M: Multiply<V>, const WIDE: usize, const NARROW: usize>(
+pub(super) unsafe fn run<
+    V: Vector,
+    M: Multiply<V>,
+    const FEW: usize,
+    const SOME: usize,
+    const MANY: usize,
+>(
     task: &Task,
 ) {
     // SAFETY: the caller's promises are passed on, with the task's true number of outputs, and at
@@ -64,12 +71,12 @@ pub(super) unsafe fn run<V: Vector, M: Multiply<V>, const WIDE: usize, const NAR
     unsafe {
         match task.outputs.len() {
             _ if task.bytes < V::BYTES => portable::run(task),
-            1 => sweep::<V, M, 1, WIDE>(task),
-            2 => sweep::<V, M, 2, WIDE>(task),
-            3 => sweep::<V, M, 3, WIDE>(task),
-            4 => sweep::<V, M, 4, WIDE>(task),
-            5 => sweep::<V, M, 5, NARROW>(task),
-            6 => sweep::<V, M, 6, NARROW>(task),
+            1 => sweep::<V, M, 1, FEW>(task),
+            2 => sweep::<V, M, 2, FEW>(task),
+            3 => sweep::<V, M, 3, SOME>(task),
+            4 => sweep::<V, M, 4, SOME>(task),
+            5 => sweep::<V, M, 5, MANY>(task),
+            6 => sweep::<V, M, 6, MANY>(task),
             _ => unreachable!("a step has one to six outputs"),
         }
     }
@@ -92,6 +99,7 @@ unsafe fn sweep<V: Vector, M: Multiply<V>, const OUTPUTS: usize, const UNROLL: u
         first_is_zero: terms(Kind::FirstIsZero),
         binary: terms(Kind::Binary),
         outputs: std::array::from_fn(|row| task.outputs[row]),
+        first_is_remainder: task.step.first_is_remainder,
         upcoming: task.upcoming,
     };
 
@@ -120,6 +128,7 @@ struct Pass<'a, const OUTPUTS: usize> {
     first_is_zero: Terms<'a, OUTPUTS>,
     binary: Terms<'a, OUTPUTS>,
     outputs: [*mut u8; OUTPUTS],
+    first_is_remainder: bool,
     upcoming: &'a [*const u8],
 }
 
@@ -140,6 +149,11 @@ impl<const OUTPUTS: usize> Pass<'_, OUTPUTS> {
             add::<V, M, OUTPUTS, UNROLL>(&mut sums, Kind::FirstIsOne, self.first_is_one, at);
             add::<V, M, OUTPUTS, UNROLL>(&mut sums, Kind::FirstIsZero, self.first_is_zero, at);
             add::<V, M, OUTPUTS, UNROLL>(&mut sums, Kind::Binary, self.binary, at);
+            if self.first_is_remainder {
+                for row in 1..OUTPUTS {
+                    sums[0] = std::array::from_fn(|index| sums[0][index].xor(sums[row][index]));
+                }
+            }
             for (sum, output) in sums.iter().zip(self.outputs) {
                 at.prefetch::<V, UNROLL>();
                 for (index, vector) in sum.iter().enumerate() {

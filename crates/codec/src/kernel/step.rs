@@ -76,6 +76,9 @@ pub(crate) struct Step {
     pub(super) outputs: Box<[Place]>,
     /// Input after input, one for each output.
     pub(super) coefficients: Box<[u8]>,
+    /// The first coefficient of each input is then that of the sum of all outputs, and the first
+    /// output is what is left of that sum without the others.
+    pub(super) first_is_remainder: bool,
     /// Where the inputs of each kind start, and where the last end.
     #[cfg_attr(not(any(target_arch = "x86_64", target_arch = "aarch64")), allow(dead_code))]
     pub(super) kind_starts: [u8; 5],
@@ -94,8 +97,16 @@ impl Step {
 
         let entry = |row: usize, term: usize| matrix[row * inputs.len() + term];
         let mut rows: Vec<usize> = (0..outputs.len()).collect();
-        rows.sort_by_cached_key(|&row| (0..inputs.len()).filter(|&t| entry(row, t) > 1).count());
-        let column = |term: usize| rows.iter().map(move |&row| entry(row, term));
+        let products = |row: usize| (0..inputs.len()).filter(|&term| entry(row, term) > 1).count();
+        rows.sort_by_cached_key(|&row| products(row));
+        // Unknowns that make up the plain check together need one row of products fewer.
+        let total = |term: usize| rows.iter().fold(0, |total, &row| total ^ entry(row, term));
+        let first_is_remainder =
+            products(rows[0]) > 0 && (0..inputs.len()).all(|term| total(term) <= 1);
+        let column = |term: usize| {
+            let first = if first_is_remainder { total(term) } else { entry(rows[0], term) };
+            std::iter::once(first).chain(rows[1..].iter().map(move |&row| entry(row, term)))
+        };
         let mut terms: Vec<(Kind, usize)> =
             (0..inputs.len()).map(|term| (Kind::of(column(term)), term)).collect();
         terms.sort_unstable();
@@ -103,6 +114,7 @@ impl Step {
             inputs: terms.iter().map(|&(_, term)| inputs[term]).collect(),
             outputs: rows.iter().map(|&row| outputs[row]).collect(),
             coefficients: terms.iter().flat_map(|&(_, term)| column(term)).collect(),
+            first_is_remainder,
             kind_starts: std::array::from_fn(|start| {
                 terms.partition_point(|&(kind, _)| (kind as usize) < start) as u8
             }),

@@ -75,6 +75,25 @@ fn every_back_end_handles_any_step_at_any_length_and_alignment() {
 }
 
 #[test]
+fn outputs_that_add_up_to_a_plain_sum_take_a_row_of_products_fewer() {
+    let mut rng = fastrand::Rng::with_seed(8);
+    for height in 2..=MAX_STEP_OUTPUTS {
+        let mut matrix: Vec<Vec<u8>> =
+            (1..height).map(|_| (0..9).map(|_| rng.u8(2..)).collect()).collect();
+        let remainder =
+            |term: usize| matrix.iter().fold(term as u8 % 2, |sum, row| sum ^ row[term]);
+        matrix.push((0..9).map(remainder).collect());
+        let inputs: Vec<Vec<u8>> = (0..9).map(|_| (0..700).map(|_| rng.u8(..)).collect()).collect();
+        backends().into_iter().for_each(|backend| assert_computes(backend, &matrix, &inputs, 3));
+
+        let sources: Vec<Place> = (0..9).map(|i| Place::input(i, 0)).collect();
+        let targets: Vec<Place> = (0..height).map(|i| Place::output(i, 0)).collect();
+        let step = Step::new(&targets, &matrix.concat(), &sources);
+        assert!(step.coefficients.chunks(height).all(|column| column[0] <= 1));
+    }
+}
+
+#[test]
 fn dispatch_takes_the_fastest_back_end_that_multiplies_correctly() {
     let idle = Backend { name: "idle", run: |_| {} };
     let available = Backend::available();
@@ -108,7 +127,7 @@ mod gfni_model {
 
     unsafe fn run<const BYTES: usize, const UNROLL: usize>(task: &Task) {
         // SAFETY: the caller vouches for the task, and the model needs no special instructions.
-        unsafe { simd::run::<[u8; BYTES], Model, UNROLL, UNROLL>(task) }
+        unsafe { simd::run::<[u8; BYTES], Model, 4, UNROLL, UNROLL>(task) }
     }
 
     fn affine(matrix: u64, byte: u8) -> u8 {

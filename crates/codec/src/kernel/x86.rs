@@ -25,25 +25,25 @@ pub(super) fn available() -> impl Iterator<Item = Backend> {
 #[target_feature(enable = "avx512f,avx512bw,gfni")]
 unsafe fn avx512_gfni(task: &Task) {
     // SAFETY: the caller vouches for the task, and for the features enabled above.
-    unsafe { simd::run::<__m512i, Affine, 4, 4>(task) }
+    unsafe { simd::run::<__m512i, Affine, 4, 4, 4>(task) }
 }
 
 #[target_feature(enable = "avx2,gfni")]
 unsafe fn avx2_gfni(task: &Task) {
     // SAFETY: the caller vouches for the task, and for the features enabled above.
-    unsafe { simd::run::<__m256i, Affine, 2, 2>(task) }
+    unsafe { simd::run::<__m256i, Affine, 4, 2, 2>(task) }
 }
 
 #[target_feature(enable = "avx512f,avx512bw")]
 unsafe fn avx512(task: &Task) {
     // SAFETY: the caller vouches for the task, and for the features enabled above.
-    unsafe { simd::run::<__m512i, Shuffle, 4, 2>(task) }
+    unsafe { simd::run::<__m512i, Shuffle, 4, 4, 2>(task) }
 }
 
 #[target_feature(enable = "avx2")]
 unsafe fn avx2(task: &Task) {
     // SAFETY: the caller vouches for the task, and for the feature enabled above.
-    unsafe { simd::run::<__m256i, Shuffle, 2, 1>(task) }
+    unsafe { simd::run::<__m256i, Shuffle, 4, 2, 1>(task) }
 }
 
 /// Treats a product as an 8 × 8 bit matrix. GFNI's own multiplication has another polynomial.
