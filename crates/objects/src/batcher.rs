@@ -1,21 +1,28 @@
 //! Gathers the small puts, or the deletes, that arrive while earlier ones are being written.
 //!
-//! Nothing waits for company: a change that finds a writer free goes at once.
+//! A batch costs much the same whatever it holds. Clients that have just been answered are likely
+//! to send more, so the next batch gives them a moment. A client that is alone never waits.
 
 use std::collections::{HashMap, HashSet, VecDeque};
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use regrow_catalog::rows::Pool;
 use regrow_cluster::{Error, Result, to_completion};
 use regrow_types::RecordId;
-use tokio::sync::oneshot;
+use tokio::sync::{Notify, oneshot};
+use tokio::time::{Instant, timeout_at};
 
 use crate::packer::{Item, Packed, Packer};
 
 /// One batch uses the processor while the other waits for its syncs.
 const WRITERS: usize = 2;
 const BATCH_BYTES: u64 = 8 << 20;
+/// A batch never waits for more changes than this, by which its fixed cost is well shared.
+const ENOUGH_COMPANY: usize = 64;
+/// Nor for longer than this, or than half the time that the batch before it took.
+const LONGEST_PAUSE: Duration = Duration::from_millis(20);
 
 /// Deletes have a lane of their own, so that they never fail with a put that finds no room.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -29,6 +36,17 @@ struct LaneId {
 struct Lane {
     waiting: VecDeque<Request>,
     writers: usize,
+    /// The changes in the batches that are being written.
+    writing: usize,
+    company: Option<Company>,
+    arrivals: Arc<Notify>,
+}
+
+/// What the next batch waits for.
+#[derive(Clone, Copy)]
+struct Company {
+    changes: usize,
+    until: Instant,
 }
 
 struct Request {
@@ -56,6 +74,9 @@ impl Batcher {
             let mut lanes = self.lanes.lock();
             let lane = lanes.entry(id).or_default();
             lane.waiting.push_back(Request { item, reply });
+            if lane.company.take_if(|company| lane.waiting.len() >= company.changes).is_some() {
+                lane.arrivals.notify_waiters();
+            }
             // More writers are needed only where a batch cannot take all that wait.
             let most_writers = WRITERS.max(lane.waiting.len() / self.most_objects);
             if lane.writers < most_writers {
@@ -69,21 +90,45 @@ impl Batcher {
     }
 
     async fn write_batches(self: Arc<Self>, id: LaneId, pool: Arc<Pool>, most_bytes: u64) {
-        while let Some(batch) = self.next_batch(id, most_bytes) {
+        loop {
+            self.wait_for_company(id).await;
+            let Some(batch) = self.next_batch(id, most_bytes) else { return };
+            let (items, replies): (Vec<_>, Vec<_>) =
+                batch.into_iter().map(|request| (request.item, request.reply)).unzip();
+            let started = Instant::now();
             let batcher = self.clone();
             let pool = pool.clone();
-            let write = async move {
-                let (items, replies): (Vec<_>, Vec<_>) =
-                    batch.into_iter().map(|request| (request.item, request.reply)).unzip();
-                let outcomes = batcher.packer.write(&pool, items).await;
-                for (reply, outcome) in replies.into_iter().zip(outcomes) {
-                    reply.send(outcome).ok();
-                }
-                Ok(())
-            };
             // A panic fails its own batch, whose replies are dropped, and no later one.
-            to_completion(write).await.ok();
+            let write = to_completion(async move { Ok(batcher.packer.write(&pool, items).await) });
+            let outcomes = write.await.unwrap_or_default();
+            self.end_batch(id, replies.len(), started.elapsed());
+            for (reply, outcome) in replies.into_iter().zip(outcomes) {
+                reply.send(outcome).ok();
+            }
         }
+    }
+
+    async fn wait_for_company(&self, id: LaneId) {
+        let Some(arrivals) = self.lanes.lock().get(&id).map(|lane| lane.arrivals.clone()) else {
+            return;
+        };
+        let arrival = arrivals.notified();
+        let company = self.lanes.lock().get(&id).and_then(|lane| lane.company);
+        if let Some(company) = company.filter(|company| company.until > Instant::now()) {
+            timeout_at(company.until, arrival).await.ok();
+        }
+    }
+
+    fn end_batch(&self, id: LaneId, changes: usize, time: Duration) {
+        let mut lanes = self.lanes.lock();
+        let Some(lane) = lanes.get_mut(&id) else { return };
+        let clients = lane.writing + lane.waiting.len();
+        let company = Company {
+            changes: clients.min(ENOUGH_COMPANY).min(self.most_objects),
+            until: Instant::now() + LONGEST_PAUSE.min(time / 2),
+        };
+        lane.company = Some(company).filter(|company| lane.waiting.len() < company.changes);
+        lane.writing -= changes;
     }
 
     /// `None` ends the caller's turn as a writer.
@@ -111,6 +156,7 @@ impl Batcher {
         }
         repeats.into_iter().rev().for_each(|repeat| lane.waiting.push_front(repeat));
         if !batch.is_empty() {
+            lane.writing += batch.len();
             return Some(batch);
         }
         lane.writers -= 1;
