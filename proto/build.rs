@@ -17,6 +17,8 @@ fn main() -> Result<(), Box<dyn Error>> {
         .bytes(".regrow.v1.Stripe.data")
         .btree_map(".")
         .build_transport(false)
+        // The daemons serve the methods that carry object data apart from these traits.
+        .generate_default_stubs(true)
         .compile_fds(descriptors)?;
     Ok(())
 }

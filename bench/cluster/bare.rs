@@ -24,8 +24,6 @@ struct Bare(Bytes);
 
 #[tonic::async_trait]
 impl Objects for Bare {
-    type GetStream = BoxStream<'static, Result<wire::GetResponse, Status>>;
-
     async fn put(
         &self,
         request: Request<Streaming<wire::PutRequest>>,
@@ -43,27 +41,14 @@ impl Objects for Bare {
         }))
     }
 
-    async fn get(&self, request: Request<wire::GetRequest>) -> Answer<Self::GetStream> {
+    async fn get(
+        &self,
+        request: Request<wire::GetRequest>,
+    ) -> Answer<BoxStream<'static, Result<wire::GetResponse, Status>>> {
         let message = wire::GetResponse { part: Some(get_response::Part::Data(self.0.clone())) };
         Ok(Response::new(
             stream::repeat(Ok(message)).take(request.get_ref().length() as usize / MIB).boxed(),
         ))
-    }
-
-    async fn list(&self, _: Request<wire::ListRequest>) -> Answer<wire::ListResponse> {
-        Err(Status::unimplemented(""))
-    }
-
-    async fn list_lost(&self, _: Request<wire::ListRequest>) -> Answer<wire::ListResponse> {
-        Err(Status::unimplemented(""))
-    }
-
-    async fn stat(&self, _: Request<wire::StatRequest>) -> Answer<wire::StatResponse> {
-        Err(Status::unimplemented(""))
-    }
-
-    async fn delete(&self, _: Request<wire::DeleteRequest>) -> Answer<wire::DeleteResponse> {
-        Err(Status::unimplemented(""))
     }
 }
 

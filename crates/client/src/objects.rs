@@ -7,11 +7,12 @@ use bytes::Bytes;
 use futures::{Stream, StreamExt, stream};
 use regrow_proto::objects_client::ObjectsClient;
 use regrow_proto::{self as wire, get_response, put_request, stat_response};
+use regrow_transport::bulk::{self, Inbound, Pieces};
 use regrow_types::checksum::Crc64;
 use serde::{Serialize, Serializer};
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
-use tonic::Streaming;
+use tonic::Response;
 
 use crate::{Client, Error, ErrorKind, each, wire_struct};
 
@@ -149,10 +150,14 @@ impl Client {
             .await;
             io::Result::Ok(())
         };
+        let call = |channel| async {
+            let answers = bulk::PUT.call(channel, ReceiverStream::new(receiver)).await?;
+            answers.only().await.map(Response::new)
+        };
         tokio::select! {
             biased;
             Err(error) = feed => Err(Error::new(ErrorKind::Source, format!("cannot read the data: {error}; nothing was stored"))),
-            answer = self.change(|channel| async { ObjectsClient::new(channel).put(ReceiverStream::new(receiver)).await }) => answer.map(Stored::from_wire),
+            answer = self.change(call) => answer.map(Stored::from_wire),
         }
     }
 
@@ -198,17 +203,18 @@ impl Client {
         let offset = request.offset;
         let length = request.length;
         let request = &wire::GetRequest { pool: self.pool.clone(), ..request };
-        let mut stream = self
-            .ask(|channel| async { ObjectsClient::new(channel).get(request.clone()).await })
-            .await?;
-        let Some(get_response::Part::Object(object)) =
-            stream.message().await.map_err(Error::from_status)?.and_then(|first| first.part)
+        let call =
+            |channel| async { bulk::GET.ask(channel, request.clone()).await.map(Response::new) };
+        let mut stream = self.ask(call).await?;
+        let first = stream.next().await.map_err(Error::from_status)?;
+        let Some(get_response::Part::Object(object)) = first.and_then(|first| first.fields.part)
         else {
             return Err(Error::protocol());
         };
         let remaining_bytes = object.size.saturating_sub(offset).min(length.unwrap_or(u64::MAX));
         let checksum = (remaining_bytes == object.size).then(Crc64::default);
-        Ok(Download { object: Object::from_wire(object), stream, remaining_bytes, checksum })
+        let object = Object::from_wire(object);
+        Ok(Download { object, stream, arrived: Pieces::default(), remaining_bytes, checksum })
     }
 
     /// Up to 1000 objects whose keys start with `prefix` and come after `start_after`.
@@ -280,7 +286,9 @@ impl Client {
 #[derive(Debug)]
 pub struct Download {
     object: Object,
-    stream: Streaming<wire::GetResponse>,
+    stream: Inbound<wire::GetResponse>,
+    /// The rest of the last message.
+    arrived: Pieces,
     remaining_bytes: u64,
     /// Only for a whole object.
     checksum: Option<Crc64>,
@@ -300,27 +308,29 @@ impl Download {
     /// The next piece. `None` means that all have arrived and, for a whole object, that they match
     /// its checksum.
     pub async fn chunk(&mut self) -> Result<Option<Bytes>, Error> {
-        match self.stream.message().await.map_err(Error::from_status)? {
-            Some(wire::GetResponse { part: Some(get_response::Part::Data(data)) }) => {
-                self.remaining_bytes = self
-                    .remaining_bytes
-                    .checked_sub(data.len() as u64)
-                    .ok_or_else(Error::protocol)?;
+        loop {
+            if let Some(data) = self.arrived.pop_front() {
+                let remaining_bytes = self.remaining_bytes.checked_sub(data.len() as u64);
+                self.remaining_bytes = remaining_bytes.ok_or_else(Error::protocol)?;
                 self.checksum.iter_mut().for_each(|checksum| checksum.update(&data));
-                Ok(Some(data))
+                return Ok(Some(data));
             }
-            Some(_) => Err(Error::protocol()),
-            None if self.remaining_bytes > 0 => {
-                Err(Error::new(ErrorKind::Unavailable, "the download ended early; try again"))
+            match self.stream.next().await.map_err(Error::from_status)? {
+                Some(message) => self.arrived = message.payload.ok_or_else(Error::protocol)?,
+                None => return self.check_end().map(|()| None),
             }
-            None => match &self.checksum {
-                Some(checksum) if checksum.value() != self.object.checksum => Err(Error::new(
-                    ErrorKind::DataLoss,
-                    "the bytes that arrived do not match the object's checksum",
-                )),
-                _ => Ok(None),
-            },
         }
+    }
+
+    fn check_end(&self) -> Result<(), Error> {
+        if self.remaining_bytes > 0 {
+            return Err(Error::new(ErrorKind::Unavailable, "the download ended early; try again"));
+        }
+        if self.checksum.as_ref().is_some_and(|checksum| checksum.value() != self.object.checksum) {
+            let cause = "the bytes that arrived do not match the object's checksum";
+            return Err(Error::new(ErrorKind::DataLoss, cause));
+        }
+        Ok(())
     }
 
     /// Collects the rest in memory.

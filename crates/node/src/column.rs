@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use regrow_codec::Projection;
 use regrow_segment::{Proof, Slice};
+use regrow_transport::bulk::Pieces;
 use regrow_types::checksum::ChecksumTable;
 use regrow_types::{ClusterId, ColumnId, Fence, Geometry, Invalid, SegmentDescription, limits};
 
@@ -49,7 +50,7 @@ impl ColumnWriter {
         })
     }
 
-    pub fn write(&mut self, stripe: &[u8]) -> Result<()> {
+    pub fn write(&mut self, stripe: &Pieces) -> Result<()> {
         if stripe.is_empty()
             || !stripe.len().is_multiple_of(self.sub_chunks)
             || self.table.as_bytes().len() > limits::PAYLOAD_BYTES
@@ -57,9 +58,11 @@ impl ColumnWriter {
             return Err(DiskError::Invalid("the stripe fits no column".to_owned()));
         }
         self.draft.disk().space.check(stripe.len() as u64, self.repair)?;
-        self.table.push_stripe(stripe, self.sub_chunks);
+        self.table.push_pieces(stripe.slices(), stripe.len() / self.sub_chunks);
         self.stripe_lengths.push(stripe.len());
-        self.draft.append(stripe)
+        self.draft.append(stripe.slices())?;
+        self.draft.start_writeback();
+        Ok(())
     }
 
     /// Stores the column, if it is the one that `segment` describes.
@@ -78,7 +81,7 @@ impl ColumnWriter {
             ));
         }
         let footer = format::seal(&ColumnFooter { cluster: self.cluster, id: self.id, segment });
-        self.draft.append(&[self.table.as_bytes(), &footer].concat())?;
+        self.draft.append([self.table.as_bytes(), &footer])?;
         self.draft.commit()
     }
 }
@@ -278,7 +281,7 @@ mod tests {
     fn written(root: &std::path::Path) -> (Arc<Disk>, ColumnWriter, SegmentDescription) {
         let disk = Disk::open(root, "a".parse().unwrap(), None).unwrap();
         let mut writer = ColumnWriter::create(&disk, ID, Fence::default(), 4, 0, false).unwrap();
-        writer.write(b"aabbccdd").unwrap();
+        writer.write(&bytes::Bytes::from("aabbccdd").into()).unwrap();
         let geometry = Geometry::full(4, 2, 4, 0).shortened_to(16);
         let description = SegmentDescription {
             code: vec![9],

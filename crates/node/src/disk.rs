@@ -462,7 +462,7 @@ mod tests {
         let root = tempfile::tempdir().unwrap();
         let disk = open(root.path()).unwrap();
         let mut draft = Draft::new(&disk, column(1), FENCE).unwrap();
-        draft.append(b"late").unwrap();
+        draft.append([&b"late"[..]]).unwrap();
         disk.delete(&[column(1)], Fence { revision: 11, ..FENCE }).unwrap();
         assert!(draft.commit().is_err());
         assert_eq!(disk.list(Kind::Column, None, 9).unwrap(), []);

@@ -1,7 +1,7 @@
 //! How a file comes in: written aside, synced, and only then given its name.
 
 use std::fs::File;
-use std::io::Write;
+use std::io::{self, IoSlice, Write};
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -9,8 +9,10 @@ use regrow_types::{Fence, RecordId};
 
 use crate::disk::Disk;
 use crate::error::{DiskError, Result};
-use crate::files::{FileId, sync_directory};
+use crate::files::{Advice, FileId, advise, sync_directory};
 use crate::format::{self, RecordFile};
+
+const WRITEBACK_BYTES: u64 = 2 << 20;
 
 /// A file that is being written. Nobody can see it before `commit`, and dropping it removes it.
 pub struct Draft {
@@ -20,6 +22,8 @@ pub struct Draft {
     file: File,
     path: PathBuf,
     bytes: u64,
+    /// The device has been asked to write this many of them.
+    written_back_bytes: u64,
     installed: bool,
 }
 
@@ -42,17 +46,30 @@ impl Draft {
     fn at(path: PathBuf, disk: &Arc<Disk>, id: FileId, fence: Fence) -> Result<Self> {
         let file = File::options().write(true).create(true).truncate(false).open(&path);
         let file = disk.changing(id, file)?;
-        Ok(Self { disk: disk.clone(), id, fence, file, path, bytes: 0, installed: false })
+        let disk = disk.clone();
+        Ok(Self { disk, id, fence, file, path, bytes: 0, written_back_bytes: 0, installed: false })
     }
 
     pub fn disk(&self) -> &Disk {
         &self.disk
     }
 
-    pub fn append(&mut self, bytes: &[u8]) -> Result<()> {
-        self.disk.space.add(bytes.len() as u64);
-        self.bytes += bytes.len() as u64;
-        self.disk.changing(self.id, self.file.write_all(bytes))
+    pub fn append<'a>(&mut self, pieces: impl IntoIterator<Item = &'a [u8]>) -> Result<()> {
+        let mut pieces: Vec<IoSlice> = pieces.into_iter().map(IoSlice::new).collect();
+        let bytes: u64 = pieces.iter().map(|piece| piece.len() as u64).sum();
+        self.disk.space.add(bytes);
+        self.bytes += bytes;
+        self.disk.changing(self.id, write_all(&mut self.file, &mut pieces))
+    }
+
+    /// Has the device work while more arrives, so that little is left for the sync.
+    pub fn start_writeback(&mut self) {
+        let length = (self.bytes - self.written_back_bytes) / WRITEBACK_BYTES * WRITEBACK_BYTES;
+        if length > 0 {
+            // Linux starts writing the dirty pages, and drops only those that are clean.
+            advise(&self.file, Advice::DontNeed, self.written_back_bytes, length);
+            self.written_back_bytes += length;
+        }
     }
 
     /// Syncs the file, gives it its name, and syncs the name.
@@ -68,6 +85,19 @@ impl Draft {
         self.installed = true;
         disk.changing(self.id, sync_directory(&subdirectory))
     }
+}
+
+fn write_all(file: &mut File, mut pieces: &mut [IoSlice]) -> io::Result<()> {
+    IoSlice::advance_slices(&mut pieces, 0);
+    while !pieces.is_empty() {
+        match file.write_vectored(pieces) {
+            Ok(0) => return Err(io::ErrorKind::WriteZero.into()),
+            Ok(written) => IoSlice::advance_slices(&mut pieces, written),
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(())
 }
 
 impl Drop for Draft {
@@ -95,7 +125,7 @@ pub fn put_record(
     let store = |mut draft: Draft| {
         // Once this is acknowledged, a catalog that lacks the change must be exposed as old.
         disk.identity.save_seen()?;
-        draft.append(&contents)?;
+        draft.append([&contents[..]])?;
         disk.changing(id, draft.file.set_len(draft.bytes))?;
         draft.commit()
     };

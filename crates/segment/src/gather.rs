@@ -3,10 +3,10 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use bytes::Bytes;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 
+use regrow_transport::bulk::Pieces;
 use regrow_types::checksum::ChecksumTable;
 use tokio::time::{Instant, timeout};
 
@@ -43,7 +43,7 @@ impl Feed {
 
     /// The first of `stripes`. Whole columns and slices are verified here, against the write-time
     /// checksum, so no node has to be trusted. Fragments are verified by what they rebuild.
-    async fn next(&mut self, layout: &Layout, stripes: Range<usize>) -> Result<Bytes, Failure> {
+    async fn next(&mut self, layout: &Layout, stripes: Range<usize>) -> Result<Pieces, Failure> {
         let stripe = stripes.start;
         let peer = self.holder.peer.clone();
         let column = self.holder.column;
@@ -61,8 +61,9 @@ impl Feed {
             Part::Whole => {}
             Part::Fragments(_) => return Ok(message.data),
             Part::Slice(slice) => {
-                let is_proved = slice.verify(geometry, checksum, &message.data, &message.proof);
-                return if is_proved { Ok(message.data) } else { Err(wrong("wrong bytes")) };
+                let data = message.data.join();
+                let is_proved = slice.verify(geometry, checksum, &data, &message.proof);
+                return if is_proved { Ok(data.into()) } else { Err(wrong("wrong bytes")) };
             }
         }
         let first = self.table.is_none();
@@ -71,9 +72,9 @@ impl Feed {
         if first && table.column_checksum() != checksum {
             return Err(wrong("wrong checksums"));
         }
-        let sub_chunks = message.data.chunks(geometry.sub_chunk_bytes(stripe));
-        let mut parts = sub_chunks.zip(stripe * geometry.sub_chunks()..);
-        if parts.all(|(part, position)| table.matches(position, part)) {
+        let mut arrived = ChecksumTable::default();
+        arrived.push_pieces(message.data.slices(), geometry.sub_chunk_bytes(stripe));
+        if table.contains_at(stripe * geometry.sub_chunks(), &arrived) {
             Ok(message.data)
         } else {
             Err(wrong("wrong bytes"))
@@ -130,7 +131,7 @@ impl Gather {
     }
 
     /// The next stripe of each feed.
-    pub async fn next(&mut self, nodes: &dyn Nodes, layout: &Layout) -> Result<Vec<Bytes>, Fault> {
+    pub async fn next(&mut self, nodes: &dyn Nodes, layout: &Layout) -> Result<Vec<Pieces>, Fault> {
         let stripes = self.stripes.clone();
         self.stripes.start += 1;
         let mut parts = vec![None; self.feeds.len()];
@@ -160,7 +161,7 @@ impl Gather {
         nodes: &dyn Nodes,
         layout: &Layout,
         stripes: &Range<usize>,
-        parts: &mut [Option<Bytes>],
+        parts: &mut [Option<Pieces>],
     ) -> Result<(), (usize, Failure)> {
         let count = self.feeds.len();
         let mut pending: FuturesUnordered<_> = (self.feeds.iter_mut().enumerate())

@@ -10,6 +10,7 @@ use bytes::Bytes;
 use futures::stream::BoxStream;
 use regrow_codec::Projection;
 use regrow_transport::Url;
+use regrow_transport::bulk::Pieces;
 use regrow_types::{
     ColumnId, DiskId, Fence, Geometry, NodeName, RecordId, SegmentDescription, SessionId,
 };
@@ -162,7 +163,7 @@ pub trait Source: Send {
 
 #[derive(Default)]
 pub struct Stripe {
-    pub data: Bytes,
+    pub data: Pieces,
     /// The checksums of all sub-chunks. They come with the first stripe of a whole column.
     pub checksum_table: Vec<u8>,
     /// It comes with a slice.

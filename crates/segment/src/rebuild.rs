@@ -3,8 +3,9 @@
 use bytes::Bytes;
 use futures::future::try_join_all;
 use regrow_codec::Plan;
+use regrow_transport::bulk::Pieces;
 use regrow_types::ColumnIndex;
-use regrow_types::checksum::{ChecksumTable, Crc64};
+use regrow_types::checksum::ChecksumTable;
 
 use crate::codec::{Method, compute, run};
 use crate::gather::{Blame, Feed, Gather};
@@ -40,19 +41,20 @@ impl Attempt<'_> {
         let mut gather = Gather::new(feeds, 0..geometry.stripes(), slow);
         let mut tables = vec![ChecksumTable::default(); targets.len()];
         // Kept so that a helper that sent wrong fragments can be told from the others afterwards.
-        let mut received = vec![Crc64::default(); gather.feeds.len()];
+        let mut received = vec![ChecksumTable::default(); gather.feeds.len()];
         let projected = plan.as_ref().is_some_and(|plan| plan.sources()[0].projection().is_some());
 
         for stripe in 0..geometry.stripes() {
             let parts = self.next(&mut gather, stripe).await?;
             let plan = plan.clone();
             let columns;
-            (columns, tables, received) = compute(parts.iter().map(Bytes::len).sum(), move || {
+            (columns, tables, received) = compute(parts.iter().map(Pieces::len).sum(), move || {
+                let parts: Vec<Bytes> = parts.into_iter().map(Pieces::join).collect();
                 if projected {
                     received
                         .iter_mut()
                         .zip(&parts)
-                        .for_each(|(checksum, part)| checksum.update(part));
+                        .for_each(|(table, part)| table.push_stripe(part, 1));
                 }
                 let columns = match plan {
                     Some(plan) => run(&plan, &parts, geometry.column_stripe_bytes(stripe)),
@@ -131,7 +133,7 @@ impl Attempt<'_> {
         Ok(local.into_iter().chain(remote.into_iter().map(|target| target.sink)).collect())
     }
 
-    async fn next(&self, gather: &mut Gather, stripe: usize) -> Result<Vec<Bytes>, Outcome> {
+    async fn next(&self, gather: &mut Gather, stripe: usize) -> Result<Vec<Pieces>, Outcome> {
         let layout = &self.order.layout;
         let sent = |feed: &Feed| feed.part.sent_bytes(layout.geometry(), stripe);
         let bytes: usize = gather.feeds.iter().map(sent).sum();
@@ -145,7 +147,7 @@ impl Attempt<'_> {
         &self,
         plan: Option<&Plan>,
         helpers: Vec<Holder>,
-        received: &[Crc64],
+        received: &[ChecksumTable],
     ) -> Result<Outcome, Outcome> {
         let geometry = self.order.layout.geometry();
         let projections =
@@ -159,10 +161,10 @@ impl Attempt<'_> {
                 0..geometry.stripes(),
                 Blame::Never,
             );
-            let mut expected = Crc64::default();
+            let mut expected = ChecksumTable::default();
             for stripe in 0..geometry.stripes() {
                 let column = match self.next(&mut whole, stripe).await {
-                    Ok(mut parts) => parts.remove(0),
+                    Ok(mut parts) => parts.remove(0).join(),
                     Err(Outcome::BadSources(found)) => {
                         faults.extend(found);
                         continue 'helpers;
@@ -176,9 +178,9 @@ impl Attempt<'_> {
                 projection
                     .apply(&reads.concat(), &mut fragment)
                     .map_err(|error| Outcome::Failed(error.to_string()))?;
-                expected.update(&fragment);
+                expected.push_stripe(&fragment, 1);
             }
-            if expected.value() != received.value() {
+            if expected != *received {
                 let detail = format!("it sent wrong fragments of column {}", helper.column);
                 faults.push(helper.fault(Failure::new(FaultKind::Damaged, detail)));
             }

@@ -7,6 +7,8 @@ pub const STREAM_WINDOW_BYTES: u32 = 1 << 20;
 pub const STREAMS_PER_CONNECTION: u32 = 1024;
 /// Above what all streams can buffer together, or a few unread ones would block the rest.
 pub const CONNECTION_WINDOW_BYTES: u32 = (STREAMS_PER_CONNECTION + 64) * STREAM_WINDOW_BYTES;
-pub const FRAME_BYTES: u32 = 256 << 10;
+/// Each frame takes a system call or two, and a buffer of its own.
+pub const FRAME_BYTES: u32 = STREAM_WINDOW_BYTES;
+
 pub const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(10);
 pub const KEEPALIVE_TIMEOUT: Duration = Duration::from_secs(20);

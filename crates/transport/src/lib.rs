@@ -3,6 +3,7 @@
 //! Internal to Regrow: this crate's API may change in any release.
 
 mod access;
+pub mod bulk;
 mod count;
 mod descriptors;
 mod dial;

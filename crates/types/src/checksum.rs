@@ -91,15 +91,42 @@ impl ChecksumTable {
 
     /// Adds the `sub_chunks` equal parts of `stripe`, which must not be empty.
     pub fn push_stripe(&mut self, stripe: &[u8], sub_chunks: usize) {
-        for sub_chunk in stripe.chunks(stripe.len().div_ceil(sub_chunks)) {
-            self.0.extend_from_slice(&crc32c(sub_chunk).to_le_bytes());
+        self.push_pieces([stripe], stripe.len().div_ceil(sub_chunks));
+    }
+
+    /// Adds the sub-chunks that `pieces` make up, wherever those are cut.
+    pub fn push_pieces<'a>(
+        &mut self,
+        pieces: impl IntoIterator<Item = &'a [u8]>,
+        sub_chunk_bytes: usize,
+    ) {
+        let mut begun: Option<Digest> = None;
+        for mut piece in pieces {
+            while !piece.is_empty() {
+                let has_bytes = begun.as_ref().map_or(0, |digest| digest.get_amount() as usize);
+                let (part, rest) = piece.split_at(piece.len().min(sub_chunk_bytes - has_bytes));
+                piece = rest;
+                if part.len() == sub_chunk_bytes {
+                    self.0.extend(crc32c(part).to_le_bytes());
+                    continue;
+                }
+                begun.get_or_insert_with(|| Digest::new(CrcAlgorithm::Crc32Iscsi)).update(part);
+                let ended = begun.take_if(|_| has_bytes + part.len() == sub_chunk_bytes);
+                self.0.extend(ended.iter().flat_map(|it| (it.finalize() as u32).to_le_bytes()));
+            }
         }
+        assert!(begun.is_none(), "the pieces end in the middle of a sub-chunk");
     }
 
     /// Whether `sub_chunk` is the one recorded at `position`, counted from the column's start.
     pub fn matches(&self, position: usize, sub_chunk: &[u8]) -> bool {
         let start = position * Self::ENTRY_BYTES;
         self.0.get(start..start + Self::ENTRY_BYTES) == Some(&crc32c(sub_chunk).to_le_bytes())
+    }
+
+    /// Whether it has the entries of `part`, from `position` on.
+    pub fn contains_at(&self, position: usize, part: &Self) -> bool {
+        self.0.get(position * Self::ENTRY_BYTES..).is_some_and(|rest| rest.starts_with(&part.0))
     }
 
     /// The checksum at `position`, which must be in the table.
@@ -141,6 +168,24 @@ mod tests {
             );
             assert_eq!(crc32c_of_zeros(cut), crc32c(&vec![0; cut]));
         }
+    }
+
+    #[test]
+    fn a_table_is_the_same_wherever_the_pieces_are_cut() {
+        let stripe = b"aaaabbbbccccdddd";
+        let mut whole = ChecksumTable::default();
+        whole.push_stripe(stripe, 4);
+        for first in 0..=stripe.len() {
+            for second in first..=stripe.len() {
+                let mut table = ChecksumTable::default();
+                table.push_pieces([&stripe[..first], &stripe[first..second], &stripe[second..]], 4);
+                assert_eq!(table, whole);
+            }
+        }
+        let mut middle = ChecksumTable::default();
+        middle.push_stripe(b"bbbbcccc", 2);
+        let found: Vec<usize> = (0..6).filter(|&at| whole.contains_at(at, &middle)).collect();
+        assert_eq!(found, [1]);
     }
 
     #[test]

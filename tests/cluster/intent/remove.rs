@@ -82,8 +82,6 @@ type Answer<T> = Result<Response<T>, Status>;
 
 #[tonic::async_trait]
 impl Objects for Scripted {
-    type GetStream = BoxStream<'static, Result<wire::GetResponse, Status>>;
-
     async fn list(&self, request: Request<wire::ListRequest>) -> Answer<wire::ListResponse> {
         let keys = self.keys.lock().unwrap();
         let mut rest = keys.iter().filter(|key| **key > request.get_ref().start_after);
@@ -127,7 +125,10 @@ impl Objects for Scripted {
         panic!("rm stores nothing")
     }
 
-    async fn get(&self, _: Request<wire::GetRequest>) -> Answer<Self::GetStream> {
+    async fn get(
+        &self,
+        _: Request<wire::GetRequest>,
+    ) -> Answer<BoxStream<'static, Result<wire::GetResponse, Status>>> {
         panic!("rm fetches nothing")
     }
 

@@ -36,18 +36,18 @@ impl Column {
         match part {
             Part::Whole => {
                 let checksum_table = self.table.as_bytes().to_vec();
-                Stripe { data: whole.clone(), checksum_table, ..Stripe::default() }
+                Stripe { data: whole.clone().into(), checksum_table, ..Stripe::default() }
             }
             Part::Fragments(projection) => {
                 let mut fragment = vec![0; projection.fragment_sub_chunks() * size];
                 projection.apply(&read(projection.reads()), &mut fragment).unwrap();
-                Stripe { data: fragment.into(), ..Stripe::default() }
+                Stripe { data: Bytes::from(fragment).into(), ..Stripe::default() }
             }
             Part::Slice(slice) => {
                 slice.check(geometry).unwrap();
                 let read = read(&slice.sub_chunks(geometry));
                 let (data, proof) = slice.cut(geometry, &self.table, &read).unwrap();
-                Stripe { data: data.into(), proof, ..Stripe::default() }
+                Stripe { data: Bytes::from(data).into(), proof, ..Stripe::default() }
             }
         }
     }

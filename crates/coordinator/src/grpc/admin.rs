@@ -49,9 +49,6 @@ impl AdminService {
 
 #[tonic::async_trait]
 impl Admin for AdminService {
-    type WatchRepairStream = BoxStream<'static, std::result::Result<wire::Report, Status>>;
-    type ExportCatalogStream = export::Pieces;
-
     async fn get_status(&self, _: Request<wire::GetStatusRequest>) -> Answer<wire::ClusterStatus> {
         answer(self.reporter.status().await)
     }
@@ -104,7 +101,7 @@ impl Admin for AdminService {
     async fn watch_repair(
         &self,
         request: Request<wire::WatchRepairRequest>,
-    ) -> Answer<Self::WatchRepairStream> {
+    ) -> Answer<BoxStream<'static, std::result::Result<wire::Report, Status>>> {
         let reports = jobs::watch(self.cluster.clone(), request.get_ref().id);
         Ok(Response::new(reports.map_err(to_status).boxed()))
     }

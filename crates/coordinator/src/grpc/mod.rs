@@ -14,6 +14,7 @@ use std::sync::Arc;
 use regrow_proto::admin_server::{self, AdminServer};
 use regrow_proto::membership_server::{self, MembershipServer};
 use regrow_proto::objects_server::{self, ObjectsServer};
+use regrow_transport::bulk;
 use regrow_types::limits;
 use tonic::service::Routes;
 
@@ -33,7 +34,10 @@ pub fn routes(parts: &Arc<Parts>, reporter: Arc<Reporter>) -> Routes {
     });
     let admin = AdminServer::new(admin::AdminService::new(parts, reporter));
     let membership = MembershipServer::new(membership::MembershipService(parts.clone()));
-    Routes::new(objects.max_decoding_message_size(limits::MESSAGE_BYTES))
+    let mut routes = Routes::new(objects.max_decoding_message_size(limits::MESSAGE_BYTES))
         .add_service(admin.max_decoding_message_size(SMALL_MESSAGE_BYTES))
-        .add_service(membership.max_decoding_message_size(SMALL_MESSAGE_BYTES))
+        .add_service(membership.max_decoding_message_size(SMALL_MESSAGE_BYTES));
+    bulk::PUT.serve(&mut routes, &parts.objects, objects::put);
+    bulk::GET.serve_one(&mut routes, &parts.objects, objects::get);
+    routes
 }

@@ -3,8 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use futures::stream::{self, BoxStream};
-use futures::{StreamExt, TryStreamExt};
+use futures::{StreamExt, TryStreamExt, stream};
 use regrow_catalog::Condition;
 use regrow_catalog::rows::Summary;
 use regrow_cluster::Cluster;
@@ -12,7 +11,8 @@ use regrow_maintenance::survey;
 use regrow_objects::{Get, Object, Objects, Page, Query, SegmentStatus};
 use regrow_proto::get_response::Part;
 use regrow_proto::{self as wire, objects_server, stat_response};
-use tonic::{Request, Status, Streaming};
+use regrow_transport::bulk::{self, Answers, Inbound};
+use tonic::{Request, Status};
 
 use super::answer::{Answer, answer, pool_name};
 use super::put;
@@ -23,39 +23,35 @@ pub struct ObjectsService {
     pub cluster: Arc<Cluster>,
 }
 
+pub async fn put(
+    objects: Arc<Objects>,
+    requests: Inbound<wire::PutRequest>,
+) -> Result<Answers<wire::PutResponse>, Status> {
+    let (request, body) = put::receive(requests).await.map_err(to_status)?;
+    let receipt = objects.put(request, body).await.map_err(to_status)?;
+    let object = Some(object(receipt.object));
+    Ok(bulk::only(wire::PutResponse { object, columns_missing: receipt.columns_missing }))
+}
+
+pub async fn get(
+    objects: Arc<Objects>,
+    request: wire::GetRequest,
+) -> Result<Answers<wire::GetResponse>, Status> {
+    let wire::GetRequest { pool, key, offset, length, avoid_node } = request;
+    let avoid_node = Some(avoid_node).filter(|name| !name.is_empty());
+    let download = async {
+        let request =
+            Get { key: key.parse()?, pool: pool_name(&pool)?, offset, length, avoid_node };
+        objects.get(request).await
+    };
+    let download = download.await.map_err(to_status)?;
+    let header = stream::iter([Ok(Part::Object(object(download.object)))]);
+    let parts = header.chain(download.data.map_ok(Part::Data).map_err(to_status));
+    Ok(parts.map_ok(|part| wire::GetResponse { part: Some(part) }).boxed())
+}
+
 #[tonic::async_trait]
 impl objects_server::Objects for ObjectsService {
-    type GetStream = BoxStream<'static, Result<wire::GetResponse, Status>>;
-
-    async fn put(
-        &self,
-        request: Request<Streaming<wire::PutRequest>>,
-    ) -> Answer<wire::PutResponse> {
-        let put = async {
-            let (request, body) = put::receive(request.into_inner()).await?;
-            let receipt = self.objects.clone().put(request, body).await?;
-            Ok(wire::PutResponse {
-                object: Some(object(receipt.object)),
-                columns_missing: receipt.columns_missing,
-            })
-        };
-        answer(put.await)
-    }
-
-    async fn get(&self, request: Request<wire::GetRequest>) -> Answer<Self::GetStream> {
-        let wire::GetRequest { pool, key, offset, length, avoid_node } = request.into_inner();
-        let get = async {
-            let avoid_node = Some(avoid_node).filter(|name| !name.is_empty());
-            let request =
-                Get { key: key.parse()?, pool: pool_name(&pool)?, offset, length, avoid_node };
-            let download = self.objects.clone().get(request).await?;
-            let header = stream::iter([Ok(Part::Object(object(download.object)))]);
-            let parts = header.chain(download.data.map_ok(Part::Data).map_err(to_status));
-            Ok(parts.map_ok(|part| wire::GetResponse { part: Some(part) }).boxed())
-        };
-        answer(get.await)
-    }
-
     async fn list(&self, request: Request<wire::ListRequest>) -> Answer<wire::ListResponse> {
         let list = async { self.objects.list(query(request.get_ref())?).await };
         answer(list.await.map(page))

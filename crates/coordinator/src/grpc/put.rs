@@ -2,22 +2,23 @@
 
 use std::sync::Arc;
 
-use futures::{StreamExt, stream};
+use futures::{StreamExt, TryStreamExt, stream};
 use regrow_catalog::Condition;
 use regrow_catalog::rows::Labels;
 use regrow_cluster::{Error, Result};
 use regrow_objects::{Body, IDLE_TIMEOUT, Piece, Put};
 use regrow_proto::PutRequest;
 use regrow_proto::put_request::Part;
+use regrow_transport::bulk::{Inbound, Received};
 use regrow_types::{Invalid, limits};
-use tonic::{Code, Status, Streaming};
+use tonic::{Code, Status};
 
 use super::answer::pool_name;
 
 /// Waits for the header. The rest is read as the body is.
-pub async fn receive(mut messages: Streaming<PutRequest>) -> Result<(Put, Body)> {
-    let first = tokio::time::timeout(IDLE_TIMEOUT, next_part(&mut messages)).await;
-    let Part::Header(header) = first.map_err(|_| Error::Stalled)?? else {
+pub async fn receive(mut messages: Inbound<PutRequest>) -> Result<(Put, Body)> {
+    let first = tokio::time::timeout(IDLE_TIMEOUT, next(&mut messages)).await;
+    let Some(Part::Header(header)) = first.map_err(|_| Error::Stalled)??.fields.part else {
         return Err(invalid("the first message must be the header"));
     };
     let key = header.key.parse()?;
@@ -31,9 +32,9 @@ pub async fn receive(mut messages: Streaming<PutRequest>) -> Result<(Put, Body)>
     };
     check_attributes(&request.attributes)?;
     let body = stream::unfold(messages, |mut messages| async {
-        Some((next_piece(&mut messages).await, messages))
+        Some((next(&mut messages).await.and_then(pieces), messages))
     });
-    Ok((request, body.boxed()))
+    Ok((request, body.map_ok(|pieces| stream::iter(pieces).map(Ok)).try_flatten().boxed()))
 }
 
 fn check_attributes(attributes: &Labels) -> Result<()> {
@@ -49,20 +50,21 @@ fn check_attributes(attributes: &Labels) -> Result<()> {
     Ok(())
 }
 
-async fn next_piece(messages: &mut Streaming<PutRequest>) -> Result<Piece> {
-    match next_part(messages).await? {
-        Part::Header(_) => Err(invalid("there is a second header")),
-        Part::Data(data) if data.len() > limits::PAYLOAD_BYTES => Err(too_large()),
-        Part::Data(data) => Ok(Piece::Data(data)),
-        Part::Trailer(trailer) => {
-            Ok(Piece::End { checksum: trailer.checksum, headers: Labels::new() })
+fn pieces(message: Received<PutRequest>) -> Result<Vec<Piece>> {
+    match (message.fields.part, message.payload) {
+        (Some(Part::Header(_)), _) => Err(invalid("there is a second header")),
+        (Some(Part::Trailer(trailer)), _) => {
+            Ok(vec![Piece::End { checksum: trailer.checksum, headers: Labels::new() }])
         }
+        (_, Some(data)) if data.len() > limits::PAYLOAD_BYTES => Err(too_large()),
+        (_, Some(data)) => Ok(data.into_iter().map(Piece::Data).collect()),
+        (_, None) => Err(invalid("a message is empty")),
     }
 }
 
-async fn next_part(messages: &mut Streaming<PutRequest>) -> Result<Part> {
-    let status = match messages.message().await {
-        Ok(Some(message)) => return message.part.ok_or_else(|| invalid("a message is empty")),
+async fn next(messages: &mut Inbound<PutRequest>) -> Result<Received<PutRequest>> {
+    let status = match messages.next().await {
+        Ok(Some(message)) => return Ok(message),
         // A cancelled call looks just like one that has ended, which is why there is a trailer.
         Ok(None) => Status::aborted("the upload ended without its trailer; nothing was stored"),
         Err(status) if status.code() == Code::OutOfRange => return Err(too_large()),

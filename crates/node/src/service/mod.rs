@@ -12,11 +12,11 @@ use futures::{StreamExt, TryStreamExt, stream};
 use regrow_proto::storage_node_server::{self, StorageNode, StorageNodeServer};
 use regrow_proto::{self as wire, invalid, required};
 use regrow_transport::Dialer;
+use regrow_transport::bulk::{self, Answers};
 use regrow_types::{RecordId, SessionId, Zone, limits};
 use tonic::service::Routes;
 use tonic::{Request, Response, Status, Streaming};
 
-use self::streams::Answers;
 use crate::column::ColumnFile;
 use crate::disk::{Disk, blocking};
 use crate::draft::put_record;
@@ -42,10 +42,13 @@ struct Service {
 
 pub fn routes(disk: Arc<Disk>, session: SessionId, dialer: Dialer, zone: Zone) -> Routes {
     let rebuilder = Arc::new(rebuild::Rebuilder::new(disk.clone(), dialer, zone));
-    Routes::new(
-        StorageNodeServer::new(Service { disk, session, rebuilder })
-            .max_decoding_message_size(limits::MESSAGE_BYTES),
-    )
+    let service = StorageNodeServer::new(Service { disk: disk.clone(), session, rebuilder });
+    let mut routes = Routes::new(service.max_decoding_message_size(limits::MESSAGE_BYTES));
+    bulk::PUT_COLUMN.serve(&mut routes, &disk, receive::put_column);
+    bulk::READ_COLUMN.serve_one(&mut routes, &disk, send::read);
+    bulk::PROJECT.serve_one(&mut routes, &disk, send::project);
+    bulk::READ_SLICE.serve_one(&mut routes, &disk, send::slice);
+    routes
 }
 
 impl Service {
@@ -65,12 +68,6 @@ fn or_damaged<T>(outcome: Result<T, DiskError>) -> Result<Option<T>, DiskError> 
 
 #[tonic::async_trait]
 impl StorageNode for Service {
-    type PutColumnStream = Answers<wire::PutColumnResponse>;
-    type ReadColumnStream = Answers<wire::Stripe>;
-    type ProjectStream = Answers<wire::Stripe>;
-    type ScrubStream = Answers<wire::ScrubProgress>;
-    type RebuildStream = Answers<wire::RebuildProgress>;
-
     async fn identify(
         &self,
         request: Request<wire::IdentifyRequest>,
@@ -84,36 +81,6 @@ impl StorageNode for Service {
             session: self.session.0.to_vec(),
             problem: self.disk.health.problem().map(|problem| problem.text).unwrap_or_default(),
         }))
-    }
-
-    async fn put_column(
-        &self,
-        request: Request<Streaming<wire::PutColumnRequest>>,
-    ) -> Answer<Self::PutColumnStream> {
-        receive::put_column(self.disk.clone(), request.into_inner()).await.map(Response::new)
-    }
-
-    async fn read_column(
-        &self,
-        request: Request<wire::ReadColumnRequest>,
-    ) -> Answer<Self::ReadColumnStream> {
-        let request = request.into_inner();
-        send::read(self.disk(&request.disk)?, request).await.map(Response::new)
-    }
-
-    async fn project(&self, request: Request<wire::ProjectRequest>) -> Answer<Self::ProjectStream> {
-        let request = request.into_inner();
-        send::project(self.disk(&request.disk)?, request).await.map(Response::new)
-    }
-
-    type ReadSliceStream = Self::ProjectStream;
-
-    async fn read_slice(
-        &self,
-        request: Request<wire::ReadSliceRequest>,
-    ) -> Answer<Self::ReadSliceStream> {
-        let request = request.into_inner();
-        send::slice(self.disk(&request.disk)?, request).await.map(Response::new)
     }
 
     async fn list_columns(
@@ -254,7 +221,10 @@ impl StorageNode for Service {
         Ok(Response::new(wire::DeleteFilesResponse {}))
     }
 
-    async fn scrub(&self, request: Request<wire::ScrubRequest>) -> Answer<Self::ScrubStream> {
+    async fn scrub(
+        &self,
+        request: Request<wire::ScrubRequest>,
+    ) -> Answer<Answers<wire::ScrubProgress>> {
         let disk = self.disk(&request.get_ref().disk)?;
         let pass = blocking(move || disk.rescan().map(|()| Pass::new(disk, None))).await?;
         let progress = stream::try_unfold(Some(pass), |pass| async {
@@ -277,7 +247,7 @@ impl StorageNode for Service {
     async fn rebuild(
         &self,
         request: Request<Streaming<wire::RebuildRequest>>,
-    ) -> Answer<Self::RebuildStream> {
+    ) -> Answer<Answers<wire::RebuildProgress>> {
         self.rebuilder.clone().start(request.into_inner()).await.map(Response::new)
     }
 }

@@ -11,13 +11,14 @@ use regrow_proto::{RebuildProgress, RebuildRequest, invalid};
 use regrow_segment::grpc::{GrpcNetwork, decode_order, encode_outcome, encode_traffic};
 use regrow_segment::{Codecs, Network, Nodes, Pace, Purpose, Stopped};
 use regrow_transport::Dialer;
+use regrow_transport::bulk::Answers;
 use regrow_types::Zone;
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Status, Streaming};
 
 use super::receive::LocalSink;
-use super::streams::{Answers, next};
+use super::streams::next;
 use crate::column::ColumnWriter;
 use crate::disk::{Disk, blocking};
 
@@ -57,7 +58,7 @@ impl Rebuilder {
         self: Arc<Self>,
         mut requests: Streaming<RebuildRequest>,
     ) -> Result<Answers<RebuildProgress>, Status> {
-        let Some(Part::Order(order)) = next(&mut requests).await?.part else {
+        let Some(Part::Order(order)) = next(requests.message()).await?.part else {
             return Err(invalid("the first message must be `order`"));
         };
         let nodes = self.connections(order.job);
@@ -98,7 +99,7 @@ impl Rebuilder {
                 .await
                 .ok();
             // Reading the end of the stream spares the connection a reset.
-            next(&mut *coordinator.requests.lock().await).await.ok();
+            next(coordinator.requests.lock().await.message()).await.ok();
         };
         let work = work.into_stream().filter_map(|()| std::future::ready(None));
         Ok(stream::select(ReceiverStream::new(receiver).map(Ok), work).boxed())
@@ -123,6 +124,6 @@ impl Coordinator {
 impl Pace for Coordinator {
     async fn admit(&self, bytes: u64) -> Result<(), Stopped> {
         self.report(RebuildProgress { wants_bytes: bytes, ..Default::default() }).await?;
-        next(&mut *self.requests.lock().await).await.map(drop).map_err(|_| Stopped)
+        next(self.requests.lock().await.message()).await.map(drop).map_err(|_| Stopped)
     }
 }

@@ -8,18 +8,19 @@ use futures::{StreamExt, stream};
 use regrow_proto::put_column_request::Part;
 use regrow_proto::{PutColumnRequest, PutColumnResponse, invalid, required};
 use regrow_segment::{Failure, Sink};
+use regrow_transport::bulk::{Answers, Inbound, Pieces};
 use regrow_types::SegmentDescription;
-use tonic::{Status, Streaming};
+use tonic::Status;
 
-use super::streams::{Answers, next};
+use super::streams::next;
 use crate::column::ColumnWriter;
 use crate::disk::{Disk, blocking};
 
 pub async fn put_column(
     disk: Arc<Disk>,
-    mut requests: Streaming<PutColumnRequest>,
+    mut requests: Inbound<PutColumnRequest>,
 ) -> Result<Answers<PutColumnResponse>, Status> {
-    let Some(Part::Open(open)) = next(&mut requests).await?.part else {
+    let Some(Part::Open(open)) = next(requests.next()).await?.fields.part else {
         return Err(invalid("the first message must be `open`"));
     };
     disk.identity.check_disk(&open.disk)?;
@@ -38,16 +39,17 @@ pub async fn put_column(
     let mut sink = LocalSink::new(blocking(create).await?);
     let receive = async move {
         loop {
-            match next(&mut requests).await?.part {
-                Some(Part::Stripe(stripe)) => sink.append(stripe).await?,
-                Some(Part::Seal(description)) => {
+            let message = next(requests.next()).await?;
+            match (message.fields.part, message.payload) {
+                (None, Some(stripe)) => sink.append(stripe).await?,
+                (Some(Part::Seal(description)), _) => {
                     break sink.finish(description.try_into().map_err(invalid)?).await?;
                 }
                 _ => return Err(invalid("after `open` come stripes and a seal")),
             }
         }
         // Reading the end of the stream spares the connection a reset.
-        next(&mut requests).await.ok();
+        next(requests.next()).await.ok();
         Ok(PutColumnResponse {})
     };
     Ok(stream::once(receive).boxed())
@@ -65,7 +67,7 @@ impl LocalSink {
         self.0.take().ok_or_else(|| Status::aborted("the write has ended"))
     }
 
-    async fn append(&mut self, stripe: Bytes) -> Result<(), Status> {
+    async fn append(&mut self, stripe: Pieces) -> Result<(), Status> {
         let mut writer = self.take()?;
         self.0 = Some(blocking(move || writer.write(&stripe).map(|()| writer)).await?);
         Ok(())
@@ -80,7 +82,7 @@ impl LocalSink {
 #[async_trait]
 impl Sink for LocalSink {
     async fn write(&mut self, stripe: Bytes) -> Result<(), Failure> {
-        Ok(self.append(stripe).await?)
+        Ok(self.append(stripe.into()).await?)
     }
 
     async fn seal(&mut self, description: &SegmentDescription) -> Result<(), Failure> {

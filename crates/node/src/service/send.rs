@@ -9,10 +9,10 @@ use regrow_proto::{
     self as wire, ProjectRequest, ReadColumnRequest, ReadSliceRequest, Stripe, required,
 };
 use regrow_segment::{Proof, Slice};
+use regrow_transport::bulk::Answers;
 use regrow_types::{ColumnId, Geometry};
 use tonic::Status;
 
-use super::streams::Answers;
 use crate::column::ColumnFile;
 use crate::disk::{Disk, blocking};
 use crate::error::{DiskError, Result};
@@ -22,6 +22,7 @@ pub async fn read(
     disk: Arc<Disk>,
     request: ReadColumnRequest,
 ) -> std::result::Result<Answers<Stripe>, Status> {
+    disk.identity.check_disk(&request.disk)?;
     let first = request.first_stripe as usize;
     let count = request.stripes as usize;
     let choose = move |geometry: Geometry| {
@@ -34,6 +35,7 @@ pub async fn project(
     disk: Arc<Disk>,
     request: ProjectRequest,
 ) -> std::result::Result<Answers<Stripe>, Status> {
+    disk.identity.check_disk(&request.disk)?;
     let ProjectRequest { column, radix, stride, rows, second_stride, .. } = request;
     let projection = wire::Projection { radix, stride, rows, second_stride };
     let choose =
@@ -45,6 +47,7 @@ pub async fn slice(
     disk: Arc<Disk>,
     request: ReadSliceRequest,
 ) -> std::result::Result<Answers<Stripe>, Status> {
+    disk.identity.check_disk(&request.disk)?;
     let id = required(request.column, "column")?;
     let (ends, []) = request.ranges.as_chunks() else {
         return Err(Status::invalid_argument("a range has no end"));

@@ -14,8 +14,6 @@ use tonic::Status;
 use super::inflow::Inflow;
 use crate::{Peer, PeerTraffic};
 
-pub type Client = StorageNodeClient<Channel>;
-
 #[derive(Debug, Clone, Default)]
 pub struct Counters {
     pub payload: ByteCounter,
@@ -33,8 +31,8 @@ pub struct Link {
     /// Its connections may hang for long after the node has been away, so they are made anew.
     gone: CancellationToken,
     pub counters: Counters,
-    pub reads: Client,
-    pub writes: Client,
+    pub reads: Channel,
+    pub writes: Channel,
 }
 
 /// A set of connections.
@@ -98,15 +96,15 @@ impl Links {
         }
     }
 
-    fn connect(&self, peer: &Peer, counter: &ByteCounter) -> Result<Client, Status> {
+    fn connect(&self, peer: &Peer, counter: &ByteCounter) -> Result<Channel, Status> {
         let channel = self.dialer.channel(&peer.url, counter.clone());
-        let channel = channel.map_err(|error| Status::failed_precondition(error.to_string()))?;
-        Ok(Client::new(channel).max_decoding_message_size(limits::MESSAGE_BYTES))
+        channel.map_err(|error| Status::failed_precondition(error.to_string()))
     }
 
     /// A client for the calls that move no columns.
     pub fn client(&self, peer: &Peer) -> Result<StorageNodeClient<Channel>, Status> {
-        Ok(self.link(peer)?.writes.clone())
+        let client = StorageNodeClient::new(self.link(peer)?.writes.clone());
+        Ok(client.max_decoding_message_size(limits::MESSAGE_BYTES))
     }
 
     /// What has passed since the last call, for each node with any traffic.

@@ -4,11 +4,12 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use regrow_proto::IdentifyRequest;
-use regrow_transport::{ByteCounter, Dialer, Url};
+use regrow_proto::storage_node_client::StorageNodeClient;
+use regrow_transport::{ByteCounter, Channel, Dialer, Url};
 use regrow_types::{DiskId, SessionId, Zone};
 
 use super::calls::GrpcNodes;
-use super::links::{Client, Links};
+use super::links::Links;
 use crate::{Failure, FaultKind, Identity, Network, Nodes, Prober};
 
 pub struct GrpcNetwork {
@@ -26,11 +27,11 @@ impl Network for GrpcNetwork {
         let channel = self.dialer.channel(url, ByteCounter::default());
         let channel =
             channel.map_err(|error| Failure::new(FaultKind::Refused, error.to_string()))?;
-        Ok(Box::new(GrpcProber(Client::new(channel))))
+        Ok(Box::new(GrpcProber(StorageNodeClient::new(channel))))
     }
 }
 
-struct GrpcProber(Client);
+struct GrpcProber(StorageNodeClient<Channel>);
 
 #[async_trait]
 impl Prober for GrpcProber {

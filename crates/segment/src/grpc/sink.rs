@@ -7,10 +7,11 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use regrow_proto::put_column_request::{Open, Part};
 use regrow_proto::{PutColumnRequest, PutColumnResponse};
+use regrow_transport::bulk::{self, Inbound};
 use regrow_types::{Fence, Geometry, SegmentDescription};
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
-use tonic::{Status, Streaming};
+use tonic::Status;
 
 use super::links::Links;
 use crate::{Failure, Holder, Peer, Purpose, Sink};
@@ -22,7 +23,7 @@ const SEAL_TIMEOUT: Duration = Duration::from_secs(120);
 pub struct GrpcSink {
     peer: Arc<Peer>,
     requests: mpsc::Sender<PutColumnRequest>,
-    responses: Streaming<PutColumnResponse>,
+    responses: Inbound<PutColumnResponse>,
 }
 
 impl GrpcSink {
@@ -50,9 +51,9 @@ impl GrpcSink {
         requests
             .try_send(PutColumnRequest { part: Some(Part::Open(open)) })
             .expect("a new channel has room");
-        let response =
-            links.client(&holder.peer)?.put_column(ReceiverStream::new(receiver)).await?;
-        Ok(Self { peer: holder.peer.clone(), requests, responses: response.into_inner() })
+        let channel = links.link(&holder.peer)?.writes.clone();
+        let responses = bulk::PUT_COLUMN.call(channel, ReceiverStream::new(receiver)).await?;
+        Ok(Self { peer: holder.peer.clone(), requests, responses })
     }
 
     async fn send(&mut self, part: Part) -> Result<(), Failure> {
@@ -60,7 +61,7 @@ impl GrpcSink {
             tokio::select! {
                 biased;
                 // An answer before the seal can only be a refusal.
-                answer = self.responses.message() => Err(answer.err().unwrap_or_else(ended_early)),
+                answer = self.responses.next() => Err(answer.err().unwrap_or_else(ended_early)),
                 Ok(()) = self.requests.send(PutColumnRequest { part: Some(part) }) => Ok(()),
             }
         };
@@ -83,8 +84,8 @@ impl Sink for GrpcSink {
         // Ending both directions in good order spares the connection a reset.
         self.requests = mpsc::channel(1).0;
         let acknowledged = async {
-            self.responses.message().await?.ok_or_else(ended_early)?;
-            self.responses.message().await.map(drop)
+            self.responses.next().await?.ok_or_else(ended_early)?;
+            self.responses.next().await.map(drop)
         };
         self.peer.wait(SEAL_TIMEOUT, acknowledged).await
     }

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use async_trait::async_trait;
 
 use regrow_proto::{self as wire, ProjectRequest, ReadColumnRequest, ReadSliceRequest};
-use tonic::{Status, Streaming};
+use regrow_transport::bulk::{self, Inbound};
+use tonic::Status;
 
 use super::links::{Link, Links};
 use crate::{Failure, Holder, Part, Proof, Source, Stripe};
@@ -17,7 +18,7 @@ pub struct GrpcSource {
     part: Part,
     /// The link on which the stream was asked for.
     link: Option<Arc<Link>>,
-    stream: Option<Streaming<wire::Stripe>>,
+    stream: Option<Inbound<wire::Stripe>>,
 }
 
 impl GrpcSource {
@@ -29,17 +30,17 @@ impl GrpcSource {
         &self,
         link: &Link,
         stripes: Range<usize>,
-    ) -> Result<Streaming<wire::Stripe>, Status> {
+    ) -> Result<Inbound<wire::Stripe>, Status> {
         let disk = self.holder.peer.disk.0.to_vec();
         let column = Some(self.holder.column.into());
-        let mut client = link.reads.clone();
+        let channel = link.reads.clone();
         let projection = match &self.part {
             Part::Fragments(projection) => projection,
             Part::Whole => {
                 let first_stripe = stripes.start as u32;
                 let request =
                     ReadColumnRequest { disk, column, first_stripe, stripes: stripes.len() as u32 };
-                return Ok(client.read_column(request).await?.into_inner());
+                return bulk::READ_COLUMN.ask(channel, request).await;
             }
             Part::Slice(slice) => {
                 let ends =
@@ -56,7 +57,7 @@ impl GrpcSource {
                         second_stride: projection.second_stride().unwrap_or(0) as u32,
                     }),
                 };
-                return Ok(client.read_slice(request).await?.into_inner());
+                return bulk::READ_SLICE.ask(channel, request).await;
             }
         };
         let request = ProjectRequest {
@@ -67,7 +68,7 @@ impl GrpcSource {
             rows: projection.rows().to_vec(),
             second_stride: projection.second_stride().unwrap_or(0) as u32,
         };
-        let mut stream = client.project(request).await?.into_inner();
+        let mut stream = bulk::PROJECT.ask(channel, request).await?;
         // A projection always starts at the first stripe.
         for _ in 0..stripes.start {
             read(&mut stream, link).await?;
@@ -88,14 +89,12 @@ impl Source for GrpcSource {
             }
         };
         let stream = self.stream.insert(stream);
-        let message = read(stream, &link).await?;
+        let stripe = read(stream, &link).await?;
         if stripes.len() == 1 {
             // Dropping a stream before its end resets it, and many resets end a connection.
-            stream.message().await?;
+            stream.next().await?;
         }
-        let wire::Proof { table_before, pieces, table_after } = message.proof.unwrap_or_default();
-        let proof = Proof { table_before, pieces, table_after };
-        Ok(Stripe { data: message.data, checksum_table: message.checksum_table, proof })
+        Ok(stripe)
     }
 
     fn reconnect(&mut self) {
@@ -106,11 +105,14 @@ impl Source for GrpcSource {
     }
 }
 
-async fn read(stream: &mut Streaming<wire::Stripe>, link: &Link) -> Result<wire::Stripe, Status> {
-    let message =
-        stream.message().await?.ok_or_else(|| Status::unavailable("the stream ended early"))?;
-    link.counters.payload.add(message.data.len() as u64);
-    link.counters.disk.add(message.disk_bytes);
-    link.counters.metadata.add(message.metadata_bytes);
-    Ok(message)
+async fn read(stream: &mut Inbound<wire::Stripe>, link: &Link) -> Result<Stripe, Status> {
+    let message = stream.next().await?;
+    let message = message.ok_or_else(|| Status::unavailable("the stream ended early"))?;
+    let data = message.payload.unwrap_or_default();
+    let wire::Stripe { disk_bytes, metadata_bytes, checksum_table, proof, .. } = message.fields;
+    link.counters.payload.add(data.len() as u64);
+    link.counters.disk.add(disk_bytes);
+    link.counters.metadata.add(metadata_bytes);
+    let wire::Proof { table_before, pieces, table_after } = proof.unwrap_or_default();
+    Ok(Stripe { data, checksum_table, proof: Proof { table_before, pieces, table_after } })
 }

@@ -151,7 +151,7 @@ impl Reader {
                     traffic.served_bytes += range.len() as u64;
                     self.open = Some(gather).filter(Gather::has_more);
                     let work_bytes = if is_degraded { payload_bytes } else { 0 };
-                    let pieces = compute(work_bytes, move || recipe.assemble(&answers)).await;
+                    let pieces = compute(work_bytes, move || recipe.assemble(answers)).await;
                     self.range.start += range.len();
                     return Ok(pieces);
                 }

@@ -8,6 +8,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use regrow_codec::{Plan, Projection};
+use regrow_transport::bulk::Pieces;
 use regrow_types::ColumnIndex;
 
 use crate::codec::{Layout, Method, run};
@@ -91,7 +92,11 @@ impl Recipe {
     }
 
     /// The range in pieces, from the answers to the fetches.
-    pub fn assemble(&self, answers: &[Bytes]) -> Vec<Bytes> {
+    pub fn assemble(&self, mut answers: Vec<Pieces>) -> Vec<Bytes> {
+        // Only what is computed with has to be in one piece.
+        for (_, fetch) in &self.inputs {
+            answers[*fetch] = std::mem::take(&mut answers[*fetch]).join().into();
+        }
         let cut = |fetch: usize, range: &Range<usize>| {
             let start = match &self.fetches[fetch].1 {
                 Part::Slice(slice) => slice.ranges[0].start,
@@ -102,17 +107,12 @@ impl Recipe {
         let input = |(input, fetch): &(Input, usize)| {
             let data = match (&self.fetches[*fetch].1, &input.ranges[..]) {
                 (Part::Slice(slice), _) if slice.projection.is_some() => {
-                    return answers[*fetch].clone();
+                    return answers[*fetch].clone().join();
                 }
                 (Part::Slice(slice), ranges) if slice.ranges == ranges => answers[*fetch].clone(),
-                (_, [range]) => cut(*fetch, range),
-                (_, ranges) => ranges
-                    .iter()
-                    .map(|range| cut(*fetch, range))
-                    .collect::<Vec<_>>()
-                    .concat()
-                    .into(),
+                (_, ranges) => ranges.iter().flat_map(|range| cut(*fetch, range)).collect(),
             };
+            let data = data.join();
             input.projection.as_ref().map_or(data.clone(), |projection| project(projection, &data))
         };
         let inputs: Vec<Bytes> = self.inputs.iter().map(input).collect();
@@ -120,7 +120,7 @@ impl Recipe {
         let mut pieces = Vec::new();
         for (_, range, fetch) in &self.wanted {
             match fetch {
-                Some(fetch) => pieces.push(cut(*fetch, range)),
+                Some(fetch) => pieces.extend(cut(*fetch, range)),
                 None => pieces.extend(computed.next()),
             }
         }
