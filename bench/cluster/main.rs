@@ -10,11 +10,15 @@ mod failover;
 mod footprint;
 mod network;
 mod packs;
+#[path = "../pairs.rs"]
+mod pairs;
 mod repair;
 mod scaling;
 mod transfer;
 
 use regrow_harness::Setup;
+
+use self::pairs::{Pairs, median};
 
 /// The bare stream gets the same as the daemons.
 #[global_allocator]
@@ -28,31 +32,13 @@ fn setup(code: &str) -> Setup {
     Setup::new(BINARY, code)
 }
 
-fn median(mut values: Vec<f64>) -> f64 {
-    values.sort_by(f64::total_cmp);
-    (values[values.len() / 2] + values[(values.len() - 1) / 2]) / 2.0
-}
-
-/// Times `ours` and the baseline in turn, each first in every other pair, and prints how many times
-/// faster ours was. `time` gets whether to run ours.
-async fn paired(what: &str, pairs: usize, mut time: impl AsyncFnMut(bool) -> f64) {
-    let mut seconds = Vec::new();
-    for pair in 0..pairs {
-        let ours_first = pair % 2 == 0;
-        let first = time(ours_first).await;
-        let second = time(!ours_first).await;
-        seconds.push(if ours_first { (first, second) } else { (second, first) });
-    }
-    let ratios: Vec<f64> = seconds.iter().map(|(ours, baseline)| baseline / ours).collect();
-    let (least, most) = ratios
-        .iter()
-        .fold((f64::MAX, 0.0), |(least, most), &ratio| (ratio.min(least), ratio.max(most)));
-    let (ours, baseline) = seconds.into_iter().unzip();
+/// Prints how many times faster ours was than the baseline. `time` gets whether to run ours.
+async fn paired(what: &str, count: usize, mut time: impl AsyncFnMut(bool) -> f64) {
+    let [seconds] = Pairs::measure(count, async |ours| [time(ours).await]).await;
+    let [least, ratio, most] = seconds.ratios();
+    let [ours, baseline] = seconds.medians();
     println!(
-        "{what}: {:.2}x ({least:.2} to {most:.2} in {pairs} pairs; {:.2} s against {:.2} s)",
-        median(ratios),
-        median(ours),
-        median(baseline)
+        "{what}: {ratio:.2}x ({least:.2} to {most:.2} in {count} pairs; {ours:.2} s against {baseline:.2} s)"
     );
 }
 

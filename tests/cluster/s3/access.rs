@@ -6,8 +6,8 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use regrow_harness::{eventually, run};
 
 use super::client::{Request, S3};
-use super::signing::{escape, version2};
 use super::{setup, start};
+use regrow_harness::signing::{escape, version2};
 
 const WEEK: u64 = 7 * 24 * 3600;
 

@@ -3,9 +3,9 @@
 use futures::{StreamExt, stream};
 
 use super::client::S3;
-use super::signing::escape;
 use super::{setup, start};
 use crate::http;
+use regrow_harness::signing::escape;
 
 const TAGS: &str = "<Tagging><TagSet><Tag><Key>k</Key><Value>v</Value></Tag></TagSet></Tagging>";
 

@@ -8,7 +8,7 @@ use regrow_harness::{DEADLINE, Daemon};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
-use super::signing::{Signer, escape, names, sha256};
+use regrow_harness::signing::{Signer, escape, names, sha256};
 
 #[derive(Clone)]
 pub struct S3 {

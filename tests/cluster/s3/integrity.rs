@@ -6,9 +6,9 @@ use regrow_harness::data;
 use tokio::io::AsyncWriteExt;
 
 use super::client::{Answer, Request, S3};
-use super::signing::sha256;
 use super::{setup, start};
 use crate::MIB;
+use regrow_harness::signing::sha256;
 
 const DIGITS: &str = "123456789";
 /// The published check values.

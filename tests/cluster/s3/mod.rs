@@ -8,7 +8,6 @@ mod integrity;
 mod multipart;
 mod objects;
 mod programs;
-mod signing;
 
 use regrow_harness::{Cluster, Setup};
 

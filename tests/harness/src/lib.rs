@@ -9,6 +9,7 @@ mod daemon;
 mod etcd;
 mod process;
 mod setup;
+pub mod signing;
 
 use std::net::Ipv4Addr;
 use std::path::{Path, PathBuf};

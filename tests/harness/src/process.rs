@@ -14,11 +14,11 @@ pub struct Process {
 }
 
 impl Process {
-    pub(crate) fn new(log: PathBuf) -> Self {
+    pub fn new(log: PathBuf) -> Self {
         Self { log, child: None }
     }
 
-    pub(crate) fn spawn(&mut self, command: &mut Command) -> &mut Child {
+    pub fn spawn(&mut self, command: &mut Command) -> &mut Child {
         assert!(self.child.is_none(), "it is running already");
         let log = File::options().create(true).append(true).open(&self.log).unwrap();
         let child = command.stderr(log).spawn();
