@@ -33,7 +33,8 @@ impl Objects {
             let subject = Subject::Tags(version.pool.id, version.key.clone());
             let change = Change::Tags { version: version.object.version, tags };
             let record = records::new_record(cluster, &version.pool, subject, change)?;
-            // So that a recovery without some nodes finds the tags wherever it finds the object.
+            // Only a preference: a compaction moves the object's record and leaves this one. It has
+            // r + 1 copies of its own, and a recovery matches it by the version, which a move keeps.
             let of_object = cluster.catalog.record(version.head.record).await?;
             let preferred: Vec<_> =
                 of_object.into_iter().flat_map(|it| it.row.holders.into_keys()).collect();

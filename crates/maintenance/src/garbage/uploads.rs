@@ -12,6 +12,7 @@ use crate::rounds::{LONGEST_REST, Rounds};
 
 pub async fn end_uploads(leader: Leader, expiry: Duration) {
     loop {
+        // Made anew, or the sleep below would count as work and lengthen the next rest.
         let mut round = Rounds::new("ending abandoned uploads");
         round.rest(end_due(&leader, expiry).await).await;
         tokio::time::sleep((expiry / 4).min(LONGEST_REST)).await;
