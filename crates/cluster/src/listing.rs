@@ -2,8 +2,8 @@
 
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
-use regrow_catalog::rows::{Held, Pack, Retired, Segment, Stray};
-use regrow_catalog::{Catalog, File, Stored};
+use regrow_catalog::rows::{Held, Multipart, Pack, Retired, Segment, StagedPart, Stray};
+use regrow_catalog::{Catalog, File, PAGE, Stored};
 use regrow_types::{DiskId, RecordId, SegmentId};
 
 use crate::error::{Error, Result};
@@ -57,6 +57,17 @@ pub fn packs(catalog: &Catalog) -> Listing<'_, (RecordId, Pack)> {
 
 pub fn segments(catalog: &Catalog) -> Listing<'_, Segment> {
     paged(move |after| catalog.segments(after), |segment| segment.id)
+}
+
+/// The uploads in parts of all pools.
+pub fn multiparts(catalog: &Catalog) -> Listing<'_, Multipart> {
+    let fetch = move |after: Option<_>| async move { catalog.all_multiparts(after.as_ref()).await };
+    paged(fetch, Multipart::clone)
+}
+
+pub fn parts(catalog: &Catalog, upload: RecordId) -> Listing<'_, StagedPart> {
+    let fetch = move |after: Option<u16>| catalog.parts(upload, after.unwrap_or(0), PAGE);
+    paged(fetch, |staged| staged.part.number)
 }
 
 /// A listing whose next item can be looked at before it is taken.

@@ -7,8 +7,8 @@ use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 use regrow_catalog::rows::{
     Assembly, Change, Labels, Multipart, Part, Pool, Record, StagedPart, Subject, Summary,
 };
-use regrow_catalog::{Completion, Condition, PAGE, Revision};
-use regrow_cluster::{Error, Result, format, to_completion, unix_ms};
+use regrow_catalog::{Completion, Condition, Revision};
+use regrow_cluster::{Error, Result, format, listing, to_completion, unix_ms};
 use regrow_types::checksum::Crc64;
 use regrow_types::{ObjectKey, RecordId};
 
@@ -102,16 +102,10 @@ impl Objects {
     }
 
     pub async fn staged(&self, upload: &Multipart) -> Result<Staged> {
-        let revision = self.cluster.catalog.touched(upload.id).await?.revision;
-        let mut parts: Vec<StagedPart> = Vec::new();
-        loop {
-            let page =
-                self.parts(upload, parts.last().map_or(0, |last| last.part.number), PAGE).await?;
-            if page.is_empty() {
-                return Ok(Staged { parts, revision });
-            }
-            parts.extend(page);
-        }
+        let catalog = &self.cluster.catalog;
+        let revision = catalog.touched(upload.id).await?.revision;
+        let parts = listing::parts(catalog, upload.id).try_collect().await?;
+        Ok(Staged { parts, revision })
     }
 
     /// Makes an object of the parts that the caller has left in `staged`, with the headers that it

@@ -4,8 +4,7 @@ use std::time::Duration;
 
 use futures::TryStreamExt;
 use regrow_catalog::Error::NoSuchUpload;
-use regrow_cluster::listing::paged;
-use regrow_cluster::{Result, unix_ms};
+use regrow_cluster::{Result, listing, unix_ms};
 
 use crate::leader::Leader;
 use crate::rounds::{LONGEST_REST, Rounds};
@@ -21,8 +20,7 @@ pub async fn end_uploads(leader: Leader, expiry: Duration) {
 
 async fn end_due(leader: &Leader, expiry: Duration) -> Result<()> {
     let catalog = &leader.catalog;
-    let fetch = |after: Option<_>| async move { catalog.all_multiparts(after.as_ref()).await };
-    let mut uploads = paged(fetch, Clone::clone);
+    let mut uploads = listing::multiparts(catalog);
     while let Some(upload) = uploads.try_next().await? {
         let touched = match catalog.touched(upload.id).await {
             Err(NoSuchUpload) => continue,

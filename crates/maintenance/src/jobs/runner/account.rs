@@ -4,8 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use futures::TryStreamExt;
 use regrow_catalog::rows::Task;
-use regrow_cluster::listing::paged;
-use regrow_cluster::{Result, some_of};
+use regrow_cluster::{Result, listing, some_of};
 use regrow_types::RecordId;
 
 use super::state::{Reason, Runner};
@@ -108,9 +107,7 @@ impl Runner<'_> {
         if owners.is_empty() {
             return Ok(());
         }
-        let catalog = &self.leader.catalog;
-        let fetch = |after: Option<_>| async move { catalog.all_multiparts(after.as_ref()).await };
-        let mut uploads = paged(fetch, Clone::clone);
+        let mut uploads = listing::multiparts(&self.leader.catalog);
         let mut named = Vec::new();
         while let Some(upload) = uploads.try_next().await? {
             if owners.contains(&upload.id)
