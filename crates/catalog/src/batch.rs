@@ -62,12 +62,7 @@ impl Catalog {
         let mut packs = Packs::default();
         self.watch_pool(&mut transaction, pool).await?;
         let mut pack = self.open_pack(&mut transaction, batch).await?;
-        let mut holders = Vec::new();
-        for &disk in batch.holders {
-            if self.watch_open(&mut transaction, disk, false).await? {
-                holders.push(disk);
-            }
-        }
+        let holders = self.open_holders(&mut transaction, batch.holders, false).await?;
 
         let subject = |proposal: &Proposal| Subject::Object(pool.id, proposal.entry.key.clone());
         let subjects: Vec<Subject> = fitting(proposals).iter().map(subject).collect();

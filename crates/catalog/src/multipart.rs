@@ -109,10 +109,7 @@ impl Catalog {
             self.watch::<()>(&mut transaction, &upload.row_key())
                 .await?
                 .ok_or(Error::NoSuchUpload)?;
-            if let Some(last) = last {
-                self.seal(&mut transaction, last).await?;
-                transaction.delete(keys::join(keys::UPLOADS, id.0));
-            }
+            self.finish_upload(&mut transaction, id, last).await?;
             let key = part_key(upload.id, staged.part.number);
             if let Some(old) = self.watch::<StagedPart>(&mut transaction, &key).await? {
                 transaction.retire_part(old.row.part.id);

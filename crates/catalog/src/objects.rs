@@ -149,6 +149,20 @@ impl Catalog {
         Ok(())
     }
 
+    /// Seals the last segment of a version or part, and ends its upload. An empty one has neither.
+    pub(crate) async fn finish_upload(
+        &self,
+        transaction: &mut Transaction,
+        version: RecordId,
+        last: Option<&Segment>,
+    ) -> Result<()> {
+        if let Some(last) = last {
+            self.seal(transaction, last).await?;
+            transaction.delete(keys::join(keys::UPLOADS, version.0));
+        }
+        Ok(())
+    }
+
     /// Seals the last segment, if there is any, and switches the key to the new version. The
     /// transaction has the same size however many segments there are.
     pub async fn commit_object(
@@ -163,10 +177,7 @@ impl Catalog {
             let mut transaction = Transaction::default();
             let optimistic = first.swap(false, Ordering::Relaxed);
             self.watch_pool(&mut transaction, pool).await?;
-            if let Some(last) = last {
-                self.seal(&mut transaction, last).await?;
-                transaction.delete(keys::join(keys::UPLOADS, commit.record.id.0));
-            }
+            self.finish_upload(&mut transaction, commit.record.id, last).await?;
             let entry = self.switch(&mut transaction, commit, condition, optimistic).await?;
             Ok((transaction, entry))
         };

@@ -133,13 +133,24 @@ impl Catalog {
         commit: &Commit,
         optimistic: bool,
     ) -> Result<RecordEntry> {
+        let holders = self.open_holders(transaction, &commit.holders, optimistic).await?;
+        Ok(RecordEntry::new(commit.record.clone(), &holders))
+    }
+
+    /// Those of `chosen` that have not been closed.
+    pub(crate) async fn open_holders(
+        &self,
+        transaction: &mut Transaction,
+        chosen: &[DiskId],
+        optimistic: bool,
+    ) -> Result<Vec<DiskId>> {
         let mut holders = Vec::new();
-        for &disk in &commit.holders {
+        for &disk in chosen {
             if self.watch_open(transaction, disk, optimistic).await? {
                 holders.push(disk);
             }
         }
-        Ok(RecordEntry::new(commit.record.clone(), &holders))
+        Ok(holders)
     }
 
     /// Lists the first `count` of `candidates` that can take the record as its holders, before they

@@ -121,11 +121,7 @@ impl Catalog {
         self.restore_owners(&entry.record).await?;
         let build = || async {
             let mut transaction = Transaction::default();
-            if self
-                .watch::<RecordEntry>(&mut transaction, &keys::join(keys::RECORDS, id.0))
-                .await?
-                .is_some()
-            {
+            if self.watch_record(&mut transaction, id).await?.is_some() {
                 return Ok((transaction, ()));
             }
             // Read after the heads are watched, so that the guards cover it.
