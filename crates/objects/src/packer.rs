@@ -12,7 +12,7 @@ use regrow_cluster::{Cluster, Result};
 use regrow_segment::{Nodes, Purpose};
 use regrow_types::{RecordId, limits};
 
-use crate::records::{Replicator, first_holders, holders_of};
+use crate::records::{Replicator, copies_for, first_holders, holders_of};
 use crate::upload::Upload;
 
 /// A change of one key. The packer fills in the extents of its object.
@@ -123,7 +123,7 @@ impl Packer {
         let cluster = &*self.cluster;
         let pool = upload.pool;
         let segment = upload.last.as_ref();
-        let copies = upload.codec.code.r() as u8 + 1;
+        let copies = copies_for(upload.codec.code.r());
         while let Some(first) = proposals.first() {
             let record =
                 if commits.is_empty() { upload.version } else { RecordId(cluster.new_id()) };

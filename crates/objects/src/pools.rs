@@ -28,7 +28,7 @@ pub async fn pool_record(name: PoolName, spec: CodeSpec) -> Result<Record> {
     Ok(Record {
         id: RecordId::random(),
         revision: 0,
-        copies: spec.r() as u8 + 1,
+        copies: records::copies_for(spec.r()),
         subject: Subject::Pool(name),
         change: Change::Pool { id: PoolId::random(), code: code.to_bytes() },
     })

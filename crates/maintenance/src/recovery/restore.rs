@@ -134,7 +134,7 @@ impl Recovery<'_> {
             let record = Record {
                 id: RecordId(cluster.new_id()),
                 revision: catalog.revision().await?,
-                copies: cluster.codecs.get(code)?.code.r() as u8 + 1,
+                copies: records::copies_for(cluster.codecs.get(code)?.code.r()),
                 subject: Subject::Pool(recovered_name(id)),
                 change: Change::Pool { id, code: code.clone() },
             };

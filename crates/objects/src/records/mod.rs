@@ -5,6 +5,6 @@ mod new;
 mod replicator;
 
 pub use copies::Copies;
+pub use new::{copies_for, new_record, prepare};
 pub(crate) use new::{first_holders, holders_of};
-pub use new::{new_record, prepare};
 pub use replicator::Replicator;

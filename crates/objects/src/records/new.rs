@@ -6,14 +6,19 @@ use regrow_cluster::placement::record_holders;
 use regrow_cluster::{Cluster, Error, Result};
 use regrow_types::{DiskId, RecordId};
 
-/// A record of a change in `pool`, which must survive as many losses as the pool's data.
+/// A record must survive as many losses as the data of its pool.
+pub fn copies_for(parity_columns: usize) -> u8 {
+    parity_columns as u8 + 1
+}
+
+/// A record of a change in `pool`.
 pub fn new_record(
     cluster: &Cluster,
     pool: &Pool,
     subject: Subject,
     change: Change,
 ) -> Result<Record> {
-    let copies = cluster.codecs.get(&pool.code)?.code.r() as u8 + 1;
+    let copies = copies_for(cluster.codecs.get(&pool.code)?.code.r());
     Ok(Record { id: RecordId(cluster.new_id()), revision: 0, copies, subject, change })
 }
 
