@@ -13,6 +13,7 @@ mod operations;
 mod query;
 mod refusal;
 mod server;
+mod versions;
 
 pub use front::Traffic;
 pub use server::{Config, Server};

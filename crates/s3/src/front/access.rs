@@ -14,6 +14,7 @@ use crate::keys::{Key, Keys, Role};
 use crate::operations::role_for;
 use crate::query::{Query, header};
 use crate::refusal::{Code, Refusal, Result, refuse};
+use crate::versions::check_version;
 
 /// Headers that ask for what Regrow does not give. To ignore one would be to pretend.
 const UNSUPPORTED: [&str; 10] = [
@@ -76,9 +77,7 @@ fn check_rights(key: &Key, operation: &str, bucket: Option<&str>) -> Result<()> 
 /// s3s takes a request with a parameter that it does not know for the plain operation on its path.
 /// So `DELETE /bucket?something` would remove the bucket.
 fn check_parameters(operation: &str, query: &Query) -> Result<()> {
-    if query.get("versionId").is_some_and(|version| version != "null") {
-        return refuse(Code::InvalidArgument, "buckets have no versions");
-    }
+    check_version(query.get("versionId"), Code::InvalidArgument)?;
     if let Some((name, _)) = query.pairs().find(|&(name, value)| is_ignored_in_url(name, value)) {
         return refuse(
             Code::NotImplemented,

@@ -13,6 +13,7 @@ use super::{conditions, multipart, tags};
 use crate::checksum::{Kind, checksums, with_checksums};
 use crate::digests::Digests;
 use crate::refusal::{Code, Result, refuse};
+use crate::versions::check_version;
 
 async fn open_source<Input>(
     store: &Store,
@@ -25,9 +26,7 @@ async fn open_source<Input>(
     if !signer(request)?.opens(bucket) {
         return refuse(Code::AccessDenied, "this key is not for the source's bucket");
     }
-    if version_id.as_deref().is_some_and(|version| version != "null") {
-        return refuse(Code::InvalidArgument, "buckets have no versions");
-    }
+    check_version(version_id.as_deref(), Code::InvalidArgument)?;
     let version = store.open(bucket, key).await?;
     if !conditions::is_modified(&version, &request.headers, "x-amz-copy-source-")? {
         return refuse(

@@ -9,6 +9,7 @@ use s3s::dto::{self, *};
 use super::conditions;
 use super::store::Store;
 use crate::refusal::{Code, Result, refuse};
+use crate::versions::check_version;
 
 const MOST_KEYS: usize = 1000;
 /// Deletes that are under way together share their writes.
@@ -38,9 +39,7 @@ pub async fn delete_object(
 }
 
 async fn delete_listed(store: &Store, bucket: &str, object: &ObjectIdentifier) -> Result<()> {
-    if object.version_id.as_deref().is_some_and(|version| version != "null") {
-        return refuse(Code::NoSuchVersion, "buckets have no versions");
-    }
+    check_version(object.version_id.as_deref(), Code::NoSuchVersion)?;
     if object.size.is_some() || object.last_modified_time.is_some() {
         return refuse(Code::NotImplemented, "a delete can depend only on the ETag");
     }

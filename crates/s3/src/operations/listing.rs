@@ -10,6 +10,7 @@ use s3s::dto::*;
 use super::paging::{Page, Place, Scope};
 use super::store::{STORAGE_CLASS, Store, owner, timestamp};
 use crate::refusal::{Code, Refusal, Result};
+use crate::versions::ONLY_VERSION;
 
 async fn list(
     store: &Store,
@@ -112,7 +113,7 @@ pub async fn list_object_versions(
         size,
         is_latest: Some(true),
         storage_class: Some(ObjectVersionStorageClass::from_static(STORAGE_CLASS)),
-        version_id: Some("null".to_owned()),
+        version_id: Some(ONLY_VERSION.to_owned()),
         ..Default::default()
     };
     Ok(ListObjectVersionsOutput {
@@ -122,7 +123,7 @@ pub async fn list_object_versions(
         version_id_marker: Some(input.version_id_marker.unwrap_or_default()),
         max_keys: Some(scope.limit as i32),
         is_truncated: Some(page.next.is_some()),
-        next_version_id_marker: page.next.as_ref().map(|_| "null".to_owned()),
+        next_version_id_marker: page.next.as_ref().map(|_| ONLY_VERSION.to_owned()),
         next_key_marker: page.next.and_then(|next| scope.show(&next.key)),
         versions: Some(page.entries.into_iter().map(version).collect()),
         common_prefixes: Some(page.common_prefixes),
