@@ -58,7 +58,7 @@ impl Tracker {
     }
 
     /// Takes the catalog's rows, and the most lost nodes that any pool survives.
-    pub fn set_rows(&self, rows: Vec<rows::Node>, tolerated: usize) {
+    pub(crate) fn set_rows(&self, rows: Vec<rows::Node>, tolerated: usize) {
         let mut state = self.state.lock();
         state.detector.watch(&rows);
         state.rows = rows.into_iter().map(|row| (row.disk, row)).collect();
@@ -70,7 +70,7 @@ impl Tracker {
 
     /// Takes a heartbeat of a node that has been admitted in this session of its. Returns whether
     /// it is such a node.
-    pub fn hear_again(&self, heartbeat: &Heartbeat) -> bool {
+    pub(crate) fn hear_again(&self, heartbeat: &Heartbeat) -> bool {
         let mut state = self.state.lock();
         let known = state
             .heartbeats
@@ -91,7 +91,7 @@ impl Tracker {
     }
 
     /// Whether this process has ever admitted the disk.
-    pub fn was_admitted(&self, disk: DiskId) -> bool {
+    pub(crate) fn was_admitted(&self, disk: DiskId) -> bool {
         self.state.lock().ever_admitted.contains(&disk)
     }
 
@@ -103,14 +103,14 @@ impl Tracker {
         state.publish();
     }
 
-    pub fn address_if_heard(&self, disk: DiskId) -> Option<Url> {
+    pub(crate) fn address_if_heard(&self, disk: DiskId) -> Option<Url> {
         let state = self.state.lock();
         let is_heard = state.view.roster.state(disk).condition != Condition::Silent;
         state.heartbeats.get(&disk).filter(|_| is_heard).map(|heartbeat| heartbeat.url.clone())
     }
 
     /// Takes the outcome of a call that only asked who is there.
-    pub fn note_call(&self, disk: DiskId, outcome: Result<(), String>) {
+    pub(crate) fn note_call(&self, disk: DiskId, outcome: Result<(), String>) {
         let mut state = self.state.lock();
         let evidence = if outcome.is_ok() { Evidence::Answered } else { Evidence::Unanswered };
         match outcome {
@@ -123,7 +123,7 @@ impl Tracker {
     }
 
     /// Notes a node that was not admitted. Returns whether that is news.
-    pub fn note_applicant(&self, heartbeat: &Heartbeat, refusal: Option<String>) -> bool {
+    pub(crate) fn note_applicant(&self, heartbeat: &Heartbeat, refusal: Option<String>) -> bool {
         let applicants = &mut self.state.lock().applicants;
         let now = Instant::now();
         let earlier = applicants
@@ -168,7 +168,7 @@ impl Tracker {
 
     /// Whether the nodes have had their chance to be heard since this coordinator started. Before
     /// that, it knows neither who is up nor whether its catalog is current.
-    pub fn is_warm(&self) -> bool {
+    pub(crate) fn is_warm(&self) -> bool {
         let uptime = self.started.elapsed();
         uptime >= self.timing.suspect_after().max(Duration::from_secs(2)) || {
             let view = self.view();

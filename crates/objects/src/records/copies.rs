@@ -23,7 +23,7 @@ impl Copies<'_> {
     }
 
     /// How many more copies `entry` needs, and the candidates for them, best first.
-    pub fn shortfall(&self, entry: &RecordEntry, failed: &[DiskId]) -> (usize, Vec<DiskId>) {
+    pub(super) fn shortfall(&self, entry: &RecordEntry, failed: &[DiskId]) -> (usize, Vec<DiskId>) {
         let (good, doubtful): (Vec<DiskId>, Vec<DiskId>) =
             entry.holders.keys().partition(|&disk| entry.holders[disk] && self.counts(*disk));
         let needed = usize::from(entry.record.copies).saturating_sub(good.len());

@@ -78,7 +78,7 @@ impl<'a> Replicator<'a> {
     }
 
     /// Returns whether the record has all its copies.
-    pub async fn replicate(&self, id: RecordId) -> Result<bool> {
+    pub(crate) async fn replicate(&self, id: RecordId) -> Result<bool> {
         self.replicate_around(id, &mut Failures::default()).await
     }
 
