@@ -103,8 +103,7 @@ impl Cluster {
         renew(&self.catalog, &self.random, &mut session).await?;
         let metadata = Metadata::read(&self.catalog, &self.codecs, *session).await?;
         let rows = self.catalog.nodes().await?.into_iter().map(|stored| stored.row).collect();
-        let most_parity = metadata.pools.iter().map(|(_, codec)| codec.code.r()).max();
-        self.tracker.set_rows(rows, most_parity.unwrap_or(0));
+        self.tracker.set_rows(rows, metadata.most_parity());
         *self.metadata.lock() = Arc::new(metadata);
         Ok(())
     }

@@ -32,6 +32,11 @@ impl Metadata {
         self.pools.iter().map(|(_, codec)| codec.code.n()).max().unwrap_or(0)
     }
 
+    /// The most parity columns that a segment of any pool has.
+    pub fn most_parity(&self) -> usize {
+        self.pools.iter().map(|(_, codec)| codec.code.r()).max().unwrap_or(0)
+    }
+
     /// Takes the lead for `session` if that is free.
     pub(crate) async fn read(
         catalog: &Catalog,

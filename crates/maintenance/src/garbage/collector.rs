@@ -81,8 +81,7 @@ async fn trouble(leader: &Leader, survey: &Survey) -> Result<Trouble> {
     let view = cluster.view();
     let (roomy, full): (Vec<_>, Vec<_>) =
         view.roster.open().partition(|node| node.space.has_room_for_repair(1));
-    let most_parity = cluster.metadata().pools.iter().map(|(_, codec)| codec.code.r()).max();
-    trouble.is_full = !full.is_empty() && roomy.len() <= most_parity.unwrap_or(0);
+    trouble.is_full = !full.is_empty() && roomy.len() <= cluster.metadata().most_parity();
     Ok(trouble)
 }
 
