@@ -1,4 +1,4 @@
-//! Records: how one supersedes another, and which nodes hold each.
+//! Records: the rows that install and retire one, and which nodes hold each.
 
 use std::collections::BTreeMap;
 

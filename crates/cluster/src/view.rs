@@ -37,6 +37,7 @@ impl View {
             _ => format!("node {} is away", node.name),
         }
     }
+
     /// A column of `segment`, if its node answers.
     pub fn holder(&self, segment: &Segment, index: ColumnIndex) -> Option<Holder> {
         Some(Holder {
