@@ -10,7 +10,7 @@ use regrow_types::limits;
 use tonic::body::Body;
 use tonic::{Code, Status};
 
-use super::message::{Carrier, LEAST_SHARED_BYTES, PREFIX_BYTES, payload_key};
+use super::message::{Carrier, LEAST_SHARED_BYTES, PREFIX_BYTES, payload_key, status_in};
 use super::pieces::Pieces;
 
 /// A message, with its payload taken out.
@@ -84,9 +84,7 @@ impl<M: Carrier> Inbound<M> {
                     self.add(data);
                     continue;
                 }
-                Some(Ok(Err(trailers))) => {
-                    trailers.trailers_ref().and_then(Status::from_header_map)
-                }
+                Some(Ok(Err(mut trailers))) => trailers.trailers_mut().and_then(status_in),
                 // To a server, a call that is cancelled has just ended.
                 Some(Err(status)) if status.code() == Code::Cancelled && !self.needs_status => {
                     return Ok(None);

@@ -1,6 +1,8 @@
 //! What both directions know of a message.
 
 use bytes::Bytes;
+use hyper::HeaderMap;
+use tonic::Status;
 
 /// A flag for compression, and the length of the message.
 pub const PREFIX_BYTES: usize = 5;
@@ -15,6 +17,12 @@ pub trait Carrier: prost::Message + Default + 'static {
     fn take_payload(&mut self) -> Option<Bytes> {
         None
     }
+}
+
+/// The status in a call's headers or trailers. Its details go unread, since bad ones make tonic panic.
+pub fn status_in(headers: &mut HeaderMap) -> Option<Status> {
+    headers.remove(Status::GRPC_STATUS_DETAILS);
+    Status::from_header_map(headers)
 }
 
 /// The byte with which protobuf starts the payload of `M`: its number, and that a length follows.

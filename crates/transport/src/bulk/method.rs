@@ -15,7 +15,7 @@ use tonic::{Code, Status};
 use tower::ServiceExt;
 
 use super::inbound::Inbound;
-use super::message::Carrier;
+use super::message::{Carrier, status_in};
 use super::outbound;
 use crate::Channel;
 
@@ -51,8 +51,8 @@ impl<Q: Carrier, A: Carrier> Method<Q, A> {
         let request = request.header(TE, "trailers").header(CONTENT_TYPE, GRPC_CONTENT_TYPE);
         let request = request.body(body).expect("the path and the headers are constants");
         let response = channel.oneshot(request).await;
-        let response = response.map_err(|error| Status::from_error(error.into()))?;
-        match (Status::from_header_map(response.headers()), response.status()) {
+        let mut response = response.map_err(|error| Status::from_error(error.into()))?;
+        match (status_in(response.headers_mut()), response.status()) {
             (Some(status), _) if status.code() == Code::Ok => Ok(Inbound::requests(Body::empty())),
             (Some(status), _) => Err(status),
             (None, StatusCode::OK) => Ok(Inbound::answers(Body::new(response.into_body()))),

@@ -100,6 +100,16 @@ fn a_payload_need_not_be_the_first_field() {
 }
 
 #[test]
+fn a_status_with_malformed_details_is_read_without_them() {
+    let mut trailers = HeaderMap::new();
+    trailers.insert("grpc-status", "5".parse().unwrap());
+    trailers.insert("grpc-status-details-bin", "!!!".parse().unwrap());
+    let frames = stream::iter([Ok::<_, Status>(Frame::<Bytes>::trailers(trailers))]);
+    let mut inbound = Inbound::<Stripe>::answers(Body::new(StreamBody::new(frames)));
+    assert_eq!(next(&mut inbound).unwrap_err(), Code::NotFound);
+}
+
+#[test]
 fn answers_that_break_off_or_make_no_sense_are_errors() {
     let good = framed(&stripe(200).encode_to_vec());
     let fails = |bytes: &[u8], status| next(&mut answers::<Stripe>(bytes, status)).unwrap_err();
