@@ -38,6 +38,8 @@ struct Lane {
     writers: usize,
     /// The changes in the batches that are being written.
     writing: usize,
+    /// The last batch could not take all that were waiting, so more would be of no use.
+    has_backlog: bool,
     company: Option<Company>,
     arrivals: Arc<Notify>,
 }
@@ -127,7 +129,8 @@ impl Batcher {
             changes: clients.min(ENOUGH_COMPANY).min(self.most_objects),
             until: Instant::now() + LONGEST_PAUSE.min(time / 2),
         };
-        lane.company = Some(company).filter(|company| lane.waiting.len() < company.changes);
+        let is_worth_a_wait = !lane.has_backlog && lane.waiting.len() < company.changes;
+        lane.company = is_worth_a_wait.then_some(company);
         lane.writing -= changes;
     }
 
@@ -157,6 +160,7 @@ impl Batcher {
         repeats.into_iter().rev().for_each(|repeat| lane.waiting.push_front(repeat));
         if !batch.is_empty() {
             lane.writing += batch.len();
+            lane.has_backlog = !lane.waiting.is_empty();
             return Some(batch);
         }
         lane.writers -= 1;
