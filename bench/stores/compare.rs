@@ -1,5 +1,6 @@
 //! The measurements. In each, Regrow is the first store and the peer the second.
 
+use crate::namespace::idle_bytes_per_second;
 use crate::pairs::Pairs;
 use crate::regrow::Regrow;
 use crate::store::CodedStore;
@@ -32,7 +33,10 @@ pub async fn transfers(case: &str, ours: &Regrow, peer: &str, workload: Workload
     .await;
     report(case, "put-seconds", &puts);
 
-    ours.compact().await;
+    let share = ours.compact().await / (TRANSFER_PAIRS + 1) as f64;
+    let with_share = puts.0.iter().map(|&[ours, theirs]| [ours + share, theirs]);
+    report(case, "put-and-compact-seconds", &Pairs(with_share.collect()));
+
     for address in addresses {
         workload.get(address, 0).await;
     }
@@ -61,9 +65,10 @@ pub async fn refills(case: &str, mut stores: [&mut dyn CodedStore; 2]) {
 }
 
 async fn time_refills(case: &str, name: &str, stores: &mut [&mut dyn CodedStore; 2]) {
+    let idle_rate = idle_bytes_per_second().await;
     let [seconds, megabytes] = Pairs::measure(REFILL_PAIRS, async |is_ours| {
         let refill = stores[usize::from(!is_ours)].refill().await;
-        [refill.seconds, refill.network_bytes as f64 / 1e6]
+        [refill.seconds, (refill.network_bytes as f64 - idle_rate * refill.seconds) / 1e6]
     })
     .await;
     report(case, &format!("{name}-seconds"), &seconds);

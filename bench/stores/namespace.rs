@@ -3,6 +3,7 @@
 
 use std::os::unix::process::CommandExt;
 use std::process::Command;
+use std::time::Duration;
 
 const INSIDE: &str = "REGROW_BENCH_IN_NAMESPACE";
 
@@ -18,6 +19,14 @@ pub fn enter() -> Result<(), String> {
         Ok(status) if status.success() => Ok(()),
         _ => Err("cannot start loopback with ip".to_owned()),
     }
+}
+
+/// The heartbeats and reports of both stores, which are no part of a refill.
+pub async fn idle_bytes_per_second() -> f64 {
+    let time = Duration::from_secs(4);
+    let before = loopback_bytes();
+    tokio::time::sleep(time).await;
+    (loopback_bytes() - before) as f64 / time.as_secs_f64()
 }
 
 /// All that has crossed loopback, with its TCP and IP headers.

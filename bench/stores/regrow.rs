@@ -28,16 +28,16 @@ impl Regrow {
         self.0.coordinator.s3_url.trim_start_matches("http://").to_owned()
     }
 
-    /// Leaves the small objects as a cluster keeps them for good.
-    pub async fn compact(&self) {
-        self.0.compact().await;
-        let stored = self.0.status().await.segments;
+    /// Leaves the small objects as a cluster keeps them for good. Returns the seconds that it took.
+    pub async fn compact(&self) -> f64 {
+        let report = self.0.compact().await;
         eventually("the old packs are gone", async || {
-            let status = self.0.status().await;
-            let are_gone = |node: &Daemon| node.column_files().len() as u64 == status.segments;
-            (status.segments <= stored && self.0.nodes.values().all(are_gone)).then_some(())
+            let segments = self.0.status().await.segments;
+            let has_no_more = |node: &Daemon| node.column_files().len() as u64 == segments;
+            self.0.nodes.values().all(has_no_more).then_some(())
         })
         .await;
+        report.seconds
     }
 
     async fn refill_first_node(&mut self) -> Refill {
