@@ -1,11 +1,11 @@
 #!/usr/bin/env bash
 # Tests the compose files with a binary built on this host: `deploy/smoke.sh [single] [ha]`.
 # Needs Linux, cargo, protoc, Docker, curl and jq, and for `ha` etcd. PROFILE=dev builds without
-# optimisation.
+# optimisation, and FEATURES names more features for cargo.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
-built=$(cargo rustc --locked --profile "${PROFILE:-release}" --package regrow --features etcd --bin regrow \
+built=$(cargo rustc --locked --profile "${PROFILE:-release}" --package regrow --features "etcd,${FEATURES:-}" --bin regrow \
     --message-format json-render-diagnostics -- -C target-feature=+crt-static |
     jq --raw-output '.executable // empty')
 cp "$built" deploy/bin/regrow
