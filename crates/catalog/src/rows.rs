@@ -15,7 +15,7 @@ use serde::{Deserialize, Deserializer, Serialize};
 use crate::{Error, Result, Revision};
 
 pub const FIRST_FORMAT: u8 = 1;
-/// It adds packs. Only the rows that the first release would misread are marked with it.
+/// It adds packs. Only the rows that 0.1.0 would misread are marked with it.
 pub const PACK_FORMAT: u8 = 2;
 
 pub fn encode(row: &impl Serialize) -> Vec<u8> {
@@ -35,7 +35,7 @@ pub fn decode<T: DeserializeOwned>(value: &[u8]) -> Result<T> {
     }
 }
 
-/// Reads a last field that the first release did not write. That release ignores it in turn.
+/// Reads a last field that 0.1.0 did not write. That release ignores it in turn.
 fn appended<'a, D: Deserializer<'a>, T: Deserialize<'a> + Default>(
     deserializer: D,
 ) -> std::result::Result<T, D::Error> {
@@ -49,7 +49,7 @@ pub struct Cluster {
     pub former_id: Option<ClusterId>,
     /// Why the catalog cannot be trusted until it has been recovered.
     pub needs_recovery: Option<String>,
-    /// Once this is set, the row is of format 2, and so the first release refuses the catalog.
+    /// Once this is set, the row is of format 2, and so 0.1.0 refuses the catalog.
     #[serde(deserialize_with = "appended")]
     pub has_packs: bool,
 }

@@ -124,7 +124,7 @@ wire_struct! {
         cross_zone_bytes: u64,
         /// The least helper payload for each rebuilt byte that any MDS code of these shapes allows.
         bound_ratio: f64,
-        /// The same, from only the helpers that were there. 0 from a coordinator of the first release.
+        /// The same, from only the helpers that were there. 0 from a coordinator of 0.1.0.
         available_bound_ratio: f64,
         /// Columns restored.
         columns_rebuilt: u64,

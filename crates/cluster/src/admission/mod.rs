@@ -178,7 +178,7 @@ impl Application<'_> {
                 "it was removed with `regrow forget`. To use it again, start it on an empty directory".to_owned(),
             ));
         }
-        // A leader of the first release would delete its files.
+        // A leader of 0.1.0 would delete its files.
         if metadata.leading().is_none() {
             return Err(Error::Unavailable(
                 "it was forgotten, and only the leader can let it in again".to_owned(),
