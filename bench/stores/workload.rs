@@ -42,7 +42,7 @@ impl Workload {
     pub const SMALL: Self = Self {
         name: "small",
         object_bytes: 16 << 10,
-        objects: 1024,
+        objects: 512,
         connections: 32,
         ceph_stripe_unit_bytes: 4 << 10,
     };
