@@ -21,9 +21,7 @@ pub struct Known {
     /// The versions and packs of which too few columns can be read.
     pub lost: HashSet<RecordId>,
     pub pools: Vec<Pool>,
-    /// The records, versions and packs that have a stray file.
-    pub strays: HashSet<RecordId>,
-    /// Strays that the catalog may lack only because it never heard of them.
+    /// The records, versions and packs with strays that the catalog may lack only because it never heard of them.
     pub credible: HashSet<RecordId>,
     /// The packs that an earlier recovery could not close.
     pub held: HashSet<RecordId>,
@@ -126,10 +124,10 @@ impl Known {
         current.has_data() && self.lost.contains(&current.owner)
     }
 
-    /// What a trusted catalog lacks and is no stray has been collected, and its files are on their way out.
-    pub fn is_collected(&self, record: &Record) -> bool {
-        let is_stray = self.strays.contains(&record.id) || self.strays.contains(&record.owner());
-        self.trusted && !is_stray && !self.held.contains(&record.owner())
+    /// Whether a trusted catalog lacks the record because it has been collected. It is then not even
+    /// restored as replaced: it would get new copies, and its tombstone may go at any moment.
+    pub fn is_collected(&self, found: &FoundRecord) -> bool {
+        self.trusted && !self.is_credible(found)
     }
 
     /// Whether a record that competes with no other may be restored.

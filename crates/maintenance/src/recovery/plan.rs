@@ -62,7 +62,8 @@ pub fn plan(scan: &Scan, known: &Known) -> Plan {
                     history.insert(0, (claim.record.id, Rank::Latest { partial }));
                 }
                 Verdict::Replaced
-                    if is_wanted(claim.record) && !known.is_collected(claim.record) =>
+                    if is_wanted(claim.record)
+                        && !known.is_collected(&scan.records[&claim.record.id]) =>
                 {
                     history.push((claim.record.id, Rank::Outranked));
                 }
@@ -86,6 +87,7 @@ pub fn plan(scan: &Scan, known: &Known) -> Plan {
 struct Listing<'a> {
     record: &'a Record,
     is_accepted: bool,
+    is_collected: bool,
     verdicts: Vec<Verdict>,
 }
 
@@ -95,10 +97,13 @@ fn found_packs<'a>(
     claims: &[Claim],
 ) -> BTreeMap<RecordId, Vec<Listing<'a>>> {
     let mut listings = BTreeMap::new();
-    for FoundRecord { record, .. } in scan.records.values() {
+    for found in scan.records.values() {
+        let record = &found.record;
         if let Some(listing) = record.listing().filter(|_| !known.records.contains(&record.id)) {
             let verdicts = vec![Verdict::Unsettled; listing.entries.len()];
-            listings.insert(record.id, Listing { record, is_accepted: true, verdicts });
+            let is_collected = known.is_collected(found);
+            listings
+                .insert(record.id, Listing { record, is_accepted: true, is_collected, verdicts });
         }
     }
     for claim in claims {
@@ -121,7 +126,7 @@ fn plan_pack(
     known: &Known,
     partial: bool,
 ) -> Option<PackPlan> {
-    if listings.iter().all(|listing| known.is_collected(listing.record)) {
+    if listings.iter().all(|listing| listing.is_collected) {
         return None;
     }
     let verdicts = || listings.iter().flat_map(|listing| &listing.verdicts);
@@ -268,6 +273,41 @@ mod tests {
     use regrow_types::DiskId;
 
     use super::*;
+    use crate::recovery::claims::Current;
+
+    #[test]
+    fn a_collected_record_is_not_restored_behind_its_tombstone() {
+        let subject = Subject::Object(PoolId::random(), "a".parse().unwrap());
+        let summary = Summary { size: 0, checksum: 0, stored_unix_ms: 0 };
+        let manifest = Manifest { summary, segment_bytes: 1, attributes: BTreeMap::new() };
+        let record = |revision, change| Record {
+            id: RecordId::random(),
+            revision,
+            copies: 3,
+            subject: subject.clone(),
+            change,
+        };
+        let old = record(1, Change::Manifest(manifest));
+        let tombstone = Current::all_of(&record(2, Change::Tombstone))[0];
+        let id = old.id;
+
+        for (is_plain, is_on_an_unread_disk) in
+            [(false, false), (false, true), (true, false), (true, true)]
+        {
+            let mut scan = Scan::default();
+            scan.codes.insert(old.pool().unwrap(), Vec::new());
+            let copies = [(DiskId::random(), is_plain)].into();
+            scan.records.insert(id, FoundRecord { record: old.clone(), copies });
+            let known = Known {
+                trusted: true,
+                current: [(subject.clone(), tombstone)].into(),
+                credible: is_on_an_unread_disk.then_some(id).into_iter().collect(),
+                ..Known::default()
+            };
+            let expected = (is_plain && is_on_an_unread_disk).then_some((id, Rank::Outranked));
+            assert_eq!(plan(&scan, &known).histories.concat(), expected.as_slice());
+        }
+    }
 
     #[test]
     fn unreadable_objects_are_reported_though_the_name_of_their_pool_was_used_again() {

@@ -68,7 +68,6 @@ impl Recovery<'_> {
         let mut known = Known {
             trusted: true,
             from_strays,
-            strays: self.stray_versions(true).await?,
             credible: self.stray_versions(from_strays).await?,
             lost: survey::lost_versions(self.cluster).await?.into_iter().collect(),
             pools: catalog.pools().await?,
