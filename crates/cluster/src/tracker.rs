@@ -149,6 +149,10 @@ impl Tracker {
         self.state.lock().applicants.values().cloned().collect()
     }
 
+    pub(crate) fn drop_applicant(&self, disk: DiskId) {
+        self.state.lock().applicants.remove(&disk);
+    }
+
     pub fn clear_applicants(&self) {
         self.state.lock().applicants.clear();
     }

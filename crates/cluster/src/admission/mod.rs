@@ -32,7 +32,10 @@ pub async fn hear(
     let is_known =
         metadata.cluster.needs_recovery.is_none() && cluster.tracker.hear_again(&heartbeat);
     let mut is_admitted = is_known && !is_ahead;
-    if !is_admitted && !heartbeat.leaving {
+    if is_admitted {
+        // It may have waited here for a recovery that another coordinator has made.
+        cluster.tracker.drop_applicant(heartbeat.disk);
+    } else if !heartbeat.leaving {
         let cluster = cluster.clone();
         let network = network.clone();
         let admission = async move { apply(&cluster, &*network, heartbeat, lacks_data).await };
@@ -142,6 +145,8 @@ impl Application<'_> {
         match judge(heartbeat.seen, &row, baseline, &catalog.gaps().await?, unused) {
             Verdict::Welcome => Ok(true),
             Verdict::AwaitRecovery => Ok(false),
+            // The baseline may be from the middle of a recovery that has just finished.
+            Verdict::CatalogIsBehind if metadata.cluster.needs_recovery.is_some() => Ok(false),
             Verdict::CatalogIsBehind => {
                 let reason = format!(
                     "it is an old copy, since node {} has seen later changes",
