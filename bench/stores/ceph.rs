@@ -23,6 +23,7 @@ const SAMPLE_INTERVAL: Duration = Duration::from_millis(20);
 const DEADLINE: Duration = Duration::from_secs(900);
 /// What an OSD writes of itself, such as new maps, does not prolong its refill.
 const NOISE_BYTES: u64 = 64 << 10;
+const LEAST_SUB_CHUNK_BYTES: usize = 32;
 
 pub enum Plugin {
     Clay,
@@ -75,10 +76,11 @@ impl Ceph {
         ceph.wait_for_osds().await;
 
         let Shape { k, r } = shape;
-        let plugin = match plugin {
-            Plugin::Clay => "plugin=clay scalar_mds=isa",
-            Plugin::ReedSolomon => "plugin=isa",
+        let (plugin, sub_chunks) = match plugin {
+            Plugin::Clay => ("plugin=clay scalar_mds=isa", r.pow(shape.disks().div_ceil(r) as u32)),
+            Plugin::ReedSolomon => ("plugin=isa", 1),
         };
+        let stripe_unit_bytes = stripe_unit_bytes.max(sub_chunks * LEAST_SUB_CHUNK_BYTES);
         ceph.run(&format!(
             "ceph osd erasure-code-profile set data {plugin} k={k} m={r} \
              stripe_unit={stripe_unit_bytes} crush-failure-domain=osd --force"

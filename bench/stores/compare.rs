@@ -18,7 +18,7 @@ fn report(case: &str, figure: &str, pairs: &Pairs) {
     println!("{case},{figure},{ours:.3},{theirs:.3},{least:.2},{ratio:.2},{most:.2},{count}");
 }
 
-/// Times puts and gets, each after a round that is not timed. Returns the bytes that a store then holds.
+/// Times puts and gets, both after a round that is not timed. Returns the bytes that a store then holds.
 pub async fn transfers(case: &str, ours: &Regrow, peer: &str, workload: Workload) -> u64 {
     let addresses = [&ours.address(), peer];
     for address in addresses {
@@ -37,13 +37,12 @@ pub async fn transfers(case: &str, ours: &Regrow, peer: &str, workload: Workload
     let with_share = puts.0.iter().map(|&[ours, theirs]| [ours + share, theirs]);
     report(case, "put-and-compact-seconds", &Pairs(with_share.collect()));
 
-    for address in addresses {
-        workload.get(address, 0).await;
-    }
     let mut rounds = [0, 0];
     let [gets] = Pairs::measure(TRANSFER_PAIRS, async |is_ours| {
         let side = usize::from(!is_ours);
         rounds[side] += 1;
+        // Some machines drop idle pages within seconds, which would leave it to chance who reads the disk.
+        workload.get(addresses[side], rounds[side]).await;
         [workload.get(addresses[side], rounds[side]).await]
     })
     .await;
