@@ -15,7 +15,7 @@ pub async fn check_explained(cluster: &Cluster, name: &NodeName) -> Result<()> {
         let is_current = view.rows[&node.disk].is_current();
         if is_current && has_strays && cluster.catalog.is_unread(node.disk).await? {
             return Err(Error::Precondition(format!(
-                "node {name} has files from before a recovery, which may be of objects that the catalog lacks. Start every missing node and run `regrow recover`. If none will return, `regrow strays rm {name} --force` gives those files up"
+                "node {name} has files from before a recovery, which may be of objects that the catalog lacks. Start every missing node and run `regrow recover`. If the files remain after that, or the nodes will not return, `regrow strays rm {name} --force` gives those files up"
             )));
         }
     }

@@ -202,7 +202,7 @@ fn describe_strays(nodes: &[Strays]) -> String {
     }
     lines.push(match nodes {
 [] => "no stray files",
-_ if nodes.iter().any(|strays| strays.awaits_recovery) => "Some are from before a recovery, and may be of live objects. Start every missing node and run `regrow recover`. If none will return, `regrow strays rm NODE --force` gives them up.",
+_ if nodes.iter().any(|strays| strays.awaits_recovery) => "Some are from before a recovery, and may be of live objects. Start every missing node and run `regrow recover`. If they remain after that, or the nodes will not return, `regrow strays rm NODE --force` gives them up.",
 _ => "Most strays are left from deleted objects, but check the names. `regrow recover --strays` restores those that can be read, and `regrow strays rm NODE` deletes them for good.",
 }.to_owned());
     lines.join("\n")
