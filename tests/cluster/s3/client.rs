@@ -178,10 +178,10 @@ impl Request {
     /// Sends it as it is. With a `content-length` above that of the body, the caller sends the rest.
     pub async fn open(mut self) -> std::io::Result<TcpStream> {
         self.headers.entry("content-length".to_owned()).or_insert(self.body.len().to_string());
+        self.headers.entry("connection".to_owned()).or_insert("close".to_owned());
         let lines: String =
             self.headers.iter().map(|(name, value)| format!("{name}: {value}\r\n")).collect();
-        let head =
-            format!("{} {} HTTP/1.1\r\nconnection: close\r\n{lines}\r\n", self.method, self.target);
+        let head = format!("{} {} HTTP/1.1\r\n{lines}\r\n", self.method, self.target);
         let mut socket = TcpStream::connect(&self.s3.address).await?;
         // A refusal may come before all is sent.
         socket.write_all(&[head.as_bytes(), &self.body].concat()).await.ok();

@@ -199,3 +199,12 @@ async fn at_full_size_a_put_of_2_gib_stays_within_the_memory() {
             == piece
     );
 }
+
+/// The AWS command would take its status for that of the next put.
+#[tokio::test]
+async fn a_put_that_got_no_continue_ends_its_connection() {
+    let (_cluster, s3) = start().await;
+    let request = s3.request("PUT", "/default/empty").header("expect", "100-continue");
+    let answer = request.header("connection", "keep-alive").send().await.ok();
+    assert_eq!(answer.header("connection"), "close");
+}
