@@ -42,7 +42,9 @@ pub fn finish(outcome: Result<Response<Body>>, exchange: &Exchange) -> Response<
     if head.status == StatusCode::OK && head.headers.contains_key(header::CONTENT_RANGE) {
         head.status = StatusCode::PARTIAL_CONTENT;
     }
-    if is_error && !exchange.has_read_body() {
+    // After an answer without `100 Continue`, the AWS command takes its status for that of each
+    // later put on the connection, even of one that has failed.
+    if (is_error && !exchange.has_read_body()) || exchange.may_lack_continue() {
         head.headers.insert(header::CONNECTION, HeaderValue::from_static("close"));
     }
     head.headers.insert("x-amz-request-id", id.parse().expect("digits are a valid value"));

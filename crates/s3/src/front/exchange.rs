@@ -3,6 +3,9 @@
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use hyper::body::{Body, Incoming};
+use hyper::{Request, header};
+
 use crate::refusal::Refusal;
 
 #[derive(Default)]
@@ -10,9 +13,24 @@ pub struct Exchange {
     operation: OnceLock<String>,
     refusal: OnceLock<Refusal>,
     has_read_body: AtomicBool,
+    awaits_continue: bool,
+    is_empty: bool,
 }
 
 impl Exchange {
+    pub fn new(request: &Request<Incoming>) -> Self {
+        Self {
+            awaits_continue: request.headers().contains_key(header::EXPECT),
+            is_empty: request.body().is_end_stream(),
+            ..Self::default()
+        }
+    }
+
+    /// hyper sends `100 Continue` only once a body is read.
+    pub fn may_lack_continue(&self) -> bool {
+        self.awaits_continue && (self.is_empty || !self.has_read_body())
+    }
+
     pub fn set_operation(&self, name: &str) {
         self.operation.get_or_init(|| name.to_owned());
     }

@@ -14,8 +14,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use http_body_util::BodyExt;
-use hyper::body::{Body, Incoming};
-use hyper::header::{self, HeaderValue};
+use hyper::body::Incoming;
 use hyper::{Request, Response};
 use regrow_transport::{Caller, HttpBody};
 use s3s::service::{S3Service, S3ServiceBuilder};
@@ -57,20 +56,13 @@ impl Front {
         caller: Caller,
     ) -> Response<HttpBody> {
         let started = Instant::now();
-        let exchange = Arc::new(Exchange::default());
-        let awaits_continue = request.headers().contains_key(header::EXPECT);
-        let is_empty = request.body().is_end_stream();
+        let exchange = Arc::new(Exchange::new(&request));
         let call = caller.begin_client_call();
         let outcome = match &call {
             Ok(_) => self.pass_on(request, &exchange).await,
             Err(cause) => Err(Refusal::new(Code::SlowDown, cause)),
         };
-        let mut response = answer::finish(outcome, &exchange);
-        // Such a request may have got no `100 Continue`. The AWS command then takes this status for
-        // that of each later put on the connection, even of one that has failed.
-        if awaits_continue && (is_empty || !exchange.has_read_body()) {
-            response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
-        }
+        let response = answer::finish(outcome, &exchange);
         self.traffic.count_request(exchange.operation(), response.status(), started.elapsed());
         let traffic = self.traffic.clone();
         response.map(|body| {
