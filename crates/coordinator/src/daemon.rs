@@ -55,6 +55,7 @@ impl Coordinator {
             upload_expiry: config.settings.upload_expiry,
             data: config.data,
             code: config.code,
+            setup_faults: Box::new(Vec::new),
         });
         Ok(Self { parts, reporter, listener, web, s3, _directory })
     }

@@ -28,6 +28,8 @@ pub struct Reporter {
     pub data: PathBuf,
     /// What `--code` has asked for.
     pub code: Option<CodeSpec>,
+    /// What is wrong with the files that the coordinator is set up with, each as a sentence.
+    pub setup_faults: Box<dyn Fn() -> Vec<String> + Send + Sync>,
 }
 
 impl Reporter {
@@ -94,6 +96,7 @@ async fn status(reporter: &Reporter) -> Result<wire::ClusterStatus> {
     status.waiting = waiting(cluster, &summary, reporter.automatic_repair).await?;
     status.warnings =
         warnings(cluster, &view, &status.nodes, &reporter.data, reporter.code).await?;
+    status.warnings.extend((reporter.setup_faults)());
     let outlook = reporter.forecast.clone().outlook().await?;
     status.reclaimable_bytes = outlook.reclaimable_bytes;
     status.warnings.extend(about_packs(cluster, outlook).await?);
