@@ -26,6 +26,8 @@ pub struct Heartbeat {
     /// What the node says of its disk.
     pub condition: Condition,
     pub problem: Option<String>,
+    /// What needs an operator, though the node works.
+    pub warnings: Vec<String>,
 }
 
 impl Heartbeat {

@@ -7,7 +7,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use regrow_catalog::rows;
 use regrow_transport::Url;
-use regrow_types::DiskId;
+use regrow_types::{DiskId, NodeName};
 use tokio::time::Instant;
 
 use crate::detector::{Detector, Evidence, Timing};
@@ -143,6 +143,19 @@ impl Tracker {
             );
         }
         room && earlier.is_none()
+    }
+
+    /// What the nodes that are heard warn of, each sentence with the nodes that say it.
+    pub fn warnings(&self) -> BTreeMap<String, Vec<NodeName>> {
+        let state = self.state.lock();
+        let mut warnings = BTreeMap::<_, Vec<_>>::new();
+        let heard = state.view.roster.nodes().filter(|it| it.state.condition != Condition::Silent);
+        for heartbeat in heard.filter_map(|node| state.heartbeats.get(&node.disk)) {
+            for warning in &heartbeat.warnings {
+                warnings.entry(warning.clone()).or_default().push(heartbeat.name.clone());
+            }
+        }
+        warnings
     }
 
     pub fn applicants(&self) -> Vec<Applicant> {

@@ -30,6 +30,9 @@ pub struct Heartbeater {
     pub dialer: Dialer,
     /// The coordinators that have not refused the node. `None` once any has admitted it.
     pub undecided: Mutex<Option<HashSet<Url>>>,
+    /// Sentences for `status` to show after "node NAME: ". It is called for each heartbeat, so it
+    /// must not wait for a disk.
+    pub warnings: Box<dyn Fn() -> Vec<String> + Send + Sync>,
 }
 
 impl Heartbeater {
@@ -131,6 +134,7 @@ impl Heartbeater {
             inodes: usage.inodes,
             free_inodes: usage.free_inodes,
             level: Level::OWN.0,
+            warnings: (self.warnings)(),
         }
     }
 }

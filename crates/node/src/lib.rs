@@ -102,6 +102,7 @@ impl Node {
             zone: config.zone.clone(),
             dialer: Dialer::daemon(secrets, Daemon::Coordinator),
             undecided: Some(config.coordinators.iter().cloned().collect()).into(),
+            warnings: Box::new(Vec::new),
         };
         let routes = service::routes(
             disk.clone(),

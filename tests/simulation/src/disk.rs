@@ -191,6 +191,7 @@ impl Disk {
             leaving: false,
             condition,
             problem: (condition != Condition::Up).then(|| "its disk ails".to_owned()),
+            warnings: Vec::new(),
         }
     }
 

@@ -13,8 +13,9 @@ use tonic::Request;
 use super::answer::{Answer, answer};
 use crate::parts::Parts;
 
-/// The most that is kept of what a node says about its disk.
-const PROBLEM_CHARACTERS: usize = 400;
+/// The most that is kept of each sentence of a node.
+const SENTENCE_CHARACTERS: usize = 400;
+const MOST_WARNINGS: usize = 4;
 
 pub struct MembershipService(pub Arc<Parts>);
 
@@ -44,7 +45,7 @@ fn parse(request: HeartbeatRequest) -> Result<Heartbeat, Invalid> {
         free_inodes,
         ..
     } = request;
-    let problem = problem_text(&request.problem);
+    let problem = sentence(&request.problem);
     let condition = match problem {
         None => Condition::Up,
         Some(_) if request.unreadable => Condition::Unreadable,
@@ -70,12 +71,31 @@ fn parse(request: HeartbeatRequest) -> Result<Heartbeat, Invalid> {
         leaving,
         condition,
         problem,
+        warnings: request.warnings.iter().take(MOST_WARNINGS).flat_map(|it| sentence(it)).collect(),
     })
 }
 
-/// A node's words about its disk, as they may be shown.
-fn problem_text(words: &str) -> Option<String> {
-    let shown = words.chars().take(PROBLEM_CHARACTERS);
+/// A node's words, as they may be shown.
+fn sentence(words: &str) -> Option<String> {
+    let shown = words.chars().take(SENTENCE_CHARACTERS);
     let text: String = shown.map(|c| if c.is_control() { ' ' } else { c }).collect();
     (!text.is_empty()).then_some(text)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_warnings_of_a_node_are_few_short_and_plain() {
+        let request = HeartbeatRequest {
+            name: "n1".to_owned(),
+            disk: vec![1; 8],
+            session: vec![1; 8],
+            url: "127.0.0.1:1".to_owned(),
+            warnings: vec![format!("a\n{}", "é".repeat(1000)); 100],
+            ..HeartbeatRequest::default()
+        };
+        assert_eq!(parse(request).unwrap().warnings, vec![format!("a {}", "é".repeat(398)); 4]);
+    }
 }

@@ -8,7 +8,9 @@ use regrow_cluster::{Cluster, Node, Result, Roster, Space, View, format, some_of
 use regrow_codec::CodeSpec;
 use regrow_maintenance::Outlook;
 use regrow_proto::NodeStatus;
-use regrow_types::PoolName;
+use regrow_types::{NodeName, PoolName};
+
+use super::order::natural_order;
 
 const NAMED_NODES: usize = 10;
 
@@ -27,6 +29,7 @@ pub async fn warnings(
     }
     let failing = view.roster.nodes().filter(|node| node.state.is_failing());
     warnings.extend(failing.take(NAMED_NODES).map(|node| view.absence(node)));
+    warnings.extend(from_nodes(cluster));
     warnings.extend(about_pools(cluster, &view.roster));
     match cluster.catalog.count_crowded().await? {
         0 => {}
@@ -43,6 +46,21 @@ pub async fn warnings(
     warnings.extend(cluster.catalog.store_warnings());
     warnings.extend(unused_code_flag(cluster, code));
     Ok(warnings)
+}
+
+/// Nodes are set up alike, so many may say the same.
+fn from_nodes(cluster: &Cluster) -> Vec<String> {
+    let attribute = |(warning, mut names): (String, Vec<NodeName>)| {
+        names.sort_by_cached_key(|name| natural_order(name.as_str()));
+        let noun = if names.len() == 1 { "node" } else { "nodes" };
+        format!("{noun} {}: {warning}", some_of(names, ", "))
+    };
+    let mut all = cluster.tracker.warnings().into_iter();
+    let mut shown: Vec<_> = all.by_ref().take(NAMED_NODES).map(attribute).collect();
+    if all.len() > 0 {
+        shown.push(format!("the nodes have {} more warnings; see their logs", all.len()));
+    }
+    shown
 }
 
 fn about_pools(cluster: &Cluster, roster: &Roster) -> Vec<String> {
