@@ -39,12 +39,23 @@ const LINGER_TIME: Duration = Duration::from_secs(2);
 pub type Handler =
     Arc<dyn Fn(Request<Incoming>, Caller) -> BoxFuture<'static, Response<HttpBody>> + Send + Sync>;
 
+#[derive(Clone, Copy)]
+struct Limits {
+    /// The most in a request's headers, and in one piece of its body.
+    buffer_bytes: usize,
+    /// hyper allocates room for them while it parses a request, but touches only what it needs.
+    headers: usize,
+}
+
+const MONITORING_LIMITS: Limits = Limits { buffer_bytes: 32 << 10, headers: 100 };
+/// An object's 2 KiB of metadata may come as a thousand headers.
+const S3_LIMITS: Limits = Limits { buffer_bytes: 128 << 10, headers: 1200 };
+
 pub struct HttpPort {
     port: Port,
     url: String,
     tls: Option<TlsAcceptor>,
-    /// The most in a request's headers, and in one piece of its body.
-    buffer_bytes: usize,
+    limits: Limits,
 }
 
 impl HttpPort {
@@ -52,13 +63,14 @@ impl HttpPort {
         address: SocketAddr,
         security: &Security,
     ) -> Result<Self, SetupError> {
-        Self::bind(address, security, "--http", descriptors::http_connections, 32 << 10).await
+        Self::bind(address, security, "--http", descriptors::http_connections, MONITORING_LIMITS)
+            .await
     }
 
     /// It may listen anywhere without tokens, since S3 has keys of its own.
     pub async fn for_s3(address: SocketAddr, security: &Security) -> Result<Self, SetupError> {
         let security = Security { insecure: true, ..security.clone() };
-        Self::bind(address, &security, "--s3", descriptors::s3_connections, 128 << 10).await
+        Self::bind(address, &security, "--s3", descriptors::s3_connections, S3_LIMITS).await
     }
 
     async fn bind(
@@ -66,7 +78,7 @@ impl HttpPort {
         security: &Security,
         flag: &str,
         capacity: fn() -> usize,
-        buffer_bytes: usize,
+        limits: Limits,
     ) -> Result<Self, SetupError> {
         let tls = security.secrets.tls.as_ref().map(acceptor).transpose().map_err(|error| {
             SetupError(format!("cannot use the certificate and key in --secrets: {error}"))
@@ -74,7 +86,7 @@ impl HttpPort {
         let socket = security.bind(address, flag).await?;
         let address = socket.local_addr().map_err(|error| SetupError(error.to_string()))?;
         let url = format!("{}://{address}", if tls.is_some() { "https" } else { "http" });
-        Ok(Self { port: Port::new(socket, capacity), url, tls, buffer_bytes })
+        Ok(Self { port: Port::new(socket, capacity), url, tls, limits })
     }
 
     /// With the port that the system chose if it was 0.
@@ -86,12 +98,12 @@ impl HttpPort {
     ///
     /// The future is boxed, so that the server is compiled here and not in each caller's crate.
     pub fn serve(self, handler: Handler) -> BoxFuture<'static, Infallible> {
-        let Self { mut port, tls, buffer_bytes, .. } = self;
+        let Self { mut port, tls, limits, .. } = self;
         Box::pin(async move {
             let mut connections = JoinSet::new();
             loop {
                 let connection = port.accept().await;
-                connections.spawn(converse(connection, tls.clone(), buffer_bytes, handler.clone()));
+                connections.spawn(converse(connection, tls.clone(), limits, handler.clone()));
                 while connections.try_join_next().is_some() {}
             }
         })
@@ -114,7 +126,7 @@ fn acceptor(files: &TlsFiles) -> Result<TlsAcceptor, Box<dyn Error>> {
 async fn converse(
     connection: Connection,
     tls: Option<TlsAcceptor>,
-    buffer_bytes: usize,
+    limits: Limits,
     handler: Handler,
 ) {
     let caller = connection.connect_info();
@@ -133,7 +145,8 @@ async fn converse(
     let served = http1::Builder::new()
         .timer(TokioTimer::new())
         .header_read_timeout(HEADER_TIMEOUT)
-        .max_buf_size(buffer_bytes)
+        .max_buf_size(limits.buffer_bytes)
+        .max_headers(limits.headers)
         .serve_connection(TokioIo::new(&mut stream), service)
         .await;
     if served.is_ok() {
