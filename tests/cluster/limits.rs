@@ -1,20 +1,16 @@
-//! The stated limits, the status that each refusal has, and clients that stall.
+//! The stated limits, and the status that each refusal has.
 
 use std::collections::BTreeMap;
 
-use futures::stream::FuturesUnordered;
 use futures::{StreamExt, stream};
-use regrow_client::{ErrorKind, PutOptions};
-use regrow_harness::{Cluster, DEADLINE, data, eventually};
+use regrow_harness::{Cluster, data};
 use regrow_proto::admin_client::AdminClient;
 use regrow_proto::objects_client::ObjectsClient;
 use regrow_proto::put_request::{Header, Part, Trailer};
 use regrow_proto::{DeleteRequest, GetRequest, PutRequest, StartDrainRequest, StatRequest};
-use tokio::time::timeout;
 use tonic::transport::{Channel, Endpoint};
 use tonic::{Code, Status};
 
-use crate::faults::drafts;
 use crate::{MIB, setup};
 
 fn channel(cluster: &Cluster) -> Channel {
@@ -34,13 +30,6 @@ async fn put(cluster: &Cluster, header: Header, bytes: usize) -> Result<(), Stat
     let parts =
         vec![Part::Header(header), Part::Data(data(1, bytes)), Part::Trailer(Trailer::default())];
     ObjectsClient::new(channel(cluster)).put(messages(parts)).await.map(drop)
-}
-
-/// Sends one byte of `size`, and then nothing. Ends only if the coordinator ends it.
-async fn stall_upload(channel: Channel, size: usize) -> Status {
-    let header = Header { size: Some(size as u64), ..header("stalled") };
-    let start = messages(vec![Part::Header(header), Part::Data(data(1, 1))]);
-    ObjectsClient::new(channel).put(start.chain(stream::pending())).await.unwrap_err()
 }
 
 #[track_caller]
@@ -98,73 +87,5 @@ async fn messages_are_taken_up_to_4_mib_of_data() {
     let request = StartDrainRequest { node: "n".repeat(64 << 10) };
     let outcome = AdminClient::new(channel(&cluster)).start_drain(request).await;
     assert_refused(outcome, Code::OutOfRange, "65536");
-    cluster.verify().await;
-}
-
-#[tokio::test]
-async fn past_128_waiting_transfers_the_next_is_refused_at_once() {
-    // Room for one such transfer, and one large.
-    let mut cluster = setup("rs:2+1").flag("--memory", "8MiB").start(3).await;
-    let channel = channel(&cluster);
-    let mut stalled: FuturesUnordered<_> =
-        (0..150).map(|_| stall_upload(channel.clone(), 200_000)).collect();
-    let refusal = async {
-        loop {
-            let status = stalled.next().await.unwrap();
-            assert_eq!(status.code(), Code::ResourceExhausted, "{status:?}");
-            if status.message().contains("128 transfers are waiting") {
-                break;
-            }
-        }
-    };
-    timeout(DEADLINE, refusal).await.expect("a transfer is refused");
-
-    cluster.put("in the other lane", MIB).await;
-    cluster.verify().await;
-    cluster.status().await;
-}
-
-#[tokio::test]
-async fn a_stalled_upload_gives_way_to_others_and_stores_nothing() {
-    // Any large transfer needs all of this.
-    let mut cluster = setup("rs:2+1").flag("--memory", "4MiB").start(3).await;
-    let stalled = tokio::spawn(stall_upload(channel(&cluster), 8 * MIB));
-    let begun = async || (!drafts(&cluster.nodes["n1"]).is_empty()).then_some(());
-    eventually("the upload has its memory", begun).await;
-
-    cluster.put("small", 1000).await;
-    assert!(!stalled.is_finished(), "a small put needs none of its memory");
-    cluster.put("large", 2 * MIB).await;
-    let status = timeout(DEADLINE, stalled).await.unwrap().unwrap();
-    assert_refused(Err::<(), _>(status), Code::ResourceExhausted, "too slow while others");
-    cluster.verify().await;
-    cluster.wait_for_no_garbage().await;
-}
-
-#[tokio::test]
-async fn a_stalled_download_gives_way_to_others_even_on_its_own_connection() {
-    let mut cluster = setup("rs:2+1").flag("--memory", "4MiB").start(3).await;
-    cluster.put("large", 16 * MIB).await;
-    let mut stalled = cluster.client.get("large").await.unwrap();
-    stalled.chunk().await.unwrap();
-
-    cluster.put("small", 1000).await;
-    cluster.verify().await;
-    let error = stalled.into_vec().await.unwrap_err();
-    assert_eq!(error.kind(), ErrorKind::Exhausted, "{error}");
-}
-
-#[tokio::test]
-async fn a_slow_client_is_left_alone_while_nobody_waits() {
-    let mut cluster = setup("rs:2+1").flag("--memory", "4MiB").start(3).await;
-    let bytes = data(1, MIB);
-    let late = stream::once(async {
-        // Longer than a client may take while others wait.
-        tokio::time::sleep(std::time::Duration::from_secs(4)).await;
-        Ok(bytes.slice(MIB / 2..))
-    });
-    let pieces = stream::iter([Ok(bytes.slice(..MIB / 2))]).chain(late);
-    cluster.client.put("slow", pieces, PutOptions::default()).await.unwrap();
-    cluster.objects.insert("slow".to_owned(), bytes);
     cluster.verify().await;
 }

@@ -1,5 +1,7 @@
 //! Commits changes of many keys at once, as the records of a pack.
 
+use std::sync::Weak;
+
 use futures::future::try_join_all;
 use regrow_types::{DiskId, RecordId};
 
@@ -21,6 +23,8 @@ const TOMBSTONE_BYTES: usize = 3800;
 pub struct Proposal {
     pub entry: Entry,
     pub condition: Condition,
+    /// The change is made only while this lives.
+    pub requester: Option<Weak<()>>,
 }
 
 /// The next record of a pack.
@@ -73,13 +77,15 @@ impl Catalog {
         let mut accepted = Vec::new();
         // The record with its indexes, the pack with its retirement, and the upload.
         let last_operations = holders.len() + 5;
-        for ((Proposal { entry, condition }, subject), current) in
+        for ((Proposal { entry, condition, requester }, subject), current) in
             proposals.iter().zip(&subjects).zip(currents)
         {
             if !transaction.has_room_for(packs.writes() + last_operations + ENTRY_OPERATIONS) {
                 break;
             }
-            let is_met = condition.is_met(current.head());
+            // Asked after the key was read, so that a change that begins later fails this one's guard.
+            let is_wanted = requester.as_ref().is_none_or(|it| it.strong_count() > 0);
+            let is_met = is_wanted && condition.is_met(current.head());
             accepted.push(is_met);
             listing.covered_bytes += entry.bytes();
             if is_met {

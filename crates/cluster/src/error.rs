@@ -32,7 +32,9 @@ pub enum Error {
     Corrupt(String),
     #[error("{0}")]
     Panicked(String),
-    #[error("the transfer stalled for 10 minutes")]
+    #[error(
+        "the client has sent or taken nothing for as long as the coordinator's --stall-timeout"
+    )]
     Stalled,
     /// The client has gone, or its stream broke. A front end gets its own error back in this.
     #[error("{0}")]

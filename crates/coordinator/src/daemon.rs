@@ -46,7 +46,7 @@ impl Coordinator {
         let (cluster, _directory) = open::open(&config).await?;
         let dialer = Dialer::daemon(&config.security.secrets, Daemon::Node);
         let network = Arc::new(GrpcNetwork { dialer, zone: config.zone });
-        let parts = Parts::new(cluster.clone(), network, config.settings);
+        let parts = Parts::new(cluster.clone(), network, config.settings, Some(&config.data));
         let reporter = Arc::new(Reporter {
             cluster,
             survey: parts.maintenance.survey.clone(),

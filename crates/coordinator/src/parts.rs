@@ -1,5 +1,6 @@
 //! Wires the parts of a coordinator together. It opens no port and no file, so a simulation runs it too.
 
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -28,6 +29,8 @@ pub struct Settings {
     pub batch_objects: usize,
     /// How long an upload in parts may get none.
     pub upload_expiry: Duration,
+    /// How long a client may send or take nothing.
+    pub stall_timeout: Duration,
 }
 
 pub struct Parts {
@@ -39,7 +42,13 @@ pub struct Parts {
 }
 
 impl Parts {
-    pub fn new(cluster: Arc<Cluster>, network: Arc<dyn Network>, settings: Settings) -> Arc<Self> {
+    /// Slow uploads are spooled in `data`.
+    pub fn new(
+        cluster: Arc<Cluster>,
+        network: Arc<dyn Network>,
+        settings: Settings,
+        data: Option<&Path>,
+    ) -> Arc<Self> {
         let Settings {
             automatic_repair,
             rebuild_on_target,
@@ -49,12 +58,18 @@ impl Parts {
             automatic_compaction,
             batch_objects,
             upload_expiry,
+            stall_timeout,
         } = settings;
         let nodes = network.connect();
         let pins = Pins::default();
-        let settings =
-            regrow_objects::Settings { segment_bytes, memory_bytes, delete_grace, batch_objects };
-        let objects = Objects::new(cluster.clone(), nodes.clone(), pins.clone(), settings);
+        let settings = regrow_objects::Settings {
+            segment_bytes,
+            memory_bytes,
+            delete_grace,
+            batch_objects,
+            stall_timeout,
+        };
+        let objects = Objects::new(cluster.clone(), nodes.clone(), pins.clone(), settings, data);
         let settings = regrow_maintenance::Settings {
             automatic_repair,
             automatic_compaction,

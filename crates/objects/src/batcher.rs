@@ -7,8 +7,10 @@ use std::collections::{HashMap, HashSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use parking_lot::Mutex;
-use regrow_catalog::rows::Pool;
+use regrow_catalog::rows::{Entry, Pool};
+use regrow_catalog::{Condition, Proposal};
 use regrow_cluster::{Error, Result, to_completion};
 use regrow_types::RecordId;
 use tokio::sync::{Notify, oneshot};
@@ -68,7 +70,17 @@ impl Batcher {
     }
 
     /// Returns once the change is safe on the nodes.
-    pub async fn submit(self: &Arc<Self>, pool: &Pool, item: Item) -> Result<Packed> {
+    pub async fn submit(
+        self: &Arc<Self>,
+        pool: &Pool,
+        entry: Entry,
+        condition: Condition,
+        data: Bytes,
+    ) -> Result<Packed> {
+        // The batch goes on for the others if this future is dropped, but leaves this change out.
+        let waiting = Arc::new(());
+        let requester = Some(Arc::downgrade(&waiting));
+        let item = Item { proposal: Proposal { entry, condition, requester }, data };
         let most_bytes = self.packer.capacity_bytes(pool)?.min(BATCH_BYTES);
         let id = LaneId { pool: pool.record, deletes: item.proposal.entry.object.is_none() };
         let (reply, answer) = oneshot::channel();
@@ -145,6 +157,9 @@ impl Batcher {
         while batch.len() < self.most_objects
             && let Some(next) = lane.waiting.pop_front()
         {
+            if next.reply.is_closed() {
+                continue;
+            }
             let length = next.item.data.len() as u64;
             if !batch.is_empty() && bytes + length > most_bytes {
                 lane.waiting.push_front(next);

@@ -4,13 +4,12 @@ use std::sync::Arc;
 
 use futures::FutureExt;
 use futures::future::BoxFuture;
+use regrow_catalog::Condition;
 use regrow_catalog::rows::{Change, Entry, Pool, Subject};
-use regrow_catalog::{Condition, Proposal};
-use regrow_cluster::{Error, Result, format, to_completion};
+use regrow_cluster::{Error, Result, format};
 use regrow_types::{ObjectKey, PoolName};
 
 use crate::objects::Objects;
-use crate::packer::Item;
 use crate::records;
 
 impl Objects {
@@ -34,14 +33,15 @@ impl Objects {
                     return Err(regrow_catalog::Error::ConditionFailed.into());
                 }
             }
+            self.confirm(&Subject::Object(pool.id, key.clone())).await?;
             Err(Error::NoSuchObject { pool: pool.name, key })
         };
-        to_completion(delete).boxed()
+        delete.boxed()
     }
 
     /// Returns false if the object has gone or changed meanwhile.
     async fn record_tombstone(
-        &self,
+        self: &Arc<Self>,
         pool: &Pool,
         key: ObjectKey,
         condition: &Condition,
@@ -52,9 +52,8 @@ impl Objects {
         }
         if format::allows_packs(cluster).await? {
             let entry = Entry { key, revision: 0, object: None };
-            let proposal = Proposal { entry, condition: condition.clone() };
-            let item = Item { proposal, data: Default::default() };
-            return Ok(self.batcher.submit(pool, item).await?.is_accepted);
+            let packed = self.batcher.submit(pool, entry, condition.clone(), Default::default());
+            return Ok(packed.await?.is_accepted);
         }
         let subject = Subject::Object(pool.id, key);
         let tombstone = records::new_record(cluster, pool, subject, Change::Tombstone)?;

@@ -1,14 +1,14 @@
-//! The client's side of a put: its data, checked as it arrives and cut into stripes.
+//! The client's side of a put: its data, checked as it arrives.
 
-use bytes::{Bytes, BytesMut};
+use std::time::Duration;
+
+use bytes::Bytes;
 use futures::StreamExt;
 use futures::stream::BoxStream;
 use regrow_catalog::rows::Labels;
 use regrow_cluster::{Error, Result};
+use regrow_types::Invalid;
 use regrow_types::checksum::Crc64;
-use regrow_types::{Geometry, Invalid};
-
-use crate::memory::IDLE_TIMEOUT;
 
 /// The data of a put. Unless it ends with [`Piece::End`], nothing is stored.
 pub type Body = BoxStream<'static, Result<Piece>>;
@@ -26,6 +26,7 @@ pub enum Piece {
 pub struct Incoming {
     body: Body,
     announced_bytes: Option<u64>,
+    stall_timeout: Duration,
     received_bytes: u64,
     checksum: Crc64,
     /// Received, and not yet taken.
@@ -40,10 +41,11 @@ pub fn invalid(message: String) -> Error {
 }
 
 impl Incoming {
-    pub fn new(body: Body, announced_bytes: Option<u64>) -> Self {
+    pub fn new(body: Body, announced_bytes: Option<u64>, stall_timeout: Duration) -> Self {
         Self {
             body,
             announced_bytes,
+            stall_timeout,
             received_bytes: 0,
             checksum: Crc64::default(),
             pending: Bytes::new(),
@@ -53,7 +55,7 @@ impl Incoming {
     }
 
     async fn next(&mut self) -> Result<Piece> {
-        match tokio::time::timeout(IDLE_TIMEOUT, self.body.next()).await {
+        match tokio::time::timeout(self.stall_timeout, self.body.next()).await {
             Ok(Some(piece)) => piece,
             Ok(None) => Err(invalid("the data was cut off".to_owned())),
             Err(_) => Err(Error::Stalled),
@@ -105,52 +107,13 @@ impl Incoming {
         Ok(())
     }
 
-    /// The data of one stripe of `geometry`, in pieces the size of a column. It falls short only
-    /// at the end of the data.
-    pub async fn stripe(&mut self, geometry: Geometry, stripe: usize) -> Result<Vec<Bytes>> {
-        let mut left = geometry.stripe_data_bytes(stripe);
-        let mut pieces = Vec::new();
-        while left > 0 && self.has_more().await? {
-            let piece = self.take(left.min(geometry.column_stripe_bytes(stripe))).await?;
-            left -= piece.len();
-            pieces.push(piece);
+    /// Up to `length` bytes of what has arrived.
+    pub fn take(&mut self, length: usize) -> Bytes {
+        if length < self.pending.len() {
+            return self.pending.split_to(length);
         }
-        Ok(pieces)
-    }
-
-    /// Copies only what spans messages.
-    async fn take(&mut self, length: usize) -> Result<Bytes> {
-        if self.pending.len() >= length {
-            return Ok(self.pending.split_to(length));
-        }
-        let mut buffer = BytesMut::with_capacity(length);
-        while buffer.len() < length && self.has_more().await? {
-            let count = self.pending.len().min(length - buffer.len());
-            buffer.extend_from_slice(&self.pending.split_to(count));
-        }
-        Ok(buffer.freeze())
-    }
-
-    /// All of the data, if it is shorter than `limit`. Otherwise none is taken.
-    pub async fn all_if_below(&mut self, limit: usize) -> Result<Option<Bytes>> {
-        let mut head = Bytes::new();
-        // The first message is most often the only one, and is then not copied.
-        let mut joined = BytesMut::new();
-        while head.len() + joined.len() < limit && self.has_more().await? {
-            let piece = std::mem::take(&mut self.pending);
-            if head.is_empty() && joined.is_empty() {
-                head = piece;
-            } else {
-                joined.extend_from_slice(&std::mem::take(&mut head));
-                joined.extend_from_slice(&piece);
-            }
-        }
-        let data = if joined.is_empty() { head } else { joined.freeze() };
-        if data.len() < limit {
-            return Ok(Some(data));
-        }
-        self.pending = data;
-        Ok(None)
+        // An empty rest would keep the buffer alive while the client is waited for.
+        std::mem::take(&mut self.pending)
     }
 
     /// The size and checksum of all the data, once it has ended.

@@ -1,159 +1,181 @@
-//! The memory budget of puts and gets, and what happens to clients that sit on it.
+//! The memory of puts and gets, in two kinds.
+//!
+//! A *reservation* is for work, such as coding a stripe. It may have to be waited for, and is not
+//! held while a client is. A *loan* is for bytes that wait for a client. Nobody ever waits for one:
+//! a transfer makes do with what it is lent, and gives that back if its client is slow.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
-use parking_lot::Mutex;
 use regrow_cluster::{Error, Result};
 use tokio::sync::{Semaphore, SemaphorePermit};
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout};
 
-/// A transfer holds about this many stripes: one that is filling, one that is coded, and two on
-/// their way through the connections.
-const STRIPES_HELD: usize = 4;
-const LEAST_KIB: u32 = 256;
-/// A small object is held as it arrives, again in its pack, and as parity.
-const COPIES_OF_A_SMALL_OBJECT: usize = 3;
-const LEAST_PACKED_KIB: u32 = 64;
-/// Transfers that need no more than this have a lane of their own, which large ones cannot fill.
-const SMALL_KIB: u32 = 2048;
-const MOST_WAITING: usize = 128;
-/// A transfer that waits has its first data buffered. It counts as one of those that may wait if it
-/// needs this much, and as a part of one if it needs less.
-const WAITING_KIB: u32 = 512;
-const LONGEST_WAIT: Duration = Duration::from_secs(60);
-/// How long a client may take over one stripe: in any case, and while others wait for memory.
-pub const IDLE_TIMEOUT: Duration = Duration::from_secs(600);
-const CONTENDED_TIMEOUT: Duration = Duration::from_secs(3);
+const LEAST_BYTES: u64 = 2 << 20;
+const MOST_BYTES: u64 = 1 << 40;
+const LEAST_RESERVED_KIB: u32 = 64;
+/// Work that needs no more than this has a lane of its own, which large stripes cannot fill.
+const SMALL_BYTES: usize = 2 << 20;
+const LONGEST_WAIT: Duration = Duration::from_secs(600);
+/// How long a loan waits for its client while half of all is lent, and otherwise.
+const SHORT_TERM: Duration = Duration::from_secs(1);
+const LONG_TERM: Duration = Duration::from_secs(5);
 const CHECK_INTERVAL: Duration = Duration::from_millis(250);
 
 struct Lane {
     kib: u32,
     free_kib: Semaphore,
-    queue: Mutex<Queue>,
 }
 
-#[derive(Default)]
-struct Queue {
-    waiting: usize,
-    waiting_kib: usize,
-    /// How many slow clients have been cut off and have yet to let go.
-    evicting: usize,
+impl Lane {
+    /// Waits its turn. Work that needs more than there is runs alone.
+    async fn reserve(&self, bytes: usize) -> Result<Reservation<'_>> {
+        let kib = u32::try_from(bytes >> 10).unwrap_or(u32::MAX).max(LEAST_RESERVED_KIB);
+        match timeout(LONGEST_WAIT, self.free_kib.acquire_many(kib.min(self.kib))).await {
+            Ok(permit) => Ok(Reservation(permit.expect("the semaphore is never closed"))),
+            Err(_) => Err(Error::Busy(
+                "the coordinator is busy: no memory came free for 10 minutes. Try again, or raise its --memory".to_owned(),
+            )),
+        }
+    }
+}
+
+struct Fund {
+    bytes: usize,
+    free_bytes: AtomicUsize,
 }
 
 pub struct Memory {
     small: Lane,
     large: Lane,
+    unspooled: Lane,
+    fund: Arc<Fund>,
 }
 
-pub struct Reservation<'a> {
-    lane: &'a Lane,
-    permit: Option<SemaphorePermit<'a>>,
-    evicted: bool,
-}
+pub struct Reservation<'a>(#[expect(dead_code, reason = "held, never read")] SemaphorePermit<'a>);
 
 impl Memory {
     pub fn new(bytes: u64) -> Self {
-        let lane = |kib: u32| Lane {
-            kib,
-            free_kib: Semaphore::new(kib as usize),
-            queue: Mutex::default(),
+        let sixteenth_kib = (bytes.clamp(LEAST_BYTES, MOST_BYTES) >> 14) as u32;
+        let lane = |sixteenths: u32| {
+            let kib = sixteenths * sixteenth_kib;
+            Lane { kib, free_kib: Semaphore::new(kib as usize) }
         };
-        let kib = u32::try_from(bytes >> 10).unwrap_or(u32::MAX).max(8 * LEAST_KIB);
-        Self { small: lane(kib / 8), large: lane(kib - kib / 8) }
-    }
-
-    /// Waits for room to move stripes of `stripe_bytes`. One that needs more than there is runs alone.
-    pub async fn reserve(&self, stripe_bytes: usize) -> Result<Reservation<'_>> {
-        self.reserve_kib((((STRIPES_HELD * stripe_bytes) >> 10) as u32).max(LEAST_KIB)).await
-    }
-
-    /// Waits for room for an object that goes into a pack.
-    pub async fn reserve_packed(&self, bytes: usize) -> Result<Reservation<'_>> {
-        let kib = ((COPIES_OF_A_SMALL_OBJECT * bytes) >> 10) as u32;
-        self.reserve_kib(kib.max(LEAST_PACKED_KIB)).await
-    }
-
-    async fn reserve_kib(&self, kib: u32) -> Result<Reservation<'_>> {
-        let lane = if kib <= SMALL_KIB { &self.small } else { &self.large };
-        let kib = kib.min(lane.kib);
-        let permit = match lane.free_kib.try_acquire_many(kib) {
-            Ok(permit) => permit,
-            Err(_) => {
-                let busy = |cause: &str| {
-                    Error::Busy(format!(
-                        "the coordinator is busy: {cause}. Try again, or raise its --memory"
-                    ))
-                };
-                let _place = Waiter::join(lane, kib).map_err(|waiting| {
-                    busy(&format!("{waiting} transfers are waiting for memory"))
-                })?;
-                let permit =
-                    tokio::time::timeout(LONGEST_WAIT, lane.free_kib.acquire_many(kib)).await;
-                permit
-                    .map_err(|_| busy("no memory came free for a minute"))?
-                    .expect("the semaphore is never closed")
-            }
-        };
-        Ok(Reservation { lane, permit: Some(permit), evicted: false })
-    }
-}
-
-struct Waiter<'a> {
-    lane: &'a Lane,
-    kib: usize,
-}
-
-impl<'a> Waiter<'a> {
-    /// The error is how many are waiting already.
-    fn join(lane: &'a Lane, kib: u32) -> std::result::Result<Self, usize> {
-        let kib = kib.min(WAITING_KIB) as usize;
-        let mut queue = lane.queue.lock();
-        if queue.waiting_kib + kib > MOST_WAITING * WAITING_KIB as usize {
-            return Err(queue.waiting);
-        }
-        queue.waiting += 1;
-        queue.waiting_kib += kib;
-        Ok(Self { lane, kib })
-    }
-}
-
-impl Drop for Waiter<'_> {
-    fn drop(&mut self) {
-        let mut queue = self.lane.queue.lock();
-        queue.waiting -= 1;
-        queue.waiting_kib -= self.kib;
-    }
-}
-
-impl Reservation<'_> {
-    /// Waits for the client to send or take one stripe. A client that is slow about it while others
-    /// wait for memory is cut off, one for each that waits.
-    pub async fn wait_for_client<T>(
-        &mut self,
-        transfer: impl Future<Output = Result<T>>,
-    ) -> Result<T> {
-        let started = Instant::now();
-        let mut transfer = std::pin::pin!(transfer);
-        loop {
-            if let Ok(outcome) = tokio::time::timeout(CHECK_INTERVAL, &mut transfer).await {
-                return outcome;
-            }
-            let mut queue = self.lane.queue.lock();
-            if started.elapsed() >= CONTENDED_TIMEOUT && queue.waiting > queue.evicting {
-                queue.evicting += 1;
-                self.evicted = true;
-                return Err(Error::Busy("this transfer was too slow while others were waiting for the coordinator's memory. Try again".to_owned()));
-            }
-            if started.elapsed() >= IDLE_TIMEOUT {
-                return Err(Error::Stalled);
-            }
+        let bytes = (sixteenth_kib as usize).saturating_mul(7 << 10);
+        Self {
+            small: lane(2),
+            large: lane(5),
+            unspooled: lane(2),
+            fund: Arc::new(Fund { bytes, free_bytes: bytes.into() }),
         }
     }
+
+    pub async fn reserve(&self, bytes: usize) -> Result<Reservation<'_>> {
+        if bytes <= SMALL_BYTES { &self.small } else { &self.large }.reserve(bytes).await
+    }
+
+    /// The one reservation that is held while a client is waited for: that of an upload which can
+    /// be neither lent enough nor spooled. Only others of its kind wait for it.
+    pub async fn reserve_unspooled(&self, bytes: usize) -> Result<Reservation<'_>> {
+        self.unspooled.reserve(bytes).await
+    }
+
+    /// It starts with no bytes.
+    pub fn loan(&self) -> Loan {
+        Loan { fund: self.fund.clone(), bytes: 0, waited: Duration::ZERO }
+    }
+
+    /// A loan that cannot be called in. It is given only while most of the memory is free.
+    pub fn spare(&self, bytes: usize) -> Option<Loan> {
+        let mut loan = self.loan();
+        let keep_bytes = self.fund.bytes / 4 * 3;
+        loan.grow(|free| if free >= keep_bytes + bytes { bytes } else { 0 });
+        (loan.bytes > 0).then_some(loan)
+    }
 }
 
-impl Drop for Reservation<'_> {
+pub struct Loan {
+    fund: Arc<Fund>,
+    bytes: usize,
+    waited: Duration,
+}
+
+impl Loan {
+    /// `more` is told how many bytes are free.
+    fn grow(&mut self, more: impl Fn(usize) -> usize) {
+        let take = |free| Some(free - more(free));
+        let free = self.fund.free_bytes.fetch_update(Ordering::Relaxed, Ordering::Relaxed, take);
+        self.bytes += more(free.expect("the update always has a value"));
+    }
+
+    /// Grows towards `bytes`, and returns what it then has. It never has more than it leaves free,
+    /// so transfers that borrow again and again end up with equal shares.
+    pub fn extend_to(&mut self, bytes: usize) -> usize {
+        let own = self.bytes;
+        if bytes > own {
+            self.grow(|free| bytes.min((free + own) / 2).saturating_sub(own));
+        }
+        self.bytes
+    }
+
+    pub fn covers(&mut self, bytes: usize) -> bool {
+        self.extend_to(bytes) >= bytes
+    }
+
+    /// How long it has waited for its client in all.
+    pub fn waited(&self) -> Duration {
+        self.waited
+    }
+
+    /// `None` if the loan is due first. The caller must then let go of its bytes.
+    pub async fn wait_for<T>(&mut self, client: impl Future<Output = T>) -> Option<T> {
+        let mut client = std::pin::pin!(client);
+        while !self.is_due() {
+            let started = Instant::now();
+            let outcome = timeout(CHECK_INTERVAL, &mut client).await;
+            self.waited += started.elapsed();
+            if let Ok(value) = outcome {
+                return Some(value);
+            }
+        }
+        None
+    }
+
+    fn is_due(&self) -> bool {
+        let is_scarce = self.fund.free_bytes.load(Ordering::Relaxed) < self.fund.bytes / 2;
+        self.waited >= if is_scarce { SHORT_TERM } else { LONG_TERM }
+    }
+}
+
+impl Drop for Loan {
     fn drop(&mut self) {
-        self.permit = None;
-        self.lane.queue.lock().evicting -= usize::from(self.evicted);
+        self.fund.free_bytes.fetch_add(self.bytes, Ordering::Relaxed);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const MIB: usize = 1 << 20;
+
+    #[test]
+    fn transfers_that_borrow_in_turn_get_equal_shares_and_leave_one_free() {
+        let memory = Memory::new(320 << 20);
+        let mut loans: Vec<Loan> = (0..9).map(|_| memory.loan()).collect();
+        for turn in 0..900 {
+            loans[turn % 9] = memory.loan();
+            loans[turn % 9].extend_to(usize::MAX);
+        }
+        assert!(loans.iter().all(|loan| loan.bytes.abs_diff(14 * MIB) < MIB / 10));
+        drop(loans);
+        assert_eq!(memory.loan().extend_to(usize::MAX), 70 * MIB);
+    }
+
+    #[test]
+    fn loans_that_cannot_be_called_in_take_at_most_a_quarter() {
+        let memory = Memory::new(320 << 20);
+        assert_eq!(Vec::from_iter(std::iter::from_fn(|| memory.spare(MIB))).len(), 35);
     }
 }

@@ -8,14 +8,16 @@ use regrow_catalog::rows::{
     Assembly, Change, Labels, Multipart, Part, Pool, Record, StagedPart, Subject, Summary,
 };
 use regrow_catalog::{Completion, Condition, Revision};
-use regrow_cluster::{Error, Result, format, listing, to_completion, unix_ms};
+use regrow_cluster::{Error, Result, format, listing, unix_ms};
 use regrow_types::checksum::Crc64;
 use regrow_types::{ObjectKey, RecordId};
 
-use crate::incoming::{Body, Incoming};
+use crate::incoming::Body;
 use crate::objects::Objects;
 use crate::records;
+use crate::stripes::write_segments;
 use crate::upload::Upload;
+use crate::version::Version;
 
 const CHECKS_AT_ONCE: usize = 32;
 
@@ -80,25 +82,19 @@ impl Objects {
             let mut upload = Upload::new(cluster, &cluster.catalog, &*self.nodes, &pool)?;
             upload.check_nodes().await?;
             let full = upload.codec.full_geometry(self.settings.segment_bytes);
-            let mut incoming = Incoming::new(body, size);
-            let write = async {
-                self.write_segments(&mut upload, full, &mut incoming).await?;
-                let (size, checksum) = incoming.totals();
-                let segment_bytes = full.data_bytes();
-                let part =
-                    Part { id: upload.version, number, size, segment_bytes, label: String::new() };
-                let staged = StagedPart {
-                    part,
-                    checksum,
-                    stored_unix_ms: unix_ms(),
-                    headers: incoming.headers,
-                };
-                cluster.catalog.commit_part(&multipart, &staged, upload.last.as_ref()).await?;
-                Ok(staged)
-            };
-            write.await.inspect_err(|_: &Error| upload.abandon())
+            let (mut incoming, mut buffer) = self.receive(body, size);
+            write_segments(&mut upload, full, &mut incoming, &mut buffer).await?;
+            let (size, checksum) = incoming.totals();
+            let segment_bytes = full.data_bytes();
+            let part =
+                Part { id: upload.version, number, size, segment_bytes, label: String::new() };
+            let staged =
+                StagedPart { part, checksum, stored_unix_ms: unix_ms(), headers: incoming.headers };
+            cluster.catalog.commit_part(&multipart, &staged, upload.last.as_ref()).await?;
+            upload.note_committed();
+            Ok(staged)
         };
-        to_completion(put).boxed()
+        put.boxed()
     }
 
     pub async fn staged(&self, upload: &Multipart) -> Result<Staged> {
@@ -142,7 +138,7 @@ impl Objects {
             };
             self.make_durable(cluster.catalog.complete_multipart(&completion).await?).await
         };
-        to_completion(complete).boxed()
+        complete.boxed()
     }
 
     /// Parts may have waited for days. The object that they replace goes only if they are as safe as a put.
@@ -177,15 +173,8 @@ impl Objects {
 
     /// For a client that completes again, having had no answer: the first time may have got no
     /// further than the catalog.
-    pub async fn confirm_complete(&self, upload: RecordId) -> Result<()> {
-        match self.cluster.catalog.record(upload).await? {
-            Some(entry) if !entry.row.durable && !self.replicator().replicate(upload).await? => {
-                Err(Error::Unavailable(
-                    "the object is made, but is not yet safe on enough nodes. Try again".to_owned(),
-                ))
-            }
-            _ => Ok(()),
-        }
+    pub async fn confirm_complete(&self, version: &Version) -> Result<()> {
+        self.confirm(&Subject::Object(version.pool.id, version.key.clone())).await
     }
 
     pub async fn abort(&self, upload: &Multipart) -> Result<()> {

@@ -69,7 +69,12 @@ impl Packer {
             self.write_segment(&mut upload, data).await?;
             self.commit(&upload, &proposals, &mut commits).await
         };
-        let failure = ending.await.inspect_err(|_| upload.abandon()).err();
+        let failure = ending.await.err();
+        let columns_missing = upload.columns_missing;
+        if failure.is_none() {
+            upload.note_committed();
+        }
+        drop(upload);
 
         let record = |entry: Option<Stored<RecordEntry>>| async {
             let Some(entry) = entry else { return Ok(()) };
@@ -81,7 +86,7 @@ impl Packer {
         let mut outcomes = Vec::with_capacity(count);
         for (progress, recorded) in commits.iter().zip(recorded) {
             for &is_accepted in &progress.accepted {
-                let packed = Packed { is_accepted, columns_missing: upload.columns_missing };
+                let packed = Packed { is_accepted, columns_missing };
                 outcomes.push(if is_accepted {
                     recorded.clone().map(|()| packed)
                 } else {

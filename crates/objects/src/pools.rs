@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use futures::future::BoxFuture;
 use futures::{FutureExt, StreamExt, TryStreamExt, stream};
+use regrow_catalog::Error::{NoSuchPool, PoolExists};
 use regrow_catalog::rows::{Change, Labels, Pool, Record, Subject};
-use regrow_cluster::{Error, Result, format, to_completion, unix_ms};
+use regrow_cluster::{Error, Result, format, unix_ms};
 use regrow_codec::{Code, CodeSpec};
 use regrow_types::{Invalid, PoolId, PoolName, RecordId};
 
@@ -54,11 +55,10 @@ impl Objects {
                     headers: Labels::new(),
                 };
             }
-            let commit = records::prepare(cluster, record).await?;
-            self.make_durable(cluster.catalog.create_pool(&name, &commit).await?).await?;
+            self.commit_pool(name, record).await?;
             cluster.refresh().await
         };
-        to_completion(create).boxed()
+        create.boxed()
     }
 
     /// Makes a pool with the code of the pool `default`, and keeps `headers` with it.
@@ -70,7 +70,7 @@ impl Objects {
         let create = async move {
             let cluster = &self.cluster;
             let model = match cluster.pool(&PoolName::default()).await {
-                Err(Error::Catalog(regrow_catalog::Error::NoSuchPool(_))) => {
+                Err(Error::Catalog(NoSuchPool(_))) => {
                     let advice = "a new pool gets the code of the pool default, and there is none. Make it with `regrow pool create`";
                     return Err(Error::Precondition(advice.to_owned()));
                 }
@@ -85,10 +85,22 @@ impl Objects {
                 headers,
             };
             let record = records::new_record(cluster, &model, Subject::Pool(name.clone()), change)?;
-            let commit = records::prepare(cluster, record).await?;
-            self.make_durable(cluster.catalog.create_pool(&name, &commit).await?).await
+            self.commit_pool(name, record).await
         };
-        to_completion(create).boxed()
+        create.boxed()
+    }
+
+    async fn commit_pool(self: &Arc<Self>, name: PoolName, record: Record) -> Result<()> {
+        let commit = records::prepare(&self.cluster, record).await?;
+        match self.cluster.catalog.create_pool(&name, &commit).await {
+            Err(exists @ PoolExists(_)) => self.confirm_pool(name).await.and(Err(exists.into())),
+            entry => self.make_durable(entry?).await,
+        }
+    }
+
+    /// For a request that finds a pool made or removed already, perhaps by its own first attempt.
+    pub async fn confirm_pool(&self, name: PoolName) -> Result<()> {
+        self.confirm(&Subject::Pool(name)).await
     }
 
     pub async fn pool(&self, name: &PoolName) -> Result<Pool> {
@@ -126,7 +138,7 @@ impl Objects {
             let commit = records::prepare(cluster, record).await?;
             self.make_durable(cluster.catalog.relabel_pool(&pool, &commit).await?).await
         };
-        to_completion(set).boxed()
+        set.boxed()
     }
 
     pub async fn list_pools(&self) -> Result<Vec<PoolStatus>> {
@@ -147,13 +159,21 @@ impl Objects {
     pub fn remove_pool(self: Arc<Self>, name: PoolName) -> BoxFuture<'static, Result<()>> {
         let remove = async move {
             let cluster = &self.cluster;
-            let pool = cluster.pool(&name).await?;
-            let tombstone =
-                records::new_record(cluster, &pool, Subject::Pool(name), Change::Tombstone)?;
-            let commit = records::prepare(cluster, tombstone).await?;
-            self.make_durable(cluster.catalog.remove_pool(&pool, &commit).await?).await?;
+            let removal = async {
+                let pool = cluster.pool(&name).await?;
+                let subject = Subject::Pool(name.clone());
+                let tombstone = records::new_record(cluster, &pool, subject, Change::Tombstone)?;
+                let commit = records::prepare(cluster, tombstone).await?;
+                Ok(cluster.catalog.remove_pool(&pool, &commit).await?)
+            };
+            match removal.await {
+                Err(gone @ Error::Catalog(NoSuchPool(_))) => {
+                    self.confirm_pool(name).await.and(Err(gone))?
+                }
+                entry => self.make_durable(entry?).await?,
+            }
             cluster.refresh().await
         };
-        to_completion(remove).boxed()
+        remove.boxed()
     }
 }

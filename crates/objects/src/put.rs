@@ -6,24 +6,27 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures::FutureExt;
 use futures::future::BoxFuture;
+use regrow_catalog::Error::ConditionFailed;
 use regrow_catalog::rows::{
     self, Assembly, Change, Entry, Labels, Manifest, Part, Pool, Record, RecordEntry, Subject,
     Summary,
 };
-use regrow_catalog::{Condition, Proposal, Stored};
-use regrow_cluster::{Result, format, to_completion, unix_ms};
-use regrow_segment::Purpose;
+use regrow_catalog::{Condition, Stored};
+use regrow_cluster::{Error, Result, format, unix_ms};
 use regrow_types::{Geometry, ObjectKey, PoolName};
 
+use crate::buffer::Shape;
 use crate::incoming::{Body, Incoming};
 use crate::objects::Objects;
-use crate::packer::Item;
 use crate::records;
+use crate::stripes::write_segments;
 use crate::upload::Upload;
 use crate::version::Object;
 
 /// Objects below this size are packed.
-const SMALL_BYTES: u64 = 1 << 20;
+const SMALL_BYTES: usize = 1 << 20;
+/// A small object is held as it has arrived, again in its pack, and as parity.
+const COPIES_OF_A_SMALL_OBJECT: usize = 3;
 
 pub struct Put {
     pub pool: PoolName,
@@ -45,12 +48,21 @@ pub struct Receipt {
 
 impl Objects {
     pub fn put(self: Arc<Self>, request: Put, body: Body) -> BoxFuture<'static, Result<Receipt>> {
-        to_completion(async move { self.store(request, body).await }).boxed()
+        let put = async move {
+            let pool = self.cluster.pool(&request.pool).await?;
+            let subject = Subject::Object(pool.id, request.key.clone());
+            let outcome = self.store(&pool, request, body).await;
+            // A client that tries again takes this for the sign that its first attempt was stored.
+            if let Err(Error::Catalog(ConditionFailed)) = outcome {
+                self.confirm(&subject).await?;
+            }
+            outcome
+        };
+        put.boxed()
     }
 
-    async fn store(&self, mut request: Put, body: Body) -> Result<Receipt> {
+    async fn store(self: &Arc<Self>, pool: &Pool, mut request: Put, body: Body) -> Result<Receipt> {
         let cluster = &*self.cluster;
-        let pool = cluster.pool(&request.pool).await?;
         if !request.headers.is_empty() {
             format::demand_packs(cluster).await?;
         }
@@ -58,29 +70,33 @@ impl Objects {
         if request.condition != Condition::None {
             let head = cluster.catalog.head(pool.id, &request.key).await?;
             if !request.condition.is_met(head.as_ref()) {
-                return Err(regrow_catalog::Error::ConditionFailed.into());
+                return Err(ConditionFailed.into());
             }
         }
-        let mut upload = Upload::new(cluster, &cluster.catalog, &*self.nodes, &pool)?;
+        let mut upload = Upload::new(cluster, &cluster.catalog, &*self.nodes, pool)?;
         upload.check_nodes().await?;
         let full = upload.codec.full_geometry(self.settings.segment_bytes);
-        let mut incoming = Incoming::new(body, request.size);
+        let (mut incoming, mut buffer) = self.receive(body, request.size);
 
-        let limit = SMALL_BYTES.min(full.data_bytes());
-        let may_be_small = request.size.is_none_or(|size| size < limit);
+        let limit = SMALL_BYTES.min(full.stripe_data_bytes(0));
+        let may_be_small = request.size.is_none_or(|size| size < limit as u64);
         if may_be_small && format::allows_packs(cluster).await? {
             // It joins a batch only when it is whole and checked, so no other client waits for it.
-            let most_bytes = request.size.unwrap_or(limit) as usize;
-            let mut reservation = self.memory.reserve_packed(most_bytes).await?;
-            let data = reservation.wait_for_client(incoming.all_if_below(limit as usize)).await?;
-            if let Some(data) = data {
+            let bytes = request.size.map_or(limit, |size| size as usize);
+            buffer.fill(&mut incoming, Shape { bytes, piece_bytes: bytes }).await?;
+            if buffer.bytes() < limit {
+                let (pieces, _reservation) =
+                    buffer.take(COPIES_OF_A_SMALL_OBJECT * buffer.bytes()).await?;
+                let data = <[Bytes; 1]>::try_from(pieces)
+                    .map_or_else(|all| all.concat().into(), |[only]| only);
                 let object = describe(&mut request, &upload, &mut incoming);
-                return self.store_in_pack(&pool, request, object, data).await;
+                return self.store_in_pack(pool, request, object, data).await;
             }
         }
 
-        let outcome = self.write_and_commit(&mut upload, full, incoming, &mut request).await;
-        let (entry, object) = outcome.inspect_err(|_| upload.abandon())?;
+        write_segments(&mut upload, full, &mut incoming, &mut buffer).await?;
+        let (entry, object) = self.commit(&upload, full, incoming, &mut request).await?;
+        upload.note_committed();
         self.make_durable(entry).await?;
         Ok(Receipt { object, columns_missing: upload.columns_missing, headers: request.headers })
     }
@@ -100,64 +116,21 @@ impl Objects {
             headers: request.headers.clone(),
         };
         let entry = Entry { key: object.key.clone(), revision: 0, object: Some(stored) };
-        let item = Item { proposal: Proposal { entry, condition: request.condition }, data };
-        let packed = self.batcher.submit(pool, item).await?;
+        let packed = self.batcher.submit(pool, entry, request.condition, data).await?;
         if !packed.is_accepted {
-            return Err(regrow_catalog::Error::ConditionFailed.into());
+            return Err(ConditionFailed.into());
         }
         Ok(Receipt { object, columns_missing: packed.columns_missing, headers: request.headers })
     }
 
-    /// Writes all of the data, in segments of `full`.
-    pub(crate) async fn write_segments(
+    async fn commit(
         &self,
-        upload: &mut Upload<'_>,
-        full: Geometry,
-        incoming: &mut Incoming,
-    ) -> Result<()> {
-        let mut position = 0;
-        while incoming.has_more().await? {
-            self.write_segment(upload, full, position, incoming).await?;
-            position += 1;
-        }
-        Ok(())
-    }
-
-    async fn write_segment(
-        &self,
-        upload: &mut Upload<'_>,
-        full: Geometry,
-        position: u32,
-        incoming: &mut Incoming,
-    ) -> Result<()> {
-        let remaining = incoming.remaining_bytes();
-        let geometry = remaining.map_or(full, |remaining| full.shortened_to(remaining));
-        let purpose = if remaining.is_some() { Purpose::Put } else { Purpose::OpenEndedPut };
-        // Taken anew for each segment, so that long uploads take turns.
-        let mut reservation = self.memory.reserve(upload.codec.stripe_bytes(geometry)).await?;
-        let mut draft = upload.begin(position, geometry, purpose).await?;
-        let mut next = reservation.wait_for_client(incoming.stripe(geometry, 0)).await?;
-        for following in 1..=geometry.stripes() {
-            if next.is_empty() {
-                break;
-            }
-            // One stripe arrives while the one before is coded and sent. After the last is nothing.
-            let arriving = reservation.wait_for_client(incoming.stripe(geometry, following));
-            next = tokio::join!(draft.writer.write_stripe(next), arriving).1?;
-            upload.check_draft(&draft)?;
-        }
-        upload.seal(draft).await
-    }
-
-    async fn write_and_commit(
-        &self,
-        upload: &mut Upload<'_>,
+        upload: &Upload<'_>,
         full: Geometry,
         mut incoming: Incoming,
         request: &mut Put,
     ) -> Result<(Stored<RecordEntry>, Object)> {
         let cluster = &self.cluster;
-        self.write_segments(upload, full, &mut incoming).await?;
         let object = describe(request, upload, &mut incoming);
         let summary = object.summary;
         let segment_bytes = full.data_bytes();

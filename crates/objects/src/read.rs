@@ -7,11 +7,11 @@ use bytes::Bytes;
 use regrow_catalog::rows::{Pool, Segment};
 use regrow_cluster::{Cluster, Error, Result, View, some_of};
 use regrow_segment::{Fault, Holder, Layout, Level, Nodes, ReadTraffic, Reader, Unreadable};
-use regrow_types::{ObjectKey, SegmentId};
+use regrow_types::{Geometry, ObjectKey, SegmentId};
 
 use crate::version::look_up;
 
-/// How often a read that has run out of columns looks for where they are now.
+/// How often in a row a read that has run out of columns looks for where they are now.
 const FOLLOWS: usize = 4;
 
 pub struct SegmentRead<'a> {
@@ -60,6 +60,24 @@ impl<'a> SegmentRead<'a> {
         })
     }
 
+    pub fn geometry(&self) -> Geometry {
+        self.segment.geometry
+    }
+
+    /// Makes `range` what has yet to be read, and drops whatever has been fetched ahead.
+    pub fn seek(&mut self, range: Range<u64>) {
+        // A slow read outlasts restarts of nodes, and should use those that have returned.
+        self.reader.take_if(|(_, view)| view.generation != self.cluster.view().generation);
+        if let Some((reader, _)) = &mut self.reader {
+            reader.seek(range.clone());
+        }
+        self.range = range;
+    }
+
+    pub fn is_finished(&self) -> bool {
+        self.range.is_empty()
+    }
+
     /// About the most that the nodes send for one step.
     pub fn buffer_bytes(&self) -> usize {
         let geometry = self.segment.geometry;
@@ -96,6 +114,7 @@ impl<'a> SegmentRead<'a> {
                 Ok(pieces) => {
                     self.range.start += pieces.iter().map(|piece| piece.len() as u64).sum::<u64>();
                     self.reader = Some((reader, view));
+                    self.follows = 0;
                     return Ok(pieces);
                 }
                 Err(unreadable) => unreadable,

@@ -6,7 +6,7 @@ use futures::FutureExt;
 use futures::future::BoxFuture;
 use regrow_catalog::Error::ConditionFailed;
 use regrow_catalog::rows::{Change, Labels, Subject};
-use regrow_cluster::{Result, format, to_completion};
+use regrow_cluster::{Result, format};
 
 use crate::objects::Objects;
 use crate::records;
@@ -41,10 +41,12 @@ impl Objects {
             let holders = records::first_holders(cluster, record.id, record.copies, &preferred)?;
             match cluster.catalog.commit_tags(&regrow_catalog::Commit { record, holders }).await {
                 // As if the tags had been set just before the put or delete that has come between.
-                Err(ConditionFailed) => Ok(()),
+                Err(ConditionFailed) => {
+                    self.confirm(&Subject::Object(version.pool.id, version.key)).await
+                }
                 entry => self.make_durable(entry?).await,
             }
         };
-        to_completion(set).boxed()
+        set.boxed()
     }
 }

@@ -7,9 +7,11 @@ use futures::future::join_all;
 use regrow_catalog::Catalog;
 use regrow_catalog::rows::{Placement, Pool, Segment};
 use regrow_cluster::placement::{Zones, rank, shuffle, zones_allow};
-use regrow_cluster::{Cluster, Error, Result, View, some_of};
+use regrow_cluster::{Cluster, Error, Result, View, some_of, to_completion};
 use regrow_segment::{Codec, Fault, FaultKind, Holder, Nodes, Purpose, Target, Writer};
 use regrow_types::{ColumnId, Geometry, RecordId, SegmentId};
+use tokio::runtime::Handle;
+use tokio::sync::Mutex;
 
 use crate::records::Replicator;
 
@@ -18,6 +20,7 @@ const FIRST_GENERATION: u32 = 1;
 const REPLACEMENTS: u32 = 3;
 const ABANDON_PAUSE: Duration = Duration::from_secs(2);
 
+/// One that is dropped before it is committed is abandoned, and its columns are deleted.
 pub struct Upload<'a> {
     cluster: &'a Cluster,
     catalog: &'a Catalog,
@@ -30,6 +33,30 @@ pub struct Upload<'a> {
     pub last: Option<Segment>,
     pub columns_missing: u64,
     pub needs_all_columns: bool,
+    /// From when the catalog may list it until it is committed.
+    listing: Option<Listing>,
+}
+
+struct Listing {
+    runtime: Handle,
+    /// Held while a segment is being listed. To abandon the upload before that has landed would
+    /// find nothing, and leave the segment for good.
+    turn: Arc<Mutex<()>>,
+}
+
+impl Drop for Upload<'_> {
+    /// It tries as long as the catalog is away: a session can outlive that, and would keep the upload.
+    fn drop(&mut self) {
+        let Some(Listing { runtime, turn }) = self.listing.take() else { return };
+        let catalog = self.cluster.catalog.clone();
+        let version = self.version;
+        runtime.spawn(async move {
+            let _turn = turn.lock().await;
+            while catalog.abandon_upload(version).await.is_err() {
+                tokio::time::sleep(ABANDON_PAUSE).await;
+            }
+        });
+    }
 }
 
 /// A segment that is listed in the catalog, and is being written.
@@ -57,18 +84,12 @@ impl<'a> Upload<'a> {
             last: None,
             columns_missing: 0,
             needs_all_columns: false,
+            listing: None,
         })
     }
 
-    /// It lasts as long as the catalog is away: a session can outlive that, and would keep the upload.
-    pub fn abandon(&self) {
-        let catalog = self.cluster.catalog.clone();
-        let version = self.version;
-        tokio::spawn(async move {
-            while catalog.abandon_upload(version).await.is_err() {
-                tokio::time::sleep(ABANDON_PAUSE).await;
-            }
-        });
+    pub fn note_committed(&mut self) {
+        self.listing = None;
     }
 
     /// Refuses at once what is bound to fail, and makes sure that the pool itself can be recovered.
@@ -154,7 +175,7 @@ impl<'a> Upload<'a> {
 
     /// Places a segment and lists it in the catalog, before any column of it can exist.
     pub async fn begin(
-        &self,
+        &mut self,
         position: u32,
         geometry: Geometry,
         purpose: Purpose,
@@ -164,19 +185,33 @@ impl<'a> Upload<'a> {
         let mut replacements = 0;
         loop {
             let (segment, targets) = self.open(id, geometry, purpose).await?;
-            let session = cluster.metadata().session;
-            match self.catalog.begin_segment(session, &segment, self.last.as_ref()).await {
+            match self.list(segment.clone()).await {
                 Ok(()) => {
                     let writer = Writer::new(self.codec.clone(), geometry, targets);
                     return Ok(Draft { segment, writer });
                 }
-                Err(regrow_catalog::Error::NodeClosed) if replacements < REPLACEMENTS => {
+                Err(Error::Catalog(regrow_catalog::Error::NodeClosed))
+                    if replacements < REPLACEMENTS =>
+                {
                     replacements += 1;
                     cluster.refresh().await?;
                 }
-                Err(error) => return Err(error.into()),
+                Err(error) => return Err(error),
             }
         }
+    }
+
+    async fn list(&mut self, segment: Segment) -> Result<()> {
+        let new = || Listing { runtime: Handle::current(), turn: Arc::default() };
+        let turn = self.listing.get_or_insert_with(new).turn.clone().lock_owned().await;
+        let catalog = self.catalog.clone();
+        let session = self.cluster.metadata().session;
+        let previous = self.last.clone();
+        to_completion(async move {
+            let _turn = turn;
+            Ok(catalog.begin_segment(session, &segment, previous.as_ref()).await?)
+        })
+        .await
     }
 
     /// Finds a node that accepts each column, trying others for those that refuse.

@@ -140,6 +140,9 @@ pub struct CoordinatorArguments {
     /// An upload in parts is aborted when no part has arrived for this long.
     #[arg(long, env = "REGROW_UPLOAD_EXPIRY", value_name = "TIME", default_value = "7d", value_parser = parse::duration)]
     upload_expiry: Duration,
+    /// A transfer is ended when its client has sent or taken nothing for this long.
+    #[arg(long, env = "REGROW_STALL_TIMEOUT", value_name = "TIME", default_value = "10m", value_parser = parse::duration)]
+    stall_timeout: Duration,
     #[command(flatten)]
     s3: S3Arguments,
     #[command(flatten)]
@@ -233,11 +236,13 @@ pub async fn coordinator(arguments: CoordinatorArguments) -> Result<()> {
         segment_size,
         memory,
         upload_expiry,
+        stall_timeout,
         s3,
         etcd,
         common,
     } = arguments;
     ensure!(!upload_expiry.is_zero(), "--upload-expiry cannot be 0");
+    ensure!(!stall_timeout.is_zero(), "--stall-timeout cannot be 0");
     ensure!(
         (1..=limits::SEGMENT_BYTES).contains(&segment_size),
         "--segment-size must be at most 256MiB, and not 0"
@@ -261,6 +266,7 @@ pub async fn coordinator(arguments: CoordinatorArguments) -> Result<()> {
             automatic_compaction: compact == Mode::Auto,
             batch_objects: batch_objects.into(),
             upload_expiry,
+            stall_timeout,
         },
         security,
     };

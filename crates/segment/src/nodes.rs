@@ -126,6 +126,11 @@ pub trait Nodes: Send + Sync {
 pub trait Sink: Send {
     async fn write(&mut self, stripe: Bytes) -> Result<(), Failure>;
 
+    /// Returns once the last stripe takes no memory here any more.
+    async fn flush(&mut self) -> Result<(), Failure> {
+        Ok(())
+    }
+
     /// Returns once the column matches its checksum in `description` and is synced.
     async fn seal(&mut self, description: &SegmentDescription) -> Result<(), Failure>;
 }

@@ -98,6 +98,12 @@ impl Writer {
         self.drop_failed(outcomes);
     }
 
+    /// Returns once the stripes so far take no memory here any more.
+    pub async fn flush(&mut self) {
+        let outcomes = join_all(self.targets.iter_mut().map(|target| target.sink.flush())).await;
+        self.drop_failed(outcomes);
+    }
+
     /// Ends the segment. The targets that are left afterwards are synced.
     pub async fn seal(&mut self) -> SegmentDescription {
         let description = SegmentDescription {

@@ -15,7 +15,7 @@ const PORTABLE_LIMIT: u64 = 10_240;
 /// Each takes memory, however many descriptors there are.
 const MOST_GRPC_CONNECTIONS: u64 = 16_384;
 const MOST_HTTP_CONNECTIONS: u64 = 256;
-const MOST_S3_CONNECTIONS: u64 = 1024;
+const MOST_S3_CONNECTIONS: u64 = 8192;
 
 /// Read only in a daemon. The limits of a program that uses the client are its own business.
 static LIMIT: AtomicU64 = AtomicU64::new(u64::MAX);
@@ -52,7 +52,7 @@ pub fn http_connections() -> usize {
 }
 
 pub fn s3_connections() -> usize {
-    (spare() / 8).clamp(2, MOST_S3_CONNECTIONS) as usize
+    (spare() / 5).clamp(2, MOST_S3_CONNECTIONS) as usize
 }
 
 /// Fails for a connection that must be closed. The system hands out the lowest free number, so one

@@ -1,5 +1,7 @@
 //! How a segment's bytes are cut into stripes, columns and sub-chunks.
 
+use std::ops::Range;
+
 use serde::{Deserialize, Serialize};
 
 use crate::{Invalid, limits};
@@ -127,6 +129,16 @@ impl Geometry {
     /// Where `stripe` starts in a column.
     pub fn column_offset(&self, stripe: usize) -> u64 {
         (stripe * self.sub_chunks() * self.sub_chunk_bytes as usize) as u64
+    }
+
+    /// Where a read that may end anywhere in `ends`, or at its end, wastes least: after a whole
+    /// stripe, column or sub-chunk, if one ends there.
+    pub fn round_down(&self, ends: Range<u64>) -> u64 {
+        let sub_chunk_bytes = self.sub_chunk_bytes as usize;
+        let units =
+            [self.full_stripe_data_bytes(), self.sub_chunks() * sub_chunk_bytes, sub_chunk_bytes];
+        let mut rounded = units.into_iter().map(|unit| ends.end - ends.end % unit as u64);
+        rounded.find(|&end| end > ends.start).unwrap_or(ends.end)
     }
 
     pub fn column_bytes(&self) -> u64 {

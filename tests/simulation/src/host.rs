@@ -125,6 +125,7 @@ impl Process {
             automatic_compaction: true,
             batch_objects: 256,
             upload_expiry: Duration::MAX,
+            stall_timeout: Duration::from_secs(600),
             rebuild_on_target: time.below(2) == 0,
             delete_grace: ms(500),
             // So that a segment is one stripe of the smallest size.
@@ -141,7 +142,7 @@ impl Process {
             }
             sleep(ms(200)).await;
         };
-        let parts = Parts::new(cluster, Arc::new(self.wire.clone()), settings);
+        let parts = Parts::new(cluster, Arc::new(self.wire.clone()), settings, None);
         let mut tasks = parts.start(watch::Sender::new(true));
         self.parts.get_or_init(|| parts.clone());
         self.spawn(self.clone().start_heartbeats(parts));

@@ -27,7 +27,8 @@ pub async fn put(
     objects: Arc<Objects>,
     requests: Inbound<wire::PutRequest>,
 ) -> Result<Answers<wire::PutResponse>, Status> {
-    let (request, body) = put::receive(requests).await.map_err(to_status)?;
+    let (request, body) =
+        put::receive(requests, objects.stall_timeout()).await.map_err(to_status)?;
     let receipt = objects.put(request, body).await.map_err(to_status)?;
     let object = Some(object(receipt.object));
     Ok(bulk::only(wire::PutResponse { object, columns_missing: receipt.columns_missing }))

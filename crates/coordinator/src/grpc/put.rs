@@ -1,12 +1,13 @@
 //! Reads the messages of a put: a header, data and a trailer.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures::{StreamExt, TryStreamExt, stream};
 use regrow_catalog::Condition;
 use regrow_catalog::rows::Labels;
 use regrow_cluster::{Error, Result};
-use regrow_objects::{Body, IDLE_TIMEOUT, Piece, Put};
+use regrow_objects::{Body, Piece, Put};
 use regrow_proto::PutRequest;
 use regrow_proto::put_request::Part;
 use regrow_transport::bulk::{Inbound, Received};
@@ -16,8 +17,11 @@ use tonic::{Code, Status};
 use super::answer::pool_name;
 
 /// Waits for the header. The rest is read as the body is.
-pub async fn receive(mut messages: Inbound<PutRequest>) -> Result<(Put, Body)> {
-    let first = tokio::time::timeout(IDLE_TIMEOUT, next(&mut messages)).await;
+pub async fn receive(
+    mut messages: Inbound<PutRequest>,
+    stall_timeout: Duration,
+) -> Result<(Put, Body)> {
+    let first = tokio::time::timeout(stall_timeout, next(&mut messages)).await;
     let Some(Part::Header(header)) = first.map_err(|_| Error::Stalled)??.fields.part else {
         return Err(invalid("the first message must be the header"));
     };

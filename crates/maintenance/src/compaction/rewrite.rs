@@ -48,7 +48,8 @@ impl SourceReader<'_> {
         for ((_, record, entry), outcome) in objects.into_iter().zip(outcomes) {
             match outcome.and_then(|data| checked(&entry, data)) {
                 Ok(data) => {
-                    let proposal = Proposal { entry, condition: Condition::ListedBy(record) };
+                    let condition = Condition::ListedBy(record);
+                    let proposal = Proposal { entry, condition, requester: None };
                     contents.items.push(Item { proposal, data: data.into() });
                 }
                 Err(error @ Error::Catalog(_)) => return Err(error),

@@ -12,7 +12,7 @@ use regrow_transport::bulk::{Answers, Inbound, Pieces};
 use regrow_types::SegmentDescription;
 use tonic::Status;
 
-use super::streams::next;
+use super::streams::{ended_early, next};
 use crate::column::ColumnWriter;
 use crate::disk::{Disk, blocking};
 
@@ -39,7 +39,9 @@ pub async fn put_column(
     let mut sink = LocalSink::new(blocking(create).await?);
     let receive = async move {
         loop {
-            let message = next(requests.next()).await?;
+            // A slow client may take hours over a stripe. Its coordinator decides when it has
+            // stopped, and the connection ends if that coordinator does.
+            let message = requests.next().await?.ok_or_else(ended_early)?;
             match (message.fields.part, message.payload) {
                 (None, Some(stripe)) => sink.append(stripe).await?,
                 (Some(Part::Seal(description)), _) => {

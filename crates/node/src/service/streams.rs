@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use tonic::Status;
 
-/// Longer than a coordinator waits for a client, so that the coordinator decides.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(15 * 60);
 
 /// Waits for the next message of a stream that must go on.
@@ -14,5 +13,9 @@ pub async fn next<T>(
     let message = tokio::time::timeout(IDLE_TIMEOUT, message).await;
     message
         .map_err(|_| Status::deadline_exceeded("the caller sent nothing for too long"))??
-        .ok_or_else(|| Status::aborted("the stream ended early"))
+        .ok_or_else(ended_early)
+}
+
+pub fn ended_early() -> Status {
+    Status::aborted("the stream ended early")
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use futures::future::{join_all, ready};
 use futures::{StreamExt, TryStreamExt};
-use regrow_catalog::rows::RecordEntry;
+use regrow_catalog::rows::{Record, RecordEntry};
 use regrow_catalog::{Catalog, Revision, Stored};
 use regrow_cluster::listing::{self, paged};
 use regrow_cluster::{Cluster, Error, Result, some_of};
@@ -55,17 +55,33 @@ impl<'a> Replicator<'a> {
         entry: Stored<RecordEntry>,
         delete_grace: Duration,
     ) -> Result<()> {
-        let record = &entry.row.record;
-        let deadline = Instant::now() + delete_grace + FREEING_TIME;
         let mut failed = Failures::default();
         if self.send(&entry, &mut failed).await? {
             return Ok(());
         }
+        self.insist(&entry.row.record, failed, delete_grace).await
+    }
+
+    /// The same for a record that another request has committed.
+    pub(crate) async fn confirm(&self, record: &Record, delete_grace: Duration) -> Result<()> {
+        self.insist(record, Failures::default(), delete_grace).await
+    }
+
+    async fn insist(
+        &self,
+        record: &Record,
+        mut failed: Failures,
+        delete_grace: Duration,
+    ) -> Result<()> {
+        let deadline = Instant::now() + delete_grace + FREEING_TIME;
         while !self.replicate_around(record.id, &mut failed).await? {
             // Earlier deletes have used up the room for tombstones, and are about to free far more.
             let room_is_coming = failed.full && record.only_deletes() && Instant::now() < deadline;
             if !room_is_coming {
-                let causes = some_of(failed.causes, "; ");
+                let causes = match failed.causes.is_empty() {
+                    true => "too few are up".to_owned(),
+                    false => some_of(failed.causes, "; "),
+                };
                 return Err(Error::Unavailable(format!(
                     "the change was made, but is not yet safe on {} nodes ({causes}). Try again",
                     record.copies

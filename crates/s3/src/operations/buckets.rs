@@ -72,7 +72,7 @@ pub async fn create_bucket(
     let name = &request.input.bucket;
     let outcome = match store.pool(name).await {
         Err(Refusal { code: Code::NoSuchBucket, .. }) => create(store, &request).await,
-        found => found.map(drop),
+        found => Ok(store.objects.confirm_pool(found?.name).await?),
     };
     match outcome {
         Ok(()) | Err(Refusal { code: Code::BucketAlreadyOwnedByYou, .. }) => {

@@ -76,7 +76,7 @@ async fn completed_before(store: &Store, request: &Request, etag: &str) -> Resul
     let id = multipart::parse_id(upload_id)?;
     match store.open(bucket, key).await {
         Ok(version) if version.object.version == id && version.head.etag() == etag => {
-            store.objects.confirm_complete(id).await?;
+            store.objects.confirm_complete(&version).await?;
             Ok(Some(version.object.headers))
         }
         Ok(_) | Err(Refusal { code: Code::NoSuchKey, .. }) => Ok(None),

@@ -41,7 +41,7 @@ fn intake(store: &Store, source: Version, bytes: Range<u64>, kind: Option<Kind>)
     let summary = source.object.summary;
     let size = bytes.end - bytes.start;
     Intake {
-        data: store.objects.clone().read_for_copy(source, bytes),
+        data: store.objects.clone().read(source, bytes),
         size,
         digests: Digests::default().with(kind),
         trailers: None,
@@ -69,7 +69,6 @@ pub async fn copy_object(
     let replaces_tags = replaces(input.tagging_directive.as_ref().map(|it| it.as_str()))?;
     let chosen =
         input.checksum_algorithm.as_ref().map(|it| Kind::parse(it.as_str())).transpose()?;
-    let _turn = store.copies.acquire().await;
     let source = open_source(store, &request, &input.copy_source).await?;
     let is_onto_itself = source.pool.name.as_str() == bucket && source.key.as_str() == key;
     if is_onto_itself && !replaces_metadata && !replaces_tags && chosen.is_none() {
@@ -110,7 +109,6 @@ pub async fn upload_part_copy(
     request: S3Request<UploadPartCopyInput>,
 ) -> Result<UploadPartCopyOutput> {
     let input = &request.input;
-    let _turn = store.copies.acquire().await;
     let upload = multipart::find(store, &input.bucket, &input.key, &input.upload_id).await?;
     let source = open_source(store, &request, &input.copy_source).await?;
     let size = source.object.summary.size;

@@ -8,7 +8,6 @@ use regrow_catalog::rows::{ETAG, Labels, Pool};
 use regrow_objects::{Objects, Version};
 use s3s::dto::{ETag, Owner, Timestamp};
 use s3s::{S3Request, S3Response};
-use tokio::sync::Semaphore;
 
 use crate::keys::Key;
 use crate::refusal::{Code, Refusal, Result};
@@ -16,19 +15,15 @@ use crate::refusal::{Code, Refusal, Result};
 /// All keys belong to this one.
 pub const OWNER: &str = "regrow";
 pub const STORAGE_CLASS: &str = "STANDARD";
-/// Their reads are outside the budget of `--memory`, since a copy that held a part of it while it
-/// waited for another could wait for ever.
-const COPIES_AT_ONCE: usize = 4;
 
 pub struct Store {
     pub(super) objects: Arc<Objects>,
     pub(super) least_part_bytes: u64,
-    pub(super) copies: Semaphore,
 }
 
 impl Store {
     pub fn new(objects: Arc<Objects>, least_part_bytes: u64) -> Self {
-        Self { objects, least_part_bytes, copies: Semaphore::new(COPIES_AT_ONCE) }
+        Self { objects, least_part_bytes }
     }
 
     pub(super) async fn pool(&self, bucket: &str) -> Result<Pool> {

@@ -14,6 +14,9 @@ use tonic::Status;
 use super::inflow::Inflow;
 use crate::{Peer, PeerTraffic};
 
+/// Half of the calls that one connection carries.
+const COLUMNS_PER_CONNECTION: usize = 512;
+
 #[derive(Debug, Clone, Default)]
 pub struct Counters {
     pub payload: ByteCounter,
@@ -33,6 +36,8 @@ pub struct Link {
     pub counters: Counters,
     pub reads: Channel,
     pub writes: Channel,
+    /// Each column that is being written on `writes` has a clone.
+    columns: Arc<()>,
 }
 
 /// A set of connections.
@@ -81,9 +86,23 @@ impl Links {
             counters,
             reads,
             writes,
+            columns: Arc::default(),
         });
         links.insert(key, link.clone());
         Ok(link)
+    }
+
+    /// A connection for writing a column, and a place on it to keep until then. Slow uploads keep
+    /// theirs for long, so a connection with many is left to them.
+    pub fn place_for_column(&self, peer: &Peer) -> Result<(Channel, Arc<()>), Status> {
+        let known = self.link(peer)?;
+        let mut links = self.links.lock();
+        let link = links.entry((peer.disk, peer.url.clone())).or_insert(known);
+        if Arc::strong_count(&link.columns) > COLUMNS_PER_CONNECTION {
+            let writes = self.connect(peer, &link.counters.delivery_wire)?;
+            *link = Arc::new(Link { writes, columns: Arc::default(), ..Link::clone(link) });
+        }
+        Ok((link.writes.clone(), link.columns.clone()))
     }
 
     /// Has later reads use a new connection, unless `slow` has been replaced already.

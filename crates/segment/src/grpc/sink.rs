@@ -9,7 +9,7 @@ use regrow_proto::put_column_request::{Open, Part};
 use regrow_proto::{PutColumnRequest, PutColumnResponse};
 use regrow_transport::bulk::{self, Inbound};
 use regrow_types::{Fence, Geometry, SegmentDescription};
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, oneshot};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::Status;
 
@@ -24,6 +24,20 @@ pub struct GrpcSink {
     peer: Arc<Peer>,
     requests: mpsc::Sender<PutColumnRequest>,
     responses: Inbound<PutColumnResponse>,
+    /// It closes when the connection lets go of the last stripe.
+    sent: Option<oneshot::Receiver<()>>,
+    _place: Arc<()>,
+}
+
+struct Watched {
+    stripe: Bytes,
+    _sent: oneshot::Sender<()>,
+}
+
+impl AsRef<[u8]> for Watched {
+    fn as_ref(&self) -> &[u8] {
+        &self.stripe
+    }
 }
 
 impl GrpcSink {
@@ -51,18 +65,29 @@ impl GrpcSink {
         requests
             .try_send(PutColumnRequest { part: Some(Part::Open(open)) })
             .expect("a new channel has room");
-        let channel = links.link(&holder.peer)?.writes.clone();
+        let (channel, _place) = links.place_for_column(&holder.peer)?;
         let responses = bulk::PUT_COLUMN.call(channel, ReceiverStream::new(receiver)).await?;
-        Ok(Self { peer: holder.peer.clone(), requests, responses })
+        Ok(Self { peer: holder.peer.clone(), requests, responses, sent: None, _place })
     }
 
     async fn send(&mut self, part: Part) -> Result<(), Failure> {
+        let requests = self.requests.clone();
+        self.unless_refused(async move {
+            if requests.send(PutColumnRequest { part: Some(part) }).await.is_err() {
+                // The answer will say why.
+                std::future::pending().await
+            }
+        })
+        .await
+    }
+
+    async fn unless_refused(&mut self, step: impl Future<Output = ()>) -> Result<(), Failure> {
         let call = async {
             tokio::select! {
                 biased;
                 // An answer before the seal can only be a refusal.
                 answer = self.responses.next() => Err(answer.err().unwrap_or_else(ended_early)),
-                Ok(()) = self.requests.send(PutColumnRequest { part: Some(part) }) => Ok(()),
+                () = step => Ok(()),
             }
         };
         self.peer.wait(WRITE_TIMEOUT, call).await
@@ -76,7 +101,14 @@ fn ended_early() -> Status {
 #[async_trait]
 impl Sink for GrpcSink {
     async fn write(&mut self, stripe: Bytes) -> Result<(), Failure> {
-        self.send(Part::Stripe(stripe)).await
+        let (_sent, sent) = oneshot::channel();
+        self.sent = Some(sent);
+        self.send(Part::Stripe(Bytes::from_owner(Watched { stripe, _sent }))).await
+    }
+
+    async fn flush(&mut self) -> Result<(), Failure> {
+        let Some(sent) = self.sent.take() else { return Ok(()) };
+        self.unless_refused(async { drop(sent.await) }).await
     }
 
     async fn seal(&mut self, description: &SegmentDescription) -> Result<(), Failure> {

@@ -26,6 +26,12 @@ pub struct ReadTraffic {
     pub degraded: ReadBytes,
 }
 
+impl ReadTraffic {
+    pub fn of_kind(&mut self, is_degraded: bool) -> &mut ReadBytes {
+        if is_degraded { &mut self.degraded } else { &mut self.direct }
+    }
+}
+
 impl std::ops::AddAssign for ReadTraffic {
     fn add_assign(&mut self, other: Self) {
         for (sum, more) in [(&mut self.direct, other.direct), (&mut self.degraded, other.degraded)]
@@ -117,6 +123,12 @@ impl Reader {
         }
     }
 
+    /// Makes `range` what has yet to be read, and drops whatever has been fetched ahead.
+    pub fn seek(&mut self, range: Range<u64>) {
+        self.range = range.start as usize..range.end as usize;
+        self.open = None;
+    }
+
     /// The faults that it has gone around since the last call.
     pub fn take_faults(&mut self) -> Vec<Fault> {
         std::mem::take(&mut self.faults)
@@ -142,8 +154,7 @@ impl Reader {
             let mut gather = self.gather(&recipe, stripe, range.start);
             let answers = gather.next(&*self.nodes, &self.layout).await;
             let is_degraded = recipe.is_degraded() || answers.is_err();
-            let traffic =
-                if is_degraded { &mut self.traffic.degraded } else { &mut self.traffic.direct };
+            let traffic = self.traffic.of_kind(is_degraded);
             let payload_bytes = gather.take_received_bytes();
             traffic.payload_bytes += payload_bytes as u64;
             match answers {
