@@ -2,6 +2,7 @@
 
 mod access;
 mod backup;
+mod calls;
 mod chaos;
 mod commands;
 mod compatibility;

@@ -13,7 +13,7 @@ use tokio::net::TcpStream;
 use tonic::metadata::AsciiMetadataValue;
 use tonic::service::Interceptor;
 use tonic::service::interceptor::InterceptedService;
-use tonic::transport::{Certificate, ClientTlsConfig, Endpoint, Identity, Uri};
+use tonic::transport::{Certificate, ClientTlsConfig, Endpoint, Uri};
 use tonic::{Code, Request, Status};
 use tonic_health::pb::HealthCheckRequest;
 use tonic_health::pb::health_check_response::ServingStatus;
@@ -141,12 +141,7 @@ impl Dialer {
 
     /// For a daemon that calls daemons of the kind `peer`.
     pub fn daemon(secrets: &Secrets, peer: Daemon) -> Self {
-        let tls = secrets.tls.as_ref().map(|files| {
-            ClientTlsConfig::new()
-                .ca_certificate(Certificate::from_pem(&files.ca))
-                .identity(Identity::from_pem(&files.certificate, &files.key))
-                .domain_name(peer.tls_name())
-        });
+        let tls = secrets.tls().map(|tls| tls.client(peer));
         Self { token: secrets.token(Role::Node).cloned(), tls }
     }
 

@@ -1,8 +1,8 @@
 //! A port that speaks HTTP/1.1, with the daemon's TLS and limits on slow clients.
 
 use std::convert::Infallible;
-use std::error::Error;
 use std::net::SocketAddr;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -15,18 +15,11 @@ use hyper::service::service_fn;
 use hyper::{Request, Response};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::io::AsyncWriteExt;
-use tokio::task::JoinSet;
-use tokio_rustls::TlsAcceptor;
-use tokio_rustls::rustls::pki_types::pem::PemObject;
-use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use tokio_rustls::rustls::{ServerConfig, crypto};
-use tokio_util::either::Either;
-use tonic::transport::server::Connected;
+use tokio_util::sync::CancellationToken;
 
-use crate::listen::{HANDSHAKE_TIMEOUT, Security};
+use crate::listen::Security;
 use crate::port::{Caller, Connection, Port};
-use crate::secrets::TlsFiles;
-use crate::{SetupError, descriptors};
+use crate::{Secrets, SetupError, descriptors, tls};
 
 /// For a request's headers, and so also for an idle connection.
 const HEADER_TIMEOUT: Duration = Duration::from_secs(20);
@@ -54,7 +47,7 @@ const S3_LIMITS: Limits = Limits { buffer_bytes: 128 << 10, headers: 1200 };
 pub struct HttpPort {
     port: Port,
     url: String,
-    tls: Option<TlsAcceptor>,
+    secrets: Secrets,
     limits: Limits,
 }
 
@@ -80,13 +73,11 @@ impl HttpPort {
         capacity: fn() -> usize,
         limits: Limits,
     ) -> Result<Self, SetupError> {
-        let tls = security.secrets.tls.as_ref().map(acceptor).transpose().map_err(|error| {
-            SetupError(format!("cannot use the certificate and key in --secrets: {error}"))
-        })?;
+        let secrets = security.secrets.clone();
         let socket = security.bind(address, flag).await?;
         let address = socket.local_addr().map_err(|error| SetupError(error.to_string()))?;
-        let url = format!("{}://{address}", if tls.is_some() { "https" } else { "http" });
-        Ok(Self { port: Port::new(socket, capacity), url, tls, limits })
+        let url = format!("{}://{address}", if secrets.tls().is_some() { "https" } else { "http" });
+        Ok(Self { port: Port::new(socket, capacity), url, secrets, limits })
     }
 
     /// With the port that the system chose if it was 0.
@@ -95,60 +86,62 @@ impl HttpPort {
     }
 
     /// Serves until dropped.
+    pub fn serve(self, handler: Handler) -> BoxFuture<'static, Infallible> {
+        let serving = self.serve_until(handler, CancellationToken::new());
+        serving.then(|()| std::future::pending()).boxed()
+    }
+
+    /// At `stop` it closes the port and the idle connections, and waits a while for the others.
     ///
     /// The future is boxed, so that the server is compiled here and not in each caller's crate.
-    pub fn serve(self, handler: Handler) -> BoxFuture<'static, Infallible> {
-        let Self { mut port, tls, limits, .. } = self;
+    pub fn serve_until(self, handler: Handler, stop: CancellationToken) -> BoxFuture<'static, ()> {
+        let Self { port, secrets, limits, .. } = self;
         Box::pin(async move {
-            let mut connections = JoinSet::new();
-            loop {
-                let connection = port.accept().await;
-                connections.spawn(converse(connection, tls.clone(), limits, handler.clone()));
-                while connections.try_join_next().is_some() {}
-            }
+            let converse = |connection| {
+                converse(connection, secrets.clone(), limits, handler.clone(), stop.clone())
+            };
+            port.serve(&stop, converse).await
         })
     }
-}
-
-fn acceptor(files: &TlsFiles) -> Result<TlsAcceptor, Box<dyn Error>> {
-    let chain = CertificateDer::pem_slice_iter(&files.certificate).collect::<Result<_, _>>()?;
-    #[allow(deprecated, reason = "the gRPC port uses ring too, and one TLS library is enough")]
-    let provider = Arc::new(crypto::ring::default_provider());
-    let config = ServerConfig::builder_with_provider(provider)
-        .with_safe_default_protocol_versions()?
-        .with_no_client_auth()
-        .with_single_cert(chain, PrivateKeyDer::from_pem_slice(&files.key)?)?;
-    Ok(Arc::new(config).into())
 }
 
 /// Drives hyper itself, since `axum::serve` has no limits on headers or on slow clients.
 /// A connection that fails is its client's concern, and is not logged.
 async fn converse(
     connection: Connection,
-    tls: Option<TlsAcceptor>,
+    secrets: Secrets,
     limits: Limits,
     handler: Handler,
+    stop: CancellationToken,
 ) {
-    let caller = connection.connect_info();
+    let caller = connection.caller();
     let mut connection = tokio_io_timeout::TimeoutWriter::new(connection);
     connection.set_timeout(Some(WRITE_TIMEOUT));
-    let connection = Box::pin(connection);
-    let mut stream = match tls {
-        None => Either::Left(connection),
-        Some(tls) => match tokio::time::timeout(HANDSHAKE_TIMEOUT, tls.accept(connection)).await {
-            Ok(Ok(stream)) => Either::Right(stream),
-            _ => return,
-        },
-    };
+    let handshake = tls::accept(secrets.tls().map(|tls| tls.http.clone()), Box::pin(connection));
+    let Some(Some(mut stream)) = stop.run_until_cancelled(handshake).await else { return };
     let service =
         service_fn(move |request| handler(request, caller.clone()).map(Ok::<_, Infallible>));
-    let served = http1::Builder::new()
-        .timer(TokioTimer::new())
-        .header_read_timeout(HEADER_TIMEOUT)
-        .max_buf_size(limits.buffer_bytes)
-        .max_headers(limits.headers)
-        .serve_connection(TokioIo::new(&mut stream), service)
-        .await;
+    let served = {
+        let mut serving = pin!(
+            http1::Builder::new()
+                .timer(TokioTimer::new())
+                .header_read_timeout(HEADER_TIMEOUT)
+                .max_buf_size(limits.buffer_bytes)
+                .max_headers(limits.headers)
+                .serve_connection(TokioIo::new(&mut stream), service)
+        );
+        match stop.run_until_cancelled(&mut serving).await {
+            Some(served) => served,
+            None => {
+                serving.as_mut().graceful_shutdown();
+                // An idle connection ends at once, and has no answer to linger for.
+                if futures::poll!(&mut serving).is_ready() {
+                    return;
+                }
+                serving.await
+            }
+        }
+    };
     if served.is_ok() {
         let linger = async {
             stream.shutdown().await.ok();

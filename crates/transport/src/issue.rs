@@ -11,7 +11,8 @@ use rcgen::{
     Issuer, KeyPair, KeyUsagePurpose,
 };
 
-use crate::secrets::{CA_FILE, CERTIFICATE_FILE, KEY_FILE, is_present};
+use crate::secrets::is_present;
+use crate::tls::{CA_FILE, CERTIFICATE_FILE, KEY_FILE};
 use crate::{Daemon, Role, SetupError, read_pem, read_text};
 
 const CA_KEY_FILE: &str = "ca-key.pem";

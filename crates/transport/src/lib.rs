@@ -4,11 +4,11 @@
 
 mod access;
 pub mod bulk;
+mod call;
 mod count;
 mod descriptors;
 mod dial;
 mod error;
-mod gate;
 mod http;
 mod http2;
 mod issue;
@@ -18,6 +18,7 @@ mod port;
 mod secrets;
 mod site;
 mod text;
+mod tls;
 mod web;
 
 use access::Role;
@@ -32,7 +33,8 @@ pub use issue::{S3_KEYS_FILE, create_s3_key, create_secrets};
 pub use listen::{Health, Listener, Security};
 pub use metrics::{Latencies, Metric, Metrics};
 pub use port::Caller;
-pub use secrets::{Daemon, Secrets};
+pub use secrets::Secrets;
 pub use site::{Document, Site};
 pub use text::{read_pem, read_text};
+pub use tls::Daemon;
 pub use web::WebListener;

@@ -1,27 +1,33 @@
 //! Incoming connections, and the services that every daemon offers.
 
+use std::convert::Infallible;
 use std::io::ErrorKind;
 use std::net::SocketAddr;
+use std::pin::pin;
 use std::sync::Arc;
-use std::time::Duration;
 
+use futures::FutureExt;
+use futures::future::BoxFuture;
+use hyper::body::Incoming;
+use hyper::server::conn::http2::Builder;
+use hyper::service::Service;
+use hyper::{Request, Response};
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use tokio::net::TcpListener;
+use tokio_util::either::Either;
 use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+use tonic::body::Body;
 use tonic::service::Routes;
-use tonic::transport::{Certificate, Identity, Server, ServerTlsConfig};
 use tonic_health::ServingStatus;
 use tonic_health::pb::health_server::HealthServer;
 use tonic_health::server::{HealthReporter, HealthService};
 
-use crate::dial::root_cause;
-use crate::gate::Gate;
+use crate::call::{Gate, Peer};
 use crate::metrics::Latencies;
-use crate::port::Port;
-use crate::{Secrets, SetupError, descriptors, http2};
+use crate::port::{Connection, Port};
+use crate::{Secrets, SetupError, descriptors, http2, tls};
 
-/// How long running calls get to finish at shutdown.
-const SHUTDOWN_GRACE: Duration = Duration::from_secs(5);
-pub(crate) const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// h2 ends a connection, and every call on it, past this many calls that are cancelled before the
 /// server has taken them up. Its own 20 is less than a client cancels during one pause of the server.
 const CANCELLED_CALLS: usize = 16 * http2::STREAMS_PER_CONNECTION as usize;
@@ -75,9 +81,10 @@ impl Health {
 pub struct Listener {
     port: Port,
     address: SocketAddr,
-    server: Server,
     reporter: HealthReporter,
-    secrets: Arc<Secrets>,
+    secrets: Secrets,
+    /// The connections of clients, and whatever else needs the other daemons until it ends.
+    clients: TaskTracker,
     pub(crate) latencies: Latencies,
 }
 
@@ -85,36 +92,14 @@ impl Listener {
     /// It also raises the process's limit of open files as far as it may.
     pub async fn bind(address: SocketAddr, security: &Security) -> Result<Self, SetupError> {
         descriptors::raise_limit();
-        let mut server = Server::builder()
-            .initial_stream_window_size(http2::STREAM_WINDOW_BYTES)
-            .initial_connection_window_size(http2::CONNECTION_WINDOW_BYTES)
-            .max_concurrent_streams(http2::STREAMS_PER_CONNECTION)
-            .http2_max_pending_accept_reset_streams(Some(CANCELLED_CALLS))
-            .max_frame_size(http2::FRAME_BYTES)
-            .http2_keepalive_interval(Some(http2::KEEPALIVE_INTERVAL))
-            .http2_keepalive_timeout(Some(http2::KEEPALIVE_TIMEOUT));
-        if let Some(files) = &security.secrets.tls {
-            // Clients have no certificate. The gate demands one for the calls between daemons.
-            let tls = ServerTlsConfig::new()
-                .identity(Identity::from_pem(&files.certificate, &files.key))
-                .client_ca_root(Certificate::from_pem(&files.ca))
-                .client_auth_optional(true)
-                .timeout(HANDSHAKE_TIMEOUT);
-            server = server.tls_config(tls).map_err(|error| {
-                SetupError(format!(
-                    "cannot use the certificate and key in --secrets: {}",
-                    root_cause(&error)
-                ))
-            })?;
-        }
         let socket = security.bind(address, "--listen").await?;
         let address = socket.local_addr().map_err(|error| SetupError(error.to_string()))?;
         Ok(Self {
             port: Port::new(socket, descriptors::grpc_connections),
             address,
-            server,
             reporter: HealthReporter::new(),
-            secrets: Arc::new(security.secrets.clone()),
+            secrets: security.secrets.clone(),
+            clients: TaskTracker::new(),
             latencies: Latencies::default(),
         })
     }
@@ -151,16 +136,78 @@ impl Listener {
             .add_service(reflection().build_v1().expect("the descriptors are compiled in"))
             .add_service(reflection().build_v1alpha().expect("the descriptors are compiled in"));
 
-        let connections = futures::stream::unfold(self.port, |mut port| async {
-            Some((Ok::<_, std::io::Error>(port.accept().await), port))
-        });
         let gate =
-            Gate { inner: routes.prepare(), secrets: self.secrets, latencies: self.latencies };
+            Gate { routes: routes.prepare(), secrets: self.secrets, latencies: self.latencies };
+        let gate = Arc::new(gate);
+        self.clients.close();
+        let converse =
+            |connection| converse(connection, gate.clone(), self.clients.clone(), stop.clone());
+        self.port.serve(&stop, converse).boxed().await;
+        Ok(())
+    }
+}
+
+fn settings() -> Builder<TokioExecutor> {
+    let mut builder = Builder::new(TokioExecutor::new());
+    builder
+        .timer(TokioTimer::new())
+        .initial_stream_window_size(http2::STREAM_WINDOW_BYTES)
+        .initial_connection_window_size(http2::CONNECTION_WINDOW_BYTES)
+        .max_concurrent_streams(http2::STREAMS_PER_CONNECTION)
+        .max_pending_accept_reset_streams(CANCELLED_CALLS)
+        .max_local_error_reset_streams(None)
+        .max_frame_size(http2::FRAME_BYTES)
+        .keep_alive_interval(http2::KEEPALIVE_INTERVAL)
+        .keep_alive_timeout(http2::KEEPALIVE_TIMEOUT);
+    builder
+}
+
+/// The calls of one connection.
+struct Calls {
+    gate: Arc<Gate>,
+    peer: Arc<Peer>,
+}
+
+impl Service<Request<Incoming>> for Calls {
+    type Response = Response<Body>;
+    type Error = Infallible;
+    type Future = BoxFuture<'static, Result<Response<Body>, Infallible>>;
+
+    fn call(&self, request: Request<Incoming>) -> Self::Future {
+        self.gate.clone().answer(request.map(Body::new), self.peer.clone()).map(Ok).boxed()
+    }
+}
+
+/// Drives hyper itself, since tonic's server cannot change its certificate, and gives the wrong
+/// status for a deadline. A connection that fails is its peer's concern, and is not logged.
+async fn converse(
+    connection: Connection,
+    gate: Arc<Gate>,
+    clients: TaskTracker,
+    stop: CancellationToken,
+) {
+    let as_client = clients.token();
+    let caller = connection.caller();
+    let handshake = tls::accept(gate.secrets.tls().map(|tls| tls.grpc.clone()), connection);
+    let Some(Some(stream)) = stop.run_until_cancelled(handshake).await else { return };
+    let chain = match &stream {
+        Either::Left(_) => None,
+        Either::Right(stream) => stream.get_ref().1.peer_certificates(),
+    };
+    let peer = Arc::new(Peer::new(caller, chain.unwrap_or_default().to_vec()));
+    let service = Calls { gate, peer: peer.clone() };
+    let mut serving = pin!(settings().serve_connection(TokioIo::new(stream), service));
+    if stop.run_until_cancelled(&mut serving).await.is_some() {
+        return;
+    }
+    // Without their heartbeats, the nodes would seem to be gone while clients still need them.
+    if peer.is_daemon() {
+        drop(as_client);
         tokio::select! {
-            outcome = self.server.serve_with_incoming_shutdown(gate, connections, stop.cancelled()) => {
-                outcome.map_err(|error| SetupError(format!("the server failed: {}", root_cause(&error))))
-            }
-            () = async { stop.cancelled().await; tokio::time::sleep(SHUTDOWN_GRACE).await } => Ok(()),
+            _ = &mut serving => return,
+            () = clients.wait() => {}
         }
     }
+    serving.as_mut().graceful_shutdown();
+    serving.await.ok();
 }

@@ -16,10 +16,14 @@ use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Notify;
+use tokio::task::JoinSet;
+use tokio_util::sync::CancellationToken;
 use tonic::transport::server::{Connected, TcpConnectInfo};
 
 use crate::descriptors;
 
+/// How long running requests get to finish at shutdown.
+const SHUTDOWN_GRACE: Duration = Duration::from_secs(5);
 /// How long a connection is safe before its first call and after a client's last.
 const CLIENT_GRACE: Duration = Duration::from_secs(1);
 /// Far above the time between two heartbeats.
@@ -110,8 +114,25 @@ impl Port {
         Self { socket, table: Arc::new(table), accepted: 0 }
     }
 
+    /// Runs `converse` for each connection until `stop`. Then the socket closes, and what still
+    /// runs gets some time to end. To drop this future ends all connections.
+    pub async fn serve<F: Future<Output = ()> + Send + 'static>(
+        mut self,
+        stop: &CancellationToken,
+        converse: impl Fn(Connection) -> F,
+    ) {
+        let mut connections = JoinSet::new();
+        while let Some(connection) = stop.run_until_cancelled(self.accept()).await {
+            connections.spawn(converse(connection));
+            while connections.try_join_next().is_some() {}
+        }
+        drop(self);
+        let ended = async { while connections.join_next().await.is_some() {} };
+        tokio::time::timeout(SHUTDOWN_GRACE, ended).await.ok();
+    }
+
     /// The next connection, once there is room for it. It waits out errors.
-    pub async fn accept(&mut self) -> Connection {
+    async fn accept(&mut self) -> Connection {
         let socket = loop {
             let accepted = self.socket.accept().await.map(|(socket, _)| socket);
             descriptors::read_limit();
@@ -201,6 +222,10 @@ pub struct Connection {
 }
 
 impl Connection {
+    pub fn caller(&self) -> Caller {
+        self.caller.clone()
+    }
+
     /// The socket, unless the connection has to make way.
     fn socket(&mut self, cx: &Context<'_>) -> io::Result<Pin<&mut TcpStream>> {
         self.eviction.waker.register(cx.waker());
@@ -215,14 +240,6 @@ impl Drop for Connection {
     fn drop(&mut self) {
         self.caller.table.open.lock().remove(&self.caller.number);
         self.caller.table.closed.notify_waiters();
-    }
-}
-
-impl Connected for Connection {
-    type ConnectInfo = Caller;
-
-    fn connect_info(&self) -> Caller {
-        self.caller.clone()
     }
 }
 

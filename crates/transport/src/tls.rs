@@ -1,0 +1,163 @@
+//! A daemon's certificate and the authorities that it trusts, checked and ready for use.
+
+use std::error::Error;
+use std::path::Path;
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio_rustls::TlsAcceptor;
+use tokio_rustls::rustls::crypto::{self, CryptoProvider};
+use tokio_rustls::rustls::pki_types::pem::PemObject;
+use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use tokio_rustls::rustls::server::danger::ClientCertVerifier;
+use tokio_rustls::rustls::server::{NoClientAuth, WebPkiClientVerifier};
+use tokio_rustls::rustls::sign::{CertifiedKey, SingleCertAndKey};
+use tokio_rustls::rustls::{RootCertStore, ServerConfig};
+use tokio_rustls::server::TlsStream;
+use tokio_util::either::Either;
+use tonic::transport::{Certificate, ClientTlsConfig};
+
+use crate::{SetupError, read_pem};
+
+pub(crate) const CA_FILE: &str = "ca.pem";
+pub(crate) const CERTIFICATE_FILE: &str = "cert.pem";
+pub(crate) const KEY_FILE: &str = "key.pem";
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+
+#[allow(deprecated, reason = "tonic uses ring too, and one TLS library is enough")]
+static PROVIDER: LazyLock<Arc<CryptoProvider>> =
+    LazyLock::new(|| Arc::new(crypto::ring::default_provider()));
+
+/// The two kinds of daemon.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Daemon {
+    Coordinator,
+    Node,
+}
+
+impl Daemon {
+    /// The name that daemons expect in each other's certificates. It stands for the kind and not
+    /// the host, so a node can move to another address and keep its certificate.
+    pub(crate) fn tls_name(self) -> &'static str {
+        match self {
+            Self::Coordinator => "coordinator.regrow.internal",
+            Self::Node => "node.regrow.internal",
+        }
+    }
+}
+
+fn read(path: &Path) -> Result<String, SetupError> {
+    read_pem(path).map_err(|error| SetupError(format!("TLS needs {}: {error}", path.display())))
+}
+
+/// All that `ca.pem` holds.
+#[derive(Clone)]
+struct Authorities {
+    pem: String,
+    of_clients: Arc<dyn ClientCertVerifier>,
+}
+
+impl Authorities {
+    fn load(directory: &Path) -> Result<Self, SetupError> {
+        let path = directory.join(CA_FILE);
+        Self::parse(read(&path)?)
+            .map_err(|error| SetupError(format!("cannot use {}: {error}", path.display())))
+    }
+
+    fn parse(pem: String) -> Result<Self, Box<dyn Error>> {
+        let mut roots = RootCertStore::empty();
+        let certificates = CertificateDer::pem_slice_iter(pem.as_bytes());
+        roots.add_parsable_certificates(certificates.collect::<Result<Vec<_>, _>>()?);
+        if roots.is_empty() {
+            return Err("it holds no certificate".into());
+        }
+        // Clients have no certificate. The gate demands one for the calls between daemons.
+        let of_clients =
+            WebPkiClientVerifier::builder_with_provider(roots.into(), PROVIDER.clone())
+                .allow_unauthenticated()
+                .build()?;
+        Ok(Self { pem, of_clients })
+    }
+}
+
+/// A certificate, and the key that belongs to it.
+#[derive(Clone)]
+struct Identity {
+    certificate_pem: String,
+    key_pem: String,
+    certified: Arc<CertifiedKey>,
+}
+
+impl Identity {
+    fn load(directory: &Path) -> Result<Self, SetupError> {
+        let certificate = directory.join(CERTIFICATE_FILE);
+        Self::parse(read(&certificate)?, read(&directory.join(KEY_FILE))?).map_err(|error| {
+            SetupError(format!(
+                "cannot use the certificate and key in {} and {KEY_FILE}: {error}",
+                certificate.display()
+            ))
+        })
+    }
+
+    fn parse(certificate_pem: String, key_pem: String) -> Result<Self, Box<dyn Error>> {
+        let chain = CertificateDer::pem_slice_iter(certificate_pem.as_bytes());
+        let chain = chain.collect::<Result<_, _>>()?;
+        // The parser's error could quote the key.
+        let key = PrivateKeyDer::from_pem_slice(key_pem.as_bytes());
+        let key = key.map_err(|_| "there is no private key that can be read")?;
+        let certified = Arc::new(CertifiedKey::from_der(chain, key, &PROVIDER)?);
+        Ok(Self { certificate_pem, key_pem, certified })
+    }
+}
+
+pub(crate) struct Tls {
+    authorities: Authorities,
+    identity: Identity,
+    pub grpc: TlsAcceptor,
+    /// It asks for no certificate, since a browser would then ask its user for one.
+    pub http: TlsAcceptor,
+}
+
+impl Tls {
+    pub fn load(directory: &Path) -> Result<Self, SetupError> {
+        Ok(Self::new(Authorities::load(directory)?, Identity::load(directory)?))
+    }
+
+    fn new(authorities: Authorities, identity: Identity) -> Self {
+        let acceptor = |verifier, protocols| {
+            let mut config = ServerConfig::builder_with_provider(PROVIDER.clone())
+                .with_safe_default_protocol_versions()
+                .expect("ring supports them")
+                .with_client_cert_verifier(verifier)
+                .with_cert_resolver(Arc::new(SingleCertAndKey::from(identity.certified.clone())));
+            config.alpn_protocols = protocols;
+            TlsAcceptor::from(Arc::new(config))
+        };
+        let grpc = acceptor(authorities.of_clients.clone(), vec![b"h2".to_vec()]);
+        let http = acceptor(Arc::new(NoClientAuth), Vec::new());
+        Self { authorities, identity, grpc, http }
+    }
+
+    /// For calls to daemons of the kind `peer`.
+    pub fn client(&self, peer: Daemon) -> ClientTlsConfig {
+        let Identity { certificate_pem, key_pem, .. } = &self.identity;
+        ClientTlsConfig::new()
+            .ca_certificate(Certificate::from_pem(&self.authorities.pem))
+            .identity(tonic::transport::Identity::from_pem(certificate_pem, key_pem))
+            .domain_name(peer.tls_name())
+    }
+}
+
+/// Shakes hands if there is an `acceptor`. A failure is the client's concern, and gives `None`.
+pub(crate) async fn accept<S: AsyncRead + AsyncWrite + Unpin>(
+    acceptor: Option<TlsAcceptor>,
+    socket: S,
+) -> Option<Either<S, TlsStream<S>>> {
+    let Some(acceptor) = acceptor else { return Some(Either::Left(socket)) };
+    let stream = tokio::time::timeout(HANDSHAKE_TIMEOUT, acceptor.accept(socket)).await.ok()?;
+    stream
+        .inspect_err(|error| tracing::debug!(%error, "a handshake failed"))
+        .ok()
+        .map(Either::Right)
+}
