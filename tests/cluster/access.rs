@@ -17,11 +17,11 @@ use tonic::{Code, Status};
 use crate::{BINARY, MIB, setup};
 
 const ROLES: [&str; 5] = ["admin", "write", "read", "monitor", "node"];
-const COORDINATOR: &str = "coordinator.regrow.internal";
-const NODE: &str = "node.regrow.internal";
+pub const COORDINATOR: &str = "coordinator.regrow.internal";
+pub const NODE: &str = "node.regrow.internal";
 const WRONG_TOKEN: &str = "a-token-of-no-cluster-at-all";
 const HEALTH: &str = "/grpc.health.v1.Health/Check";
-const IDENTIFY: &str = "/regrow.v1.StorageNode/Identify";
+pub const IDENTIFY: &str = "/regrow.v1.StorageNode/Identify";
 const HEARTBEAT: &str = "/regrow.v1.Membership/Heartbeat";
 
 /// As much of `google.protobuf.FileDescriptorSet` as names the methods.
@@ -51,13 +51,18 @@ struct Method {
     name: String,
 }
 
-fn token(cluster: &Cluster, role: &str) -> String {
+pub fn token(cluster: &Cluster, role: &str) -> String {
     let path = cluster.path(&format!("secrets/coordinator/{role}.token"));
     fs::read_to_string(path).unwrap().trim().to_owned()
 }
 
 /// Trusts the cluster's authority, and shows the certificate in `identity` if there is one.
-fn connect(cluster: &Cluster, address: SocketAddr, name: &str, identity: Option<&Path>) -> Channel {
+pub fn connect(
+    cluster: &Cluster,
+    address: SocketAddr,
+    name: &str,
+    identity: Option<&Path>,
+) -> Channel {
     let ca = Certificate::from_pem(fs::read(cluster.path("secrets/ca.pem")).unwrap());
     let mut tls = ClientTlsConfig::new().ca_certificate(ca).domain_name(name);
     if let Some(directory) = identity {
@@ -69,14 +74,14 @@ fn connect(cluster: &Cluster, address: SocketAddr, name: &str, identity: Option<
 }
 
 #[derive(Debug, PartialEq)]
-enum Verdict {
+pub enum Verdict {
     Admitted,
     Refused(Code),
     NoConnection,
 }
 
 /// Calls `path` with no message, so that a call that is let in still changes nothing.
-async fn knock(channel: &Channel, path: &str, token: Option<&str>) -> Verdict {
+pub async fn knock(channel: &Channel, path: &str, token: Option<&str>) -> Verdict {
     let mut request = http::Request::post(path).header("content-type", "application/grpc");
     if let Some(token) = token {
         request = request.header("authorization", format!("Bearer {token}"));

@@ -6,9 +6,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::FutureExt;
-use futures::future::BoxFuture;
+use futures::future::{BoxFuture, join};
+use regrow_cluster::Cluster;
+use regrow_s3::Keys;
 use regrow_segment::grpc::GrpcNetwork;
-use regrow_transport::{Daemon, Dialer, Health, Listener, WebListener};
+use regrow_transport::{Daemon, Dialer, Health, Listener, Secrets, WebListener};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
@@ -21,6 +23,34 @@ use crate::{grpc, web};
 /// If its session cannot be closed in this time, it ends by itself a little later.
 const CLOSING_TIME: Duration = Duration::from_secs(1);
 
+/// The secrets and S3 keys that a coordinator can read again while it runs.
+#[derive(Clone)]
+pub struct Credentials {
+    secrets: Secrets,
+    s3_keys: Option<Arc<Keys>>,
+}
+
+impl Credentials {
+    /// It reads files, and so may block.
+    pub fn reload(&self) {
+        self.secrets.reload();
+        if let Some(keys) = &self.s3_keys {
+            keys.reload();
+        }
+    }
+
+    fn faults(&self, cluster: &Cluster) -> Vec<String> {
+        let mut faults = self.secrets.faults();
+        if let Some(keys) = &self.s3_keys {
+            let metadata = cluster.metadata();
+            let pools: Vec<&str> =
+                metadata.pools.iter().map(|(pool, _)| pool.name.as_str()).collect();
+            faults.extend(keys.faults(&pools));
+        }
+        faults
+    }
+}
+
 /// A coordinator that has its ports and its catalog.
 pub struct Coordinator {
     parts: Arc<Parts>,
@@ -28,6 +58,7 @@ pub struct Coordinator {
     listener: Listener,
     web: Option<WebListener>,
     s3: Option<regrow_s3::Server>,
+    credentials: Credentials,
     _directory: DirectoryLock,
 }
 
@@ -47,6 +78,12 @@ impl Coordinator {
         let dialer = Dialer::daemon(&config.security.secrets, Daemon::Node);
         let network = Arc::new(GrpcNetwork { dialer, zone: config.zone });
         let parts = Parts::new(cluster.clone(), network, config.settings, Some(&config.data));
+        let s3_keys = s3.as_ref().map(regrow_s3::Server::keys);
+        let credentials = Credentials { secrets: config.security.secrets, s3_keys };
+        let setup_faults = {
+            let (credentials, cluster) = (credentials.clone(), cluster.clone());
+            Box::new(move || credentials.faults(&cluster))
+        };
         let reporter = Arc::new(Reporter {
             cluster,
             survey: parts.maintenance.survey.clone(),
@@ -55,9 +92,13 @@ impl Coordinator {
             upload_expiry: config.settings.upload_expiry,
             data: config.data,
             code: config.code,
-            setup_faults: Box::new(Vec::new),
+            setup_faults,
         });
-        Ok(Self { parts, reporter, listener, web, s3, _directory })
+        Ok(Self { parts, reporter, listener, web, s3, credentials, _directory })
+    }
+
+    pub fn credentials(&self) -> Credentials {
+        self.credentials.clone()
     }
 
     pub fn address(&self) -> SocketAddr {
@@ -96,10 +137,19 @@ impl Coordinator {
         let (serving, changes) = watch::channel(true);
         let mut tasks = self.parts.start(serving);
 
+        let can_serve = {
+            let (serving, cluster) = (changes.clone(), cluster.clone());
+            move || *serving.borrow() && cluster.recovery_reason().is_none()
+        };
+        // The last S3 requests need the nodes, whose heartbeats come through the gRPC port.
+        let heartbeats = self.listener.hold_open();
+        let s3 = regrow_s3::Server::serve(self.s3, objects, can_serve, stop.clone());
+        let ports =
+            join(s3.map(|()| drop(heartbeats)), self.listener.serve(routes, &grpc::SERVICES, stop));
+
         let outcome = tokio::select! {
-            served = self.listener.serve(routes, &grpc::SERVICES, stop) => served.map_err(StartError::from),
+            ((), served) = ports => served.map_err(StartError::from),
             never = WebListener::serve(self.web, site) => match never {},
-            never = regrow_s3::Server::serve(self.s3, objects) => match never {},
             never = publish_health(health, changes) => match never {},
             Some(ended) = tasks.join_next() => {
                 let cause = ended.map_or_else(|panic| panic.to_string(), |error| error.to_string());

@@ -12,7 +12,7 @@ mod status;
 mod web;
 
 pub use config::Config;
-pub use daemon::Coordinator;
+pub use daemon::{Coordinator, Credentials};
 pub use open::{Offline, StartError};
 pub use parts::{Parts, Settings};
 pub use regrow_s3::Config as S3Config;

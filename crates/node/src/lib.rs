@@ -95,6 +95,7 @@ impl Node {
         tracing::info!(name = %config.name, disk = %disk.identity.disk(), %url, kernel = regrow_codec::kernel_name(), "node started");
 
         let secrets = &config.security.secrets;
+        let reported = secrets.clone();
         let heartbeater = heartbeat::Heartbeater {
             disk: disk.clone(),
             session,
@@ -102,7 +103,7 @@ impl Node {
             zone: config.zone.clone(),
             dialer: Dialer::daemon(secrets, Daemon::Coordinator),
             undecided: Some(config.coordinators.iter().cloned().collect()).into(),
-            warnings: Box::new(Vec::new),
+            warnings: Box::new(move || reported.faults()),
         };
         let routes = service::routes(
             disk.clone(),

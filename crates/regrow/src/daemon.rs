@@ -24,7 +24,7 @@ use crate::connection::Connection;
 use crate::etcd::EtcdArguments;
 use crate::parse::{HTTP_PORT, NODE_PORT};
 use crate::s3::S3Arguments;
-use crate::signals::interruption;
+use crate::signals::{hangups, interruption, reload_at};
 use crate::{output, parse};
 
 const COORDINATOR_ADDRESS: &str = "127.0.0.1:7400";
@@ -47,7 +47,7 @@ struct Common {
     /// The group of hosts that may fail together with this one: a rack, or a site.
     #[arg(long, env = "REGROW_ZONE", default_value = "", hide_default_value = true, value_parser = parse::name::<Zone>)]
     zone: Zone,
-    /// Its tokens and certificates, as `regrow secrets` makes them.
+    /// Its tokens and certificates, as `regrow secrets` makes them. SIGHUP reads them again.
     #[arg(long, env = "REGROW_SECRETS", value_name = "DIR")]
     secrets: Option<PathBuf>,
     /// Listen beyond loopback without tokens. Anyone who can connect can then read and delete data.
@@ -224,6 +224,7 @@ fn announce(address: SocketAddr, web_url: Option<&str>, s3_url: Option<&str>) {
 }
 
 pub async fn coordinator(arguments: CoordinatorArguments) -> Result<()> {
+    let hangups = hangups()?;
     let CoordinatorArguments {
         listen,
         code,
@@ -271,11 +272,14 @@ pub async fn coordinator(arguments: CoordinatorArguments) -> Result<()> {
         security,
     };
     let coordinator = Coordinator::open(config).await?;
+    let credentials = coordinator.credentials();
+    reload_at(hangups, move || credentials.reload());
     announce(coordinator.address(), coordinator.web_url(), coordinator.s3_url());
     Ok(coordinator.run(stop).await?)
 }
 
 pub async fn node(arguments: NodeArguments, connection: &Connection) -> Result<()> {
+    let hangups = hangups()?;
     let NodeArguments { name, listen, advertise, capacity, scrub_rate, scrub_interval, common } =
         arguments;
     let advertise = advertise.map(|url| match listen.port() {
@@ -284,6 +288,8 @@ pub async fn node(arguments: NodeArguments, connection: &Connection) -> Result<(
     });
     let advertise = advertise.transpose().context("--advertise")?;
     let (security, stop) = common.start()?;
+    let secrets = security.secrets.clone();
+    reload_at(hangups, move || secrets.reload());
     let config = regrow_node::Config {
         data: common.data,
         name,

@@ -1,7 +1,9 @@
 //! `regrow dev`: a cluster to play with.
 
+use std::io::{IsTerminal, stderr, stdin, stdout};
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::path::PathBuf;
+use std::time::Duration;
 
 use anyhow::Result;
 use regrow_codec::CodeSpec;
@@ -11,6 +13,9 @@ use regrow_types::Printable;
 use crate::local::LocalCluster;
 use crate::parse::{HTTP_PORT, S3_PORT};
 use crate::{output, parse, signals};
+
+/// A terminal that closes may send its SIGHUP a moment before it is gone.
+const CLOSING_TIME: Duration = Duration::from_secs(1);
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -32,15 +37,29 @@ pub struct Arguments {
 }
 
 pub async fn run(arguments: Arguments) -> Result<()> {
+    let mut hangups = signals::hangups()?;
     let interruption = signals::interruption()?;
+    let had_terminal = has_terminal();
     let serve = async {
-        let _cluster = start(arguments).await?;
-        std::future::pending().await
+        let mut cluster = start(arguments).await?;
+        // SIGHUP asks for a reload, unless it says that nobody is left to press Ctrl-C.
+        while hangups.recv().await.is_some() {
+            cluster.reload()?;
+            tokio::time::sleep(CLOSING_TIME).await;
+            if had_terminal && !has_terminal() {
+                break;
+            }
+        }
+        Ok(())
     };
     tokio::select! {
-        failure = serve => failure,
+        outcome = serve => outcome,
         () = interruption => Ok(()),
     }
+}
+
+fn has_terminal() -> bool {
+    stdin().is_terminal() || stdout().is_terminal() || stderr().is_terminal()
 }
 
 fn default_s3_address() -> SocketAddr {
@@ -79,8 +98,12 @@ async fn start(Arguments { code, data, listen, http, s3 }: Arguments) -> Result<
         .iter()
         .map(|warning| format!("warning: {}\n", Printable(warning)))
         .collect();
+    let fate = match data {
+        Some(_) => "",
+        None => "The data is discarded when the cluster stops. To keep it, pass --data DIR.\n",
+    };
     output::print(format_args!(
-        "A cluster is running at {}: {}.\nIts status page is at {}\nIts data and logs are in {}.\n{warnings}\n{table}\n\n\
+        "A cluster is running at {}: {}.\nIts status page is at {}\nIts data and logs are in {}.\n{fate}{warnings}\n{table}\n\n\
          For S3: export AWS_ENDPOINT_URL={} AWS_SHARED_CREDENTIALS_FILE='{}'\n\n\
          In another terminal, try `regrow put FILE KEY` and `regrow status`. Kill a node's process, and\n\
          10 s later `regrow repair list` shows its repair. Ctrl-C stops the cluster.",

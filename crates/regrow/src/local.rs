@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail};
 use regrow_client::{Client, NodeState, Status};
 use regrow_transport::{S3_KEYS_FILE, create_s3_key};
+use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 use tokio::io::{AsyncBufReadExt, BufReader};
 
@@ -108,6 +109,16 @@ impl LocalCluster {
     /// The daemons' names and process ids.
     pub fn processes(&self) -> impl Iterator<Item = (&str, u32)> {
         self.processes.iter().map(|(name, child)| (name.as_str(), child.id()))
+    }
+
+    /// Has every daemon that still runs read its files again.
+    pub fn reload(&mut self) -> Result<()> {
+        for (_, child) in &mut self.processes {
+            if child.try_wait()?.is_none() {
+                kill_process(Pid::from_child(child), Signal::HUP)?;
+            }
+        }
+        Ok(())
     }
 
     /// Ends a daemon as a crash would.

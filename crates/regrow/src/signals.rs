@@ -1,11 +1,11 @@
-//! Stops work in good order when the process is asked to end.
+//! Stops work in good order when the process is asked to end, and hears when it is asked to reload.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, LazyLock};
 
 use anyhow::Result;
 use signal_hook::consts::{SIGINT, SIGTERM};
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use crate::output::Interrupted;
 
@@ -28,6 +28,22 @@ pub fn interruption() -> Result<impl Future<Output = ()> + Send + use<>> {
             _ = terminate.recv() => {}
         }
     })
+}
+
+/// From this call on SIGHUP no longer kills the process, and one that comes early is kept.
+pub fn hangups() -> Result<Signal> {
+    Ok(signal(SignalKind::hangup())?)
+}
+
+/// Runs `reload`, which may block, after each hangup. Those that come meanwhile count as one.
+pub fn reload_at(mut hangups: Signal, reload: impl Fn() + Clone + Send + 'static) {
+    tokio::spawn(async move {
+        while hangups.recv().await.is_some() {
+            if tokio::task::spawn_blocking(reload.clone()).await.is_ok() {
+                tracing::info!("reloaded");
+            }
+        }
+    });
 }
 
 /// Drops `work` at a signal, so that it cleans up after itself.

@@ -16,4 +16,5 @@ mod server;
 mod versions;
 
 pub use front::Traffic;
+pub use keys::Keys;
 pub use server::{Config, Server};

@@ -1,19 +1,21 @@
 //! The S3 port of a coordinator.
 
-use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use futures::FutureExt;
-use futures::future::BoxFuture;
+use futures::future::{BoxFuture, ready};
+use hyper::{Method, Request, Response, StatusCode, header};
 use regrow_objects::Objects;
-use regrow_transport::{HttpPort, Security, SetupError};
-use tokio::signal::unix::{Signal, SignalKind, signal};
+use regrow_transport::{HttpBody, HttpPort, Security, SetupError};
+use tokio_util::sync::CancellationToken;
 
 use crate::front::{Front, Traffic};
 use crate::keys::Keys;
 use crate::operations::Store;
+
+const HEALTH_PATH: &str = "/-/health";
 
 #[derive(Debug, Clone)]
 pub struct Config {
@@ -29,7 +31,6 @@ pub struct Server {
     config: Config,
     port: HttpPort,
     keys: Arc<Keys>,
-    hangups: Signal,
     traffic: Arc<Traffic>,
 }
 
@@ -37,9 +38,7 @@ impl Server {
     pub async fn bind(config: Config, security: &Security) -> Result<Self, SetupError> {
         let keys = Arc::new(Keys::load(&config.keys)?);
         let port = HttpPort::for_s3(config.address, security).await?;
-        let hangups =
-            signal(SignalKind::hangup()).map_err(|error| SetupError(error.to_string()))?;
-        Ok(Self { config, port, keys, hangups, traffic: Arc::default() })
+        Ok(Self { config, port, keys, traffic: Arc::default() })
     }
 
     pub fn url(&self) -> &str {
@@ -50,22 +49,54 @@ impl Server {
         self.traffic.clone()
     }
 
-    /// Serves until dropped. Without a server it only waits.
-    pub fn serve(server: Option<Self>, objects: Arc<Objects>) -> BoxFuture<'static, Infallible> {
-        let Some(Self { config, port, keys, mut hangups, traffic }) = server else {
-            return std::future::pending().boxed();
-        };
-        let store = Store::new(objects, config.least_part_bytes);
-        let front = Arc::new(Front::new(store, keys.clone(), config.domain, traffic));
-        let mut serving = port
-            .serve(Arc::new(move |request, caller| front.clone().answer(request, caller).boxed()));
-        Box::pin(async move {
-            loop {
-                tokio::select! {
-                    never = &mut serving => return never,
-                    Some(()) = hangups.recv() => keys.reload(&config.keys),
-                }
-            }
-        })
+    pub fn keys(&self) -> Arc<Keys> {
+        self.keys.clone()
     }
+
+    /// Serves until `stop`, and gives the requests that run then some time to end. Without a
+    /// server it ends at once.
+    pub fn serve(
+        server: Option<Self>,
+        objects: Arc<Objects>,
+        can_serve: impl Fn() -> bool + Send + Sync + 'static,
+        stop: CancellationToken,
+    ) -> BoxFuture<'static, ()> {
+        let Some(Self { config, port, keys, traffic }) = server else { return ready(()).boxed() };
+        let store = Store::new(objects, config.least_part_bytes);
+        let front = Arc::new(Front::new(store, keys, config.domain, traffic));
+        let stopping = stop.clone();
+        let answer = move |request, caller| {
+            if asks_for_health(&request) {
+                return ready(health(!stopping.is_cancelled() && can_serve())).boxed();
+            }
+            front.clone().answer(request, caller).boxed()
+        };
+        port.serve_until(Arc::new(answer), stop)
+    }
+}
+
+/// A signed request is for an object, since `-` can be a bucket and `-/health` a key.
+fn asks_for_health<B>(request: &Request<B>) -> bool {
+    let is_signed = || {
+        let authorization = request.headers().get(header::AUTHORIZATION);
+        authorization.is_some_and(|value| value.as_bytes().starts_with(b"AWS"))
+            || request.uri().query().is_some_and(|query| query.contains("Signature="))
+    };
+    request.uri().path() == HEALTH_PATH
+        && matches!(*request.method(), Method::GET | Method::HEAD)
+        && !is_signed()
+}
+
+/// It gives no cause, since anyone may ask.
+fn health(is_serving: bool) -> Response<HttpBody> {
+    let (status, text) = match is_serving {
+        true => (StatusCode::OK, "serving\n"),
+        false => (StatusCode::SERVICE_UNAVAILABLE, "not serving\n"),
+    };
+    Response::builder()
+        .status(status)
+        .header(header::CONTENT_TYPE, "text/plain")
+        .header(header::CACHE_CONTROL, "no-store")
+        .body(text.into())
+        .expect("the headers are constants")
 }

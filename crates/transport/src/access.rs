@@ -3,15 +3,14 @@
 use std::fmt;
 use std::path::Path;
 
+use hyper::header::HeaderValue;
 use regrow_types::tidy;
 use subtle::ConstantTimeEq;
-use tonic::Status;
-use tonic::metadata::AsciiMetadataValue;
 
 use crate::{SetupError, read_text};
 
 /// What the holder of a token may do.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Role {
     /// Everything on a coordinator, but heartbeats.
     Admin,
@@ -90,12 +89,21 @@ impl Token {
         Err(SetupError("a token is one word of 16 to 512 ASCII characters".to_owned()))
     }
 
+    /// The first in the file, which is the one to send.
     pub fn from_file(path: &Path) -> Result<Self, SetupError> {
+        Ok(Self::all_in_file(path)?.swap_remove(0))
+    }
+
+    /// One for each line that is not blank, and at least one.
+    pub(crate) fn all_in_file(path: &Path) -> Result<Vec<Self>, SetupError> {
         let problem = |cause: &dyn fmt::Display| {
             SetupError(format!("cannot use the token file {}: {cause}", path.display()))
         };
         let text = read_text(path).map_err(|error| problem(&error))?;
-        Self::new(&text).map_err(|error| problem(&error))
+        let mut lines = text.lines().filter(|line| !line.trim().is_empty());
+        let first = lines.next().unwrap_or_default();
+        let tokens = [first].into_iter().chain(lines).map(Self::new);
+        tokens.collect::<Result<_, _>>().map_err(|error| problem(&error))
     }
 
     /// Quotes around a token make no difference. They are dropped here and not by the sender, to
@@ -109,35 +117,11 @@ impl Token {
         self.matches(other.0.as_bytes())
     }
 
-    pub(crate) fn header(&self) -> AsciiMetadataValue {
-        let mut value: AsciiMetadataValue =
+    pub(crate) fn header(&self) -> HeaderValue {
+        let mut value: HeaderValue =
             format!("Bearer {}", self.0).parse().expect("tokens are ASCII");
         value.set_sensitive(true);
         value
-    }
-}
-
-/// Decides a call that `allowed` roles may make. A daemon without tokens lets everyone in.
-pub(crate) fn authorize(
-    tokens: &[(Role, Token)],
-    offered: Option<&[u8]>,
-    allowed: &[Role],
-) -> Result<(), Status> {
-    if tokens.is_empty() {
-        return Ok(());
-    }
-    let offered = offered.ok_or_else(|| Status::unauthenticated("this call needs a token"))?;
-    match tokens.iter().find(|(_, token)| token.matches(offered)) {
-        None => Err(Status::unauthenticated("the token is not one of this cluster's")),
-        Some((role, _)) if allowed.contains(role) => Ok(()),
-        Some((role, _)) => {
-            let names: Vec<_> = allowed.iter().map(|role| role.name()).collect();
-            Err(Status::permission_denied(format!(
-                "this call needs the {} token, and got the {} token",
-                names.join(" or "),
-                role.name()
-            )))
-        }
     }
 }
 
@@ -155,6 +139,7 @@ mod tests {
             format!("\u{feff}{token}\r\n").into_bytes(),
             format!(" {token}\n\n").into_bytes(),
             format!("\"{token}\" \r\n").into_bytes(),
+            format!("{token}\r\n\r\nthe-token-that-was-before\r\n").into_bytes(),
             utf16,
         ] {
             std::fs::write(&file, saved).unwrap();

@@ -1,120 +1,104 @@
 //! Outgoing connections.
 
 use std::error::Error;
-use std::net::{IpAddr, Ipv6Addr};
 use std::path::Path;
-use std::str::FromStr;
+use std::sync::Arc;
+use std::task::{Context, Poll};
 use std::time::Duration;
 use std::{fmt, io};
 
+use futures::future::BoxFuture;
+use hyper::header::AUTHORIZATION;
+use hyper::{Request, Response};
 use hyper_util::rt::TokioIo;
-use regrow_types::{Invalid, Printable, tidy};
+use parking_lot::Mutex;
+use regrow_types::Printable;
 use tokio::net::TcpStream;
-use tonic::metadata::AsciiMetadataValue;
-use tonic::service::Interceptor;
-use tonic::service::interceptor::InterceptedService;
-use tonic::transport::{Certificate, ClientTlsConfig, Endpoint, Uri};
-use tonic::{Code, Request, Status};
+use tonic::body::Body;
+use tonic::transport::{self, Certificate, ClientTlsConfig, Endpoint, Uri};
+use tonic::{Code, Status};
 use tonic_health::pb::HealthCheckRequest;
 use tonic_health::pb::health_check_response::ServingStatus;
 use tonic_health::pb::health_client::HealthClient;
+use tower::{Service, ServiceExt};
 
 use crate::count::Counted;
-use crate::{ByteCounter, Daemon, Role, Secrets, SetupError, Token, http2, read_pem};
+use crate::tls::Tls;
+use crate::{ByteCounter, Daemon, Role, Secrets, SetupError, Token, Url, http2, read_pem};
 
-/// Where a coordinator listens unless it is told otherwise.
-pub const COORDINATOR_PORT: u16 = 7400;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 const HEALTH_TIMEOUT: Duration = Duration::from_secs(4);
 
-/// Where a daemon listens. The scheme is optional.
-#[derive(Debug, Clone, PartialEq, Eq, Hash)]
-pub struct Url {
-    https: bool,
-    host: String,
-    port: u16,
+/// A connection that is made at first use, again after it breaks, and again when the daemon has
+/// another certificate or trusts other authorities. Calls that are running keep the old one.
+#[derive(Clone)]
+pub struct Channel(Arc<Route>);
+
+struct Route {
+    dialer: Dialer,
+    url: Url,
+    counter: ByteCounter,
+    link: Mutex<Link>,
 }
 
-impl FromStr for Url {
-    type Err = Invalid;
-
-    fn from_str(text: &str) -> Result<Self, Invalid> {
-        Self::parse(text, None)
-    }
+struct Link {
+    connection: transport::Channel,
+    /// A daemon's set-up when the connection was prepared.
+    made_with: Option<Arc<Tls>>,
 }
 
-impl fmt::Display for Url {
+impl fmt::Debug for Channel {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}://{}:{}", if self.https { "https" } else { "http" }, self.host, self.port)
+        write!(f, "Channel({})", self.0.url)
     }
 }
 
-impl Url {
-    /// An address that may leave its port out.
-    pub fn with_default_port(text: &str, port: u16) -> Result<Self, Invalid> {
-        Self::parse(text, Some(port))
-    }
-
-    fn parse(text: &str, default_port: Option<u16>) -> Result<Self, Invalid> {
-        let parse = || {
-            let lower = tidy(text).trim_end_matches('/').to_ascii_lowercase();
-            let (scheme, authority) = lower.split_once("://").unwrap_or(("http", &lower));
-            let authority = match authority.parse::<Ipv6Addr>() {
-                Ok(_) => format!("[{authority}]"),
-                Err(_) => authority.to_owned(),
-            };
-            let uri: Uri = authority.parse().ok()?;
-            let plain = uri.authority()?.as_str() == authority
-                && !authority.contains('@')
-                && authority.len() <= 300;
-            let host = uri.host().filter(|host| !host.is_empty())?.to_owned();
-            // A number alone is a port without its host, though a resolver would make an address of it.
-            let is_only_host = host == authority && host.parse::<u64>().is_err();
-            let port = if is_only_host { default_port } else { uri.port_u16() }?;
-            let https = scheme == "https";
-            (plain && matches!(scheme, "http" | "https")).then_some(Self { https, host, port })
-        };
-        parse().ok_or_else(|| Invalid(format!("{text:?} is not an address like http://HOST:PORT")))
-    }
-
-    /// Replaces a host that means "every address", which nobody can dial, by `seen`.
-    pub fn with_wildcard_as(self, seen: IpAddr) -> Self {
-        if !self.bare_host().parse().is_ok_and(|address: IpAddr| address.is_unspecified()) {
-            return self;
+impl Route {
+    fn connection(&self) -> transport::Channel {
+        let mut link = self.link.lock();
+        let current = self.dialer.daemon_tls();
+        if current.as_ref().map(Arc::as_ptr) != link.made_with.as_ref().map(Arc::as_ptr) {
+            // A reload takes only files that can be used, so no error is expected.
+            if let Ok(fresh) = self.dialer.link(&self.url, self.counter.clone()) {
+                *link = fresh;
+            }
         }
-        let host = match seen.to_canonical() {
-            IpAddr::V4(address) => address.to_string(),
-            IpAddr::V6(address) => format!("[{address}]"),
-        };
-        Self { host, ..self }
-    }
-
-    fn bare_host(&self) -> &str {
-        self.host.trim_matches(['[', ']'])
+        link.connection.clone()
     }
 }
 
-/// A connection that is made at first use, and again after it breaks.
-pub type Channel = InterceptedService<tonic::transport::Channel, Bearer>;
+impl Service<Request<Body>> for Channel {
+    type Response = Response<Body>;
+    type Error = transport::Error;
+    type Future = BoxFuture<'static, Result<Self::Response, Self::Error>>;
 
-/// Adds the token to each call.
-#[derive(Debug, Clone)]
-pub struct Bearer(Option<AsciiMetadataValue>);
+    /// Each call waits for its own connection.
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Self::Error>> {
+        Poll::Ready(Ok(()))
+    }
 
-impl Interceptor for Bearer {
-    fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
-        if let Some(header) = &self.0 {
-            request.metadata_mut().insert("authorization", header.clone());
+    fn call(&mut self, mut request: Request<Body>) -> Self::Future {
+        if let Some(token) = self.0.dialer.token() {
+            request.headers_mut().insert(AUTHORIZATION, token.header());
         }
-        Ok(request)
+        Box::pin(self.0.connection().oneshot(request))
     }
 }
 
 /// Makes channels with one set of credentials.
-#[derive(Clone, Default)]
-pub struct Dialer {
-    token: Option<Token>,
-    tls: Option<ClientTlsConfig>,
+#[derive(Clone)]
+pub struct Dialer(Credentials);
+
+#[derive(Clone)]
+enum Credentials {
+    Client { token: Option<Token>, tls: Option<Box<ClientTlsConfig>> },
+    Daemon { secrets: Secrets, peer: Daemon },
+}
+
+impl Default for Dialer {
+    fn default() -> Self {
+        Self(Credentials::Client { token: None, tls: None })
+    }
 }
 
 impl fmt::Debug for Dialer {
@@ -134,38 +118,62 @@ impl Dialer {
             if !pem.contains("-----BEGIN CERTIFICATE-----") {
                 return Err(problem(&"it holds no PEM certificate"));
             }
-            Ok(ClientTlsConfig::new().ca_certificate(Certificate::from_pem(pem)))
+            Ok(Box::new(ClientTlsConfig::new().ca_certificate(Certificate::from_pem(pem))))
         };
-        Ok(Self { token, tls: ca_file.map(read).transpose()? })
+        Ok(Self(Credentials::Client { token, tls: ca_file.map(read).transpose()? }))
     }
 
-    /// For a daemon that calls daemons of the kind `peer`.
+    /// For a daemon that calls daemons of the kind `peer`. Its channels follow each reload.
     pub fn daemon(secrets: &Secrets, peer: Daemon) -> Self {
-        let tls = secrets.tls().map(|tls| tls.client(peer));
-        Self { token: secrets.token(Role::Node).cloned(), tls }
+        Self(Credentials::Daemon { secrets: secrets.clone(), peer })
     }
 
     /// A channel with a connection of its own, whose bytes go to `counter`.
     pub fn channel(&self, url: &Url, counter: ByteCounter) -> Result<Channel, SetupError> {
-        if url.https && self.tls.is_none() {
+        let link = Mutex::new(self.link(url, counter.clone())?);
+        Ok(Channel(Arc::new(Route { dialer: self.clone(), url: url.clone(), counter, link })))
+    }
+
+    fn token(&self) -> Option<Token> {
+        match &self.0 {
+            Credentials::Client { token, .. } => token.clone(),
+            Credentials::Daemon { secrets, .. } => secrets.token(Role::Node),
+        }
+    }
+
+    fn daemon_tls(&self) -> Option<Arc<Tls>> {
+        match &self.0 {
+            Credentials::Client { .. } => None,
+            Credentials::Daemon { secrets, .. } => secrets.tls(),
+        }
+    }
+
+    fn link(&self, url: &Url, counter: ByteCounter) -> Result<Link, SetupError> {
+        let made_with = self.daemon_tls();
+        let tls = match &self.0 {
+            Credentials::Client { tls, .. } => tls.as_deref().cloned(),
+            Credentials::Daemon { peer, .. } => made_with.as_ref().map(|tls| tls.client(*peer)),
+        };
+        if url.https && tls.is_none() {
             return Err(SetupError(format!(
                 "{url} needs TLS: give the cluster's CA (clients take --tls-ca, daemons --secrets)"
             )));
         }
-        let problem = |error: tonic::transport::Error| {
+        let problem = |error: transport::Error| {
             SetupError(format!("cannot prepare a connection to {url}: {}", root_cause(&error)))
         };
-        let mut endpoint =
-            Endpoint::from_shared(Url { https: self.tls.is_some(), ..url.clone() }.to_string())
-                .map_err(problem)?
-                .connect_timeout(CONNECT_TIMEOUT)
-                .initial_stream_window_size(http2::STREAM_WINDOW_BYTES)
-                .initial_connection_window_size(http2::CONNECTION_WINDOW_BYTES)
-                .max_frame_size(http2::FRAME_BYTES)
-                .http2_keep_alive_interval(http2::KEEPALIVE_INTERVAL)
-                .keep_alive_timeout(http2::KEEPALIVE_TIMEOUT);
-        if let Some(tls) = &self.tls {
-            endpoint = endpoint.tls_config(tls.clone()).map_err(problem)?;
+        let mut url = url.clone();
+        url.https = tls.is_some();
+        let mut endpoint = Endpoint::from_shared(url.to_string())
+            .map_err(problem)?
+            .connect_timeout(CONNECT_TIMEOUT)
+            .initial_stream_window_size(http2::STREAM_WINDOW_BYTES)
+            .initial_connection_window_size(http2::CONNECTION_WINDOW_BYTES)
+            .max_frame_size(http2::FRAME_BYTES)
+            .http2_keep_alive_interval(http2::KEEPALIVE_INTERVAL)
+            .keep_alive_timeout(http2::KEEPALIVE_TIMEOUT);
+        if let Some(tls) = tls {
+            endpoint = endpoint.tls_config(tls).map_err(problem)?;
         }
         let address = (url.bare_host().to_owned(), url.port);
         let connector = tower::service_fn(move |_: Uri| {
@@ -177,8 +185,7 @@ impl Dialer {
                 Ok::<_, io::Error>(TokioIo::new(Counted { socket, counter }))
             }
         });
-        let bearer = Bearer(self.token.as_ref().map(Token::header));
-        Ok(InterceptedService::new(endpoint.connect_with_connector_lazy(connector), bearer))
+        Ok(Link { connection: endpoint.connect_with_connector_lazy(connector), made_with })
     }
 }
 
@@ -204,54 +211,9 @@ pub fn cause(status: &Status) -> String {
     Printable(&text).to_string()
 }
 
-pub(crate) fn root_cause(mut error: &(dyn Error + 'static)) -> String {
+fn root_cause(mut error: &(dyn Error + 'static)) -> String {
     while let Some(source) = error.source() {
         error = source;
     }
     error.to_string()
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn addresses_are_read_as_people_type_them() {
-        for (typed, meant) in [
-            ("node1:7401", "http://node1:7401"),
-            (" HTTPS://Host:1/ ", "https://host:1"),
-            ("[::1]:7400", "http://[::1]:7400"),
-        ] {
-            assert_eq!(typed.parse::<Url>().unwrap().to_string(), meant);
-        }
-        for typed in ["", "host", ":80", "ftp://host:1", "host:1/path", "user@host:1", "host:99999"]
-        {
-            assert!(typed.parse::<Url>().is_err(), "{typed}");
-        }
-    }
-
-    #[test]
-    fn only_a_missing_port_gets_the_default() {
-        let read = |text| Url::with_default_port(text, 9).map(|url| url.to_string());
-        for (typed, meant) in [
-            ("host", "http://host:9"),
-            ("https://host/", "https://host:9"),
-            ("::1", "http://[::1]:9"),
-            ("[::1]", "http://[::1]:9"),
-            ("host:1", "http://host:1"),
-        ] {
-            assert_eq!(read(typed).as_deref(), Ok(meant));
-        }
-        for typed in ["", "7400", "host:", "host:99999", "host:x", "/path", "*"] {
-            assert!(read(typed).is_err(), "{typed}");
-        }
-    }
-
-    #[test]
-    fn only_a_wildcard_host_is_replaced() {
-        let seen = IpAddr::from([127, 0, 0, 9]);
-        let replace = |text: &str| text.parse::<Url>().unwrap().with_wildcard_as(seen).to_string();
-        assert_eq!(replace("[::]:5"), "http://127.0.0.9:5");
-        assert_eq!(replace("node:5"), "http://node:5");
-    }
 }

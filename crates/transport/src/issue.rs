@@ -65,11 +65,18 @@ fn create(directory: &Path, hosts: &[String]) -> Outcome<()> {
     }
     for role in Role::ALL {
         let name = role.file_name();
-        let token = read_or_make(&coordinator.join(&name), read_text, random_token)?;
-        write(&if role == Role::Node { node.join(&name) } else { directory.join(&name) }, &token)?;
+        let tokens = read_or_make(&coordinator.join(&name), read_text, random_token)?;
+        if matches!(role, Role::Node | Role::Monitor) {
+            write(&node.join(&name), &tokens)?;
+        }
+        // A client gets only the token to send, since other programs send the whole file.
+        let first = tokens.split_inclusive('\n').find(|line| !line.trim().is_empty());
+        let first = first.unwrap_or_default();
+        if role != Role::Node {
+            write(&directory.join(&name), first)?;
+        }
         if role == Role::Monitor {
-            write(&node.join(&name), &token)?;
-            write(&monitor.join(&name), &token)?;
+            write(&monitor.join(&name), first)?;
         }
     }
 

@@ -47,7 +47,7 @@ impl Security {
         address: SocketAddr,
         flag: &str,
     ) -> Result<TcpListener, SetupError> {
-        if !address.ip().is_loopback() && self.secrets.tokens.is_empty() && !self.insecure {
+        if !address.ip().is_loopback() && !self.secrets.has_tokens() && !self.insecure {
             return Err(SetupError(format!(
                 "refusing to listen on {address} without tokens, since anyone who can reach it could read and delete data. \
                  Make them with `regrow secrets DIR` and pass --secrets, or pass --insecure"
@@ -113,6 +113,11 @@ impl Listener {
     pub fn health(&self, names: &[&str]) -> Health {
         let names = names.iter().chain([&""]).map(|&name| name.to_owned()).collect();
         Health { reporter: self.reporter.clone(), names }
+    }
+
+    /// At shutdown, other daemons are served until the result is dropped, or the time is up.
+    pub fn hold_open(&self) -> impl Send + use<> {
+        self.clients.token()
     }
 
     /// Serves `routes`, which hold the services `names`, with health and reflection, until `stop`.
@@ -188,13 +193,14 @@ async fn converse(
 ) {
     let as_client = clients.token();
     let caller = connection.caller();
-    let handshake = tls::accept(gate.secrets.tls().map(|tls| tls.grpc.clone()), connection);
+    let tls = gate.secrets.tls();
+    let handshake = tls::accept(tls.as_ref().map(|tls| tls.grpc.clone()), connection);
     let Some(Some(stream)) = stop.run_until_cancelled(handshake).await else { return };
     let chain = match &stream {
         Either::Left(_) => None,
         Either::Right(stream) => stream.get_ref().1.peer_certificates(),
     };
-    let peer = Arc::new(Peer::new(caller, chain.unwrap_or_default().to_vec()));
+    let peer = Arc::new(Peer::new(caller, chain.unwrap_or_default().to_vec(), tls));
     let service = Calls { gate, peer: peer.clone() };
     let mut serving = pin!(settings().serve_connection(TokioIo::new(stream), service));
     if stop.run_until_cancelled(&mut serving).await.is_some() {

@@ -7,13 +7,15 @@ use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_rustls::TlsAcceptor;
+use tokio_rustls::rustls::client::WebPkiServerVerifier;
+use tokio_rustls::rustls::client::danger::ServerCertVerifier;
 use tokio_rustls::rustls::crypto::{self, CryptoProvider};
 use tokio_rustls::rustls::pki_types::pem::PemObject;
-use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use tokio_rustls::rustls::server::danger::ClientCertVerifier;
 use tokio_rustls::rustls::server::{NoClientAuth, WebPkiClientVerifier};
 use tokio_rustls::rustls::sign::{CertifiedKey, SingleCertAndKey};
-use tokio_rustls::rustls::{RootCertStore, ServerConfig};
+use tokio_rustls::rustls::{self, RootCertStore, ServerConfig};
 use tokio_rustls::server::TlsStream;
 use tokio_util::either::Either;
 use tonic::transport::{Certificate, ClientTlsConfig};
@@ -56,6 +58,7 @@ fn read(path: &Path) -> Result<String, SetupError> {
 struct Authorities {
     pem: String,
     of_clients: Arc<dyn ClientCertVerifier>,
+    of_servers: Arc<WebPkiServerVerifier>,
 }
 
 impl Authorities {
@@ -72,12 +75,23 @@ impl Authorities {
         if roots.is_empty() {
             return Err("it holds no certificate".into());
         }
+        let roots = Arc::new(roots);
+        let of_servers =
+            WebPkiServerVerifier::builder_with_provider(roots.clone(), PROVIDER.clone()).build()?;
         // Clients have no certificate. The gate demands one for the calls between daemons.
-        let of_clients =
-            WebPkiClientVerifier::builder_with_provider(roots.into(), PROVIDER.clone())
-                .allow_unauthenticated()
-                .build()?;
-        Ok(Self { pem, of_clients })
+        let of_clients = WebPkiClientVerifier::builder_with_provider(roots, PROVIDER.clone())
+            .allow_unauthenticated()
+            .build()?;
+        Ok(Self { pem, of_clients, of_servers })
+    }
+
+    /// Whether daemons that trust these would take `identity` for one of this `kind`.
+    fn check(&self, identity: &Identity, kind: Daemon) -> Result<(), rustls::Error> {
+        let chain = identity.certified.cert.split_first();
+        let (own, issuers) = chain.ok_or(rustls::Error::NoCertificatesPresented)?;
+        let name = ServerName::try_from(kind.tls_name()).expect("it is a constant");
+        self.of_servers.verify_server_cert(own, issuers, &name, &[], UnixTime::now())?;
+        self.of_clients.verify_client_cert(own, issuers, UnixTime::now()).map(drop)
     }
 }
 
@@ -114,6 +128,9 @@ impl Identity {
 pub(crate) struct Tls {
     authorities: Authorities,
     identity: Identity,
+    /// What its own authorities have taken it for. `None` if its certificate is from another one,
+    /// which only its peers trust.
+    kind: Option<Daemon>,
     pub grpc: TlsAcceptor,
     /// It asks for no certificate, since a browser would then ask its user for one.
     pub http: TlsAcceptor,
@@ -121,10 +138,41 @@ pub(crate) struct Tls {
 
 impl Tls {
     pub fn load(directory: &Path) -> Result<Self, SetupError> {
-        Ok(Self::new(Authorities::load(directory)?, Identity::load(directory)?))
+        Ok(Self::new(Authorities::load(directory)?, Identity::load(directory)?, None))
     }
 
-    fn new(authorities: Authorities, identity: Identity) -> Self {
+    /// The authorities and the identity are each replaced if they are sound. If nothing has
+    /// changed, the result is `self`, so that no connection is made anew.
+    pub fn reload(self: Arc<Self>, directory: &Path, faults: &mut Vec<String>) -> Arc<Self> {
+        let authorities = Authorities::load(directory).unwrap_or_else(|error| {
+            faults.push(format!("{error}. The old authorities stay in force"));
+            self.authorities.clone()
+        });
+        let mut identity = Identity::load(directory).unwrap_or_else(|error| {
+            faults.push(format!("{error}. The old certificate stays in use"));
+            self.identity.clone()
+        });
+        if let Some(kind) = self.kind
+            && let Err(error) = authorities.check(&identity, kind)
+        {
+            let mut fault = format!(
+                "daemons that trust {} would refuse this one's {CERTIFICATE_FILE}: {error}",
+                directory.join(CA_FILE).display()
+            );
+            if authorities.check(&self.identity, kind).is_ok() {
+                identity = self.identity.clone();
+                fault += ". The old certificate stays in use";
+            }
+            faults.push(fault);
+        }
+        let is_same = authorities.pem == self.authorities.pem
+            && identity.certificate_pem == self.identity.certificate_pem;
+        if is_same { self } else { Arc::new(Self::new(authorities, identity, self.kind)) }
+    }
+
+    fn new(authorities: Authorities, identity: Identity, kind: Option<Daemon>) -> Self {
+        let mut kinds = [Daemon::Coordinator, Daemon::Node].into_iter();
+        let kind = kind.or_else(|| kinds.find(|&kind| authorities.check(&identity, kind).is_ok()));
         let acceptor = |verifier, protocols| {
             let mut config = ServerConfig::builder_with_provider(PROVIDER.clone())
                 .with_safe_default_protocol_versions()
@@ -136,7 +184,14 @@ impl Tls {
         };
         let grpc = acceptor(authorities.of_clients.clone(), vec![b"h2".to_vec()]);
         let http = acceptor(Arc::new(NoClientAuth), Vec::new());
-        Self { authorities, identity, grpc, http }
+        Self { authorities, identity, kind, grpc, http }
+    }
+
+    /// Whether a handshake would take this chain from a caller now.
+    pub fn trusts(&self, chain: &[CertificateDer<'_>]) -> bool {
+        chain.split_first().is_some_and(|(own, issuers)| {
+            self.authorities.of_clients.verify_client_cert(own, issuers, UnixTime::now()).is_ok()
+        })
     }
 
     /// For calls to daemons of the kind `peer`.

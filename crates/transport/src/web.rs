@@ -44,7 +44,7 @@ impl WebListener {
     ) -> Result<Option<Self>, SetupError> {
         let Some(address) = address else { return Ok(None) };
         let secrets = security.secrets.clone();
-        if !secrets.tokens.is_empty() && READERS.iter().all(|&role| secrets.token(role).is_none()) {
+        if secrets.has_tokens() && READERS.iter().all(|&role| secrets.token(role).is_none()) {
             return Err(SetupError(
                 "--http needs monitor.token in --secrets. `regrow secrets DIR` adds it".to_owned(),
             ));

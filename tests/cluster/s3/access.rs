@@ -199,9 +199,9 @@ async fn sighup_reads_the_keys_again_and_no_log_has_a_secret() {
         cluster.coordinator.hang_up();
         eventually(news, async || cluster.coordinator.log().contains(news).then_some(())).await;
     };
-    reload("new admin new-secret\n", "the old S3 keys stay in force").await;
-    s3.get("/").await.ok();
-    reload("\u{feff}new new-secret admin\r\n", "read the S3 keys again").await;
+    reload("new admin new-secret\nreader reader-secret read\n", "line 1 has a role").await;
+    s3.with_key("reader").get("/").await.ok();
+    reload("\u{feff}new new-secret admin\r\nb b-secret read\r\n", "keys=2").await;
     s3.with_key("new").get("/").await.ok();
     url.clone().send_as_it_is().await.fails(403, "InvalidAccessKeyId");
 

@@ -1,12 +1,13 @@
 //! Checks each call's token, and that the port has room for its caller, before any service sees it.
 //! It times the calls that it lets in.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Weak};
 use std::time::Instant;
 
 use http_body_util::BodyExt;
 use hyper::{Request, Response};
+use parking_lot::Mutex;
 use regrow_types::limits;
 use tokio_rustls::rustls::pki_types::CertificateDer;
 use tonic::body::Body;
@@ -19,6 +20,7 @@ use super::inflate::inflating;
 use super::status;
 use crate::metrics::Latencies;
 use crate::port::{Call, Caller};
+use crate::tls::Tls;
 use crate::{Role, Secrets};
 
 /// What a compressed message may grow to in a call that needs no token.
@@ -29,12 +31,29 @@ pub struct Peer {
     caller: Caller,
     /// Empty if it has shown no certificate.
     chain: Vec<CertificateDer<'static>>,
+    /// The set-up under which `chain` was last found good.
+    checked_by: Mutex<Weak<Tls>>,
     is_daemon: AtomicBool,
 }
 
 impl Peer {
-    pub fn new(caller: Caller, chain: Vec<CertificateDer<'static>>) -> Self {
-        Self { caller, chain, is_daemon: AtomicBool::new(false) }
+    /// `tls` is the set-up that shook hands with it.
+    pub fn new(caller: Caller, chain: Vec<CertificateDer<'static>>, tls: Option<Arc<Tls>>) -> Self {
+        let checked_by = Mutex::new(tls.as_ref().map(Arc::downgrade).unwrap_or_default());
+        Self { caller, chain, checked_by, is_daemon: AtomicBool::new(false) }
+    }
+
+    /// A connection may outlast the authority that let it in.
+    fn is_certified(&self, tls: &Arc<Tls>) -> bool {
+        let mut checked_by = self.checked_by.lock();
+        if checked_by.as_ptr() == Arc::as_ptr(tls) {
+            return !self.chain.is_empty();
+        }
+        let is_trusted = tls.trusts(&self.chain);
+        if is_trusted {
+            *checked_by = Arc::downgrade(tls);
+        }
+        is_trusted
     }
 
     /// Whether it has made a call that only daemons may make.
@@ -97,7 +116,7 @@ impl Gate {
         if allowed != [Role::Node] {
             return peer.caller.begin_client_call().map(Some).map_err(Status::resource_exhausted);
         }
-        if self.secrets.tls().is_some() && peer.chain.is_empty() {
+        if self.secrets.tls().is_some_and(|tls| !peer.is_certified(&tls)) {
             return Err(Status::unauthenticated(
                 "calls between daemons need a certificate of this cluster",
             ));
