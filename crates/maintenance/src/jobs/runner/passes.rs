@@ -44,8 +44,9 @@ impl Runner<'_> {
             self.reopen().await?;
             return Ok(false);
         }
-        complete &= self.account_for(left).await?;
+        // The last conclusion heads the report, and lost columns matter more than copies of records.
         complete &= self.replicate_records().await?;
+        complete &= self.account_for(left).await?;
         complete &= self.has_examined_all();
         Ok(complete && self.is_drained().await?)
     }
@@ -66,7 +67,8 @@ impl Runner<'_> {
     fn slot_limit(&self) -> u32 {
         let cluster = &self.leader.cluster;
         let rebuilders = if self.resources.settings.rebuild_on_target {
-            cluster.view().peers.len().div_ceil(2) as u32
+            // With no node left, a job still needs a slot in which to find that it cannot go on.
+            cluster.view().peers.len().div_ceil(2).max(1) as u32
         } else {
             1
         };
@@ -74,7 +76,7 @@ impl Runner<'_> {
             steering if steering.paused => 0,
             steering if steering.limit_bytes_per_second == 0 => SLOTS * rebuilders,
             steering => (steering.limit_bytes_per_second / RATE_PER_SLOT)
-                .clamp((2 * LARGE_SEGMENT_SLOTS).into(), u64::from(SLOTS * rebuilders.max(1)))
+                .clamp((2 * LARGE_SEGMENT_SLOTS).into(), u64::from(SLOTS * rebuilders))
                 as u32,
         }
     }
