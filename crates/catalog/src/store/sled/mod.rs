@@ -5,6 +5,7 @@
 
 mod error;
 mod format;
+mod reserve;
 mod writer;
 
 use std::collections::HashMap;
@@ -21,6 +22,7 @@ use tokio::sync::{mpsc, oneshot};
 
 use self::error::{failed, unreadable};
 use self::format::{STATE_KEY, State, digest, entry, space};
+use self::reserve::Reserve;
 use self::writer::{QUEUE, Request, Shared, Writer};
 use super::{Entry, Revision, Store, Transaction, Visit};
 use crate::{Error, Result, rows};
@@ -33,8 +35,12 @@ pub struct SledStore {
 }
 
 impl SledStore {
+    /// The warning that it gives while it refuses puts.
+    pub const FULL: &str = reserve::FULL;
+
     /// Reads every entry once. [`Error::Damaged`] if they are not what was written.
     pub fn open(directory: &Path) -> Result<Self> {
+        Reserve::give_up(directory);
         let load = || {
             let db = sled::Config::new()
                 .path(directory)
@@ -43,6 +49,7 @@ impl SledStore {
                 .open()?;
             let mut state = None;
             let mut sum = 0u64;
+            let mut entry_bytes = 0;
             let mut counts = HashMap::new();
             for pair in db.iter() {
                 let (key, value) = pair?;
@@ -50,14 +57,15 @@ impl SledStore {
                     state = Some(value);
                 } else {
                     sum = sum.wrapping_add(digest(&key, &value));
+                    entry_bytes += (key.len() + value.len()) as u64;
                     *counts.entry(space(&key).to_vec()).or_default() += 1;
                 }
             }
-            Ok((db, state, sum, counts))
+            Ok((db, state, sum, entry_bytes, counts))
         };
         let loaded =
             catch_unwind(load).map_err(|_| Error::Damaged("sled panicked on it".to_owned()))?;
-        let (db, state, sum, counts) = loaded.map_err(|error| match error {
+        let (db, state, sum, entry_bytes, counts) = loaded.map_err(|error| match error {
             sled::Error::Io(error)
                 if error.raw_os_error().is_some() || error.to_string().contains("acquire lock") =>
             {
@@ -75,9 +83,11 @@ impl SledStore {
             synced: state.revision.into(),
             writing: Mutex::default(),
             counts: Mutex::new(counts),
+            reserve: Mutex::new(Reserve::new(directory, entry_bytes)),
             failure: Mutex::default(),
         });
         let writer = Writer::start(shared.clone(), directory, state).map_err(failed)?;
+        shared.reserve.lock().adjust().ok();
         let (requests, receiver) = mpsc::channel(QUEUE);
         Ok(Self {
             shared,
@@ -169,5 +179,9 @@ impl Store for SledStore {
 
     fn is_shared(&self) -> bool {
         false
+    }
+
+    fn warnings(&self) -> Vec<String> {
+        self.shared.reserve.lock().warnings()
     }
 }

@@ -12,6 +12,7 @@ use tokio::sync::{mpsc, oneshot};
 
 use super::error::{lacks_descriptors, unreadable};
 use super::format::{STATE_KEY, State, digest, space};
+use super::reserve::Reserve;
 use crate::store::{Guard, Revision, Transaction};
 use crate::{Result, keys, rows};
 
@@ -32,6 +33,7 @@ pub struct Shared {
     /// Held from a change to its sync. sled has no snapshots, so taking one holds this too.
     pub writing: Mutex<()>,
     pub counts: Mutex<HashMap<Vec<u8>, u64>>,
+    pub reserve: Mutex<Reserve>,
     /// After a failed write, memory may be ahead of the disk, and nothing more is answered.
     pub failure: Mutex<Option<String>>,
 }
@@ -50,6 +52,8 @@ struct Change {
     batch: sled::Batch,
     /// How the number of keys in each space changes.
     counts: Vec<(Vec<u8>, i64)>,
+    /// And how the bytes of all entries do.
+    growth_bytes: i64,
     state: State,
 }
 
@@ -99,6 +103,10 @@ impl Writer {
     fn commit_all(&mut self, batch: &mut [Request]) -> sled::Result<Vec<Result<Option<Revision>>>> {
         let mut outcomes = Vec::new();
         for Request { transaction, least_revision, .. } in batch {
+            if let Err(refusal) = self.shared.reserve.lock().admit(transaction) {
+                outcomes.push(Err(refusal));
+                continue;
+            }
             let revision = self.state.revision.max(*least_revision) + 1;
             outcomes.push(match self.prepare(std::mem::take(transaction), revision) {
                 Ok(Some(change)) => self.apply(change).map(|()| Ok(Some(revision)))?,
@@ -141,12 +149,16 @@ impl Writer {
         }
         let mut batch = sled::Batch::default();
         let mut counts = Vec::new();
+        let mut growth_bytes = 0;
         let mut sum = self.state.sum;
         for (key, value) in transaction.writes {
             let old = self.shared.db.get(&key)?;
             let new = value.map(|value| [&revision.to_le_bytes()[..], &value].concat());
             let digest = |stored: Option<&[u8]>| stored.map_or(0, |stored| digest(&key, stored));
             sum = sum.wrapping_sub(digest(old.as_deref())).wrapping_add(digest(new.as_deref()));
+            let bytes =
+                |stored: Option<&[u8]>| stored.map_or(0, |it| (key.len() + it.len()) as i64);
+            growth_bytes += bytes(new.as_deref()) - bytes(old.as_deref());
             counts
                 .push((space(&key).to_vec(), i64::from(new.is_some()) - i64::from(old.is_some())));
             match new {
@@ -158,12 +170,13 @@ impl Writer {
         batch.insert(STATE_KEY, rows::encode(&state));
         // sled cannot go on once it has failed to create a file, so make sure that it could.
         File::open(&self.directory)?;
-        Ok(Some(Change { batch, counts, state }))
+        Ok(Some(Change { batch, counts, growth_bytes, state }))
     }
 
     fn apply(&mut self, change: Change) -> sled::Result<()> {
         self.shared.db.apply_batch(change.batch)?;
         self.state = change.state;
+        self.shared.reserve.lock().note_growth(change.growth_bytes);
         let mut counts = self.shared.counts.lock();
         for (space, change) in change.counts {
             let count = counts.entry(space).or_default();
