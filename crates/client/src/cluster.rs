@@ -81,6 +81,18 @@ wire_struct! {
 }
 
 wire_struct! {
+    /// Whether puts to a pool work, and what they survive. Reads survive more.
+    Writes from message: wire::Writes {
+        /// How many more nodes can fail before puts do. Negative while puts fail.
+        failures_survivable: i32,
+        /// Whether puts go on after the loss of any one zone. `None` without zones, and while puts fail.
+        zone_loss_survivable: Option<bool>,
+        /// Why puts fail. Empty if they work. For lack of room, the smallest may still succeed.
+        problem: String,
+    }
+}
+
+wire_struct! {
     /// The state of the cluster.
     Status from message: wire::ClusterStatus {
         /// Whether the data is safe.
@@ -115,6 +127,13 @@ wire_struct! {
         unfinished_uploads: u64,
         /// How long after its last part such an upload is deleted.
         upload_expiry_seconds: u64,
+        /// About how much more can be put into the pool `default`. It is known only with `writes`.
+        usable_bytes: u64,
+        /// About what a rebalance would add to that. 0 if it is little.
+        rebalance_gain_bytes: u64,
+        /// Of the pool `default`. `None` if there is none, if the catalog needs recovery, or from a
+        /// coordinator of 0.2.0.
+        writes: Option<Writes> = message.writes.map(Writes::from_wire),
     }
 }
 
@@ -127,6 +146,8 @@ wire_struct! {
         code: String,
         /// How many objects it holds.
         objects: u64,
+        /// `None` from a coordinator of 0.2.0.
+        writes: Option<Writes> = message.writes.map(Writes::from_wire),
     }
 }
 

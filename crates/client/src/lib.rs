@@ -25,7 +25,9 @@ mod report;
 
 pub use admin::{CatalogExport, RepairOptions, Watch};
 pub use bytes::Bytes;
-pub use cluster::{Health, Node, NodeState, Pool, Recovery, Status, Steering, Strays, Waiting};
+pub use cluster::{
+    Health, Node, NodeState, Pool, Recovery, Status, Steering, Strays, Waiting, Writes,
+};
 pub use connect::{Builder, Client};
 pub use error::{Error, ErrorKind};
 pub use objects::{Column, Download, Object, Page, PutOptions, Segment, Stat, Stored};

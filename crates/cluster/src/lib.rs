@@ -1,10 +1,11 @@
 //! Who is there: each disk's state, the admission of nodes, placement, sessions and the lead.
 //!
-//! [`disk`], [`detector`] and [`placement`] only decide. They read no clock and do no I/O.
+//! [`disk`], [`detector`], [`placement`] and [`capacity`] only decide. They read no clock and do no I/O.
 //!
 //! Internal to Regrow: this crate's API may change in any release.
 
 pub mod admission;
+pub mod capacity;
 mod clock;
 mod cluster;
 pub mod detector;
@@ -28,6 +29,6 @@ pub use cluster::{Cluster, Random, system_random};
 pub use error::{Error, Result, some_of, to_completion};
 pub use heartbeat::{Applicant, Heartbeat};
 pub use metadata::Metadata;
-pub use roster::{Node, Roster, Space};
+pub use roster::{FileSystem, Node, Roster, Space};
 pub use tracker::Tracker;
 pub use view::View;

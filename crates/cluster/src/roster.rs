@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use regrow_catalog::rows::Placement;
-use regrow_types::{DiskId, NodeName, Zone, tidy};
+use regrow_types::{DiskId, NodeName, Zone, limits, tidy};
 
 use crate::disk::{DiskState, Intent};
 use crate::error::{Error, Result, some_of};
@@ -31,9 +31,24 @@ pub struct Space {
     /// 0 where the file system has no limit on files.
     pub inodes: u64,
     pub free_inodes: u64,
+    /// `None` if the node does not say.
+    pub file_system: Option<FileSystem>,
+}
+
+/// Nodes that have the same draw on the same free space.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct FileSystem {
+    pub id: u64,
+    /// What they may use together, reserves included.
+    pub free_bytes: u64,
 }
 
 impl Space {
+    /// Whether what is left is a remnant, in which the column of a large put may not fit.
+    pub fn is_full(self) -> bool {
+        self.free_bytes < (self.used_bytes / 100).clamp(4 << 10, limits::SEGMENT_BYTES / 2)
+    }
+
     pub fn has_room_for_repair(self, bytes: u64) -> bool {
         self.free_bytes.saturating_add(self.reserved_bytes) >= bytes
     }

@@ -98,10 +98,11 @@ impl Disk {
 
         let index = Index::open(&root);
         let records = RecordOrders::new(identity.seen().unwrap_or_default());
+        let space = Space::new(root.clone(), capacity_bytes, index.total_bytes().unwrap_or(0));
         Ok(Arc::new(Self {
-            space: Space::new(root.clone(), capacity_bytes, index.total_bytes().unwrap_or(0)),
+            spares: Spares::open(&root, space.file_system.copy_on_write.is_some()),
+            space,
             health: Health::default(),
-            spares: Spares::open(&root),
             scrubbed_bytes: AtomicU64::new(0),
             orders: Mutex::new(Orders { overtaking_deletes: VecDeque::new(), records, kept_at: 0 }),
             // Above any draft of an earlier run that could not be removed.

@@ -129,7 +129,14 @@ pub fn put_record(
         disk.changing(id, draft.file.set_len(draft.bytes))?;
         draft.commit()
     };
-    match Draft::new(disk, id, fence).and_then(store) {
+    let store_anew = || Draft::new(disk, id, fence).and_then(store);
+    match store_anew() {
+        mut outcome if tombstone && disk.space.file_system.copy_on_write.is_some() => {
+            while matches!(outcome, Err(DiskError::Full(_))) && disk.spares.free_one() {
+                outcome = store_anew();
+            }
+            outcome
+        }
         Err(full @ DiskError::Full(_)) if tombstone => {
             store(Draft::at(disk.spares.take().ok_or(full)?, disk, id, fence)?)
         }

@@ -134,7 +134,9 @@ impl Heartbeater {
             inodes: usage.inodes,
             free_inodes: usage.free_inodes,
             level: Level::OWN.0,
-            warnings: (self.warnings)(),
+            warnings: (self.warnings)().into_iter().chain(self.disk.space.warning(usage)).collect(),
+            file_system: self.disk.space.file_system.id,
+            file_system_free_bytes: usage.file_system_free_bytes,
         }
     }
 }

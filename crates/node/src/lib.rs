@@ -6,6 +6,7 @@ mod column;
 mod disk;
 mod draft;
 mod error;
+mod file_system;
 mod files;
 mod format;
 mod health;

@@ -94,6 +94,10 @@ fn try_disk(disk: &Disk) -> Result<()> {
         }
     })?;
     disk.discard_leftovers();
-    disk.spares.refill();
+    // Spares that were freed must not take back the room that a tombstone is about to use.
+    let frees_spares = disk.space.file_system.copy_on_write.is_some();
+    if !frees_spares || disk.space.usage()?.file_system_free_bytes > 0 {
+        disk.spares.refill();
+    }
     Ok(())
 }

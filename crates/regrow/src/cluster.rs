@@ -1,12 +1,12 @@
 //! `status`, `forget`, `recover` and `strays`.
 
 use anyhow::{Result, ensure};
-use regrow_client::{Client, NodeState, Recovery, Status, Strays};
+use regrow_client::{Client, Health, NodeState, Recovery, Status, Strays};
 use regrow_types::Printable;
 use serde_json::json;
 
 use crate::output::{self, bytes, counted};
-use crate::report;
+use crate::{pools, report};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -76,8 +76,14 @@ pub async fn run(command: Command, client: &Client, json: bool) -> Result<()> {
 }
 
 fn describe(status: &Status) -> String {
+    let puts_fail = status.writes.as_ref().is_some_and(|writes| writes.failures_survivable < 0);
+    let health = match status.health {
+        Health::Healthy if puts_fail => "puts fail; the stored data is whole".to_owned(),
+        health if puts_fail => format!("{health}, and puts fail"),
+        health => health.to_string(),
+    };
     let mut lines = vec![
-        format!("health    {}", status.health),
+        format!("health    {health}"),
         format!(
             "objects   {} in {}, {} degraded",
             status.objects,
@@ -94,6 +100,16 @@ fn describe(status: &Status) -> String {
         lines.push(format!(
             "safety    the worst segment survives {}",
             counted(status.failures_survivable.max(0) as u64, "more failure")
+        ));
+    }
+    if let Some(writes) = &status.writes {
+        lines.push(format!("writes    {}", pools::describe_writes(writes)));
+        lines.push(format!("usable    {} more fit in pool default", bytes(status.usable_bytes)));
+    }
+    if status.rebalance_gain_bytes > 0 {
+        lines.push(format!(
+            "space     `regrow rebalance` would make room for about {} more",
+            bytes(status.rebalance_gain_bytes)
         ));
     }
     if status.reclaimable_bytes > 0 {

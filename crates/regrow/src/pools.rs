@@ -1,7 +1,7 @@
 //! `pool create`, `list` and `remove`.
 
 use anyhow::Result;
-use regrow_client::{Client, ErrorKind};
+use regrow_client::{Client, ErrorKind, Writes};
 use regrow_codec::CodeSpec;
 use regrow_types::{PoolName, Printable, tidy};
 use serde_json::json;
@@ -34,6 +34,18 @@ pub async fn meant<'a>(client: &Client, name: &'a str) -> &'a str {
     }
 }
 
+pub fn describe_writes(writes: &Writes) -> String {
+    let Ok(failures) = u64::try_from(writes.failures_survivable) else {
+        return format!("puts fail, since {}", Printable(&writes.problem));
+    };
+    let zone = match writes.zone_loss_survivable {
+        None => "",
+        Some(true) => ", or the loss of a zone",
+        Some(false) => ", and not the loss of a zone",
+    };
+    format!("puts survive {}{zone}", output::counted(failures, "more node failure"))
+}
+
 pub async fn run(command: Command, client: &Client, json: bool) -> Result<()> {
     match command {
         Command::Create { name, code } => {
@@ -43,7 +55,12 @@ pub async fn run(command: Command, client: &Client, json: bool) -> Result<()> {
             let name: PoolName = if is_taken { name.parse()? } else { parse::name(name)? };
             let pool = client.create_pool(name.as_str(), &code.to_string()).await?;
             output::show(json, &pool, |_| {
-                format!("created pool {name} with {code}, which needs {} nodes", code.n())
+                let created =
+                    format!("created pool {name} with {code}, which needs {} nodes", code.n());
+                match &pool.writes {
+                    Some(writes) => format!("{created}\n{}", describe_writes(writes)),
+                    None => created,
+                }
             })
         }
         Command::List => {

@@ -19,7 +19,7 @@ use super::answer::{Answer, answer};
 use super::status_codes::to_status;
 use super::{export, jobs};
 use crate::parts::Parts;
-use crate::status::{self, Reporter, natural_order};
+use crate::status::{self, Reporter, Room, natural_order};
 
 pub struct AdminService {
     cluster: Arc<Cluster>,
@@ -190,7 +190,8 @@ impl Admin for AdminService {
             let pool = name.parse()?;
             let code = code.parse::<CodeSpec>().map_err(|error| Invalid(error.to_string()))?;
             self.objects.clone().create_pool(pool, code).await?;
-            Ok(wire::Pool { name, code: code.to_string(), objects: 0 })
+            let writes = Some(Room::new(&self.cluster, &self.cluster.view().roster).writes(code));
+            Ok(wire::Pool { name, code: code.to_string(), objects: 0, writes })
         };
         answer(create.await)
     }
@@ -200,10 +201,13 @@ impl Admin for AdminService {
         _: Request<wire::ListPoolsRequest>,
     ) -> Answer<wire::ListPoolsResponse> {
         let pools = self.objects.list_pools().await.map_err(to_status)?;
+        let view = self.cluster.view();
+        let mut room = Room::new(&self.cluster, &view.roster);
         let pools = pools.iter().map(|pool| wire::Pool {
             name: (&pool.name).into(),
             code: pool.code.to_string(),
             objects: pool.objects,
+            writes: Some(room.writes(pool.code)),
         });
         Ok(Response::new(wire::ListPoolsResponse { pools: pools.collect() }))
     }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use regrow_cluster::disk::Condition;
-use regrow_cluster::{Heartbeat, Space};
+use regrow_cluster::{FileSystem, Heartbeat, Space};
 use regrow_proto::membership_server::Membership;
 use regrow_proto::{HeartbeatRequest, HeartbeatResponse, invalid};
 use regrow_segment::Level;
@@ -45,6 +45,8 @@ fn parse(request: HeartbeatRequest) -> Result<Heartbeat, Invalid> {
         free_inodes,
         ..
     } = request;
+    let file_system =
+        FileSystem { id: request.file_system, free_bytes: request.file_system_free_bytes };
     let problem = sentence(&request.problem);
     let condition = match problem {
         None => Condition::Up,
@@ -66,6 +68,7 @@ fn parse(request: HeartbeatRequest) -> Result<Heartbeat, Invalid> {
             capacity_bytes,
             inodes,
             free_inodes,
+            file_system: (file_system.id != 0).then_some(file_system),
         },
         findings,
         leaving,

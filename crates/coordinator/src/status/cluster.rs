@@ -14,7 +14,8 @@ use regrow_maintenance::survey::{Obstacle, Summary, Survey};
 use regrow_proto::{self as wire, Health, NodeState};
 
 use super::order::natural_order;
-use super::warnings::{about_packs, warnings};
+use super::room::Room;
+use super::warnings::{about_nodes, about_packs, about_storage};
 
 const COUNTS_AT_ONCE: usize = 32;
 
@@ -94,8 +95,17 @@ async fn status(reporter: &Reporter) -> Result<wire::ClusterStatus> {
     });
     status.nodes = nodes(cluster, &view, &summary).await?;
     status.waiting = waiting(cluster, &summary, reporter.automatic_repair).await?;
-    status.warnings =
-        warnings(cluster, &view, &status.nodes, &reporter.data, reporter.code).await?;
+    status.warnings = about_nodes(cluster, &view);
+    let crowded = catalog.count_crowded().await?;
+    Room::new(cluster, &view.roster).report(cluster, crowded > 0, &mut status);
+    if crowded > 0 {
+        let warning =
+            format!("{crowded} segments have more columns in one zone than they can lose");
+        status.warnings.push(warning);
+    }
+    let storage =
+        about_storage(cluster, &view, &status.nodes, &reporter.data, reporter.code).await?;
+    status.warnings.extend(storage);
     status.warnings.extend((reporter.setup_faults)());
     let outlook = reporter.forecast.clone().outlook().await?;
     status.reclaimable_bytes = outlook.reclaimable_bytes;

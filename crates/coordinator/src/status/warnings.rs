@@ -1,9 +1,8 @@
 //! What an operator should look into, in sentences.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::HashSet;
 use std::path::Path;
 
-use regrow_cluster::placement::zones_allow;
 use regrow_cluster::{Cluster, Node, Result, Roster, Space, View, format, some_of};
 use regrow_codec::CodeSpec;
 use regrow_maintenance::Outlook;
@@ -14,13 +13,7 @@ use super::order::natural_order;
 
 const NAMED_NODES: usize = 10;
 
-pub async fn warnings(
-    cluster: &Cluster,
-    view: &View,
-    nodes: &[NodeStatus],
-    data: &Path,
-    code: Option<CodeSpec>,
-) -> Result<Vec<String>> {
+pub fn about_nodes(cluster: &Cluster, view: &View) -> Vec<String> {
     let mut warnings = Vec::new();
     if view.cut_off {
         warnings.push("most nodes are silent or out of reach, which may be this coordinator's fault, so none is declared dead".to_owned());
@@ -30,13 +23,17 @@ pub async fn warnings(
     let failing = view.roster.nodes().filter(|node| node.state.is_failing());
     warnings.extend(failing.take(NAMED_NODES).map(|node| view.absence(node)));
     warnings.extend(from_nodes(cluster));
-    warnings.extend(about_pools(cluster, &view.roster));
-    match cluster.catalog.count_crowded().await? {
-        0 => {}
-        crowded => warnings
-            .push(format!("{crowded} segments have more columns in one zone than they can lose")),
-    }
-    warnings.extend(about_room(&view.roster));
+    warnings
+}
+
+pub async fn about_storage(
+    cluster: &Cluster,
+    view: &View,
+    nodes: &[NodeStatus],
+    data: &Path,
+    code: Option<CodeSpec>,
+) -> Result<Vec<String>> {
+    let mut warnings = about_room(&view.roster);
     warnings.extend(about_own_disk(cluster, data).await);
     warnings.extend(about_strays(cluster, view, nodes).await?);
     let refused = cluster.tracker.applicants().into_iter().filter_map(|applicant| {
@@ -63,45 +60,6 @@ fn from_nodes(cluster: &Cluster) -> Vec<String> {
     shown
 }
 
-fn about_pools(cluster: &Cluster, roster: &Roster) -> Vec<String> {
-    let mut warnings = Vec::new();
-    let members = || roster.nodes().filter(|node| node.state.is_member());
-    // Buckets all have one code, and may be thousands.
-    let metadata = cluster.metadata();
-    let mut by_code = BTreeMap::<_, Vec<_>>::new();
-    for (pool, codec) in &metadata.pools {
-        by_code.entry(&pool.code).or_default().push((&pool.name, &codec.code));
-    }
-    let mut groups: Vec<_> = by_code.into_values().collect();
-    groups.sort_by_key(|pools| pools[0].0);
-    for pools in groups {
-        let (first, code) = pools[0];
-        let name = match pools.len() - 1 {
-            0 => first.to_string(),
-            others => format!("{first}, like {others} more with its code,"),
-        };
-        let spec = code.spec();
-        let count = members().count();
-        let up = roster.open().count();
-        if count < code.n() {
-            warnings.push(format!(
-                "pool {name} takes no puts: {spec} needs {} nodes, and the cluster has {count}",
-                code.n()
-            ));
-        } else if up <= code.k().max(code.r()) {
-            warnings.push(format!(
-                "pool {name} takes no puts: {spec} needs {} nodes up, and {up} are",
-                code.k().max(code.r()) + 1
-            ));
-        } else if !zones_allow(members(), code.n(), code.r()) {
-            let zones = code.n().div_ceil(code.r());
-            let each = code.r();
-            warnings.push(format!("pool {name} may not survive the loss of a zone: {spec} needs {} nodes in at least {zones} zones, counting at most {each} in each", code.n()));
-        }
-    }
-    warnings
-}
-
 fn about_room(roster: &Roster) -> Vec<String> {
     let naming = |trouble: &str, has_it: fn(Space) -> bool| {
         let nodes = roster.open().filter(|node| has_it(node.space));
@@ -116,7 +74,7 @@ fn about_room(roster: &Roster) -> Vec<String> {
     warnings.into_iter().flatten().collect()
 }
 
-/// A catalog on a full disk takes no change, not even a delete.
+/// The catalog keeps a reserve of bytes, and warns of those itself. It has none of inodes.
 async fn about_own_disk(cluster: &Cluster, data: &Path) -> Option<String> {
     if cluster.catalog.is_shared() {
         return None;
@@ -124,14 +82,8 @@ async fn about_own_disk(cluster: &Cluster, data: &Path) -> Option<String> {
     let directory = data.to_owned();
     let system =
         tokio::task::spawn_blocking(move || rustix::fs::statvfs(directory)).await.ok()?.ok()?;
-    let space = Space {
-        free_bytes: system.f_bavail * system.f_frsize,
-        capacity_bytes: system.f_blocks * system.f_frsize,
-        inodes: system.f_files,
-        free_inodes: system.f_favail,
-        ..Space::default()
-    };
-    (space.is_low_on_bytes() || space.is_low_on_inodes()).then(|| "the coordinator's own disk is nearly full, and nothing can be stored or deleted once it is".to_owned())
+    let space = Space { inodes: system.f_files, free_inodes: system.f_favail, ..Space::default() };
+    space.is_low_on_inodes().then(|| "the coordinator's own disk is running out of inodes, and the coordinator may stop once it has none".to_owned())
 }
 
 async fn about_strays(cluster: &Cluster, view: &View, nodes: &[NodeStatus]) -> Result<Vec<String>> {

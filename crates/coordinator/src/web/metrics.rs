@@ -69,6 +69,15 @@ fn cluster(metrics: &mut Metrics, status: &ClusterStatus) {
     metrics
         .gauge("failures_survivable", "How many more nodes the worst segment can lose.")
         .value(status.failures_survivable);
+    // Without the pool there is nothing to say, and 0 would raise an alert.
+    if let Some(writes) = &status.writes {
+        let help = "How many more nodes can fail before puts to the pool default do.";
+        metrics.gauge("write_failures_survivable", help).value(writes.failures_survivable);
+        let help = "About how much more can be put into the pool default.";
+        metrics.gauge("usable_bytes", help).value(status.usable_bytes);
+        let help = "About what a rebalance would add to the usable bytes.";
+        metrics.gauge("rebalance_gain_bytes", help).value(status.rebalance_gain_bytes);
+    }
     let steering = status.steering.unwrap_or_default();
     for (name, help, value) in [
         ("leader", "1 if this coordinator runs the jobs.", status.leader.into()),

@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 
 use maud::{DOCTYPE, Markup, html};
-use regrow_proto::{ClusterStatus, Health, JobState, NodeState, NodeStatus, Report};
+use regrow_proto::{ClusterStatus, Health, JobState, NodeState, NodeStatus, Report, Writes};
 
 use super::html::{bar, bytes, counted, duration, figure, notes, sentence, state, text, time};
 use super::job;
@@ -69,7 +69,33 @@ pub fn render(Snapshot { status, jobs, featured, unix_ms }: &Snapshot, choice: C
             a href="metrics" { "Metrics" }
         }
     };
-    frame(&short_name(status.health().as_str_name()), body, choice)
+    frame(&headline(status).to_lowercase(), body, choice)
+}
+
+fn puts_fail(status: &ClusterStatus) -> bool {
+    status.writes.as_ref().is_some_and(|writes| writes.failures_survivable < 0)
+}
+
+fn headline(status: &ClusterStatus) -> &'static str {
+    match (status.health(), puts_fail(status)) {
+        (Health::Healthy, false) => "Healthy",
+        (Health::Healthy, true) => "Puts fail",
+        (Health::Degraded, false) => "Degraded",
+        (Health::Degraded, true) => "Degraded, and puts fail",
+        _ => "Unavailable",
+    }
+}
+
+fn about_writes(writes: &Writes) -> String {
+    let Ok(failures) = u64::try_from(writes.failures_survivable) else {
+        return format!("Puts to the pool default fail, since {}.", writes.problem);
+    };
+    let zone = match writes.zone_loss_survivable {
+        None => "",
+        Some(true) => ", or the loss of a zone",
+        Some(false) => ", and not the loss of a zone",
+    };
+    format!("Puts survive {}{zone}.", counted(failures, "more node failure"))
 }
 
 /// Stands in for the page, and keeps reloading, while the coordinator cannot say how things are.
@@ -113,26 +139,37 @@ fn health(status: &ClusterStatus) -> Markup {
         ..=0 => "One more failure may make some of it unreadable.".to_owned(),
         count => format!("The worst segment survives {}.", counted(count as u64, "more failure")),
     };
-    let (headline, summary) = match (status.health(), status.unavailable_segments) {
-        (Health::Healthy, _) if status.objects == 0 => ("Healthy", "Nothing is stored yet.".into()),
-        (Health::Healthy, _) => ("Healthy", format!("Every column is in place. {margin}")),
-        (Health::Degraded, _) => ("Degraded", format!("All data can be read. {margin}")),
-        (_, 0) => ("Unavailable", "The catalog needs recovery.".to_owned()),
-        (_, count) => ("Unavailable", format!("{} cannot be read.", counted(count, "segment"))),
+    let summary = match (status.health(), status.unavailable_segments) {
+        (Health::Healthy, _) if status.objects == 0 => "Nothing is stored yet.".to_owned(),
+        (Health::Healthy, _) => format!("Every column is in place. {margin}"),
+        (Health::Degraded, _) => format!("All data can be read. {margin}"),
+        (_, 0) => "The catalog needs recovery.".to_owned(),
+        (_, count) => format!("{} cannot be read.", counted(count, "segment")),
+    };
+    let tone = match status.health() {
+        Health::Healthy if puts_fail(status) => Health::Degraded,
+        health => health,
     };
     let serving = |node: &&NodeStatus| matches!(node.state(), NodeState::Up | NodeState::Draining);
     let up = status.nodes.iter().filter(serving).count();
     let members = status.nodes.iter().filter(|node| node.state() != NodeState::Drained).count();
     let used_bytes = status.nodes.iter().map(|node| node.used_bytes).sum();
     html! {
-        section class={ "health " (short_name(status.health().as_str_name())) } {
-            h1 { (headline) }
-            p { (summary) }
+        section class={ "health " (short_name(tone.as_str_name())) } {
+            h1 { (headline(status)) }
+            p {
+                (summary)
+                @if let Some(writes) = &status.writes { " " (about_writes(writes)) }
+            }
             dl {
                 (figure("Objects", html! { (status.objects) }))
                 (figure("Degraded segments", share(status.degraded_segments, status.segments)))
                 (figure("Nodes up", share(up as u64, members as u64)))
                 (figure("On disk", bytes(used_bytes)))
+                @if status.writes.is_some() { (figure("Usable", bytes(status.usable_bytes))) }
+                @if status.rebalance_gain_bytes > 0 {
+                    (figure("A rebalance adds", bytes(status.rebalance_gain_bytes)))
+                }
                 @if status.unfinished_uploads > 0 {
                     (figure("Unfinished uploads", html! { (status.unfinished_uploads) }))
                 }

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use regrow_catalog::rows::Segment;
 use regrow_cluster::Roster;
+use regrow_cluster::capacity::shares;
 use regrow_cluster::placement::Zones;
 use regrow_types::DiskId;
 
@@ -21,19 +22,12 @@ impl<'a> Balance<'a> {
     /// `held_bytes` has what each open node holds, and `most_bytes` is one column of each segment.
     pub fn new(roster: &'a Roster, held_bytes: &BTreeMap<DiskId, u64>, most_bytes: u64) -> Self {
         let capacity =
-            |disk: DiskId| roster.get(disk).map_or(0, |node| i128::from(node.space.capacity_bytes));
-        let mut capacity_left: i128 = held_bytes.keys().map(|&disk| capacity(disk)).sum();
-        let mut bytes_left: i128 = held_bytes.values().map(|&bytes| i128::from(bytes)).sum();
-        // The largest come first, so that what they cannot hold is shared among the others.
-        let mut disks: Vec<DiskId> = held_bytes.keys().copied().collect();
-        disks.sort_by_key(|&disk| -capacity(disk));
-        let mut surplus_bytes = BTreeMap::new();
-        for disk in disks {
-            let share = (bytes_left * capacity(disk) / capacity_left.max(1)).min(most_bytes.into());
-            bytes_left -= share;
-            capacity_left -= capacity(disk);
-            surplus_bytes.insert(disk, i128::from(held_bytes[&disk]) - share);
-        }
+            |disk: &DiskId| roster.get(*disk).map_or(0, |node| node.space.capacity_bytes);
+        let capacities: Vec<u64> = held_bytes.keys().map(capacity).collect();
+        let shares = shares(&capacities, held_bytes.values().sum(), most_bytes);
+        let surplus_bytes = (held_bytes.iter().zip(shares))
+            .map(|((&disk, &held), share)| (disk, i128::from(held) - i128::from(share)))
+            .collect();
         Self { roster, surplus_bytes, relaxed: false }
     }
 
