@@ -30,6 +30,24 @@ groups:
         annotations:
           summary: One more failure may make data unreadable.
 
+      - alert: RegrowPutsFailing
+        expr: max without (instance) (regrow_write_failures_survivable) < 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: Puts to the pool default fail. `regrow status` says why.
+
+      # The nodes can have much free space that no segment can use, so RegrowNodeFilling is not enough.
+      - alert: RegrowLowUsableSpace
+        expr: >-
+          max without (instance) (
+            regrow_usable_bytes < 0.1 * sum without (node, zone) (regrow_node_used_bytes)
+          )
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: Only {{ $value | humanize1024 }}B more fit in the pool default. `regrow status` says whether a rebalance helps.
+
       # Longer than the default --dead-after, during which nothing is meant to be rebuilt.
       - alert: RegrowRepairStalled
         expr: >-
