@@ -3,11 +3,13 @@
 mod access;
 mod backup;
 mod calls;
+mod capacity;
 mod chaos;
 mod commands;
 mod compatibility;
 #[cfg(target_os = "linux")]
 mod connections;
+mod dashboard;
 mod demo;
 #[cfg(feature = "etcd")]
 mod etcd;

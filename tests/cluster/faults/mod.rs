@@ -3,13 +3,15 @@
 #[cfg(all(target_os = "linux", target_env = "gnu"))]
 mod bad_files;
 mod catalog;
+#[cfg(target_os = "linux")]
+mod catalog_disk;
 mod crashes;
 mod damage;
 mod helpers;
 mod last_copy;
 mod losses;
 #[cfg(target_os = "linux")]
-mod mounts;
+pub mod mounts;
 #[cfg(all(target_os = "linux", target_env = "gnu"))]
 mod power;
 #[cfg(all(target_os = "linux", target_env = "gnu"))]
@@ -23,6 +25,7 @@ mod scrub;
 #[cfg(all(target_os = "linux", target_env = "gnu"))]
 mod sick_disks;
 mod space;
+mod stranded_jobs;
 
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};

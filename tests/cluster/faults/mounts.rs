@@ -1,6 +1,7 @@
 //! Real file systems and firewall rules. They need root.
 
 use std::fs;
+use std::io::Write;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::Command;
@@ -17,17 +18,29 @@ pub struct Mount(PathBuf);
 impl Mount {
     /// Of 32 MiB. `inodes` is 0 for no limit.
     pub fn tmpfs(path: PathBuf, inodes: u64) -> Self {
+        Self::tmpfs_of(path, 32, inodes)
+    }
+
+    pub fn tmpfs_of(path: PathBuf, mebibytes: u64, inodes: u64) -> Self {
         fs::create_dir(&path).unwrap();
-        let options = format!("size=32m,nr_inodes={inodes}");
+        let options = format!("size={mebibytes}m,nr_inodes={inodes}");
         run(Command::new("mount").args(["-t", "tmpfs", "-o", &options, "tmpfs"]).arg(&path));
         Self(path)
     }
 
-    /// On a loop device.
     pub fn ext4(path: PathBuf) -> Self {
+        Self::on_loop_device(path, "mkfs.ext4")
+    }
+
+    pub fn btrfs(path: PathBuf) -> Self {
+        Self::on_loop_device(path, "mkfs.btrfs")
+    }
+
+    /// Of 128 MiB.
+    fn on_loop_device(path: PathBuf, formatter: &str) -> Self {
         let image = path.with_extension("image");
         fs::File::create(&image).unwrap().set_len(128 * MIB as u64).unwrap();
-        run(Command::new("mkfs.ext4").arg("-q").arg(&image));
+        run(Command::new(formatter).arg("-q").arg(&image));
         fs::create_dir(&path).unwrap();
         run(Command::new("mount").args(["-o", "loop"]).args([&image, &path]));
         Self(path)
@@ -41,8 +54,14 @@ impl Mount {
 
     /// Takes the last byte, as another program on the same disk might.
     pub fn fill(&self, name: &str) -> PathBuf {
-        let error = fs::write(self.0.join(name), vec![0; 32 * MIB]).unwrap_err();
-        assert_eq!(error.kind(), std::io::ErrorKind::StorageFull);
+        let mut file = fs::File::create(self.0.join(name)).unwrap();
+        // A file system may refuse a large write and take a small one, or find room in a sync.
+        for piece in [MIB, 4096, 4096] {
+            let bytes = vec![0; piece];
+            let error = std::iter::repeat_with(|| file.write_all(&bytes)).find_map(Result::err);
+            assert_eq!(error.unwrap().kind(), std::io::ErrorKind::StorageFull);
+            file.sync_all().ok();
+        }
         self.0.join(name)
     }
 

@@ -126,6 +126,18 @@ mod file_system {
     }
 
     #[tokio::test]
+    #[ignore = "mounts btrfs, which needs root and mkfs.btrfs"]
+    async fn nodes_on_btrfs_warn_beforehand_and_delete_when_other_data_fills_every_disk() {
+        let mut cluster = setup("2+2").start(0).await;
+        let disks = ["n1", "n2", "n3", "n4"].map(|name| Mount::btrfs(cluster.path(name)));
+        cluster.add_nodes(4).await;
+        cluster.put_many("a", 20, 64 * KIB).await;
+        wait_for_warning(&cluster, "nodes n1, n2, n3, n4: its btrfs has less than 1 GiB").await;
+        disks.iter().for_each(|disk| drop(disk.fill("filler")));
+        delete_all(&mut cluster).await;
+    }
+
+    #[tokio::test]
     #[ignore = "mounts a tmpfs, which needs root"]
     async fn a_delete_frees_room_after_tombstones_of_a_pack_have_taken_every_spare() {
         let (mut cluster, disks) = on_small_disks(0).await;

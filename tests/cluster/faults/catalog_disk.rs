@@ -1,0 +1,95 @@
+//! The disk under a catalog on sled fills up.
+
+use futures::{StreamExt, stream};
+use regrow_client::Status;
+use regrow_harness::{Cluster, data, eventually};
+
+use super::mounts::Mount;
+use super::start_coordinator;
+use crate::setup;
+
+fn warns(status: &Status, phrase: &str) -> bool {
+    status.warnings.iter().any(|warning| warning.contains(phrase))
+}
+
+async fn on_a_small_disk() -> (Cluster, Mount) {
+    let mut cluster = setup("rs:2+1").batching().start(0).await;
+    cluster.coordinator.wipe();
+    let disk = Mount::tmpfs_of(cluster.coordinator.data.clone(), 64, 0);
+    cluster.coordinator.start();
+    cluster.add_nodes(3).await;
+    (cluster, disk)
+}
+
+/// Long keys fill the catalog with few objects. Returns the first refusal.
+async fn put_some(cluster: &mut Cluster) -> Option<regrow_client::Error> {
+    let client = &cluster.client;
+    let puts = stream::iter(0..200).map(|_| async {
+        let key = format!("{:032x}", fastrand::u128(..)).repeat(10);
+        client.put_bytes(&key, data(0, 10)).await.map(|_| key)
+    });
+    let mut refusal = None;
+    for outcome in puts.buffer_unordered(200).collect::<Vec<_>>().await {
+        match outcome {
+            Ok(key) => _ = cluster.objects.insert(key, data(0, 10)),
+            Err(error) => refusal = refusal.or(Some(error)),
+        }
+    }
+    refusal
+}
+
+async fn delete_all(cluster: &mut Cluster) {
+    let client = &cluster.client;
+    let delete = |key: String| async move { client.delete(&key).await.unwrap() };
+    stream::iter(std::mem::take(&mut cluster.objects).into_keys())
+        .for_each_concurrent(200, delete)
+        .await;
+    cluster.wait_for_no_garbage().await;
+    cluster.verify().await;
+}
+
+async fn wait_for_puts(cluster: &Cluster) {
+    eventually("a put is taken", async || cluster.client.put_bytes("a", data(0, 1)).await.ok())
+        .await;
+}
+
+#[tokio::test]
+#[ignore = "mounts a tmpfs, which needs root"]
+async fn a_catalog_that_fills_its_disk_warns_then_refuses_puts_and_can_delete_everything() {
+    let (mut cluster, _disk) = on_a_small_disk().await;
+    assert_eq!(cluster.status().await.warnings, [""; 0]);
+    let mut was_warned = false;
+    let refusal = loop {
+        was_warned |= warns(&cluster.status().await, "the coordinator's disk is nearly full");
+        if let Some(refusal) = put_some(&mut cluster).await {
+            break refusal;
+        }
+    };
+    assert!(was_warned && refusal.to_string().contains("coordinator's disk is full"), "{refusal}");
+    delete_all(&mut cluster).await;
+    wait_for_puts(&cluster).await;
+}
+
+#[tokio::test]
+#[ignore = "mounts a tmpfs, which needs root"]
+async fn deletes_and_restarts_work_when_other_data_fills_the_coordinators_disk() {
+    let (mut cluster, disk) = on_a_small_disk().await;
+    for _ in 0..5 {
+        assert!(put_some(&mut cluster).await.is_none());
+    }
+    let first = disk.fill("first");
+    let status = cluster.status().await;
+    assert!(warns(&status, "the coordinator's disk is full"), "{status:#?}");
+    assert_eq!((status.usable_bytes, status.writes.unwrap().failures_survivable), (0, -1));
+    assert!(put_some(&mut cluster).await.is_some());
+    let (key, _) = cluster.objects.first_key_value().unwrap();
+    cluster.delete(&key.clone()).await;
+
+    cluster.coordinator.kill();
+    let second = disk.fill("second");
+    start_coordinator(&mut cluster).await;
+    delete_all(&mut cluster).await;
+
+    [first, second].iter().for_each(|filler| std::fs::remove_file(filler).unwrap());
+    wait_for_puts(&cluster).await;
+}
