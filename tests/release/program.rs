@@ -11,7 +11,8 @@ use std::path::PathBuf;
 use regrow_client::{
     Builder, Bytes, CatalogExport, Client, Column, Download, Error, ErrorKind, Health, Helper,
     JobKind, JobState, Method, Node, NodeState, Object, ObjectName, Page, Pool, PutOptions,
-    Recovery, RepairOptions, Report, Segment, Stat, Status, Steering, Stored, Waiting, Watch,
+    Recovery, RepairOptions, Report, Segment, Stat, Status, Steering, Stored, Strays, Waiting,
+    Watch,
 };
 use regrow_codec::{
     Code, CodeSpec, Family, ParityChange, Plan, Projection, Scratch, ShapeProblem, Source,
@@ -34,7 +35,8 @@ pub async fn run(flags: &[String]) -> String {
     tokio::spawn(use_cluster(client)).await.unwrap();
     check_names();
     check_codec_errors();
-    FAMILIES.iter().map(|&(family, name)| use_code(family, name)).collect()
+    let codes: String = FAMILIES.iter().map(|&(family, name)| use_code(family, name)).collect();
+    codes + &use_two_digits()
 }
 
 fn connect(flags: &[String]) -> Client {
@@ -68,6 +70,7 @@ async fn use_cluster(client: Client) {
     let in_pool: Client = client.in_pool(POOL);
     let holder = use_objects(&in_pool).await;
     use_jobs(&client, &holder).await;
+    tidy_up(&client).await;
     let mut export: CatalogExport = client.export_catalog().await.unwrap();
     let mut exported_bytes = 0;
     while let Some(piece) = export.chunk().await.unwrap() {
@@ -109,6 +112,8 @@ async fn use_objects(client: &Client) -> String {
     let page: Page = client.list("a/", Some("a/1")).await.unwrap();
     assert_eq!(page.objects, [digits.object]);
     assert!(!page.more);
+    let lost: Page = client.list_lost("a/", Some("a/1")).await.unwrap();
+    assert_eq!(lost.objects, []);
     let stat: Stat = client.stat("a/1").await.unwrap();
     assert_eq!(stat.object, stored.object);
     let holder = stat.segments[0].columns[0].node.clone();
@@ -147,19 +152,30 @@ async fn use_jobs(client: &Client, holder: &str) {
     assert_eq!(kind(client.forget("no-such-node").await), ErrorKind::NotFound);
 }
 
+async fn tidy_up(client: &Client) {
+    let compaction: Report = client.start_compaction(false).await.unwrap();
+    let report = client.watch_job(compaction.id).finished().await.unwrap();
+    assert_eq!((report.kind, report.state), (JobKind::Compact, JobState::Done), "{report:#?}");
+
+    let strays: Vec<Strays> = client.strays().await.unwrap();
+    assert_eq!(strays, []);
+    let removed: Result<u64, Error> = client.remove_strays("no-such-node", false).await;
+    assert_eq!(kind(removed), ErrorKind::NotFound);
+}
+
 fn check_names() {
     fn names<T: Display>(values: &[T]) -> String {
         values.iter().map(T::to_string).collect::<Vec<_>>().join(" ")
     }
-    use JobKind::{Drain, Drill, Rebalance, Repair, Scrub};
+    use JobKind::{Compact, Drain, Drill, Rebalance, Repair, Scrub};
     use JobState::{Cancelled, Done, Failed, Paused, Queued, Running};
-    use NodeState::{Dead, Drained, Draining, Suspect, Up};
+    use NodeState::{Dead, Drained, Draining, Failing, Suspect, Up};
     let health = [Health::Healthy, Health::Degraded, Health::Unavailable, Health::Unknown];
     assert_eq!(names(&health), "healthy degraded unavailable unknown");
-    let nodes = [Up, Suspect, Dead, Draining, Drained, NodeState::Unknown];
-    assert_eq!(names(&nodes), "up suspect dead draining drained unknown");
-    let kinds = [Repair, Scrub, Drain, Rebalance, Drill, JobKind::Unknown];
-    assert_eq!(names(&kinds), "repair scrub drain rebalance drill unknown");
+    let nodes = [Up, Suspect, Dead, Draining, Drained, Failing, NodeState::Unknown];
+    assert_eq!(names(&nodes), "up suspect dead draining drained failing unknown");
+    let kinds = [Repair, Scrub, Drain, Rebalance, Drill, Compact, JobKind::Unknown];
+    assert_eq!(names(&kinds), "repair scrub drain rebalance drill compact unknown");
     let states = [Queued, Running, Paused, Done, Failed, Cancelled, JobState::Unknown];
     assert_eq!(names(&states), "queued running paused done failed cancelled unknown");
     assert_eq!(names(&[Method::default(), Method::Decode, Method::Unknown]), "auto decode unknown");
@@ -195,16 +211,46 @@ fn use_code(family: Family, name: &str) -> String {
     let survivors: Vec<usize> = (1..code.n()).collect();
     let repair = code.repair_plan(&[0], &survivors).unwrap();
     let decode = code.decode_plan(&[0, 1], &survivors[1..]).unwrap();
-    for plan in [repair, decode] {
-        let sources: &[Source] = plan.sources();
-        let sent: Vec<_> = sources.iter().map(|source| send(source, &columns, code.l())).collect();
-        assert!(execute(&plan, &sent, column_bytes) == columns[..plan.targets().len()]);
+    let cheapest = code.cheapest_plan(&[0], &survivors).unwrap();
+    for plan in [repair, decode, cheapest] {
+        rebuild(&plan, &columns, code.l());
     }
+    let zero_sum: Vec<usize> = code.zero_sum_columns();
+    let sum = |byte: usize| zero_sum.iter().fold(0, |sum, &column| sum ^ columns[column][byte]);
+    assert!((0..column_bytes).all(|byte| sum(byte) == 0));
     update(&code, &mut columns);
 
     let check: Vec<Vec<u8>> = code.parity_check_matrix(0).unwrap();
     let matrix: Option<Vec<Vec<u8>>> = code.repair_matrix(0, 1).unwrap();
-    format!("{spec} {stored:?} {check:?} {matrix:?} {:?}\n", &columns[k..])
+    format!("{spec} {stored:?} {check:?} {matrix:?} {zero_sum:?} {:?}\n", &columns[k..])
+}
+
+/// Rebuilds pairs of columns. Returns a line with a fragment, whose order is fixed.
+fn use_two_digits() -> String {
+    let code = Code::new("6+3".parse().unwrap()).unwrap();
+    let column_bytes = code.l() * SUB_CHUNK_BYTES;
+    let mut columns: Vec<Vec<u8>> = (0..6).map(|seed| contents(column_bytes, seed)).collect();
+    columns.extend(execute(&code.encode_plan(), &columns, column_bytes));
+    for other in 1..code.n() {
+        let survivors: Vec<usize> = (1..code.n()).filter(|&column| column != other).collect();
+        let plan: Plan = code.cheapest_plan(&[0, other], &survivors).unwrap();
+        let sent_bytes = rebuild(&plan, &columns, code.l());
+        let traffic: f64 = code.cheapest_traffic(&[0, other], &survivors).unwrap();
+        assert_eq!((traffic * column_bytes as f64).round(), sent_bytes as f64);
+    }
+
+    let projection = Projection::on_two_digits(8, 2, [1, 4], &[1, 2, 3, 4, 0, 1, 0, 5]).unwrap();
+    assert_eq!((projection.stride(), projection.second_stride()), (1, Some(4_usize)));
+    format!("{:?}\n", project(&projection, &contents(8 * SUB_CHUNK_BYTES, 0)))
+}
+
+/// Asserts that the plan gives its targets. Returns how many bytes the helpers have sent.
+fn rebuild(plan: &Plan, columns: &[Vec<u8>], l: usize) -> usize {
+    let sources: &[Source] = plan.sources();
+    let sent: Vec<_> = sources.iter().map(|source| send(source, columns, l)).collect();
+    let rebuilt = execute(plan, &sent, columns[0].len());
+    assert!(rebuilt.iter().eq(plan.targets().iter().map(|&target| &columns[target])));
+    sent.iter().map(Vec::len).sum()
 }
 
 fn execute(plan: &Plan, inputs: &[Vec<u8>], column_bytes: usize) -> Vec<Vec<u8>> {
@@ -220,7 +266,15 @@ fn execute(plan: &Plan, inputs: &[Vec<u8>], column_bytes: usize) -> Vec<Vec<u8>>
 fn send(source: &Source, columns: &[Vec<u8>], l: usize) -> Vec<u8> {
     let column = &columns[source.column()];
     let Some(asked) = source.projection() else { return column.clone() };
-    let projection = Projection::new(l, asked.radix(), asked.stride(), asked.rows()).unwrap();
+    let (radix, stride, rows) = (asked.radix(), asked.stride(), asked.rows());
+    let projection = match asked.second_stride() {
+        None => Projection::new(l, radix, stride, rows),
+        Some(second) => Projection::on_two_digits(l, radix, [stride, second], rows),
+    };
+    project(&projection.unwrap(), column)
+}
+
+fn project(projection: &Projection, column: &[u8]) -> Vec<u8> {
     let sub_chunks: Vec<&[u8]> = column.chunks(SUB_CHUNK_BYTES).collect();
     let read: Vec<u8> = projection.reads().iter().flat_map(|&a| sub_chunks[a]).copied().collect();
     let mut fragment = vec![0; projection.fragment_sub_chunks() * SUB_CHUNK_BYTES];
@@ -278,6 +332,7 @@ macro_rules! fields {
 #[allow(dead_code)]
 async fn declarations(client: Client) -> Result<(), Error> {
     let _: Recovery = client.recover().await?;
+    let _: Recovery = client.recover_strays().await?;
     let _: Report = client.start_scrub().await?;
     let _: Report = client.start_rebalance().await?;
     let _: &'static str = regrow_codec::kernel_name();
@@ -337,25 +392,32 @@ async fn declarations(client: Client) -> Result<(), Error> {
         Stored { object: Object, columns_missing: u64 }
         Page { objects: Vec<Object>, more: bool }
         Stat { object: Object, code: String, segments: Vec<Segment> }
-        Segment { id: String, size: u64, columns: Vec<Column> }
+        Segment { id: String, size: u64, offset: u64, columns: Vec<Column> }
         Column { index: u32, node: String, bytes: u64, available: bool }
         Pool { name: String, code: String, objects: u64 }
         Status {
             health: Health, objects: u64, segments: u64, degraded_segments: u64,
             unavailable_segments: u64, failures_survivable: i32, nodes: Vec<Node>,
             waiting: Vec<Waiting>, warnings: Vec<String>, steering: Steering, cluster_id: String,
-            leader: bool, coordinators: u32,
+            leader: bool, coordinators: u32, reclaimable_bytes: u64, unfinished_uploads: u64,
+            upload_expiry_seconds: u64,
         }
         Node {
             name: String, state: NodeState, columns: u64, zone: String, url: String,
-            used_bytes: u64, free_bytes: u64, capacity_bytes: u64,
+            used_bytes: u64, free_bytes: u64, capacity_bytes: u64, problem: String,
+            stray_files: u64,
         }
         Waiting { segments: u64, reason: String }
         Steering { paused: bool, limit_bytes_per_second: u64 }
         Recovery {
             nodes: Vec<String>, pools: u64, objects: u64, degraded_segments: u64,
             objects_lost: u64, lost_objects: Vec<ObjectName>, unexplained_columns: u64,
-            damaged_files: u64,
+            damaged_files: u64, unexplained_records: u64, notes: Vec<String>,
+            problems: Vec<String>,
+        }
+        Strays {
+            node: String, columns: u64, records: u64, objects: Vec<ObjectName>,
+            awaits_recovery: bool,
         }
         ObjectName { pool: String, key: String }
         Helper {
@@ -371,7 +433,8 @@ async fn declarations(client: Client) -> Result<(), Error> {
             columns_decoded: u64, columns_failed: u64, columns_moved: u64, moved_bytes: u64,
             scrubbed_bytes: u64, helpers: Vec<Helper>, remaining_bytes: u64,
             bytes_per_second: f64, seconds_left: Option<f64>, problems: Vec<String>,
-            lost_objects: Vec<ObjectName>,
+            lost_objects: Vec<ObjectName>, available_bound_ratio: f64, compacted_objects: u64,
+            compacted_bytes: u64, reclaimed_bytes: u64,
         }
     }
     Ok(())

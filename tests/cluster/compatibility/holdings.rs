@@ -1,4 +1,5 @@
 //! Objects in pools of every family, which the cluster's own `regrow` command stores and checks.
+//! A cluster that serves S3 gets a bucket too.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -7,6 +8,8 @@ use bytes::Bytes;
 use futures::{StreamExt, stream};
 use regrow_harness::{Cluster, data};
 use serde_json::Value;
+
+use super::bucket::{self, Bucket};
 
 const CODES: [&str; 8] = [
     "all-node:3+3",
@@ -30,6 +33,7 @@ pub struct Holdings {
     /// By pool, then by key.
     pools: BTreeMap<&'static str, BTreeMap<String, Object>>,
     puts: u64,
+    bucket: Option<Bucket>,
 }
 
 impl Holdings {
@@ -44,6 +48,9 @@ impl Holdings {
             holdings.put(cluster, pool, "overwritten", 5000).await;
         }
         holdings.put(cluster, "rs", "empty", 0).await;
+        if !cluster.coordinator.s3_url.is_empty() {
+            holdings.bucket = Some(Bucket::store(cluster).await);
+        }
         holdings.change(cluster).await;
         holdings
     }
@@ -59,6 +66,16 @@ impl Holdings {
             }
             self.put(cluster, pool, "overwritten", 20_000).await;
             self.put(cluster, pool, &passing, 1).await;
+        }
+        if let Some(bucket) = &mut self.bucket {
+            bucket.change(cluster).await;
+        }
+    }
+
+    /// A recovery does not restore an upload that is unfinished.
+    pub async fn finish_upload(&mut self, cluster: &Cluster) {
+        if let Some(bucket) = &mut self.bucket {
+            bucket.finish_upload(cluster).await;
         }
     }
 
@@ -77,12 +94,15 @@ impl Holdings {
     /// Asserts that the pools hold exactly these objects, as their puts described them.
     pub async fn verify(&self, cluster: &Cluster) {
         let pools = cluster.client.pools().await.unwrap();
-        let others = pools.iter().filter(|pool| pool.name != "default");
+        let others = pools.iter().filter(|pool| !["default", bucket::NAME].contains(&&*pool.name));
         let mut codes: Vec<&str> = others.map(|pool| pool.code.as_str()).collect();
         codes.sort_by_key(|code| CODES.iter().position(|known| known == code));
         assert_eq!(codes, CODES);
         let check = |(&pool, objects)| verify_pool(cluster, pool, objects);
         stream::iter(&self.pools).for_each_concurrent(4, check).await;
+        if let Some(bucket) = &self.bucket {
+            bucket.verify(cluster).await;
+        }
     }
 }
 

@@ -1,4 +1,5 @@
-//! A cluster of the last release is upgraded one daemon at a time, while clients work.
+//! A cluster of the last release is upgraded one daemon at a time, while clients work. That of any
+//! release is upgraded while it is stopped.
 //!
 //! `cluster.run` is the old command throughout, and `cluster.client` is today's library.
 
@@ -9,7 +10,8 @@ use regrow_client::{Health, JobState, NodeState};
 use regrow_harness::{Cluster, Setup, eventually};
 
 use super::holdings::Holdings;
-use super::{program, release};
+use super::program;
+use super::release::{self, Release};
 use crate::BINARY;
 use crate::faults::{swap_disk, wait_for_distrust};
 use crate::load::Load;
@@ -20,9 +22,10 @@ const LATE_NODES: [&str; 4] = ["n4", "n5", "n6", "n7"];
 const NODES: usize = EARLY_NODES.len() + LATE_NODES.len();
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
-#[ignore = "builds the last release from git history"]
+#[ignore = "builds releases from git history"]
 async fn on_sled_with_the_nodes_first() {
-    upgrade(old_setup().secure(), async |cluster, holdings| {
+    // The tests' S3 client has no TLS, so this is the one cluster without a bucket.
+    upgrade(old_setup(release::last()).secure(), async |cluster, holdings| {
         upgrade_nodes(cluster, &EARLY_NODES).await;
         operate(cluster, holdings, "n3").await;
         upgrade_nodes(cluster, &LATE_NODES).await;
@@ -32,9 +35,10 @@ async fn on_sled_with_the_nodes_first() {
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
-#[ignore = "builds the last release from git history"]
+#[ignore = "builds releases from git history"]
 async fn on_sled_with_the_coordinator_first() {
-    upgrade(old_setup().flag("--rebuild-on", "target"), async |cluster, holdings| {
+    let setup = with_s3(old_setup(release::last())).flag("--rebuild-on", "target");
+    upgrade(setup, async |cluster, holdings| {
         upgrade_coordinator(cluster, 0).await;
         upgrade_nodes(cluster, &EARLY_NODES).await;
         operate(cluster, holdings, "n7").await;
@@ -45,9 +49,9 @@ async fn on_sled_with_the_coordinator_first() {
 
 #[cfg(feature = "etcd")]
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
-#[ignore = "builds the last release from git history"]
+#[ignore = "builds releases from git history"]
 async fn on_etcd_with_each_version_leading_the_other() {
-    upgrade(old_setup().on_etcd(1, 2), async |cluster, holdings| {
+    upgrade(with_s3(old_setup(release::last())).on_etcd(1, 2), async |cluster, holdings| {
         upgrade_coordinator(cluster, 1).await;
         upgrade_nodes(cluster, &EARLY_NODES).await;
         // The load goes to the coordinator that does not lead, and the command to the old one.
@@ -65,85 +69,74 @@ async fn on_etcd_with_each_version_leading_the_other() {
 }
 
 #[tokio::test]
-#[ignore = "builds the last release from git history"]
-async fn an_old_node_is_asked_only_for_what_it_can_do() {
-    let code = regrow_codec::Code::new("6+4".parse().unwrap()).unwrap();
-    for rebuilder in ["coordinator", "target"] {
-        let mut cluster = crate::setup("6+4").flag("--rebuild-on", rebuilder).start(10).await;
-        let bytes = cluster.put("a", crate::MIB).await;
-        let holders = cluster.holders("a").await;
-        cluster.stop_nodes(&[&holders[0], &holders[1]]).await;
-        cluster.node(&holders[1]).binary = release::binary();
-        cluster.start_nodes(&holders[1..2]).await;
-        for range in [100..5000, 170_000..180_000, 200_000..200_001] {
-            let part = cluster.client.get_range("a", range.start as u64, Some(range.len() as u64));
-            assert!(part.await.unwrap().into_vec().await.unwrap() == bytes[range]);
-        }
+#[ignore = "builds releases from git history"]
+async fn on_sled_the_data_of_every_release_opens_whole_and_can_be_recovered() {
+    open_every_release(|setup| setup).await
+}
 
-        cluster.stop_nodes(&holders[9..]).await;
-        swap_disk(&mut cluster, &holders[0]).await;
-        let report = cluster.repair(Some(&holders[0])).await;
-        assert!(report.problems.is_empty(), "{report:#?}");
-        let plan = code.repair_plan(&[0], &Vec::from_iter(1..9)).unwrap();
-        let fragments = plan.sources().iter().map(|source| source.projection().unwrap());
-        let sub_chunks: usize = fragments.map(|it| it.fragment_sub_chunks()).sum();
-        let expected = report.rebuilt_bytes as usize / code.l() * sub_chunks;
-        assert_eq!(report.helper_payload_bytes as usize, expected);
-        assert!(!cluster.coordinator.log().contains("going around"));
+#[cfg(feature = "etcd")]
+#[tokio::test]
+#[ignore = "builds releases from git history"]
+async fn on_etcd_the_data_of_every_release_opens_whole_and_can_be_recovered() {
+    open_every_release(|setup| setup.on_etcd(1, 1)).await
+}
+
+async fn open_every_release(catalog: fn(Setup) -> Setup) {
+    for release in release::all() {
+        eprintln!("opening the data of {}", release.version);
+        let setup = catalog(old_setup(release));
+        let setup = if release.is_first() { setup } else { with_s3(setup) };
+        let (mut cluster, mut holdings) = fill(release, setup).await;
+        let names = cluster.running();
+        cluster.coordinator.terminate().await;
+        cluster.stop_nodes(&names).await;
+        cluster.coordinator.binary = BINARY.into();
+        cluster.nodes.values_mut().for_each(|node| node.binary = BINARY.into());
+        cluster.coordinator.start();
+        cluster.start_nodes(&names).await;
+        wait_until_settled(&cluster).await;
+
+        // No compaction comes first, so the recovery reads the files that the release has written.
+        holdings.finish_upload(&cluster).await;
+        verify_whole(&mut cluster, &holdings, ["n1", "n4"]).await;
+        recover(&mut cluster).await;
+        verify_whole(&mut cluster, &holdings, ["n2", "n6"]).await;
+        holdings.change(&cluster).await;
+        assert!(cluster.compact().await.compacted_objects > 4);
+        verify_whole(&mut cluster, &holdings, ["n3", "n7"]).await;
     }
 }
 
-#[tokio::test]
-#[ignore = "builds the last release from git history"]
-async fn one_old_node_holds_format_2_back_and_the_old_coordinator_refuses_it() {
-    let mut cluster = Setup::new(release::binary(), "2+2").start(4).await;
-    cluster.put_many("old", 8, 1000).await;
-    let swap_coordinator = async |cluster: &mut Cluster, binary: &Path| {
-        cluster.coordinator.terminate().await;
-        cluster.coordinator.binary = binary.into();
-        cluster.coordinator.start();
-        cluster.wait_for_nodes(&["n1", "n2", "n3", "n4"], NodeState::Up).await;
-    };
-    swap_coordinator(&mut cluster, Path::new(BINARY)).await;
-    upgrade_idle_nodes(&mut cluster, &EARLY_NODES).await;
-    cluster.put_many("mixed", 8, 1000).await;
-    cluster.delete("old0").await;
-    let warning = "packs and S3 writes wait until these are upgraded, or forgotten: node n4";
-    assert_eq!(cluster.status().await.warnings, [warning]);
-    let refusal = cluster.client.start_compaction(false).await.unwrap_err();
-    assert!(refusal.to_string().contains("node n4"), "{refusal}");
-    swap_coordinator(&mut cluster, &release::binary()).await;
-    cluster.verify().await;
-    assert!(cluster.client.jobs().await.is_ok());
-
-    swap_coordinator(&mut cluster, Path::new(BINARY)).await;
-    upgrade_idle_nodes(&mut cluster, &["n4"]).await;
-    assert_eq!(cluster.compact().await.compacted_objects, 15);
-    assert_eq!(cluster.status().await.warnings, [""; 0]);
-    cluster.verify().await;
-    cluster.coordinator.terminate().await;
-    let data = cluster.coordinator.data.to_str().unwrap();
-    let old = ["coordinator", "--listen", "127.0.0.1:0", "--data", data];
-    regrow_harness::run(release::binary(), old).await.fails_with(&["format version 2"]);
+fn old_setup(release: &Release) -> Setup {
+    let setup = Setup::new(release.binary(), "3+2").automatic("1h").batching();
+    setup.flag("--segment-size", "192KiB")
 }
 
-async fn upgrade_idle_nodes(cluster: &mut Cluster, names: &[&str]) {
-    cluster.stop_nodes(names).await;
-    names.iter().for_each(|name| cluster.node(name).binary = BINARY.into());
-    cluster.start_nodes(names).await;
+fn with_s3(setup: Setup) -> Setup {
+    setup.s3(crate::s3::KEYS).flag("--s3-part-size", "1KiB")
 }
 
-fn old_setup() -> Setup {
-    Setup::new(release::binary(), "3+2").automatic("1h").flag("--segment-size", "192KiB")
-}
-
-/// Fills an old cluster, lets `steps` upgrade it, and checks the outcome.
-async fn upgrade(setup: Setup, steps: impl AsyncFnOnce(&mut Cluster, &mut Holdings)) {
+/// Starts a cluster of the release, and has it write every kind of file that it can.
+async fn fill(release: &Release, setup: Setup) -> (Cluster, Holdings) {
     let mut cluster = setup.start(NODES).await;
     cluster.put_many("old", 4, 50_000).await;
+    cluster.put_many("compacted", 8, 1000).await;
     let mut holdings = Holdings::store(&cluster).await;
+    if !release.is_first() {
+        assert_ne!(cluster.compact().await.compacted_objects, 0);
+    }
+    // Since 0.2.0 these share packs, and the deleted ones leave gaps there.
+    cluster.put_many("batched", 8, 1000).await;
+    cluster.delete("compacted3").await;
+    cluster.delete("batched3").await;
     replace_disk(&mut cluster, "n2").await;
     holdings.change(&cluster).await;
+    (cluster, holdings)
+}
+
+/// Fills a cluster of the last release, lets `steps` upgrade it, and checks the outcome.
+async fn upgrade(setup: Setup, steps: impl AsyncFnOnce(&mut Cluster, &mut Holdings)) {
+    let (mut cluster, mut holdings) = fill(release::last(), setup).await;
     let jobs = cluster.client.jobs().await.unwrap();
     assert!(jobs.iter().any(|job| job.columns_rebuilt > 0), "{jobs:#?}");
 
@@ -160,6 +153,7 @@ async fn upgrade(setup: Setup, steps: impl AsyncFnOnce(&mut Cluster, &mut Holdin
     holdings.change(&cluster).await;
     assert!(cluster.compact().await.compacted_objects > 4);
     holdings.change(&cluster).await;
+    holdings.finish_upload(&cluster).await;
     cluster.compact().await;
     run_programs(&cluster).await;
     verify_whole(&mut cluster, &holdings, ["n1", "n4"]).await;
@@ -250,7 +244,7 @@ async fn replace_disk(cluster: &mut Cluster, name: &str) {
 
 /// The user's program, as built with the old crates and with today's.
 async fn run_programs(cluster: &Cluster) {
-    let old = regrow_harness::run(release::program(), &cluster.client_flags).await.text();
+    let old = regrow_harness::run(release::last().program(), &cluster.client_flags).await.text();
     let new = program::run(&cluster.client_flags).await;
     assert!(old == new, "the codec computes other bytes than the release's");
 }
@@ -309,7 +303,7 @@ async fn count_columns(cluster: &Cluster) -> usize {
     columns.values().sum()
 }
 
-/// Loses the catalog, and restores it from files that both versions have written.
+/// Loses the catalog, and restores it from the nodes' files.
 async fn recover(cluster: &mut Cluster) {
     let before = cluster.status().await;
     let empty_etcd = cluster.etcd.as_ref().map(|etcd| format!("{}/empty", etcd.url()));

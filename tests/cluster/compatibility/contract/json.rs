@@ -3,11 +3,41 @@
 use std::fs;
 
 use regrow_client::NodeState;
-use regrow_harness::{Cluster, data};
+use regrow_harness::{Cluster, data, eventually};
 use serde_json::Value;
 
 use super::listing::Listing;
-use crate::faults::wait_for_distrust;
+use crate::faults::{stored_files, wait_for_distrust};
+
+/// Has the files of a deleted object return to a node, as from a backup, and removes them again.
+pub async fn survey_strays(listing: &mut Listing, cluster: &mut Cluster) {
+    cluster.put("kept", 1000).await;
+    let kept = stored_files(cluster);
+    cluster.put("stray", 1000).await;
+    // The metrics of n1 are surveyed, and a restart would reset them.
+    let mut others = cluster.nodes.iter().filter(|(name, _)| *name != "n1");
+    let (name, node) = others
+        .find(|(_, node)| node.record_files().iter().any(|file| !kept.contains(file)))
+        .unwrap();
+    let name = name.clone();
+    let files = [node.record_files(), node.column_files()].concat().into_iter();
+    let backup = Vec::from_iter(files.map(|file| (fs::read(&file).unwrap(), file)));
+    cluster.delete("stray").await;
+    let is_gone = async || stored_files(cluster).is_subset(&kept).then_some(());
+    eventually("the tombstone is gone too", is_gone).await;
+
+    cluster.stop_nodes(&[&name]).await;
+    backup.into_iter().for_each(|(bytes, file)| fs::write(file, bytes).unwrap());
+    cluster.start_nodes(&[&name]).await;
+    eventually("the stray is found", async || {
+        cluster.client.strays().await.unwrap().pop().filter(|strays| !strays.objects.is_empty())
+    })
+    .await;
+    run(listing, cluster, "strays", "").await;
+    run(listing, cluster, "strays rm", &name).await;
+    let is_gone = async || cluster.client.strays().await.unwrap().is_empty().then_some(());
+    eventually("the stray is gone", is_gone).await;
+}
 
 /// Runs every command that prints JSON, on a sound cluster. It removes the node n5.
 pub async fn survey_work(listing: &mut Listing, cluster: &mut Cluster) {
@@ -28,7 +58,10 @@ pub async fn survey_work(listing: &mut Listing, cluster: &mut Cluster) {
         ("get -r", "tree ./copies"),
         ("ls", ""),
         ("stat", "key"),
+        ("rm -r --dry-run", "tree"),
         ("rm", "tree/file"),
+        ("put -r", "./tree tree"),
+        ("rm -r", "tree"),
         ("status", ""),
         ("repair pause", ""),
         ("rebalance", ""),
@@ -51,6 +84,7 @@ pub async fn survey_work(listing: &mut Listing, cluster: &mut Cluster) {
     }
     cluster.stop_nodes(&["n5"]).await;
     run(listing, cluster, "forget", "n5").await;
+    run(listing, cluster, "compact", "--wait").await;
 }
 
 /// Fills the lists that are empty while all is well. It leaves the cluster in ruins.
@@ -65,12 +99,14 @@ pub async fn survey_losses(listing: &mut Listing, cluster: &mut Cluster) {
         fs::remove_file(cluster.column_file("key", index).await).unwrap();
     }
     run(listing, cluster, "scrub", "--wait").await;
+    run(listing, cluster, "ls --lost", "").await;
 
     cluster.coordinator.wipe();
     cluster.coordinator.start();
     wait_for_distrust(cluster, 4).await;
     run(listing, cluster, "status", "").await;
     run(listing, cluster, "recover", "").await;
+    run(listing, cluster, "recover --strays", "").await;
 }
 
 /// An argument that starts with `./` is a path in the cluster's directory.

@@ -6,6 +6,7 @@ mod commands;
 mod json;
 mod listing;
 mod protocol;
+mod s3;
 mod web;
 
 use std::fs;
@@ -22,9 +23,12 @@ async fn survey(binary: &Path) -> Listing {
     let mut listing = Listing::default();
     commands::survey(&mut listing, binary).await;
     let setup = Setup::new(binary, "2+2").flag("--http", "127.0.0.1:0");
+    let setup = setup.s3(crate::s3::KEYS).flag("--s3-part-size", "1");
     let mut cluster = setup.node_flag("--http", "127.0.0.1:0").start(5).await;
     web::wait_for_first_scrub(&cluster.nodes["n1"]).await;
+    json::survey_strays(&mut listing, &mut cluster).await;
     json::survey_work(&mut listing, &mut cluster).await;
+    s3::survey(&mut listing, &cluster.coordinator).await;
     for (role, daemon) in [("coordinator", &cluster.coordinator), ("node", &cluster.nodes["n1"])] {
         protocol::survey(&mut listing, role, daemon).await;
         web::survey(&mut listing, role, daemon).await;
@@ -42,9 +46,9 @@ async fn nothing_that_the_last_release_offered_is_removed_or_changed() {
 
 /// So that a break cannot be hidden by editing the listing.
 #[tokio::test]
-#[ignore = "builds the last release from git history"]
+#[ignore = "builds releases from git history"]
 async fn the_listing_is_that_of_the_last_release() {
-    let surveyed = survey(&release::binary()).await.to_string();
+    let surveyed = survey(&release::last().binary()).await.to_string();
     if std::env::var_os("REGROW_RENEW_CONTRACT").is_some() {
         fs::write(release::file(LISTING), &surveyed).unwrap();
     }

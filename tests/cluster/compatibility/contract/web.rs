@@ -8,7 +8,7 @@ use crate::http;
 /// A server cannot be asked for its routes, so these are tried.
 const PATHS: [&str; 6] = ["/", "/?job=1", "/?still", "/icon.svg", "/metrics", "/style.css"];
 /// Queries select by the values of these labels.
-const ENUMERATED_LABELS: [&str; 2] = ["kind", "state"];
+const ENUMERATED_LABELS: [&str; 3] = ["kind", "operation", "state"];
 
 /// One metric is absent until then.
 pub async fn wait_for_first_scrub(node: &Daemon) {
