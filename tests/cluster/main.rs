@@ -16,6 +16,7 @@ mod etcd;
 mod families;
 mod faults;
 mod golden;
+mod history;
 mod http;
 #[cfg(target_os = "linux")]
 mod intent;
