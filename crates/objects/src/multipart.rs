@@ -36,9 +36,16 @@ impl Objects {
         headers: Labels,
     ) -> Result<RecordId> {
         format::demand_packs(&self.cluster).await?;
-        let id = RecordId(self.cluster.new_id());
-        let upload =
-            Multipart { id, pool: pool.id, key, created_unix_ms: unix_ms(), attributes, headers };
+        // The uploads of a key are listed by their ids, and the oldest must come first. So an id
+        // has 42 bits of time before its 46 random ones. It starts with a byte that follows from
+        // the key, since nodes spread records over directories by that byte.
+        let created_unix_ms = unix_ms();
+        let mut of_key = Crc64::default();
+        of_key.update(key.as_str().as_bytes());
+        let random = u128::from_be_bytes(self.cluster.new_id()) >> (128 - 46);
+        let bits = u128::from(of_key.value()) << 88 | u128::from(created_unix_ms) << 46 | random;
+        let id = RecordId::from_slice(&bits.to_be_bytes()[4..])?;
+        let upload = Multipart { id, pool: pool.id, key, created_unix_ms, attributes, headers };
         self.cluster.catalog.create_multipart(&upload).await?;
         Ok(id)
     }
