@@ -1,5 +1,7 @@
 //! Checks a body against what its client says of it, and gives its ETag and checksums.
 
+use std::sync::{Arc, OnceLock};
+
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use hyper::HeaderMap;
@@ -9,6 +11,9 @@ use s3s::crypto::{Checksum as _, Md5};
 use crate::checksum::{Hasher, Kind};
 use crate::query::header;
 use crate::refusal::{Code, Refusal, Result, refuse};
+
+/// The headers that follow a body. They are set before its stream ends.
+pub type Trailers = Arc<OnceLock<HeaderMap>>;
 
 #[derive(Default)]
 pub struct Digests {
@@ -60,7 +65,8 @@ impl Digests {
     }
 
     /// The headers to keep with the data.
-    pub fn finish(self, trailers: &HeaderMap) -> Result<Labels> {
+    pub fn finish(self, trailers: &Trailers) -> Result<Labels> {
+        let trailers = trailers.get_or_init(HeaderMap::new);
         let mismatch = |name| {
             refuse(Code::BadDigest, format!("the body does not match {name}; nothing was stored"))
         };

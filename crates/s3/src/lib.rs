@@ -1,7 +1,7 @@
 //! The S3 front end: a bucket is a pool, and an object is the same as through gRPC.
 //!
-//! The crate s3s routes requests, checks their signatures, and reads and writes XML. `front` stands
-//! before it and refuses what it would let through. `operations` are what it calls.
+//! `front` checks each request's signature, rights and body. The crate s3s routes it, and reads and
+//! writes XML. `operations` are what that calls.
 //!
 //! Internal to Regrow: this crate's API may change in any release.
 

@@ -1,6 +1,13 @@
 //! The parameters and headers of a request, as text.
 
+use std::time::{SystemTime, UNIX_EPOCH};
+
 use hyper::{HeaderMap, Uri};
+
+use crate::refusal::{Code, Result, refuse};
+
+/// The start of the name of each header of user metadata.
+pub const METADATA: &str = "x-amz-meta-";
 
 pub struct Query(Vec<(String, String)>);
 
@@ -27,31 +34,91 @@ pub fn header<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
     headers.get(name).map(|value| str::from_utf8(value.as_bytes()).unwrap_or("\u{fffd}"))
 }
 
+/// A time in any of HTTP's three forms, or in ISO 8601 with or without its punctuation.
+pub fn parse_date(text: &str) -> Option<SystemTime> {
+    let text = text.trim();
+    if text.len() == 16 && text.is_ascii() && text.ends_with('Z') {
+        let (day, time) = (&text[..8], &text[8..]);
+        let day = [&day[..4], &day[4..6], &day[6..]].join("-");
+        let time = [&time[..3], &time[3..5], &time[5..]].join(":");
+        return humantime::parse_rfc3339(&(day + &time)).ok();
+    }
+    let text = text.replace(" +0000", " GMT").replace(" UTC", " GMT");
+    // Clients get the day of the week wrong, and the parser insists on the right one.
+    let on_any_day = || {
+        let (_, rest) = text.split_once(',')?;
+        let days = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"];
+        days.iter().find_map(|day| httpdate::parse_http_date(&format!("{day},{rest}")).ok())
+    };
+    // The parser knows no time before 1970, and every object is younger than that.
+    let long_ago = || {
+        let year = text.split(' ').nth(3).filter(|year| year.len() == 4)?.parse::<u16>().ok()?;
+        (year < 1970).then_some(UNIX_EPOCH)
+    };
+    let in_iso = || humantime::parse_rfc3339(&text).ok();
+    httpdate::parse_http_date(&text).ok().or_else(on_any_day).or_else(long_ago).or_else(in_iso)
+}
+
 /// What `x-amz-content-sha256` says of the body.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Payload<'a> {
+pub enum Payload {
     Unsigned,
-    Hashed(&'a str),
+    Hashed([u8; 32]),
     Chunks { are_signed: bool },
 }
 
-impl<'a> Payload<'a> {
-    pub fn of(headers: &'a HeaderMap) -> Self {
-        match header(headers, "x-amz-content-sha256") {
+impl Payload {
+    pub fn of(headers: &HeaderMap) -> Result<Self> {
+        Ok(match header(headers, "x-amz-content-sha256") {
             None | Some("UNSIGNED-PAYLOAD") => Self::Unsigned,
-            Some(text) => match text.strip_prefix("STREAMING-") {
-                Some(kind) => Self::Chunks { are_signed: !kind.starts_with("UNSIGNED") },
-                None => Self::Hashed(text),
-            },
-        }
+            Some("STREAMING-UNSIGNED-PAYLOAD-TRAILER") => Self::Chunks { are_signed: false },
+            Some(
+                "STREAMING-AWS4-HMAC-SHA256-PAYLOAD" | "STREAMING-AWS4-HMAC-SHA256-PAYLOAD-TRAILER",
+            ) => Self::Chunks { are_signed: true },
+            Some(text) => {
+                let mut hash = [0; 32];
+                if hex::decode_to_slice(text, &mut hash).is_err() {
+                    let cause =
+                        "x-amz-content-sha256 is neither a hash nor a known kind of payload";
+                    return refuse(Code::InvalidArgument, cause);
+                }
+                Self::Hashed(hash)
+            }
+        })
     }
 }
 
 /// The length of the body without the frames of its chunks.
 pub fn announced_bytes(headers: &HeaderMap) -> Option<u64> {
     let name = match Payload::of(headers) {
-        Payload::Chunks { .. } => "x-amz-decoded-content-length",
+        Ok(Payload::Chunks { .. }) => "x-amz-decoded-content-length",
         _ => "content-length",
     };
     header(headers, name)?.parse().ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+
+    #[test]
+    fn a_date_may_have_any_of_its_forms() {
+        for text in [
+            "Sun, 09 Sep 2001 01:46:40 GMT",
+            "Tue, 09 Sep 2001 01:46:40 +0000",
+            "Sunday, 09-Sep-01 01:46:40 GMT",
+            "Sun Sep  9 01:46:40 2001",
+            "20010909T014640Z",
+            "2001-09-09T01:46:40Z",
+        ] {
+            let expected = UNIX_EPOCH + Duration::from_secs(1_000_000_000);
+            assert_eq!(parse_date(text), Some(expected), "{text}");
+        }
+        assert_eq!(parse_date("Mon, 01 Jan 0001 00:00:00 GMT"), Some(UNIX_EPOCH));
+        for text in ["", "0", "yesterday", "2001éé09T0146Z", "20011309T014640Z"] {
+            assert_eq!(parse_date(text), None, "{text}");
+        }
+    }
 }

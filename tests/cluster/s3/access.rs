@@ -73,7 +73,28 @@ async fn nothing_is_anonymous_and_an_old_or_wrong_signature_is_refused() {
     impostor.get("/").await.fails(403, "SignatureDoesNotMatch");
     let mut old = s3.request("GET", "/");
     old.time -= Duration::from_secs(3600);
-    old.send().await.fails(403, "RequestTimeTooSkewed");
+    old.clone().send().await.fails(403, "RequestTimeTooSkewed");
+    old.clone().presigned(3500).send_as_it_is().await.fails(403, "AccessDenied");
+    old.clone().presigned(3700).send_as_it_is().await.ok();
+    old.time += Duration::from_secs(7200);
+    old.presigned(60).send_as_it_is().await.fails(403, "RequestTimeTooSkewed");
+
+    let get = s3.request("GET", "/default?prefix=a").header("x-amz-request-payer", "é");
+    for signed in [get.clone().signed(), get.presigned(60)] {
+        signed.clone().send_as_it_is().await.ok();
+        let mut altered = vec![
+            signed.clone().header("host", "elsewhere"),
+            signed.clone().header("x-amz-request-payer", "è"),
+        ];
+        for (from, to) in [("/default", "/other"), ("prefix=a", "prefix=b"), ("?", "?acl&")] {
+            let mut request = signed.clone();
+            request.target = request.target.replace(from, to);
+            altered.push(request);
+        }
+        for request in altered {
+            request.send_as_it_is().await.fails(403, "SignatureDoesNotMatch");
+        }
+    }
 }
 
 #[tokio::test]
@@ -113,7 +134,7 @@ fn in_version2(s3: &S3, method: &'static str, path: &str, seconds: i64) -> Reque
 }
 
 #[tokio::test]
-async fn version_2_works_only_in_a_url_and_only_for_what_was_signed() {
+async fn version_2_works_only_for_a_while_and_for_what_was_signed() {
     let (_cluster, s3) = start().await;
     let put = in_version2(&s3, "PUT", "/default/a", 60);
     put.clone().body("a").send_as_it_is().await.ok();
@@ -121,19 +142,22 @@ async fn version_2_works_only_in_a_url_and_only_for_what_was_signed() {
     in_version2(&s3, "GET", "/default/a", -60).send_as_it_is().await.fails(403, "AccessDenied");
     let copy = put.clone().header("x-amz-copy-source", "default/b").send_as_it_is().await;
     copy.fails(403, "SignatureDoesNotMatch");
-    assert!(copy.text("Message").contains("not signed for this request"), "s3s compared it");
     let mut tagging = put;
     tagging.target += "&tagging&tagging";
     tagging.send_as_it_is().await.fails(400, "InvalidArgument");
 
-    let date = "Mon, 01 Jan 2001 00:00:00 GMT";
-    let signature = version2(&s3.secret, &format!("GET\n\n\n{date}\n/default/a"));
-    let replay = s3.request("GET", "/default/a").header("date", date);
-    replay
-        .header("authorization", format!("AWS admin:{signature}"))
-        .send_as_it_is()
-        .await
-        .fails(400, "InvalidRequest");
+    let now = s3.get("/").await.header("date").to_owned();
+    let in_header = |date: &str, path: &str| {
+        let signature = version2(&s3.secret, &format!("GET\n\n\n{date}\n{path}"));
+        let request = s3.request("GET", "/default/a").header("date", date);
+        request.header("authorization", format!("AWS admin:{signature}"))
+    };
+    in_header(&now, "/default/a").send_as_it_is().await.ok();
+    in_header(&now, "/default/b").send_as_it_is().await.fails(403, "SignatureDoesNotMatch");
+    in_header("", "/default/a").send_as_it_is().await.fails(403, "AccessDenied");
+    let replay = in_header("Mon, 01 Jan 2001 00:00:00 GMT", "/default/a");
+    replay.clone().send_as_it_is().await.fails(403, "RequestTimeTooSkewed");
+    replay.header("x-amz-date", &now).send_as_it_is().await.fails(403, "SignatureDoesNotMatch");
 }
 
 #[tokio::test]
@@ -176,8 +200,7 @@ async fn protection_that_is_not_given_is_refused() {
         ("PUT", "/default?policy"),
         ("PUT", "/default/a?novelty"),
         ("DELETE", "/default?novelty"),
-        ("PUT", "/default/a?x-amz-copy-source=default%2Fb"),
-        ("PUT", "/default/a?x-amz-checksum-sha1=x"),
+        ("PUT", "/default/a?x-amz-server-side-encryption=AES256"),
     ] {
         s3.send(method, target, "").await.fails(501, "NotImplemented");
     }

@@ -108,7 +108,8 @@ async fn keys_stay_text_in_xml_and_deletes_hit_only_what_they_name() {
     let encoded = s3.get("/default?encoding-type=url").await.texts("Key");
     assert_eq!(encoded, ["%20a%20", "%3C/Key%3E%26%0D%0A%2B", "a", "%C3%A9/../%2541"]);
 
-    let disguised = "<Delete><Object><Key>a<![CDATA[b]]></Key></Object></Delete>";
+    let disguised =
+        "<!DOCTYPE d [<!ENTITY e 'b'>]><Delete><Object><Key>a&e;</Key></Object></Delete>";
     s3.send("POST", "/default?delete", disguised).await.fails(400, "MalformedXML");
     let named = [in_xml[0], in_xml[1], "absent"];
     let objects: String = named.map(|key| format!("<Object><Key>{key}</Key></Object>")).concat();

@@ -38,6 +38,8 @@ impl S3 {
             headers,
             body: Bytes::new(),
             time: SystemTime::now(),
+            region: "us-east-1",
+            is_in_latin1: false,
         }
     }
 
@@ -95,6 +97,9 @@ pub struct Request {
     headers: BTreeMap<String, String>,
     pub body: Bytes,
     pub time: SystemTime,
+    pub region: &'static str,
+    /// Its head is sent so, and not in UTF-8.
+    pub is_in_latin1: bool,
 }
 
 impl Request {
@@ -113,7 +118,7 @@ impl Request {
     }
 
     fn signer(&self) -> Signer {
-        Signer::new(&self.s3.secret, self.time)
+        Signer::in_region(&self.s3.secret, self.time, self.region)
     }
 
     fn with_signature(mut self) -> (Self, String) {
@@ -143,7 +148,19 @@ impl Request {
 
     /// Signs it with these chunks as its body. The last should be empty.
     pub fn in_signed_chunks(self, chunks: &[&[u8]], announced_bytes: usize) -> Self {
-        let request = self.header("x-amz-content-sha256", "STREAMING-AWS4-HMAC-SHA256-PAYLOAD");
+        self.in_signed_chunks_with(chunks, announced_bytes, None)
+    }
+
+    /// `trailer` is `name:value`.
+    pub fn in_signed_chunks_with(
+        self,
+        chunks: &[&[u8]],
+        announced_bytes: usize,
+        trailer: Option<&str>,
+    ) -> Self {
+        let end = if trailer.is_some() { "-TRAILER" } else { "" };
+        let request =
+            self.header("x-amz-content-sha256", format!("STREAMING-AWS4-HMAC-SHA256-PAYLOAD{end}"));
         let (request, mut signature) =
             request.header("x-amz-decoded-content-length", announced_bytes).with_signature();
         let mut body = Vec::new();
@@ -152,13 +169,19 @@ impl Request {
             body.extend(format!("{:x};chunk-signature={signature}\r\n", chunk.len()).bytes());
             body.extend([chunk, &b"\r\n"[..]].concat());
         }
+        if let Some(line) = trailer {
+            let signature = request.signer().trailer(&signature, line);
+            body.truncate(body.len() - 2);
+            body.extend(format!("{line}\r\nx-amz-trailer-signature:{signature}\r\n\r\n").bytes());
+        }
         request.body(body)
     }
 
     pub fn presigned(mut self, seconds: u64) -> Self {
         let signer = self.signer();
         let credential = escape(&format!("{}/{}", self.s3.key, signer.scope));
-        self.target += &format!("?X-Amz-Algorithm=AWS4-HMAC-SHA256&X-Amz-Credential={credential}");
+        self.target.push(if self.target.contains('?') { '&' } else { '?' });
+        self.target += &format!("X-Amz-Algorithm=AWS4-HMAC-SHA256&X-Amz-Credential={credential}");
         self.target += &format!("&X-Amz-Date={}&X-Amz-Expires={seconds}", signer.date);
         self.target += &format!("&X-Amz-SignedHeaders={}", escape(&names(&self.headers)));
         let signature =
@@ -177,21 +200,29 @@ impl Request {
 
     /// Sends it as it is. With a `content-length` above that of the body, the caller sends the rest.
     pub async fn open(mut self) -> std::io::Result<TcpStream> {
-        self.headers.entry("content-length".to_owned()).or_insert(self.body.len().to_string());
+        if !self.headers.contains_key("transfer-encoding") {
+            self.headers.entry("content-length".to_owned()).or_insert(self.body.len().to_string());
+        }
         self.headers.entry("connection".to_owned()).or_insert("close".to_owned());
         let lines: String =
             self.headers.iter().map(|(name, value)| format!("{name}: {value}\r\n")).collect();
         let head = format!("{} {} HTTP/1.1\r\n{lines}\r\n", self.method, self.target);
+        let head = if self.is_in_latin1 {
+            head.chars().map(|it| it as u8).collect()
+        } else {
+            head.into_bytes()
+        };
         let mut socket = TcpStream::connect(&self.s3.address).await?;
         // A refusal may come before all is sent.
-        socket.write_all(&[head.as_bytes(), &self.body].concat()).await.ok();
+        socket.write_all(&[&head[..], &self.body].concat()).await.ok();
         Ok(socket)
     }
 }
 
 pub struct Answer {
-    /// 0 if there was none.
+    /// 0 if there was none. An error in the body of a slow 200 counts as 500, as to the SDKs.
     pub status: u16,
+    is_late_error: bool,
     head: String,
     /// As much as arrived.
     pub body: Vec<u8>,
@@ -205,7 +236,11 @@ impl std::fmt::Debug for Answer {
 
 impl Answer {
     pub async fn read(socket: Option<TcpStream>) -> Self {
-        let mut bytes = Vec::new();
+        Self::read_after(Vec::new(), socket).await
+    }
+
+    /// `bytes` have been read from the socket already.
+    pub async fn read_after(mut bytes: Vec<u8>, socket: Option<TcpStream>) -> Self {
         if let Some(mut socket) = socket {
             tokio::time::timeout(DEADLINE, socket.read_to_end(&mut bytes))
                 .await
@@ -215,7 +250,19 @@ impl Answer {
         let end = bytes.windows(4).position(|four| four == b"\r\n\r\n").map_or(0, |at| at + 4);
         let head = String::from_utf8_lossy(&bytes[..end]).into_owned();
         let status = head.split(' ').nth(1).map_or(0, |status| status.parse().unwrap());
-        Self { status, head, body: bytes.split_off(end) }
+        let mut answer = Self { status, is_late_error: false, head, body: bytes.split_off(end) };
+        if answer.header("transfer-encoding") == "chunked" {
+            // The chunks are XML, in which no line ends.
+            let text = String::from_utf8_lossy(&answer.body).into_owned();
+            answer.body = String::from_iter(text.split("\r\n").skip(1).step_by(2)).into();
+            answer.is_late_error = answer.body.ends_with(b"</Error>");
+            if answer.is_late_error {
+                answer.status = 500;
+            } else if !text.ends_with("\r\n0\r\n\r\n") {
+                answer.status = 0;
+            }
+        }
+        answer
     }
 
     /// Empty if there is none.
@@ -250,7 +297,9 @@ impl Answer {
 
     #[track_caller]
     pub fn fails(&self, status: u16, code: &str) {
+        let status = if self.is_late_error { 500 } else { status };
         assert_eq!((self.status, &*self.code()), (status, code), "{self:?}");
+        assert!(self.text("Message").contains(' '), "{self:?}");
         assert_eq!(self.text("RequestId"), self.header("x-amz-request-id"));
     }
 }

@@ -8,7 +8,7 @@ use tokio::io::AsyncWriteExt;
 use super::client::{Answer, Request, S3};
 use super::{setup, start};
 use crate::MIB;
-use regrow_harness::signing::sha256;
+use regrow_harness::signing::{escape, sha256};
 
 const DIGITS: &str = "123456789";
 /// The published check values.
@@ -41,6 +41,14 @@ async fn each_checksum_is_checked_in_a_header_and_in_a_trailer_and_is_given_back
         };
         assert_eq!(in_header(DIGITS).send().await.ok().header(name), value);
         assert_eq!(in_trailer(DIGITS).send().await.ok().header(name), value);
+        let signed = s3.request("PUT", "/default/a").header("x-amz-trailer", name);
+        let trailer = format!("{name}:{value}");
+        let signed = signed.in_signed_chunks_with(&[DIGITS.as_bytes(), b""], 9, Some(&trailer));
+        let altered = String::from_utf8_lossy(&signed.body).replace(value, "AAAAAA==");
+        signed.clone().body(altered).send_as_it_is().await.fails(403, "SignatureDoesNotMatch");
+        signed.header("content-encoding", "gzip").send_as_it_is().await.ok();
+        let in_url = format!("/default/a?{name}={}", escape(value));
+        s3.send("PUT", &in_url, "123456780").await.fails(400, "BadDigest");
         in_header("123456780").send().await.fails(400, "BadDigest");
         in_trailer("123456780").send().await.fails(400, "BadDigest");
 
@@ -126,11 +134,8 @@ async fn no_chunk_or_document_is_held_whole_beyond_a_limit() {
     let cluster = setup("rs:2+1").start(3).await;
     let s3 = S3::at(&cluster.coordinator);
     let put = s3.request("PUT", "/default/a");
-    put.clone()
-        .in_signed_chunks(&[&data(1, MIB + 1), b""], MIB + 1)
-        .send_as_it_is()
-        .await
-        .fails(400, "EntityTooLarge");
+    let chunk = data(1, 2 * MIB);
+    put.clone().in_signed_chunks(&[&chunk, b""], 2 * MIB).send_as_it_is().await.ok();
     put.header("content-length", (5u64 << 30) + 1).send().await.fails(400, "EntityTooLarge");
     s3.send("POST", "/default?delete", vec![b' '; 4 * MIB + 1])
         .await
@@ -168,14 +173,15 @@ async fn a_get_that_fails_is_an_error_or_falls_short() {
 }
 
 #[tokio::test]
-async fn a_client_that_stalls_while_others_wait_is_told_to_slow_down() {
+async fn a_client_that_pauses_holds_up_no_other_and_may_go_on() {
     let cluster = setup("rs:2+1").flag("--memory", "4MiB").start(3).await;
     let s3 = S3::at(&cluster.coordinator);
     let put = s3.request("PUT", "/default/slow").header("x-amz-content-sha256", "UNSIGNED-PAYLOAD");
-    let stalled =
-        put.header("content-length", 100 * MIB).body(data(1, 30 * MIB)).signed().open().await;
+    let put = put.header("content-length", 12 * MIB).body(data(1, 10 * MIB));
+    let mut paused = put.signed().open().await.unwrap();
     s3.put("/default/quick", data(2, 8 * MIB)).await;
-    Answer::read(stalled.ok()).await.fails(503, "SlowDown");
+    paused.write_all(&data(3, 2 * MIB)).await.unwrap();
+    Answer::read(Some(paused)).await.ok();
 }
 
 #[cfg(target_os = "linux")]

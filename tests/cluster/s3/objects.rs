@@ -86,7 +86,7 @@ async fn reads_take_ranges_and_conditions() {
     }
     let renamed = s3.get("/default/a?response-content-type=x%2Fy").await;
     assert_eq!(renamed.header("content-type"), "x/y");
-    s3.get("/default/a?response-content-type=x%0D%0Ay").await.fails(400, "InvalidRequest");
+    s3.get("/default/a?response-content-type=x%0D%0Ay").await.fails(400, "InvalidArgument");
     let attributes = s3
         .request("GET", "/default/a?attributes")
         .header("x-amz-object-attributes", "ETag,ObjectSize")

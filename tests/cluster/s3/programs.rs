@@ -96,6 +96,32 @@ async fn rclone_syncs_and_checks() {
 }
 
 #[tokio::test]
+#[ignore = "needs s3cmd"]
+async fn s3cmd_syncs_and_copies_with_either_signature() {
+    let cluster = cluster(false).await;
+    plant_tree(&cluster);
+    let host = cluster.coordinator.s3_url.trim_start_matches("http://");
+    for (name, flags) in [("four", &[][..]), ("two", &["--signature-v2"])] {
+        let s3cmd = async |arguments: &[&str]| {
+            let place = ["--no-ssl", "--host", host, "--host-bucket", host];
+            let key = ["--access_key", "admin", "--secret_key", "admin-secret"];
+            run(&cluster, "s3cmd", &[&place, &key[..], flags, arguments].concat()).await
+        };
+        let bucket = format!("s3://{name}");
+        let [first, second] = ["a", "b"].map(|folder| format!("{bucket}/{folder}/"));
+        s3cmd(&["mb", &bucket]).await;
+        assert!(s3cmd(&["ls"]).await.contains(&bucket));
+        s3cmd(&["sync", "--multipart-chunk-size-mb", "5", "tree/", &first]).await;
+        s3cmd(&["mv", "--recursive", &first, &second]).await;
+        assert!(s3cmd(&["info", &bucket]).await.contains("FULL_CONTROL"));
+        s3cmd(&["sync", &second, &format!("{name}/")]).await;
+        assert_is_the_tree(&cluster, name);
+        s3cmd(&["rb", "--recursive", "--force", &bucket]).await;
+    }
+    assert_eq!(cluster.client.pools().await.unwrap().len(), 1);
+}
+
+#[tokio::test]
 #[ignore = "needs the AWS command"]
 async fn the_aws_command_copies_in_parts_over_http_and_https() {
     for is_secure in [false, true] {
@@ -116,16 +142,23 @@ async fn the_aws_command_copies_in_parts_over_http_and_https() {
 async fn the_presigned_urls_of_boto3_work_in_both_versions() {
     const PRESIGN: &str = "import sys, boto3, botocore.config as c
 s3 = boto3.client('s3', config=c.Config(signature_version=sys.argv[1]))
-for call in 'put_object', 'get_object':
-    print(s3.generate_presigned_url(call, {'Bucket': 'default', 'Key': 'a b/é+' + sys.argv[1]}))";
+key = {'Key': 'a b/é+' + sys.argv[1]}
+more = {'Metadata': {'a': 'b c'}, 'ACL': 'private', 'Tagging': 'k=v', 'ContentType': 'a/b'}
+# Version 4 leaves these to the holder of the URL to send.
+more = more if sys.argv[1] == 's3' else {}
+for call, fields in ('put_object', key | more), ('get_object', key), ('list_objects_v2', {}):
+    print(s3.generate_presigned_url(call, {'Bucket': 'default'} | fields))";
     let cluster = cluster(false).await;
     fs::write(cluster.path("file"), "contents").unwrap();
     for (version, mark) in [("s3", "AWSAccessKeyId="), ("s3v4", "X-Amz-Signature=")] {
         let urls = run(&cluster, "python3", &["-c", PRESIGN, version]).await;
-        let (put, get) = urls.trim().split_once('\n').unwrap();
+        let [put, get, list] = Vec::from_iter(urls.lines())[..] else { panic!("{urls}") };
         assert!(put.starts_with(&cluster.coordinator.s3_url) && put.contains(mark), "{put}");
         run(&cluster, "curl", &["--fail", "--upload-file", "file", put]).await;
         assert_eq!(run(&cluster, "curl", &["--fail", get]).await, "contents");
         assert_eq!(cluster.get(&format!("a b/é+{version}")).await.unwrap(), b"contents");
+        assert!(run(&cluster, "curl", &["--fail", list]).await.contains(&format!("%2B{version}<")));
     }
+    let download = cluster.client.get("a b/é+s3").await.unwrap();
+    assert_eq!(download.object().attributes["a"], "b c");
 }

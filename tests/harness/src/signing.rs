@@ -47,10 +47,14 @@ pub struct Signer {
 
 impl Signer {
     pub fn new(secret: &str, time: SystemTime) -> Self {
+        Self::in_region(secret, time, "us-east-1")
+    }
+
+    pub fn in_region(secret: &str, time: SystemTime, region: &str) -> Self {
         let date = humantime::format_rfc3339_seconds(time).to_string().replace(['-', ':'], "");
-        let scope = format!("{}/us-east-1/s3/aws4_request", &date[..8]);
-        let key = scope
-            .split('/')
+        let scope = format!("{}/{region}/s3/aws4_request", &date[..8]);
+        let key = [&date[..8], region, "s3", "aws4_request"]
+            .into_iter()
             .fold(format!("AWS4{secret}").into_bytes(), |key, step| hmac(&key, step));
         Self { date, scope, key }
     }
@@ -84,6 +88,12 @@ impl Signer {
             "AWS4-HMAC-SHA256-PAYLOAD",
             &format!("{previous}\n{}\n{}", sha256(b""), sha256(data)),
         )
+    }
+
+    /// `line` is `name:value`.
+    pub fn trailer(&self, previous: &str, line: &str) -> String {
+        let hash = sha256(format!("{line}\n").as_bytes());
+        self.sign("AWS4-HMAC-SHA256-TRAILER", &format!("{previous}\n{hash}"))
     }
 }
 

@@ -3,7 +3,7 @@
 use std::fmt::Write;
 
 use hyper::header::{self, HeaderValue};
-use hyper::{Response, StatusCode};
+use hyper::{HeaderMap, Response, StatusCode};
 use regrow_types::Printable;
 use s3s::xml::{Serialize, Serializer};
 use s3s::{Body, S3Error};
@@ -13,13 +13,16 @@ use crate::refusal::{Refusal, Result};
 
 pub fn finish(outcome: Result<Response<Body>>, exchange: &Exchange) -> Response<Body> {
     let (mut head, mut body) = outcome.unwrap_or_else(write_refusal).into_parts();
-    let id = format!("{:016X}", fastrand::u64(..));
     let is_error = head.status.is_client_error() || head.status.is_server_error();
     // An object's data is a stream, so what is here in one piece is XML.
     if let Some(document) = body.bytes().filter(|document| !document.is_empty()) {
         let mut text = with_references(&String::from_utf8_lossy(&document));
         if let Some(start) = text.strip_suffix("</Error>") {
-            text = format!("{start}<RequestId>{id}</RequestId></Error>");
+            text = format!(
+                "{start}{}<RequestId>{}</RequestId></Error>",
+                missing_message(start),
+                exchange.id
+            );
         }
         // S3 quotes an ETag everywhere but here.
         if exchange.operation() == "GetObjectAttributes" && !is_error {
@@ -42,13 +45,35 @@ pub fn finish(outcome: Result<Response<Body>>, exchange: &Exchange) -> Response<
     if head.status == StatusCode::OK && head.headers.contains_key(header::CONTENT_RANGE) {
         head.status = StatusCode::PARTIAL_CONTENT;
     }
+    add_common_headers(&mut head.headers, is_error, exchange);
+    exchange.count_outcome(head.status);
+    Response::from_parts(head, body)
+}
+
+pub fn add_common_headers(headers: &mut HeaderMap, is_error: bool, exchange: &Exchange) {
     // After an answer without `100 Continue`, the AWS command takes its status for that of each
     // later put on the connection, even of one that has failed.
     if (is_error && !exchange.has_read_body()) || exchange.may_lack_continue() {
-        head.headers.insert(header::CONNECTION, HeaderValue::from_static("close"));
+        headers.insert(header::CONNECTION, HeaderValue::from_static("close"));
     }
-    head.headers.insert("x-amz-request-id", id.parse().expect("digits are a valid value"));
-    Response::from_parts(head, body)
+    headers.insert("x-amz-request-id", exchange.id.parse().expect("digits are a valid value"));
+}
+
+/// s3s gives some of its own errors only a code, and clients show only the message.
+fn missing_message(error: &str) -> String {
+    if error.contains("<Message>") {
+        return String::new();
+    }
+    let code = error.split_once("<Code>").and_then(|(_, rest)| rest.split_once('<'));
+    let message = match code.unwrap_or_default().0 {
+        "InvalidBucketName" => "no bucket can have this name",
+        "InvalidURI" => "the path is not escaped UTF-8",
+        "KeyTooLongError" => "a key has at most 1024 bytes",
+        "MalformedXML" => "the document is not one that this operation takes",
+        "MissingRequestBodyError" => "this operation needs a document",
+        code => code,
+    };
+    format!("<Message>{message}</Message>")
 }
 
 fn write_refusal(refusal: Refusal) -> Response<Body> {

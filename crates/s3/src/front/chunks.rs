@@ -1,97 +1,116 @@
-//! Reads an aws-chunked body before s3s does.
+//! Takes the data out of an aws-chunked body, and checks its frames and their signatures.
 //!
-//! s3s holds each chunk whole, whatever its size, and takes a body that stops between two chunks
-//! for complete. So unsigned chunks are cut small here, signed ones are limited, and the end is checked.
+//! No chunk is held: its data goes on before its signature is checked. That is safe, since nothing
+//! is stored unless the stream ends without an error.
 
 use bytes::{Bytes, BytesMut};
-use futures::stream::{self, BoxStream};
-use futures::{StreamExt, TryStreamExt};
+use futures::{StreamExt, TryStreamExt, stream};
+use hyper::HeaderMap;
+use hyper::header::{HeaderName, HeaderValue};
+use sha2::{Digest, Sha256};
 
-use crate::refusal::{Code, Refusal, Result, refuse};
+use super::incoming::Data;
+use super::signature::Chain;
+use crate::digests::Trailers;
+use crate::refusal::{Code, Refusal, Result};
 
-/// Clients sign chunks of 64 or 128 KiB.
-const SIGNED_CHUNK_BYTES: u64 = 1 << 20;
 const LINE_BYTES: usize = 256;
 const TRAILER_BYTES: usize = 4 << 10;
-const LINE_END: Bytes = Bytes::from_static(b"\r\n");
+const TRAILER_SIGNATURE: &str = "x-amz-trailer-signature";
 
-type Data = BoxStream<'static, Result<Bytes>>;
-
-pub fn guard(body: Data, are_signed: bool, announced_bytes: u64) -> Data {
+/// Without a chain, the chunks are unsigned.
+pub fn decode(
+    body: Data,
+    chain: Option<Chain>,
+    announced_bytes: Option<u64>,
+    trailers: Trailers,
+) -> Data {
     let chunks = Chunks {
         body,
         pending: Bytes::new(),
-        are_signed,
+        chain,
         left_in_body: announced_bytes,
         left_in_chunk: 0,
-        has_ended: false,
+        hash: Sha256::new(),
+        signature: String::new(),
+        trailers,
     };
-    let pieces = stream::try_unfold(chunks, |mut chunks| async {
-        if chunks.has_ended {
-            return Result::Ok(None);
-        }
-        Ok(Some((stream::iter(chunks.next().await?).map(Ok), chunks)))
+    let data = stream::try_unfold(chunks, |mut chunks| async {
+        Ok(chunks.next().await?.map(|data| (data, chunks)))
     });
-    pieces.try_flatten().boxed()
+    data.boxed()
 }
 
 struct Chunks {
     body: Data,
     pending: Bytes,
-    are_signed: bool,
+    chain: Option<Chain>,
     /// Of the data that no chunk has announced yet.
-    left_in_body: u64,
+    left_in_body: Option<u64>,
     left_in_chunk: u64,
-    has_ended: bool,
+    /// Of the current chunk's data so far.
+    hash: Sha256,
+    /// Of the current chunk.
+    signature: String,
+    trailers: Trailers,
 }
 
 fn incomplete(cause: &str) -> Refusal {
     Refusal::new(Code::IncompleteBody, format!("{cause}; nothing was stored"))
 }
 
+fn forged(what: &str) -> Refusal {
+    let cause = format!("{what} does not match its signature; nothing was stored");
+    Refusal::new(Code::SignatureDoesNotMatch, cause)
+}
+
 impl Chunks {
-    async fn next(&mut self) -> Result<Vec<Bytes>> {
+    async fn next(&mut self) -> Result<Option<Bytes>> {
         if self.left_in_chunk == 0 {
-            return self.begin_chunk().await;
+            self.begin_chunk().await?;
+            if self.left_in_chunk == 0 {
+                self.check_signature()?;
+                self.read_trailers().await?;
+                return Ok(None);
+            }
         }
         self.fill().await?;
         let data =
             self.pending.split_to(self.left_in_chunk.min(self.pending.len() as u64) as usize);
         self.left_in_chunk -= data.len() as u64;
-        let ends_chunk = self.left_in_chunk == 0;
-        if ends_chunk && self.line().await? != LINE_END {
-            return Err(incomplete("a chunk is longer than it says"));
+        if self.chain.is_some() {
+            self.hash.update(&data);
         }
-        Ok(match (self.are_signed, ends_chunk) {
-            (false, _) => vec![format!("{:x}\r\n", data.len()).into(), data, LINE_END],
-            (true, true) => vec![data, LINE_END],
-            (true, false) => vec![data],
-        })
+        if self.left_in_chunk == 0 {
+            if !self.line().await?.is_empty() {
+                return Err(incomplete("a chunk is longer than it says"));
+            }
+            self.check_signature()?;
+        }
+        Ok(Some(data))
     }
 
-    async fn begin_chunk(&mut self) -> Result<Vec<Bytes>> {
+    async fn begin_chunk(&mut self) -> Result<()> {
         let line = self.line().await?;
-        let digits = line.iter().take_while(|byte| byte.is_ascii_hexdigit()).count();
-        let size = u32::from_str_radix(&String::from_utf8_lossy(&line[..digits]), 16);
-        let has_end = line[digits..].starts_with(if self.are_signed { b";" } else { b"\r" });
-        // s3s reads only the first eight digits.
-        let size = size.ok().filter(|_| has_end && digits <= 8).map(u64::from);
-        let size = size.ok_or_else(|| incomplete("a chunk does not start with its size"))?;
-        let ends_early = size == 0 && self.left_in_body > 0;
-        if ends_early || size > self.left_in_body {
-            return Err(incomplete("the chunks do not add up to x-amz-decoded-content-length"));
+        let (size, extension) = line.split_once(';').unwrap_or((&line, ""));
+        let size = u64::from_str_radix(size, 16)
+            .map_err(|_| incomplete("a chunk does not start with its size"))?;
+        if let Some(left) = &mut self.left_in_body {
+            let ends_early = size == 0 && *left > 0;
+            if ends_early || size > *left {
+                return Err(incomplete("the chunks do not add up to x-amz-decoded-content-length"));
+            }
+            *left -= size;
         }
-        if self.are_signed && size > SIGNED_CHUNK_BYTES {
-            return refuse(Code::EntityTooLarge, "a signed chunk has at most 1 MiB");
-        }
-        self.left_in_body -= size;
         self.left_in_chunk = size;
-        self.has_ended = size == 0;
-        Ok(match (self.has_ended, self.are_signed) {
-            (true, _) => vec![line, self.trailers().await?],
-            (false, true) => vec![line],
-            (false, false) => Vec::new(),
-        })
+        self.signature = extension.strip_prefix("chunk-signature=").unwrap_or_default().to_owned();
+        Ok(())
+    }
+
+    fn check_signature(&mut self) -> Result<()> {
+        let Some(chain) = &mut self.chain else { return Ok(()) };
+        let fits = chain.accepts_chunk(std::mem::take(&mut self.hash), &self.signature);
+        if fits { Ok(()) } else { Err(forged("a chunk")) }
     }
 
     async fn fill(&mut self) -> Result<()> {
@@ -102,30 +121,57 @@ impl Chunks {
         Ok(())
     }
 
-    /// With its end.
-    async fn line(&mut self) -> Result<Bytes> {
+    /// Without its end.
+    async fn line(&mut self) -> Result<String> {
+        let unframed = || incomplete("the body is not in aws-chunked");
         let mut line = BytesMut::new();
         while !line.ends_with(b"\n") {
             self.fill().await?;
-            let length = self
-                .pending
-                .iter()
-                .position(|&byte| byte == b'\n')
-                .map_or(self.pending.len(), |end| end + 1);
+            let end = self.pending.iter().position(|&byte| byte == b'\n');
+            let length = end.map_or(self.pending.len(), |end| end + 1);
             if line.len() + length > LINE_BYTES {
-                return Err(incomplete("the body is not in aws-chunked"));
+                return Err(unframed());
             }
             line.extend_from_slice(&self.pending.split_to(length));
         }
-        Ok(line.freeze())
+        Ok(String::from_utf8_lossy(line.strip_suffix(b"\r\n").ok_or_else(unframed)?).into_owned())
     }
 
-    async fn trailers(&mut self) -> Result<Bytes> {
-        let mut trailers = BytesMut::from(&self.pending[..]);
-        while trailers.len() <= TRAILER_BYTES {
-            let Some(more) = self.body.try_next().await? else { return Ok(trailers.freeze()) };
-            trailers.extend_from_slice(&more);
+    async fn rest(&mut self) -> Result<String> {
+        let mut rest = BytesMut::from(&self.pending[..]);
+        while rest.len() <= TRAILER_BYTES {
+            let Some(more) = self.body.try_next().await? else {
+                return Ok(String::from_utf8_lossy(&rest).into_owned());
+            };
+            rest.extend_from_slice(&more);
         }
         Err(incomplete("the body goes on after its last chunk"))
+    }
+
+    async fn read_trailers(&mut self) -> Result<()> {
+        let text = self.rest().await?;
+        let mut trailers = HeaderMap::new();
+        let mut signed_lines = String::new();
+        let mut signature = "";
+        for line in text.lines().filter(|line| !line.trim().is_empty()) {
+            let malformed = || incomplete("the end of the body is malformed");
+            let (name, value) = line.split_once(':').ok_or_else(malformed)?;
+            let (name, value) =
+                (HeaderName::try_from(name).map_err(|_| malformed())?, value.trim());
+            if name == TRAILER_SIGNATURE {
+                signature = value;
+                continue;
+            }
+            signed_lines += &format!("{name}:{value}\n");
+            trailers.insert(name, HeaderValue::try_from(value).map_err(|_| malformed())?);
+        }
+        if let Some(chain) = &mut self.chain
+            && !trailers.is_empty()
+            && !chain.accepts_trailers(&signed_lines, signature)
+        {
+            return Err(forged("the trailer"));
+        }
+        self.trailers.get_or_init(|| trailers);
+        Ok(())
     }
 }

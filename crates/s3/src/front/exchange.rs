@@ -1,28 +1,35 @@
-//! What the parts on either side of s3s tell each other of one request.
+//! What becomes known of one request while it is served, for its answer and for the metrics.
 
-use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
+use std::time::Instant;
 
 use hyper::body::{Body, Incoming};
-use hyper::{Request, header};
+use hyper::{Request, StatusCode, header};
 
-use crate::refusal::Refusal;
+use super::traffic::Traffic;
 
-#[derive(Default)]
 pub struct Exchange {
+    pub id: String,
+    started: Instant,
+    traffic: Arc<Traffic>,
     operation: OnceLock<String>,
-    refusal: OnceLock<Refusal>,
     has_read_body: AtomicBool,
     awaits_continue: bool,
     is_empty: bool,
 }
 
 impl Exchange {
-    pub fn new(request: &Request<Incoming>) -> Self {
+    pub fn new(request: &Request<Incoming>, traffic: Arc<Traffic>) -> Self {
+        let is_empty = request.body().is_end_stream();
         Self {
+            id: format!("{:016X}", fastrand::u64(..)),
+            started: Instant::now(),
+            traffic,
+            operation: OnceLock::new(),
+            has_read_body: is_empty.into(),
             awaits_continue: request.headers().contains_key(header::EXPECT),
-            is_empty: request.body().is_end_stream(),
-            ..Self::default()
+            is_empty,
         }
     }
 
@@ -40,13 +47,12 @@ impl Exchange {
         self.operation.get().map_or("Unknown", String::as_str)
     }
 
-    /// s3s would report a fault of the body as its own, so the cause travels beside it.
-    pub fn refuse(&self, refusal: &Refusal) {
-        self.refusal.get_or_init(|| refusal.clone());
+    pub fn count_received(&self, bytes: usize) {
+        self.traffic.count_received(bytes);
     }
 
-    pub fn refusal(&self) -> Option<Refusal> {
-        self.refusal.get().cloned()
+    pub fn count_outcome(&self, status: StatusCode) {
+        self.traffic.count_request(self.operation(), status, self.started.elapsed());
     }
 
     pub fn end_body(&self) {

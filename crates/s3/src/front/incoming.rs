@@ -1,4 +1,4 @@
-//! The body of a request on its way to s3s.
+//! The body of a request: an object's data as a stream, or a document in one piece.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,15 +8,14 @@ use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 use http_body_util::{BodyExt, StreamBody};
 use hyper::HeaderMap;
-use hyper::body::{Body, Frame, Incoming};
-use hyper::http::request::Parts;
-use s3s::crypto::{Checksum, Sha256};
+use hyper::body::{Frame, Incoming};
+use sha2::{Digest, Sha256};
 
-use super::chunks;
 use super::exchange::Exchange;
-use super::traffic::Traffic;
+use super::signature::Chain;
+use super::{chunks, document};
 use crate::checksum::Kind;
-use crate::digests::Digests;
+use crate::digests::{Digests, Trailers};
 use crate::query::{Payload, announced_bytes};
 use crate::refusal::{Code, Refusal, Result, refuse};
 
@@ -24,31 +23,46 @@ use crate::refusal::{Code, Refusal, Result, refuse};
 const DOCUMENT_BYTES: usize = 4 << 20;
 const DOCUMENT_TIME: Duration = Duration::from_secs(60);
 
-type Data = BoxStream<'static, Result<Bytes>>;
+pub type Data = BoxStream<'static, Result<Bytes>>;
 
-/// Nothing is read until s3s asks, which it does after the check of access.
-pub fn guard(
-    head: &Parts,
-    body: Incoming,
-    exchange: Arc<Exchange>,
-    traffic: Arc<Traffic>,
-) -> s3s::Body {
-    if body.is_end_stream() {
-        exchange.end_body();
-        return s3s::Body::empty();
-    }
-    let mut data = receive(body, exchange.clone(), traffic);
-    if let Payload::Chunks { are_signed } = Payload::of(&head.headers) {
-        data = chunks::guard(data, are_signed, announced_bytes(&head.headers).unwrap_or(0));
-    }
-    let data =
-        stream::once(by_operation(data, head.headers.clone(), exchange.clone())).try_flatten();
-    let data = data.inspect_err(move |refusal| exchange.refuse(refusal));
-    s3s::Body::http_body_unsync(StreamBody::new(data.map_ok(Frame::data).boxed()))
+pub struct Content {
+    /// A stream fails with a [`Refusal`], and ends only if it is what was signed.
+    pub body: s3s::Body,
+    pub trailers: Trailers,
 }
 
-fn receive(body: Incoming, exchange: Arc<Exchange>, traffic: Arc<Traffic>) -> Data {
-    let data = body.into_data_stream().inspect_ok(move |data| traffic.count_received(data.len()));
+/// Of an object's data nothing is read yet.
+pub async fn read(
+    body: Incoming,
+    headers: &HeaderMap,
+    chain: Option<Chain>,
+    exchange: &Arc<Exchange>,
+) -> Result<Content> {
+    let trailers = Trailers::default();
+    let data = receive(body, exchange.clone());
+    let decode =
+        |data, chain| chunks::decode(data, chain, announced_bytes(headers), trailers.clone());
+    let data = match Payload::of(headers)? {
+        Payload::Unsigned => data,
+        Payload::Hashed(hash) => with_hash(data, hash),
+        Payload::Chunks { are_signed: false } => decode(data, None),
+        Payload::Chunks { are_signed: true } if chain.is_some() => decode(data, chain),
+        Payload::Chunks { are_signed: true } => {
+            return refuse(Code::InvalidRequest, "only AWS4-HMAC-SHA256 can sign chunks");
+        }
+    };
+    let body = match exchange.operation() {
+        "PutObject" | "UploadPart" => {
+            s3s::Body::http_body_unsync(StreamBody::new(data.map_ok(Frame::data).boxed()))
+        }
+        operation => read_document(data, operation, headers, &trailers).await?.into(),
+    };
+    Ok(Content { body, trailers })
+}
+
+fn receive(body: Incoming, exchange: Arc<Exchange>) -> Data {
+    let counter = exchange.clone();
+    let data = body.into_data_stream().inspect_ok(move |data| counter.count_received(data.len()));
     let data = data.map_err(|_| {
         Refusal::new(Code::IncompleteBody, "the body was cut off; nothing was stored")
     });
@@ -59,28 +73,44 @@ fn receive(body: Incoming, exchange: Arc<Exchange>, traffic: Arc<Traffic>) -> Da
     data.chain(end).boxed()
 }
 
-/// An object's data is checked as it is stored. Any other body is a document, and is checked here.
-async fn by_operation(data: Data, mut headers: HeaderMap, exchange: Arc<Exchange>) -> Result<Data> {
-    match exchange.operation() {
-        "PutObject" | "UploadPart" => return Ok(data),
-        // Its checksum is that of the object.
-        "CompleteMultipartUpload" => {
-            Kind::ALL.iter().for_each(|kind| drop(headers.remove(kind.header())))
+fn with_hash(data: Data, expected: [u8; 32]) -> Data {
+    let checked = stream::try_unfold((data, Sha256::new()), move |(mut data, hash)| async move {
+        match data.try_next().await? {
+            Some(piece) => Ok(Some((piece.clone(), (data, hash.chain_update(piece))))),
+            None if hash.finalize() == expected => Ok(None),
+            None => Err(Refusal::wrong_payload_hash()),
         }
-        _ => {}
-    }
-    let document = tokio::time::timeout(DOCUMENT_TIME, read_document(data, &headers)).await;
-    let document = document
-        .or_else(|_| refuse(Code::RequestTimeout, "the document took over a minute to arrive"))?;
-    Ok(stream::iter([Ok(document?)]).boxed())
+    });
+    checked.boxed()
 }
 
-async fn read_document(mut data: Data, headers: &HeaderMap) -> Result<Bytes> {
-    let payload = Payload::of(headers);
-    if matches!(payload, Payload::Chunks { .. }) {
-        return refuse(Code::NotImplemented, "only the data of an object may come in aws-chunked");
+async fn read_document(
+    data: Data,
+    operation: &str,
+    headers: &HeaderMap,
+    trailers: &Trailers,
+) -> Result<Bytes> {
+    let text = tokio::time::timeout(DOCUMENT_TIME, collect(data))
+        .await
+        .or_else(|_| refuse(Code::RequestTimeout, "the document took over a minute to arrive"))??;
+    // Clients repeat an object's digests on requests about it that have no body.
+    if text.is_empty() {
+        return Ok(text);
     }
-    let mut digests = Digests::expecting(headers)?;
+    let mut headers = headers.clone();
+    let is_completion = operation == "CompleteMultipartUpload";
+    if is_completion {
+        // Its checksum is that of the object.
+        Kind::ALL.iter().for_each(|kind| drop(headers.remove(kind.header())));
+    }
+    let mut digests = Digests::expecting(&headers)?;
+    digests.update(&text);
+    digests.finish(trailers)?;
+    // Clients give the list of parts all sorts of names.
+    document::simplify(&text, is_completion.then_some(operation))
+}
+
+async fn collect(mut data: Data) -> Result<Bytes> {
     let mut document = BytesMut::new();
     while let Some(piece) = data.try_next().await? {
         if document.len() + piece.len() > DOCUMENT_BYTES {
@@ -88,16 +118,5 @@ async fn read_document(mut data: Data, headers: &HeaderMap) -> Result<Bytes> {
         }
         document.extend_from_slice(&piece);
     }
-    if let Payload::Hashed(hash) = payload
-        && hash != hex::encode(Sha256::checksum(&document))
-    {
-        return Err(Refusal::wrong_payload_hash());
-    }
-    // s3s drops such text, and would then delete another key than the one that was named.
-    if document.windows(2).any(|pair| pair == b"<!") {
-        return refuse(Code::MalformedXML, "CDATA, comments and DOCTYPE are not supported");
-    }
-    digests.update(&document);
-    digests.finish(&HeaderMap::new())?;
     Ok(document.freeze())
 }

@@ -1,34 +1,48 @@
 //! What stands between the port and s3s, for each request and each answer.
+//!
+//! s3s is stricter than Amazon in some things and laxer in others. So the signature and the body are
+//! checked here, on the request as it came, and s3s sees only what it needs to route and to read XML.
 
 mod access;
 mod answer;
 mod chunks;
+mod document;
 mod exchange;
+mod head;
 mod host;
 mod incoming;
+mod keep_alive;
+mod parameters;
+mod route;
 mod screen;
+mod signature;
 mod traffic;
-mod version2;
+mod wishes;
 
 use std::sync::Arc;
-use std::time::Instant;
 
+use futures::FutureExt;
+use futures::future::BoxFuture;
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use hyper::{Request, Response};
 use regrow_transport::{Caller, HttpBody};
-use s3s::service::{S3Service, S3ServiceBuilder};
+use s3s::Body;
 
-use self::access::Access;
 use self::exchange::Exchange;
 use self::host::Domain;
+use self::route::{Routed, Router};
 pub use self::traffic::Traffic;
 use crate::keys::Keys;
-use crate::operations::Store;
+use crate::operations::{Admitted, Store};
+use crate::query::Query;
 use crate::refusal::{Code, Refusal, Result};
 
+/// An operation that has been admitted. It runs while it is polled, and ends when it is dropped.
+type Work = BoxFuture<'static, Result<Response<Body>>>;
+
 pub struct Front {
-    service: S3Service,
+    router: Router,
     keys: Arc<Keys>,
     domain: Domain,
     traffic: Arc<Traffic>,
@@ -42,12 +56,7 @@ impl Front {
         traffic: Arc<Traffic>,
     ) -> Self {
         let domain = Domain::new(domain);
-        let mut builder = S3ServiceBuilder::new(store);
-        builder.set_auth(Access(keys.clone()));
-        builder.set_access(Access(keys.clone()));
-        builder.set_host(domain.clone());
-        builder.set_validation(host::AnyPool);
-        Self { service: builder.build(), keys, domain, traffic }
+        Self { router: Router::new(store, domain.clone()), keys, domain, traffic }
     }
 
     pub async fn answer(
@@ -55,15 +64,16 @@ impl Front {
         request: Request<Incoming>,
         caller: Caller,
     ) -> Response<HttpBody> {
-        let started = Instant::now();
-        let exchange = Arc::new(Exchange::new(&request));
+        let exchange = Arc::new(Exchange::new(&request, self.traffic.clone()));
         let call = caller.begin_client_call();
-        let outcome = match &call {
-            Ok(_) => self.pass_on(request, &exchange).await,
+        let work = match &call {
+            Ok(_) => self.admit(request, &exchange).await,
             Err(cause) => Err(Refusal::new(Code::SlowDown, cause)),
         };
-        let response = answer::finish(outcome, &exchange);
-        self.traffic.count_request(exchange.operation(), response.status(), started.elapsed());
+        let response = match work {
+            Ok(work) => keep_alive::answer(work, exchange).await,
+            Err(refusal) => answer::finish(Err(refusal), &exchange),
+        };
         let traffic = self.traffic.clone();
         response.map(|body| {
             let counted = body.inspect_frame(move |frame| {
@@ -75,21 +85,35 @@ impl Front {
         })
     }
 
-    async fn pass_on(
-        &self,
-        request: Request<Incoming>,
-        exchange: &Arc<Exchange>,
-    ) -> Result<Response<s3s::Body>> {
+    /// Nothing of the body is read before the signature and the key's rights are checked.
+    async fn admit(&self, request: Request<Incoming>, exchange: &Arc<Exchange>) -> Result<Work> {
         let (mut head, body) = request.into_parts();
-        let body = incoming::guard(&head, body, exchange.clone(), self.traffic.clone());
-        screen::check(&head)?;
-        version2::check(&head, &self.keys, &self.domain)?;
-        head.extensions.insert(exchange.clone());
-        let outcome = self.service.call(Request::from_parts(head, body)).await;
-        match exchange.refusal() {
-            Some(refusal) => Err(refusal),
-            None => outcome
-                .map_err(|_| Refusal::new(Code::InternalError, "the answer cannot be written")),
-        }
+        let query = Query::of(&head.uri);
+        screen::check(&head, &query)?;
+        head::join_repeats(&mut head.headers);
+        let mut headers = head::with_those_in_url(&head.headers, &query)?;
+        let signed = signature::check(&head, &query, &headers, &self.keys, &self.domain)?;
+        head::tidy(&mut headers);
+
+        let plain = head::for_s3s(&head, &query, &headers)?;
+        let route = match self.router.route(plain.clone()).await? {
+            Routed::To(route) => route,
+            Routed::Nowhere(answer) => return Ok(std::future::ready(Ok(answer)).boxed()),
+        };
+        let operation = route.operation.as_str();
+        exchange.set_operation(operation);
+        access::check(&signed.key, &route, &headers)?;
+        parameters::check(operation, &query)?;
+        wishes::check(operation, &headers)?;
+
+        let content = incoming::read(body, &headers, signed.chain, exchange).await?;
+        let admitted = Admitted {
+            key: signed.key,
+            uri: head.uri,
+            headers,
+            document: content.body.bytes().unwrap_or_default(),
+            trailers: content.trailers,
+        };
+        Ok(self.router.run(plain.map(|()| content.body), admitted))
     }
 }

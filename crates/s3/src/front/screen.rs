@@ -1,54 +1,44 @@
-//! Refuses, by their heads, the requests that s3s would accept and should not.
+//! Refuses, by their heads, the requests that are not worth checking a signature for.
 
 use hyper::Method;
 use hyper::http::request::Parts;
 
-use crate::query::{Query, header};
+use crate::query::{METADATA, Query, header};
 use crate::refusal::{Code, Result, refuse};
 
-/// The longest life of a presigned URL.
-pub const WEEK_SECONDS: u64 = 7 * 24 * 3600;
+/// Far above any real request, since 2 KiB hold about a thousand entries of metadata.
+const MOST_PARAMETERS: usize = 1200;
 
-pub fn check(head: &Parts) -> Result<()> {
-    let query = Query::of(&head.uri);
-    check_is_no_form(head)?;
-    check_nothing_repeats(head, &query)?;
-    let authorization = header(&head.headers, "authorization");
-    let signed = match (authorization, query.get("X-Amz-Signature"), query.get("Signature")) {
-        (Some(authorization), None, None) => signed_in_header(authorization)?,
-        (None, Some(_), None) => signed_in_url(&query)?,
-        // Version 2 signs every x-amz header.
-        (None, None, Some(_)) => return Ok(()),
-        (None, None, None) => return refuse(Code::AccessDenied, "the request is not signed"),
-        _ => return refuse(Code::InvalidArgument, "the request has more than one signature"),
-    };
-    // Otherwise the holder of a URL for a put could add x-amz-copy-source, and read as the signer.
-    let needs_signing = |name: &&str| name.starts_with("x-amz-") && *name != "x-amz-content-sha256";
-    let mut names = head.headers.keys().map(|name| name.as_str()).filter(needs_signing);
-    match names.find(|name| !signed.split(';').any(|signed| signed == *name)) {
-        Some(name) => refuse(Code::AccessDenied, format!("the header {name} is not signed")),
-        None => Ok(()),
+pub fn check(head: &Parts, query: &Query) -> Result<()> {
+    if query.pairs().count() > MOST_PARAMETERS {
+        return refuse(Code::InvalidURI, format!("a URL has at most {MOST_PARAMETERS} parameters"));
     }
+    check_is_no_form(head, query)?;
+    check_nothing_repeats(head, query)
 }
 
-/// s3s would hold all of a form in memory before it checks access.
-fn check_is_no_form(head: &Parts) -> Result<()> {
+/// A form has its signature in its body, so it would be refused as unsigned.
+fn check_is_no_form(head: &Parts, query: &Query) -> Result<()> {
     let content_type = header(&head.headers, "content-type").unwrap_or_default();
     let is_form = content_type.to_ascii_lowercase().starts_with("multipart/form-data");
-    if head.method == Method::POST && is_form {
+    // This is how an upload in parts starts for an object of that type.
+    let is_upload = query.get("uploads").is_some();
+    if head.method == Method::POST && is_form && !is_upload {
         return refuse(Code::NotImplemented, "forms are not supported; use a presigned PUT");
     }
     Ok(())
 }
 
-/// s3s takes some repeated names for absent, so it and these checks would see different requests.
+/// Of two values for what can have only one, either might be the one that was meant.
 fn check_nothing_repeats(head: &Parts, query: &Query) -> Result<()> {
     let mut names: Vec<&str> = query.pairs().map(|(name, _)| name).collect();
     names.sort_unstable();
     let parameter = names.windows(2).find(|pair| pair[0] == pair[1]).map(|pair| pair[0]);
     let must_be_single = |name: &&str| {
-        let is_list =
-            matches!(*name, "x-amz-object-attributes" | "x-amz-optional-object-attributes");
+        let is_list = name.starts_with(METADATA)
+            || name.starts_with("x-amz-grant-")
+            || name.ends_with("-match")
+            || name.ends_with("-object-attributes");
         let is_ours = name.starts_with("x-amz-") || name.starts_with("if-");
         matches!(*name, "authorization" | "host" | "content-type" | "content-md5")
             || (is_ours && !is_list)
@@ -58,30 +48,5 @@ fn check_nothing_repeats(head: &Parts, query: &Query) -> Result<()> {
     match parameter.or(header) {
         Some(name) => refuse(Code::InvalidArgument, format!("{name:?} is given twice")),
         None => Ok(()),
-    }
-}
-
-fn signed_in_header(authorization: &str) -> Result<&str> {
-    // s3s checks no date in version 2, so such a request could be repeated for ever.
-    let Some(fields) = authorization.strip_prefix("AWS4-HMAC-SHA256 ") else {
-        return refuse(Code::InvalidRequest, "sign the request with AWS4-HMAC-SHA256");
-    };
-    let lists: Vec<&str> = fields.split("SignedHeaders=").skip(1).collect();
-    match lists[..] {
-        [list] => Ok(list.split([',', ' ']).next().unwrap_or_default()),
-        _ => refuse(Code::AuthorizationHeaderMalformed, "it must have one list of SignedHeaders"),
-    }
-}
-
-fn signed_in_url(query: &Query) -> Result<&str> {
-    match query.get("X-Amz-Expires").and_then(|seconds| seconds.parse::<i64>().ok()) {
-        Some(..=0) => refuse(Code::AccessDenied, "Request has expired"),
-        Some(seconds) if seconds as u64 <= WEEK_SECONDS => {
-            Ok(query.get("X-Amz-SignedHeaders").unwrap_or_default())
-        }
-        _ => refuse(
-            Code::AuthorizationQueryParametersError,
-            "X-Amz-Expires must be at most 604800 seconds",
-        ),
     }
 }

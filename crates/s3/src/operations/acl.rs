@@ -19,14 +19,15 @@ fn grants() -> Option<Vec<Grant>> {
 }
 
 fn check_is_private(policy: Option<AccessControlPolicy>) -> Result<()> {
-    let is_ours = |grant: &Grant| {
-        let is_full =
-            grant.permission.as_ref().map(Permission::as_str) == Some(Permission::FULL_CONTROL);
-        is_full && grant.grantee.as_ref().and_then(|grantee| grantee.id.as_deref()) == Some(OWNER)
+    let is_full = |grant: &Grant| {
+        grant.permission.as_ref().map(Permission::as_str) == Some(Permission::FULL_CONTROL)
     };
-    match policy.map(|policy| policy.grants.unwrap_or_default()).as_deref() {
+    let is_ours = |grant: &Grant| {
+        grant.grantee.as_ref().and_then(|grantee| grantee.id.as_deref()) == Some(OWNER)
+    };
+    match policy.map(|policy| policy.grants.unwrap_or_default()) {
         None => Ok(()),
-        Some([grant]) if is_ours(grant) => Ok(()),
+        Some(grants) if grants.iter().all(is_ours) && grants.iter().any(is_full) => Ok(()),
         Some(_) => refuse(Code::NotImplemented, "the only ACL is private"),
     }
 }

@@ -1,23 +1,35 @@
 //! Buckets, which are pools.
 
+use percent_encoding::{CONTROLS, utf8_percent_encode};
 use regrow_catalog::rows::{Labels, Pool};
 use s3s::S3Request;
 use s3s::dto::*;
 
-use super::store::{Store, owner, signer, timestamp};
+use super::store::{Store, admitted, owner, signer, timestamp};
+use super::tags;
 use crate::keys::Role;
 use crate::refusal::{Code, Refusal, Result, refuse};
 
 /// Among a pool's headers. It is only given back: a request may be signed for any region.
 const LOCATION: &str = "location";
 const LOCATION_BYTES: usize = 64;
+/// That of a bucket without a location, as at Amazon.
+const FIRST_REGION: &str = "us-east-1";
+
+async fn region(store: &Store, pool: &Pool) -> Result<String> {
+    let location = store.objects.pool_headers(pool).await?.remove(LOCATION);
+    let fits_header =
+        |name: &String| !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_graphic());
+    Ok(location.filter(fits_header).unwrap_or_else(|| FIRST_REGION.to_owned()))
+}
 
 pub async fn list_buckets(
     store: &Store,
     request: S3Request<ListBucketsInput>,
 ) -> Result<ListBucketsOutput> {
     let key = signer(&request)?;
-    let ListBucketsInput { continuation_token, max_buckets, prefix, .. } = &request.input;
+    let ListBucketsInput { bucket_region, continuation_token, max_buckets, prefix } =
+        &request.input;
     let limit = match *max_buckets {
         None => usize::MAX,
         Some(limit @ 1..) => limit as usize,
@@ -29,11 +41,19 @@ pub async fn list_buckets(
         let is_due = name > continuation_token.as_deref().unwrap_or_default();
         is_due && key.opens(name) && name.starts_with(prefix.as_deref().unwrap_or_default())
     });
+    let bucket_region = bucket_region.clone().filter(|wanted| !wanted.is_empty());
+    if let Some(wanted) = &bucket_region {
+        for pool in std::mem::take(&mut pools) {
+            if region(store, &pool).await? == *wanted {
+                pools.push(pool);
+            }
+        }
+    }
     let continuation_token = (pools.len() > limit).then(|| String::from(&pools[limit - 1].name));
     let describe = |pool: &Pool| Bucket {
         name: Some((&pool.name).into()),
         creation_date: Some(timestamp(pool.created_unix_ms)),
-        ..Default::default()
+        bucket_region: bucket_region.clone(),
     };
     let buckets = Some(pools.iter().take(limit).map(describe).collect());
     Ok(ListBucketsOutput { buckets, continuation_token, owner: owner(), prefix: prefix.clone() })
@@ -43,8 +63,8 @@ pub async fn head_bucket(
     store: &Store,
     request: S3Request<HeadBucketInput>,
 ) -> Result<HeadBucketOutput> {
-    store.pool(&request.input.bucket).await?;
-    Ok(HeadBucketOutput::default())
+    let pool = store.pool(&request.input.bucket).await?;
+    Ok(HeadBucketOutput { bucket_region: Some(region(store, &pool).await?), ..Default::default() })
 }
 
 pub async fn get_bucket_location(
@@ -56,33 +76,41 @@ pub async fn get_bucket_location(
     Ok(GetBucketLocationOutput { location_constraint: location.map(Into::into) })
 }
 
-pub async fn get_bucket_versioning(
-    store: &Store,
-    request: S3Request<GetBucketVersioningInput>,
-) -> Result<GetBucketVersioningOutput> {
-    store.pool(&request.input.bucket).await?;
-    Ok(GetBucketVersioningOutput::default())
-}
-
 /// For a bucket that is there it succeeds and changes nothing, as in AWS's first region.
 pub async fn create_bucket(
     store: &Store,
     request: S3Request<CreateBucketInput>,
 ) -> Result<CreateBucketOutput> {
     let name = &request.input.bucket;
+    let configuration = request.input.create_bucket_configuration.as_ref();
+    if configuration.is_some_and(|it| it.bucket.is_some() || it.location.is_some()) {
+        return refuse(Code::NotImplemented, "directory buckets are not supported");
+    }
+    let tags = tags::of_new_bucket(&admitted(&request)?.document)?;
     let outcome = match store.pool(name).await {
-        Err(Refusal { code: Code::NoSuchBucket, .. }) => create(store, &request).await,
+        Err(Refusal { code: Code::NoSuchBucket, .. }) => {
+            create(store, &request, tags.clone()).await
+        }
         found => Ok(store.objects.confirm_pool(found?.name).await?),
     };
     match outcome {
-        Ok(()) | Err(Refusal { code: Code::BucketAlreadyOwnedByYou, .. }) => {
-            Ok(CreateBucketOutput::default())
-        }
-        Err(refusal) => Err(refusal),
+        Ok(()) | Err(Refusal { code: Code::BucketAlreadyOwnedByYou, .. }) => {}
+        Err(refusal) => return Err(refusal),
     }
+    if !tags.is_empty() {
+        let kept = store.objects.pool_headers(&store.pool(name).await?).await?;
+        if tags.iter().any(|(name, value)| kept.get(name) != Some(value)) {
+            return refuse(Code::BucketAlreadyOwnedByYou, "the bucket exists, with other tags");
+        }
+    }
+    Ok(CreateBucketOutput { location: Some(format!("/{}", utf8_percent_encode(name, CONTROLS))) })
 }
 
-async fn create(store: &Store, request: &S3Request<CreateBucketInput>) -> Result<()> {
+async fn create(
+    store: &Store,
+    request: &S3Request<CreateBucketInput>,
+    mut headers: Labels,
+) -> Result<()> {
     let CreateBucketInput { bucket, create_bucket_configuration: configuration, .. } =
         &request.input;
     if signer(request)?.role < Role::Admin {
@@ -97,7 +125,6 @@ async fn create(store: &Store, request: &S3Request<CreateBucketInput>) -> Result
             "a name has 3 to 63 small letters, digits, dots and hyphens",
         );
     }
-    let mut headers = Labels::new();
     if let Some(location) = configuration.as_ref().and_then(|it| it.location_constraint.as_ref()) {
         if location.as_str().len() > LOCATION_BYTES {
             return refuse(Code::InvalidLocationConstraint, "a location has at most 64 bytes");

@@ -90,11 +90,15 @@ async fn complete(
     mut upload: Upload,
     listed: Vec<CompletedPart>,
 ) -> Result<Labels> {
-    let condition = conditions::of_change(&request.headers)?;
+    let condition = conditions::of_change(&request.headers);
     let kind = upload.kind()?;
     let headers = &mut upload.row.headers;
     headers.remove(ALGORITHM);
-    let is_of_whole = headers.remove(TYPE).is_none_or(|name| name == FULL_OBJECT);
+    let (chosen, expected) = (headers.remove(TYPE), header(&request.headers, TYPE));
+    if chosen.as_deref().zip(expected).is_some_and(|(chosen, expected)| chosen != expected) {
+        return refuse(Code::BadDigest, format!("the upload was begun with another {TYPE}"));
+    }
+    let is_of_whole = chosen.as_deref().or(expected).is_none_or(|name| name == FULL_OBJECT);
     headers.insert(ETAG.to_owned(), etag_of(&listed));
 
     let mut staged = store.objects.staged(&upload.row).await?;

@@ -3,10 +3,10 @@
 use hyper::HeaderMap;
 use regrow_catalog::{Condition, Pattern};
 use regrow_objects::Version;
-use s3s::dto::{Timestamp, TimestampFormat};
+use s3s::dto::Timestamp;
 
 use super::store::{Store, timestamp};
-use crate::query::header;
+use crate::query::{header, parse_date};
 use crate::refusal::{Code, Refusal, Result, refuse};
 
 fn pattern(headers: &HeaderMap, name: &str) -> Option<Pattern> {
@@ -22,14 +22,11 @@ fn pattern(headers: &HeaderMap, name: &str) -> Option<Pattern> {
 }
 
 /// What the catalog must find when it makes a change.
-pub fn of_change(headers: &HeaderMap) -> Result<Condition> {
-    if headers.contains_key("if-unmodified-since") {
-        return refuse(Code::NotImplemented, "a change cannot depend on a time; use If-Match");
-    }
-    Ok(match (pattern(headers, "if-match"), pattern(headers, "if-none-match")) {
+pub fn of_change(headers: &HeaderMap) -> Condition {
+    match (pattern(headers, "if-match"), pattern(headers, "if-none-match")) {
         (None, None) => Condition::None,
         (matches, differs) => Condition::Etag { matches, differs },
-    })
+    }
 }
 
 /// S3 answers `If-Match` on a missing key with `NoSuchKey`.
@@ -57,7 +54,7 @@ pub fn is_modified(version: &Version, headers: &HeaderMap, prefix: &str) -> Resu
     let fits = |name: &str| Some(pattern(headers, &format!("{prefix}{name}"))?.fits(&etag));
     let is_later = |name: &str| {
         let text = header(headers, &format!("{prefix}{name}"))?;
-        Some(stored > Timestamp::parse(TimestampFormat::HttpDate, text).ok()?)
+        Some(stored > Timestamp::from(parse_date(text)?))
     };
     let is_expected = fits("if-match").or(is_later("if-unmodified-since").map(|later| !later));
     if is_expected == Some(false) {

@@ -1,4 +1,4 @@
-//! Deletes objects. A key that has none counts as deleted.
+//! Deletes objects. A key that has none counts as deleted, unless the request expects an ETag.
 
 use futures::{StreamExt, stream};
 use regrow_catalog::{Condition, Pattern};
@@ -23,8 +23,9 @@ async fn delete(store: &Store, bucket: &str, key: &str, condition: Condition) ->
         }
         condition => condition,
     };
+    let expects_object = condition != Condition::Exists;
     match store.objects.clone().delete(bucket.parse()?, key.parse()?, condition).await {
-        Err(Error::NoSuchObject { .. }) => Ok(()),
+        Err(Error::NoSuchObject { .. }) if !expects_object => Ok(()),
         outcome => Ok(outcome?),
     }
 }
@@ -33,7 +34,7 @@ pub async fn delete_object(
     store: &Store,
     request: S3Request<DeleteObjectInput>,
 ) -> Result<DeleteObjectOutput> {
-    let condition = conditions::of_change(&request.headers)?;
+    let condition = conditions::of_change(&request.headers);
     delete(store, &request.input.bucket, &request.input.key, condition).await?;
     Ok(DeleteObjectOutput::default())
 }
@@ -44,7 +45,10 @@ async fn delete_listed(store: &Store, bucket: &str, object: &ObjectIdentifier) -
         return refuse(Code::NotImplemented, "a delete can depend only on the ETag");
     }
     let condition = object.e_tag.as_ref().map_or(Condition::None, |etag| Condition::Etag {
-        matches: Some(Pattern::OneOf(vec![etag.value().to_owned()])),
+        matches: Some(match etag.value() {
+            "*" => Pattern::Any,
+            etag => Pattern::OneOf(vec![etag.to_owned()]),
+        }),
         differs: None,
     });
     delete(store, bucket, &object.key, condition).await

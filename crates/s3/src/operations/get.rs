@@ -15,7 +15,7 @@ use s3s::dto::{
 };
 use s3s::{Body, S3Request};
 
-use super::metadata::{self, USUAL_HEADERS};
+use super::metadata::{self, REDIRECT, USUAL_HEADERS};
 use super::store::{Store, timestamp};
 use super::{conditions, tags};
 use crate::checksum::type_of;
@@ -34,9 +34,9 @@ pub async fn get_object(
     store: &Store,
     request: S3Request<GetObjectInput>,
 ) -> Result<(GetObjectOutput, HeaderMap)> {
-    let GetObjectInput { bucket, key, range, part_number, .. } = &request.input;
+    let GetObjectInput { bucket, key, part_number, .. } = &request.input;
     let version = store.open(bucket, key).await?;
-    let (bytes, headers) = describe(store, &request, &version, *range, *part_number).await?;
+    let (bytes, headers) = describe(store, &request, &version, *part_number).await?;
     let (metadata, missing_meta) = metadata::user_metadata(&version);
     let mut data = store.objects.clone().read(version, bytes);
     // A failure before the first byte can still be told. A later one breaks the connection off,
@@ -55,15 +55,15 @@ pub async fn head_object(
     store: &Store,
     request: S3Request<HeadObjectInput>,
 ) -> Result<(HeadObjectOutput, HeaderMap)> {
-    let HeadObjectInput { bucket, key, range, part_number, .. } = &request.input;
+    let HeadObjectInput { bucket, key, part_number, .. } = &request.input;
     let version = store.open(bucket, key).await?;
-    let (_, headers) = describe(store, &request, &version, *range, *part_number).await?;
+    let (_, headers) = describe(store, &request, &version, *part_number).await?;
     let (metadata, missing_meta) = metadata::user_metadata(&version);
     Ok((HeadObjectOutput { metadata, missing_meta, ..Default::default() }, headers))
 }
 
 fn add(headers: &mut HeaderMap, name: &'static str, value: impl ToString) -> Result<()> {
-    let value = HeaderValue::try_from(value.to_string());
+    let value = HeaderValue::from_bytes(value.to_string().as_bytes());
     headers.insert(
         name,
         value
@@ -82,7 +82,6 @@ async fn describe<Input>(
     store: &Store,
     request: &S3Request<Input>,
     version: &Version,
-    mut range: Option<dto::Range>,
     part_number: Option<i32>,
 ) -> Result<(Range<u64>, HeaderMap)> {
     let summary = version.object.summary;
@@ -90,9 +89,21 @@ async fn describe<Input>(
     let mut headers = HeaderMap::new();
     add(&mut headers, "etag", &etag)?;
     add(&mut headers, "last-modified", http_date(&timestamp(summary.stored_unix_ms)))?;
+    let query = Query::of(&request.uri);
+    let usual = |name: &str| {
+        let kept = version.object.headers.get(name).map(String::as_str);
+        query.get(&format!("response-{name}")).or(kept)
+    };
     if !conditions::is_modified(version, &request.headers, "")? {
+        // A cache renews its copy by these.
+        for name in ["cache-control", "expires"] {
+            usual(name).map(|value| add(&mut headers, name, value)).transpose()?;
+        }
         return Err(Refusal::new(Code::NotModified, "Not Modified").with_headers(headers));
     }
+    // HTTP lets a server ignore a range that is senseless, or several, and Amazon does.
+    let range = header(&request.headers, "range").filter(|range| *range != "bytes=-");
+    let mut range = range.and_then(|range| dto::Range::parse(range).ok());
     // A download that resumes must not join two versions.
     if header(&request.headers, "if-range").is_some_and(|expected| expected != etag) {
         range = None;
@@ -109,12 +120,11 @@ async fn describe<Input>(
     }
 
     add(&mut headers, "content-type", "application/octet-stream")?;
-    let query = Query::of(&request.uri);
     for name in USUAL_HEADERS {
-        let kept = version.object.headers.get(name).map(String::as_str);
-        if let Some(value) = query.get(&format!("response-{name}")).or(kept) {
-            add(&mut headers, name, value)?;
-        }
+        usual(name).map(|value| add(&mut headers, name, value)).transpose()?;
+    }
+    if let Some(target) = version.object.headers.get(REDIRECT) {
+        add(&mut headers, REDIRECT, target)?;
     }
     if let count @ 1.. = tags::current(store, version).await?.len() {
         add(&mut headers, "x-amz-tagging-count", count)?;
@@ -128,7 +138,8 @@ async fn describe<Input>(
         None if range.is_some() => "",
         None => &of_object,
     };
-    if !checksum.is_empty() && header(&request.headers, "x-amz-checksum-mode") == Some("ENABLED") {
+    let mode = header(&request.headers, "x-amz-checksum-mode").unwrap_or_default();
+    if !checksum.is_empty() && mode.eq_ignore_ascii_case("ENABLED") {
         add(&mut headers, kind.header(), checksum)?;
         add(&mut headers, "x-amz-checksum-type", type_of(&of_object))?;
     }

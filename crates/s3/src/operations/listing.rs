@@ -58,8 +58,7 @@ pub async fn list_objects(
         common_prefixes: Some(page.common_prefixes),
         delimiter: scope.show_delimiter(),
         encoding_type,
-        // In this listing alone, clients do not decode it.
-        prefix: Some(scope.prefix),
+        prefix: Some(scope.show_prefix_sparingly()),
         ..Default::default()
     })
 }

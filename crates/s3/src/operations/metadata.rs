@@ -1,15 +1,18 @@
 //! What is kept with an object beside its data. User metadata are the attributes that gRPC shows.
 
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use hyper::HeaderMap;
 use hyper::header::HeaderName;
+use percent_encoding::percent_decode_str;
 use regrow_catalog::rows::Labels;
 use regrow_objects::Version;
 use regrow_types::limits::ATTRIBUTE_BYTES;
-use s3s::S3Request;
 use s3s::dto::Metadata;
 
 use super::tags;
 use crate::checksum::{Kind, checksums, crc_text};
-use crate::query::{Query, header};
+use crate::query::{METADATA, header};
 use crate::refusal::{Code, Result, refuse};
 
 /// They are kept under these names, and given back as they came.
@@ -21,41 +24,52 @@ pub const USUAL_HEADERS: [&str; 6] = [
     "content-type",
     "expires",
 ];
+/// Kept like those, but a copy does not inherit it. No website follows it.
+pub const REDIRECT: &str = "x-amz-website-redirect-location";
 const USUAL_BYTES: usize = 2048;
 
 fn bytes(labels: &Labels) -> usize {
     labels.iter().map(|(name, value)| name.len() + value.len()).sum()
 }
 
-/// Some clients move headers into a presigned URL. Only version 4 signs them there.
-fn in_url<Input>(request: &S3Request<Input>) -> Query {
-    let query = Query::of(&request.uri);
-    if query.get("X-Amz-Signature").is_some() { query } else { Query::parse(b"") }
+/// One encoded word of RFC 2047, such as `=?UTF-8?B?w6k=?=`.
+fn decode_word(word: &str) -> Option<Vec<u8>> {
+    let mut fields = word.strip_prefix("=?")?.strip_suffix("?=")?.splitn(3, '?');
+    let (charset, encoding, text) = (fields.next()?, fields.next()?, fields.next()?);
+    match encoding {
+        _ if !charset.eq_ignore_ascii_case("utf-8") => None,
+        "B" | "b" => STANDARD.decode(text).ok(),
+        "Q" | "q" => {
+            let escaped = text.replace('%', "%25").replace('=', "%").replace('_', " ");
+            Some(percent_decode_str(&escaped).collect())
+        }
+        _ => None,
+    }
 }
 
-pub fn attributes<Input>(
-    request: &S3Request<Input>,
-    metadata: &Option<Metadata>,
-) -> Result<Labels> {
-    let mut attributes: Labels =
-        metadata.iter().flatten().map(|(name, value)| (name.clone(), value.clone())).collect();
-    for (name, value) in in_url(request).pairs() {
-        if let Some(name) = name.to_ascii_lowercase().strip_prefix("x-amz-meta-") {
-            attributes.insert(name.to_owned(), value.to_owned());
-        }
-    }
+/// A value that is not made of encoded words alone stays as it is.
+fn decode(value: &str) -> String {
+    let words: Option<Vec<_>> = value.split_ascii_whitespace().map(decode_word).collect();
+    let text = words.and_then(|words| String::from_utf8(words.concat()).ok());
+    text.unwrap_or_else(|| value.to_owned())
+}
+
+pub fn attributes(request: &HeaderMap) -> Result<Labels> {
+    let attribute = |name: &HeaderName| {
+        let short = name.as_str().strip_prefix(METADATA).filter(|short| !short.is_empty())?;
+        Some((short.to_owned(), decode(header(request, name.as_str())?)))
+    };
+    let attributes: Labels = request.keys().filter_map(attribute).collect();
     if bytes(&attributes) > ATTRIBUTE_BYTES {
         return refuse(Code::MetadataTooLarge, "user metadata has at most 2 KiB");
     }
     Ok(attributes)
 }
 
-pub fn usual_headers<Input>(request: &S3Request<Input>) -> Result<Labels> {
+pub fn usual_headers(request: &HeaderMap) -> Result<Labels> {
     let mut headers = Labels::new();
-    for name in USUAL_HEADERS {
-        let lines = request.headers.get_all(name).iter();
-        let lines: Vec<_> = lines.map(|line| String::from_utf8_lossy(line.as_bytes())).collect();
-        let mut value = lines.join(",");
+    for name in USUAL_HEADERS.into_iter().chain([REDIRECT]) {
+        let mut value = header(request, name).unwrap_or_default().to_owned();
         if name == "content-encoding" {
             let codings: Vec<&str> =
                 value.split(',').filter(|coding| coding.trim() != "aws-chunked").collect();
@@ -72,14 +86,12 @@ pub fn usual_headers<Input>(request: &S3Request<Input>) -> Result<Labels> {
 }
 
 /// Those of `x-amz-tagging`, as they are kept among the headers.
-pub fn tag_headers<Input>(request: &S3Request<Input>) -> Result<Labels> {
-    let query = in_url(request);
-    let text = header(&request.headers, "x-amz-tagging").or(query.get("x-amz-tagging"));
-    tags::parse(text.unwrap_or_default())
+pub fn tag_headers(request: &HeaderMap) -> Result<Labels> {
+    tags::parse(header(request, "x-amz-tagging").unwrap_or_default())
 }
 
 /// The usual headers and the tags.
-pub fn headers<Input>(request: &S3Request<Input>) -> Result<Labels> {
+pub fn headers(request: &HeaderMap) -> Result<Labels> {
     Ok(usual_headers(request)?.into_iter().chain(tag_headers(request)?).collect())
 }
 

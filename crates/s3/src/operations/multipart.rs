@@ -47,7 +47,7 @@ impl Upload {
         if !(1..=MOST_PARTS).contains(&number) {
             return refuse(Code::InvalidArgument, "a part's number is from 1 to 10000");
         }
-        let size = Some(intake.size);
+        let size = intake.size;
         let body = intake.into_body()?;
         Ok(store.objects.clone().put_part(self.pool, self.row, number as u16, size, body).await?)
     }
@@ -73,8 +73,8 @@ pub async fn create_multipart_upload(
     request: S3Request<CreateMultipartUploadInput>,
 ) -> Result<CreateMultipartUploadOutput> {
     let input = &request.input;
-    let attributes = metadata::attributes(&request, &input.metadata)?;
-    let mut headers = metadata::headers(&request)?;
+    let attributes = metadata::attributes(&request.headers)?;
+    let mut headers = metadata::headers(&request.headers)?;
     if let Some(name) = &input.checksum_algorithm {
         let kind = Kind::parse(name.as_str())?;
         let wanted = input.checksum_type.as_ref().map(ChecksumType::as_str);

@@ -66,6 +66,20 @@ impl Scope {
         })
     }
 
+    /// For the first version of ListObjects. Amazon escapes its prefix, and most clients decode it,
+    /// but boto3 does not. So only what decoding would change, or XML cannot carry, is escaped.
+    pub fn show_prefix_sparingly(&self) -> String {
+        let show = |character: char| {
+            let is_unfit = character.is_control() && !matches!(character, '\t' | '\n' | '\r');
+            let text = character.to_string();
+            match is_unfit || matches!(character, '%' | '+' | '\u{fffe}' | '\u{ffff}') {
+                true => self.show(&text).unwrap_or_default(),
+                false => text,
+            }
+        };
+        self.prefix.chars().map(show).collect()
+    }
+
     pub fn show_delimiter(&self) -> Option<String> {
         self.show(self.delimiter.as_ref()?)
     }

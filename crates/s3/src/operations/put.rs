@@ -7,15 +7,15 @@ use hyper::HeaderMap;
 use regrow_catalog::rows::Labels;
 use regrow_cluster::Error;
 use regrow_objects::{Body, Piece, Put, Receipt};
+use s3s::S3Request;
 use s3s::dto::*;
-use s3s::{S3Request, TrailingHeaders};
 
-use super::store::{Store, etag};
+use super::store::{Store, admitted, etag};
 use super::{conditions, metadata};
 use crate::checksum::{FULL_OBJECT, Kind, checksums, with_checksums};
-use crate::digests::Digests;
-use crate::query::{Payload, announced_bytes};
-use crate::refusal::{Code, Refusal, Result, refuse};
+use crate::digests::{Digests, Trailers};
+use crate::query::announced_bytes;
+use crate::refusal::{Code, Result, refuse};
 
 /// For one put, part or copy.
 const MOST_BYTES: u64 = 5 << 30;
@@ -23,9 +23,10 @@ const MOST_BYTES: u64 = 5 << 30;
 /// Data on its way into the store.
 pub struct Intake {
     pub data: BoxStream<'static, regrow_cluster::Result<Bytes>>,
-    pub size: u64,
+    /// A body in chunks need not announce it.
+    pub size: Option<u64>,
     pub digests: Digests,
-    pub trailers: Option<TrailingHeaders>,
+    pub trailers: Trailers,
     /// The CRC-64 of the data, if it is known beforehand.
     pub checksum: Option<u64>,
 }
@@ -37,44 +38,45 @@ impl Intake {
         body: Option<StreamingBlob>,
         also: Option<Kind>,
     ) -> Result<Self> {
-        let Some(size) = announced_bytes(&request.headers) else {
+        let size = announced_bytes(&request.headers);
+        let is_framed = ["content-length", "transfer-encoding"];
+        if !is_framed.iter().any(|name| request.headers.contains_key(*name)) {
             return refuse(
                 Code::MissingContentLength,
-                "the request must give the length of its body",
+                "the request must give the length of its body, or send it in chunks",
             );
-        };
-        // The front has its own word for a body that is cut off or badly framed. What is left for
-        // s3s to find, and to report in a private type, is that it is not what was signed.
-        let forged = match Payload::of(&request.headers) {
-            Payload::Chunks { are_signed: true } => {
-                Refusal::new(Code::SignatureDoesNotMatch, "a chunk does not match its signature")
-            }
-            Payload::Hashed(_) => Refusal::wrong_payload_hash(),
-            _ => Refusal::new(Code::IncompleteBody, "the end of the body is malformed"),
-        };
+        }
+        // The cause is the front's refusal, which comes back out of the put.
         let data =
-            stream::iter(body).flatten().map_err(move |_| Error::from(forged.clone())).boxed();
+            stream::iter(body).flatten().map_err(|cause| Error::Client(cause.into())).boxed();
         let digests = Digests::expecting(&request.headers)?.with(also);
-        Ok(Self { data, size, digests, trailers: request.trailing_headers.clone(), checksum: None })
+        let trailers = admitted(request)?.trailers.clone();
+        Ok(Self { data, size, digests, trailers, checksum: None })
     }
 
     /// Its end comes only if all checks hold, and without that nothing is stored.
     pub fn into_body(self) -> Result<Body> {
-        if self.size > MOST_BYTES {
-            return refuse(Code::EntityTooLarge, "one request stores at most 5 GiB; use parts");
-        }
-        let pieces = stream::try_unfold(Some(self), |intake| async {
-            let Some(mut intake) = intake else { return Ok(None) };
+        check_size(self.size.unwrap_or(0))?;
+        let pieces = stream::try_unfold(Some((self, 0)), |state| async {
+            let Some((mut intake, taken_bytes)) = state else { return Ok(None) };
             if let Some(data) = intake.data.try_next().await? {
+                let taken_bytes = taken_bytes + data.len() as u64;
+                check_size(taken_bytes)?;
                 intake.digests.update(&data);
-                return Ok(Some((Piece::Data(data), Some(intake))));
+                return Ok(Some((Piece::Data(data), Some((intake, taken_bytes)))));
             }
-            let trailers = intake.trailers.and_then(|trailers| trailers.take());
-            let headers = intake.digests.finish(&trailers.unwrap_or_default())?;
+            let headers = intake.digests.finish(&intake.trailers)?;
             Ok(Some((Piece::End { checksum: intake.checksum, headers }, None)))
         });
         Ok(pieces.boxed())
     }
+}
+
+fn check_size(bytes: u64) -> Result<()> {
+    if bytes > MOST_BYTES {
+        return refuse(Code::EntityTooLarge, "one request stores at most 5 GiB; use parts");
+    }
+    Ok(())
 }
 
 /// Where an object goes, and what is kept with it.
@@ -96,10 +98,10 @@ pub async fn store_object(
     let put = Put {
         pool: bucket.parse()?,
         key: key.parse()?,
-        size: Some(intake.size),
+        size: intake.size,
         attributes,
         headers,
-        condition: conditions::of_change(conditions)?,
+        condition: conditions::of_change(conditions),
     };
     match store.objects.clone().put(put, intake.into_body()?).await {
         Ok(receipt) => Ok(receipt),
@@ -113,9 +115,9 @@ pub async fn put_object(
 ) -> Result<PutObjectOutput> {
     let body = request.input.body.take();
     let intake = Intake::of_request(&request, body, None)?;
-    let PutObjectInput { bucket, key, metadata, .. } = &request.input;
-    let attributes = metadata::attributes(&request, metadata)?;
-    let target = Target { bucket, key, attributes, headers: metadata::headers(&request)? };
+    let PutObjectInput { bucket, key, .. } = &request.input;
+    let attributes = metadata::attributes(&request.headers)?;
+    let target = Target { bucket, key, attributes, headers: metadata::headers(&request.headers)? };
     let headers = store_object(store, target, &request.headers, intake).await?.headers;
     let checksum_type = checksums(&headers).next().map(|_| ChecksumType::from_static(FULL_OBJECT));
     let output = PutObjectOutput { e_tag: etag(&headers), checksum_type, ..Default::default() };

@@ -3,12 +3,14 @@
 use std::sync::Arc;
 use std::time::{Duration, UNIX_EPOCH};
 
-use hyper::HeaderMap;
+use bytes::Bytes;
+use hyper::{HeaderMap, Uri};
 use regrow_catalog::rows::{ETAG, Labels, Pool};
 use regrow_objects::{Objects, Version};
 use s3s::dto::{ETag, Owner, Timestamp};
 use s3s::{S3Request, S3Response};
 
+use crate::digests::Trailers;
 use crate::keys::Key;
 use crate::refusal::{Code, Refusal, Result};
 
@@ -52,9 +54,35 @@ impl<Output> Reply<Output> for (Output, HeaderMap) {
     }
 }
 
+/// What the front knows of a request that it has let through, and does not show to s3s.
+#[derive(Clone)]
+pub struct Admitted {
+    pub key: Arc<Key>,
+    pub uri: Uri,
+    pub headers: HeaderMap,
+    /// Empty if the body is an object's data.
+    pub document: Bytes,
+    pub trailers: Trailers,
+}
+
+fn unsigned() -> Refusal {
+    Refusal::new(Code::AccessDenied, "the request is not signed")
+}
+
+/// Gives a request its own URL and headers back.
+pub fn as_admitted<Input>(mut request: S3Request<Input>) -> Result<S3Request<Input>> {
+    let admitted = request.extensions.get_mut::<Admitted>().ok_or_else(unsigned)?;
+    request.uri = std::mem::take(&mut admitted.uri);
+    request.headers = std::mem::take(&mut admitted.headers);
+    Ok(request)
+}
+
+pub fn admitted<Input>(request: &S3Request<Input>) -> Result<&Admitted> {
+    request.extensions.get().ok_or_else(unsigned)
+}
+
 pub fn signer<Input>(request: &S3Request<Input>) -> Result<&Key> {
-    let key = request.extensions.get::<Arc<Key>>();
-    Ok(key.ok_or_else(|| Refusal::new(Code::AccessDenied, "the request is not signed"))?)
+    Ok(&admitted(request)?.key)
 }
 
 pub fn owner() -> Option<Owner> {

@@ -4,6 +4,7 @@ use regrow_catalog::rows::Labels;
 use regrow_objects::Version;
 use s3s::S3Request;
 use s3s::dto::*;
+use s3s::xml::{DeResult, DeserializeContent, Deserializer};
 
 use super::store::Store;
 use crate::query::Query;
@@ -40,14 +41,33 @@ pub fn parse(header: &str) -> Result<Labels> {
     check(Query::parse(header.as_bytes()).pairs(), MOST_OF_AN_OBJECT)
 }
 
-fn from_document(tagging: &Tagging, most: usize) -> Result<Labels> {
-    let tags = tagging.tag_set.iter();
+fn from_document(tags: &[Tag], most: usize) -> Result<Labels> {
+    let tags = tags.iter();
     check(
         tags.map(|tag| {
             (tag.key.as_deref().unwrap_or_default(), tag.value.as_deref().unwrap_or_default())
         }),
         most,
     )
+}
+
+/// Those in the document of CreateBucket, which s3s skips.
+pub fn of_new_bucket(document: &[u8]) -> Result<Labels> {
+    struct Tags(Vec<Tag>);
+
+    impl<'xml> DeserializeContent<'xml> for Tags {
+        fn deserialize_content(reader: &mut Deserializer<'xml>) -> DeResult<Self> {
+            reader.list_content("Tag").map(Self)
+        }
+    }
+
+    if document.is_empty() {
+        return Ok(Labels::new());
+    }
+    let lists = Deserializer::new(document)
+        .named_element("CreateBucketConfiguration", |reader| reader.list_content::<Tags>("Tags"))
+        .or_else(|_| refuse(Code::MalformedXML, "each Tag must have a Key and a Value"))?;
+    from_document(&Vec::from_iter(lists.into_iter().flat_map(|list| list.0)), MOST_OF_A_BUCKET)
 }
 
 fn to_document(headers: &Labels) -> Vec<Tag> {
@@ -84,7 +104,7 @@ pub async fn put_object_tagging(
     request: S3Request<PutObjectTaggingInput>,
 ) -> Result<PutObjectTaggingOutput> {
     let PutObjectTaggingInput { bucket, key, tagging, .. } = &request.input;
-    tag_object(store, bucket, key, from_document(tagging, MOST_OF_AN_OBJECT)?).await?;
+    tag_object(store, bucket, key, from_document(&tagging.tag_set, MOST_OF_AN_OBJECT)?).await?;
     Ok(PutObjectTaggingOutput::default())
 }
 
@@ -120,7 +140,7 @@ pub async fn put_bucket_tagging(
     store: &Store,
     request: S3Request<PutBucketTaggingInput>,
 ) -> Result<PutBucketTaggingOutput> {
-    let tags = from_document(&request.input.tagging, MOST_OF_A_BUCKET)?;
+    let tags = from_document(&request.input.tagging.tag_set, MOST_OF_A_BUCKET)?;
     tag_bucket(store, &request.input.bucket, tags).await?;
     Ok(PutBucketTaggingOutput::default())
 }

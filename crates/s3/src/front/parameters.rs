@@ -1,0 +1,70 @@
+//! Refuses a parameter that asks for another operation than the one that s3s has chosen.
+//!
+//! s3s takes a request with a subresource that it does not know for the plain operation on its path.
+//! So `DELETE /bucket?something` would remove the bucket. Other unknown parameters mean nothing.
+
+use super::head::is_header;
+use crate::query::Query;
+use crate::refusal::{Code, Result, refuse};
+use crate::versions::check_version;
+
+/// Each selects an operation, whatever its value.
+const SUBRESOURCES: &str = "abac accelerate acl analytics annotation attributes cors delete \
+    encryption intelligent-tiering inventory legal-hold lifecycle location logging \
+    metadataConfiguration metadataInventoryTable metadataJournalTable metadataTable metrics \
+    notification object-lock ownershipControls policy policyStatus publicAccessBlock renameObject \
+    replication requestPayment restore retention select session tagging torrent uploads versioning \
+    versions website";
+
+/// Each narrows what an operation acts on.
+const ARGUMENTS: &str = "bucket-region continuation-token delimiter encoding-type fetch-owner id \
+    key-marker list-type marker max-buckets max-keys max-parts max-uploads part-number-marker \
+    partNumber prefix start-after upload-id-marker uploadId version-id-marker versionId";
+
+fn is_among(names: &str, name: &str) -> bool {
+    names.split(' ').any(|known| known.eq_ignore_ascii_case(name))
+}
+
+/// Amazon adds new ones, and each is a word without a value.
+fn is_subresource(name: &str, value: &str) -> bool {
+    if !value.is_empty() {
+        return is_among(SUBRESOURCES, name);
+    }
+    let is_known = is_among(ARGUMENTS, name)
+        || is_header(&name.to_ascii_lowercase())
+        || name.starts_with("response-")
+        || name.starts_with(['x', 'X']) && name[1..].starts_with('-');
+    !is_known && name.starts_with(|first: char| first.is_ascii_alphabetic())
+}
+
+pub fn check(operation: &str, query: &Query) -> Result<()> {
+    check_version(query.get("versionId"), Code::InvalidArgument)?;
+    let is_plain_change = matches!(
+        operation,
+        "PutObject" | "CopyObject" | "DeleteObject" | "CreateBucket" | "DeleteBucket"
+    );
+    let is_plain_read = matches!(
+        operation,
+        "GetObject" | "HeadObject" | "HeadBucket" | "ListBuckets" | "ListObjects" | "ListObjectsV2"
+    );
+    let is_on_an_upload = matches!(
+        operation,
+        "UploadPart"
+            | "UploadPartCopy"
+            | "ListParts"
+            | "CompleteMultipartUpload"
+            | "AbortMultipartUpload"
+    );
+    let selects = |&(name, value): &(&str, &str)| {
+        // `PUT /bucket/key?uploadId=…` without its part's number is no put of the whole object.
+        is_subresource(name, value)
+            || is_plain_change && name != "versionId" && is_among(ARGUMENTS, name)
+    };
+    let names: Vec<&str> = query.pairs().filter(selects).map(|(name, _)| name).collect();
+    let expected = if is_plain_change || is_plain_read || is_on_an_upload { 0 } else { 1 };
+    if names.len() > expected {
+        let cause = format!("a request with {:?} is not supported here", names.join("&"));
+        return refuse(Code::NotImplemented, cause);
+    }
+    Ok(())
+}
