@@ -14,7 +14,7 @@ use regrow_types::{ClusterId, ColumnId, Fence, Geometry, Invalid, SegmentDescrip
 use crate::disk::Disk;
 use crate::draft::Draft;
 use crate::error::{DiskError, Result};
-use crate::files::{Advice, FileId, advise};
+use crate::files::{Advice, FileId, advise, read_ahead};
 use crate::format::{self, ColumnFooter, TAIL_BYTES};
 
 /// A column that is being received.
@@ -202,12 +202,7 @@ impl ColumnFile {
         let start = self.geometry().column_offset(stripe);
         let size = self.geometry().sub_chunk_bytes(stripe);
         for run in self.runs(projection) {
-            advise(
-                &self.file,
-                Advice::WillNeed,
-                start + (run.start * size) as u64,
-                (run.len() * size) as u64,
-            );
+            read_ahead(&self.file, start + (run.start * size) as u64, (run.len() * size) as u64);
         }
     }
 

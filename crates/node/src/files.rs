@@ -120,6 +120,16 @@ pub enum Advice {
     DontNeed,
 }
 
+/// Linux reads ahead no more for one call than the device's window, and this is the usual one.
+const READ_AHEAD_BYTES: u64 = 128 << 10;
+
+/// Has the system start to read these bytes into its cache.
+pub fn read_ahead(file: &File, offset: u64, length: u64) {
+    for start in (0..length).step_by(READ_AHEAD_BYTES as usize) {
+        advise(file, Advice::WillNeed, offset + start, READ_AHEAD_BYTES.min(length - start));
+    }
+}
+
 /// A length of 0 means the whole file. Advice changes only speed, so failures are ignored.
 #[cfg(target_os = "linux")]
 pub fn advise(file: &File, advice: Advice, offset: u64, length: u64) {
@@ -138,4 +148,29 @@ pub fn advise(_: &File, _: Advice, _: u64, _: u64) {}
 pub fn ignore_absence(outcome: io::Result<()>) -> io::Result<()> {
     outcome
         .or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) })
+}
+
+#[cfg(all(test, target_os = "linux"))]
+mod tests {
+    use std::io::{Read, Seek, Write};
+
+    use super::*;
+
+    fn bytes_read_from_devices() -> u64 {
+        let counts = std::fs::read_to_string("/proc/thread-self/io").unwrap();
+        counts.lines().find_map(|line| line.strip_prefix("read_bytes: ")).unwrap().parse().unwrap()
+    }
+
+    #[test]
+    fn all_of_a_long_range_is_read_ahead() {
+        const BYTES: u64 = 32 << 20;
+        let mut file = tempfile::tempfile().unwrap();
+        file.write_all(&vec![1; BYTES as usize]).and_then(|()| file.sync_all()).unwrap();
+        advise(&file, Advice::DontNeed, 0, 0);
+        read_ahead(&file, 0, BYTES);
+        let before = bytes_read_from_devices();
+        file.rewind().and_then(|()| file.read_to_end(&mut Vec::new())).unwrap();
+        let late_bytes = bytes_read_from_devices() - before;
+        assert!(late_bytes < BYTES / 4, "{late_bytes} bytes were read only when they were wanted");
+    }
 }
