@@ -68,10 +68,12 @@ impl Coordinator {
     }
 
     async fn bind_and_join(config: Config) -> Result<Self, StartError> {
-        let listener = Listener::bind(config.listen, &config.security).await?;
+        let stall_timeout = config.settings.stall_timeout;
+        let listener =
+            Listener::bind(config.listen, &config.security).await?.for_clients(stall_timeout);
         let web = WebListener::bind(config.http, &config.security, &listener).await?;
         let s3 = match config.s3.clone() {
-            Some(s3) => Some(regrow_s3::Server::bind(s3, &config.security).await?),
+            Some(s3) => Some(regrow_s3::Server::bind(s3, &config.security, stall_timeout).await?),
             None => None,
         };
         let (cluster, _directory) = open::open(&config).await?;

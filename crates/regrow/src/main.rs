@@ -108,6 +108,10 @@ enum ClientCommand {
 }
 
 fn main() -> ExitCode {
+    // A daemon reads its files later, so a SIGHUP this early needs no answer.
+    if std::env::args_os().nth(1).is_some_and(|it| it == "coordinator" || it == "node") {
+        signal_hook::flag::register(signal_hook::consts::SIGHUP, Default::default()).ok();
+    }
     variables::tidy_up();
     let cli = Cli::parse();
     // The allocator keeps megabytes for each thread that has read columns, until that thread ends.

@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures::FutureExt;
 use futures::future::{BoxFuture, ready};
@@ -35,9 +36,13 @@ pub struct Server {
 }
 
 impl Server {
-    pub async fn bind(config: Config, security: &Security) -> Result<Self, SetupError> {
+    pub async fn bind(
+        config: Config,
+        security: &Security,
+        stall_timeout: Duration,
+    ) -> Result<Self, SetupError> {
         let keys = Arc::new(Keys::load(&config.keys)?);
-        let port = HttpPort::for_s3(config.address, security).await?;
+        let port = HttpPort::for_s3(config.address, security, stall_timeout).await?;
         Ok(Self { config, port, keys, traffic: Arc::default() })
     }
 

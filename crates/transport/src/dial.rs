@@ -24,6 +24,7 @@ use tower::{Service, ServiceExt};
 
 use crate::count::Counted;
 use crate::tls::Tls;
+use crate::watchdog::{LONGEST_SILENCE, Watchdog, limit_unsent_bytes};
 use crate::{ByteCounter, Daemon, Role, Secrets, SetupError, Token, Url, http2, read_pem};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
@@ -170,19 +171,26 @@ impl Dialer {
             .initial_stream_window_size(http2::STREAM_WINDOW_BYTES)
             .initial_connection_window_size(http2::CONNECTION_WINDOW_BYTES)
             .max_frame_size(http2::FRAME_BYTES)
-            .http2_keep_alive_interval(http2::KEEPALIVE_INTERVAL)
-            .keep_alive_timeout(http2::KEEPALIVE_TIMEOUT);
+            .http2_keep_alive_interval(http2::PING_INTERVAL)
+            .keep_alive_timeout(http2::PING_TIMEOUT);
         if let Some(tls) = tls {
             endpoint = endpoint.tls_config(tls).map_err(problem)?;
         }
         let address = (url.bare_host().to_owned(), url.port);
+        let is_client = matches!(self.0, Credentials::Client { .. });
         let connector = tower::service_fn(move |_: Uri| {
             let address = address.clone();
             let counter = counter.clone();
             async move {
                 let socket = TcpStream::connect(address).await?;
                 socket.set_nodelay(true)?;
-                Ok::<_, io::Error>(TokioIo::new(Counted { socket, counter }))
+                if is_client {
+                    limit_unsent_bytes(&socket);
+                }
+                Ok::<_, io::Error>(TokioIo::new(Watchdog::new(
+                    Counted { socket, counter },
+                    LONGEST_SILENCE,
+                )))
             }
         });
         Ok(Link { connection: endpoint.connect_with_connector_lazy(connector), made_with })

@@ -23,8 +23,6 @@ use crate::{Secrets, SetupError, descriptors, tls};
 
 /// For a request's headers, and so also for an idle connection.
 const HEADER_TIMEOUT: Duration = Duration::from_secs(20);
-/// Ends a connection whose client has stopped reading.
-const WRITE_TIMEOUT: Duration = Duration::from_secs(600);
 /// A client that is refused while it sends gets this long to notice. To close on its unread data
 /// would reset the connection, and the answer would be lost.
 const LINGER_TIME: Duration = Duration::from_secs(2);
@@ -38,11 +36,12 @@ struct Limits {
     buffer_bytes: usize,
     /// hyper allocates room for them while it parses a request, but touches only what it needs.
     headers: usize,
+    /// Ends a connection whose client has stopped reading.
+    write_timeout: Duration,
 }
 
-const MONITORING_LIMITS: Limits = Limits { buffer_bytes: 32 << 10, headers: 100 };
-/// An object's 2 KiB of metadata may come as a thousand headers.
-const S3_LIMITS: Limits = Limits { buffer_bytes: 128 << 10, headers: 1200 };
+const MONITORING_LIMITS: Limits =
+    Limits { buffer_bytes: 32 << 10, headers: 100, write_timeout: Duration::from_secs(600) };
 
 pub struct HttpPort {
     port: Port,
@@ -61,9 +60,16 @@ impl HttpPort {
     }
 
     /// It may listen anywhere without tokens, since S3 has keys of its own.
-    pub async fn for_s3(address: SocketAddr, security: &Security) -> Result<Self, SetupError> {
+    pub async fn for_s3(
+        address: SocketAddr,
+        security: &Security,
+        stall_timeout: Duration,
+    ) -> Result<Self, SetupError> {
         let security = Security { insecure: true, ..security.clone() };
-        Self::bind(address, &security, "--s3", descriptors::s3_connections, S3_LIMITS).await
+        // An object's 2 KiB of metadata may come as a thousand headers.
+        let limits =
+            Limits { buffer_bytes: 128 << 10, headers: 1200, write_timeout: stall_timeout };
+        Self::bind(address, &security, "--s3", descriptors::s3_connections, limits).await
     }
 
     async fn bind(
@@ -115,8 +121,9 @@ async fn converse(
     stop: CancellationToken,
 ) {
     let caller = connection.caller();
+    connection.limit_unsent_bytes();
     let mut connection = tokio_io_timeout::TimeoutWriter::new(connection);
-    connection.set_timeout(Some(WRITE_TIMEOUT));
+    connection.set_timeout(Some(limits.write_timeout));
     let handshake = tls::accept(secrets.tls().map(|tls| tls.http.clone()), Box::pin(connection));
     let Some(Some(mut stream)) = stop.run_until_cancelled(handshake).await else { return };
     let service =

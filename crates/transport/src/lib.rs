@@ -21,6 +21,7 @@ mod text;
 mod tls;
 mod tokens;
 mod url;
+mod watchdog;
 mod web;
 
 use access::Role;

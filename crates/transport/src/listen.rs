@@ -5,6 +5,7 @@ use std::io::ErrorKind;
 use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures::FutureExt;
 use futures::future::BoxFuture;
@@ -26,6 +27,7 @@ use tonic_health::server::{HealthReporter, HealthService};
 use crate::call::{Gate, Peer};
 use crate::metrics::Latencies;
 use crate::port::{Connection, Port};
+use crate::watchdog::{LONGEST_SILENCE, Watchdog};
 use crate::{Secrets, SetupError, descriptors, http2, tls};
 
 /// h2 ends a connection, and every call on it, past this many calls that are cancelled before the
@@ -77,10 +79,18 @@ impl Health {
     }
 }
 
+/// What differs between a port for daemons and one for clients.
+#[derive(Clone, Copy)]
+struct Limits {
+    frame_bytes: u32,
+    silence: Duration,
+}
+
 /// A daemon's gRPC port.
 pub struct Listener {
     port: Port,
     address: SocketAddr,
+    limits: Limits,
     reporter: HealthReporter,
     secrets: Secrets,
     /// The connections of clients, and whatever else needs the other daemons until it ends.
@@ -97,11 +107,18 @@ impl Listener {
         Ok(Self {
             port: Port::new(socket, descriptors::grpc_connections),
             address,
+            limits: Limits { frame_bytes: http2::FRAME_BYTES, silence: LONGEST_SILENCE },
             reporter: HealthReporter::new(),
             secrets: security.secrets.clone(),
             clients: TaskTracker::new(),
             latencies: Latencies::default(),
         })
+    }
+
+    /// For a port that clients use, whose links may be slow.
+    pub fn for_clients(self, stall_timeout: Duration) -> Self {
+        let silence = stall_timeout.max(LONGEST_SILENCE);
+        Self { limits: Limits { frame_bytes: http2::CLIENT_FRAME_BYTES, silence }, ..self }
     }
 
     /// The address, with the port that the system chose if it was 0.
@@ -145,14 +162,15 @@ impl Listener {
             Gate { routes: routes.prepare(), secrets: self.secrets, latencies: self.latencies };
         let gate = Arc::new(gate);
         self.clients.close();
-        let converse =
-            |connection| converse(connection, gate.clone(), self.clients.clone(), stop.clone());
+        let converse = |connection| {
+            converse(connection, self.limits, gate.clone(), self.clients.clone(), stop.clone())
+        };
         self.port.serve(&stop, converse).boxed().await;
         Ok(())
     }
 }
 
-fn settings() -> Builder<TokioExecutor> {
+fn settings(limits: Limits) -> Builder<TokioExecutor> {
     let mut builder = Builder::new(TokioExecutor::new());
     builder
         .timer(TokioTimer::new())
@@ -161,9 +179,9 @@ fn settings() -> Builder<TokioExecutor> {
         .max_concurrent_streams(http2::STREAMS_PER_CONNECTION)
         .max_pending_accept_reset_streams(CANCELLED_CALLS)
         .max_local_error_reset_streams(None)
-        .max_frame_size(http2::FRAME_BYTES)
-        .keep_alive_interval(http2::KEEPALIVE_INTERVAL)
-        .keep_alive_timeout(http2::KEEPALIVE_TIMEOUT);
+        .max_frame_size(limits.frame_bytes)
+        .keep_alive_interval(http2::PING_INTERVAL)
+        .keep_alive_timeout(http2::PING_TIMEOUT);
     builder
 }
 
@@ -187,6 +205,7 @@ impl Service<Request<Incoming>> for Calls {
 /// status for a deadline. A connection that fails is its peer's concern, and is not logged.
 async fn converse(
     connection: Connection,
+    limits: Limits,
     gate: Arc<Gate>,
     clients: TaskTracker,
     stop: CancellationToken,
@@ -194,6 +213,7 @@ async fn converse(
     let as_client = clients.token();
     let caller = connection.caller();
     let tls = gate.secrets.tls();
+    let connection = Watchdog::new(connection, limits.silence);
     let handshake = tls::accept(tls.as_ref().map(|tls| tls.grpc.clone()), connection);
     let Some(Some(stream)) = stop.run_until_cancelled(handshake).await else { return };
     let chain = match &stream {
@@ -202,7 +222,7 @@ async fn converse(
     };
     let peer = Arc::new(Peer::new(caller, chain.unwrap_or_default().to_vec(), tls));
     let service = Calls { gate, peer: peer.clone() };
-    let mut serving = pin!(settings().serve_connection(TokioIo::new(stream), service));
+    let mut serving = pin!(settings(limits).serve_connection(TokioIo::new(stream), service));
     if stop.run_until_cancelled(&mut serving).await.is_some() {
         return;
     }

@@ -20,7 +20,7 @@ use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use tonic::transport::server::{Connected, TcpConnectInfo};
 
-use crate::descriptors;
+use crate::{descriptors, watchdog};
 
 /// How long running requests get to finish at shutdown.
 const SHUTDOWN_GRACE: Duration = Duration::from_secs(5);
@@ -224,6 +224,10 @@ pub struct Connection {
 impl Connection {
     pub fn caller(&self) -> Caller {
         self.caller.clone()
+    }
+
+    pub fn limit_unsent_bytes(&self) {
+        watchdog::limit_unsent_bytes(&self.socket);
     }
 
     /// The socket, unless the connection has to make way.

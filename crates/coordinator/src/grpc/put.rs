@@ -35,6 +35,7 @@ pub async fn receive(
         condition: Condition::None,
     };
     check_attributes(&request.attributes)?;
+    messages.split_payloads();
     let body = stream::unfold(messages, |mut messages| async {
         Some((next(&mut messages).await.and_then(pieces), messages))
     });

@@ -13,6 +13,9 @@ use tonic::{Code, Status};
 use super::message::{Carrier, LEAST_SHARED_BYTES, PREFIX_BYTES, payload_key, status_in};
 use super::pieces::Pieces;
 
+/// The key of a payload, and its length.
+const PAYLOAD_START_BYTES: usize = 5;
+
 /// A message, with its payload taken out.
 #[derive(Debug)]
 pub struct Received<M> {
@@ -31,6 +34,8 @@ pub struct Inbound<M> {
     gathered: BytesMut,
     /// That of the message which is arriving, once its prefix has.
     length: Option<usize>,
+    /// What is still to come of a payload that is handed on in parts. `None` if none may be.
+    split_bytes: Option<usize>,
     messages: PhantomData<fn() -> M>,
 }
 
@@ -48,12 +53,19 @@ impl<M: Carrier> Inbound<M> {
             arrived: Pieces::default(),
             gathered: BytesMut::new(),
             length: None,
+            split_bytes: None,
             messages: PhantomData,
         }
     }
 
     pub(super) fn answers(body: Body) -> Self {
         Self { needs_status: true, ..Self::requests(body) }
+    }
+
+    /// From now on a message that is only a payload may come as several, so that its first bytes
+    /// do not wait here for its last.
+    pub fn split_payloads(&mut self) {
+        self.split_bytes = Some(0);
     }
 
     /// `None` at the end, and after an error. A call that is dropped loses nothing.
@@ -75,8 +87,13 @@ impl<M: Carrier> Inbound<M> {
 
     async fn receive(&mut self) -> Result<Option<Received<M>>, Status> {
         loop {
-            if let Some(message) = self.take_message()? {
+            if !self.is_splitting()
+                && let Some(message) = self.take_message()?
+            {
                 return decode(message).map(Some);
+            }
+            if let Some(part) = self.take_part_of_payload() {
+                return Ok(Some(Received { fields: M::default(), payload: Some(part) }));
             }
             let Some(body) = self.body.get_mut() else { return Ok(None) };
             let status = match body.frame().await.map(|frame| frame.map(|it| it.into_data())) {
@@ -97,7 +114,7 @@ impl<M: Carrier> Inbound<M> {
     }
 
     fn add(&mut self, data: Bytes) {
-        if data.len() < LEAST_SHARED_BYTES {
+        if data.len() < LEAST_SHARED_BYTES && !self.is_splitting() {
             self.gathered.extend_from_slice(&data);
         } else {
             self.arrived.push(self.gathered.split().freeze());
@@ -106,13 +123,43 @@ impl<M: Carrier> Inbound<M> {
     }
 
     fn end(&self, status: Option<Status>) -> Result<(), Status> {
-        let is_cut_off = self.length.is_some() || self.arrived.len() + self.gathered.len() > 0;
+        let is_cut_off = self.length.is_some() || self.is_splitting() || self.arrived_bytes() > 0;
         match status {
             Some(status) if self.needs_status && status.code() != Code::Ok => Err(status),
             None if self.needs_status => Err(Status::unknown("the call ended without a status")),
             _ if is_cut_off => Err(Status::internal("the call ended in the middle of a message")),
             _ => Ok(()),
         }
+    }
+
+    fn arrived_bytes(&self) -> usize {
+        self.arrived.len() + self.gathered.len()
+    }
+
+    fn is_splitting(&self) -> bool {
+        self.split_bytes.is_some_and(|bytes| bytes > 0)
+    }
+
+    /// What has arrived of a message that is only a payload.
+    fn take_part_of_payload(&mut self) -> Option<Pieces> {
+        let mut lacking = self.split_bytes?;
+        if lacking == 0 {
+            let bytes = self.arrived.slices().chain([&self.gathered[..]]).flatten();
+            let start: Vec<u8> = bytes.take(PAYLOAD_START_BYTES).copied().collect();
+            let (&key, mut rest) = start.split_first()?;
+            lacking = prost::decode_length_delimiter(&mut rest).ok()?;
+            let start_bytes = start.len() - rest.len();
+            let is_only_payload =
+                Some(key) == payload_key::<M>() && self.length == Some(start_bytes + lacking);
+            if !is_only_payload || lacking > limits::PAYLOAD_BYTES {
+                return None;
+            }
+            self.take(start_bytes);
+            self.length = None;
+        }
+        let part = self.take(lacking.min(self.arrived_bytes()))?;
+        self.split_bytes = Some(lacking - part.len());
+        Some(part).filter(|part| !part.is_empty())
     }
 
     fn take(&mut self, length: usize) -> Option<Pieces> {

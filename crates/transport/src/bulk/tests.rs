@@ -84,6 +84,34 @@ fn messages_arrive_whole_however_they_are_cut_into_frames() {
 }
 
 #[test]
+fn a_split_payload_comes_as_it_arrives_and_other_messages_come_whole() {
+    let data = |length| put_request::Part::Data(stripe(length).data);
+    let trailer = put_request::Part::Trailer(put_request::Trailer { checksum: Some(7) });
+    let sent = [data(100_000), data(0), data(3), data(70_000), trailer.clone()];
+    let encoded = |part| framed(&PutRequest { part: Some(part) }.encode_to_vec());
+    let bytes: Vec<u8> = sent.into_iter().flat_map(encoded).collect();
+    let expected = [100_000, 3, 70_000].map(|length| stripe(length).data).concat();
+    for frame_bytes in [1, 2, 7, 5000, 40_000] {
+        let frames = bytes.chunks(frame_bytes).map(Vec::from);
+        let mut inbound = Inbound::<PutRequest>::requests(body(frames, None));
+        inbound.split_payloads();
+        let mut received = Vec::new();
+        let last = loop {
+            let message = next(&mut inbound).unwrap().unwrap();
+            let Some(payload) = message.payload else { break message.fields.part };
+            assert!(payload.len() <= frame_bytes);
+            received.extend(payload.join());
+        };
+        assert!(received == expected && last == Some(trailer.clone()));
+    }
+    let mut cut_off =
+        Inbound::<PutRequest>::requests(body([bytes[..99].to_vec()].into_iter(), None));
+    cut_off.split_payloads();
+    assert_eq!(next(&mut cut_off).unwrap().unwrap().payload.unwrap().len(), 90);
+    assert_eq!(next(&mut cut_off).unwrap_err(), Code::Internal);
+}
+
+#[test]
 fn tiny_frames_do_not_become_as_many_pieces() {
     let bytes = framed(&stripe(50_000).encode_to_vec());
     let mut inbound = Inbound::<Stripe>::requests(body(bytes.chunks(1).map(Vec::from), None));
