@@ -15,6 +15,7 @@ mod demo;
 mod etcd;
 mod families;
 mod faults;
+mod flow;
 mod golden;
 mod history;
 mod http;

@@ -7,6 +7,7 @@ mod cluster;
 mod command;
 mod daemon;
 mod etcd;
+pub mod paced;
 mod process;
 mod setup;
 pub mod signing;
