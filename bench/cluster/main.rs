@@ -2,10 +2,11 @@
 //!
 //! `cargo bench --bench cluster -- [NAME]...` runs the benchmarks whose names contain a NAME. Each
 //! prints a line for each figure. They need Linux, and `limited`, `degraded`, `packed` and `spread` need
-//! root. `trees` and `lone` need `REGROW_RELEASE_BINARY`.
+//! root. `trees`, `lone` and `release` need `REGROW_RELEASE_BINARY`.
 //! `spread`, `catalog` and `failover` need the feature `etcd`.
 
 mod bare;
+mod clients;
 mod failover;
 mod footprint;
 mod network;
@@ -63,6 +64,18 @@ async fn main() {
     let wanted = |name: &str| names.is_empty() || names.iter().any(|part| name.contains(*part));
     if wanted("transfer") {
         transfer::against_a_bare_stream().await;
+    }
+    if wanted("release") {
+        clients::against_the_release().await;
+    }
+    if wanted("slow-s3") {
+        clients::slow(true).await;
+    }
+    if wanted("slow-grpc") {
+        clients::slow(false).await;
+    }
+    if wanted("stalled") {
+        clients::stalled().await;
     }
     if wanted("loopback") {
         repair::on_loopback().await;

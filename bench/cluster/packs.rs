@@ -15,7 +15,7 @@ use crate::{BINARY, MIB, TMPFS, paired, setup, transfer};
 const REAL_TREE: &str = "/usr/include";
 const LONE_REQUESTS: usize = 200;
 
-fn release() -> PathBuf {
+pub fn release() -> PathBuf {
     let named = std::env::var_os("REGROW_RELEASE_BINARY");
     named.expect("REGROW_RELEASE_BINARY names a release build of the last release").into()
 }
@@ -29,7 +29,7 @@ async fn both(parent: &Path) -> [Cluster; 2] {
     [start(release()).await, start(BINARY.into()).await]
 }
 
-async fn seconds(work: impl Future) -> f64 {
+pub async fn seconds(work: impl Future) -> f64 {
     let started = Instant::now();
     work.await;
     started.elapsed().as_secs_f64()
