@@ -17,6 +17,9 @@ pub enum Error {
     /// An address, a file or a store is not fit for what was asked.
     #[error("{0}")]
     Invalid(String),
+    /// The store has no room for anything new.
+    #[error("{0}")]
+    Full(String),
     #[error("too many changes to the same thing at once; try again")]
     Contended,
     #[error("another coordinator has taken the lead")]

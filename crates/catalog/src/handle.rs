@@ -59,6 +59,11 @@ impl Catalog {
         self.store.is_shared()
     }
 
+    /// Whether the store refuses puts for lack of room.
+    pub fn is_full(&self) -> bool {
+        self.store.is_full()
+    }
+
     /// Whether this handle is fenced by a term that has ended.
     async fn is_deposed(&self) -> Result<bool> {
         Ok(self.term.is_some() && self.term != self.current_term().await?)

@@ -90,6 +90,7 @@ impl From<Error> for Refusal {
                 CatalogError::ConditionFailed => Code::PreconditionFailed,
                 CatalogError::PoolExists(_) => Code::BucketAlreadyOwnedByYou,
                 CatalogError::PoolNotEmpty(_) => Code::BucketNotEmpty,
+                CatalogError::Full(_) => return Error::Exhausted(message).into(),
                 CatalogError::TooMany(..) => Code::TooManyBuckets,
                 CatalogError::Invalid(_) | CatalogError::NodeNotEmpty(_) => Code::InvalidRequest,
             },

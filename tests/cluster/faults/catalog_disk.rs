@@ -65,6 +65,7 @@ async fn a_catalog_that_fills_its_disk_warns_then_refuses_puts_and_can_delete_ev
             break refusal;
         }
     };
+    assert_eq!(refusal.kind(), regrow_client::ErrorKind::Exhausted);
     assert!(was_warned && refusal.to_string().contains("coordinator's disk is full"), "{refusal}");
     delete_all(&mut cluster).await;
     wait_for_puts(&cluster).await;

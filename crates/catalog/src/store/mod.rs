@@ -154,6 +154,11 @@ pub trait Store: Send + Sync {
         false
     }
 
+    /// Whether it refuses puts for lack of room. It asks nobody, and so is cheap.
+    fn is_full(&self) -> bool {
+        false
+    }
+
     /// What an operator should see to, each as a sentence. It asks nobody, and so is cheap.
     fn warnings(&self) -> Vec<String> {
         Vec::new()

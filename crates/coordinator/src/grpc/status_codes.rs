@@ -21,7 +21,9 @@ pub fn to_status(error: Error) -> Status {
             | CatalogError::ConditionFailed
             | CatalogError::PoolNotEmpty(_)
             | CatalogError::NodeNotEmpty(_) => Status::failed_precondition(message),
-            CatalogError::TooMany(..) => Status::resource_exhausted(message),
+            CatalogError::TooMany(..) | CatalogError::Full(_) => {
+                Status::resource_exhausted(message)
+            }
         },
         Error::Invalid(_) => Status::invalid_argument(message),
         Error::NoSuchObject { .. } | Error::NotFound(_) => Status::not_found(message),

@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 
 use bytesize::ByteSize;
-use regrow_catalog::store::SledStore;
 use regrow_cluster::capacity::{Capacity, Obstacle, Shape, Survival, ZoneRisk};
 use regrow_cluster::placement::zones_allow;
 use regrow_cluster::{Cluster, Roster, some_of};
@@ -25,8 +24,7 @@ fn shape(code: CodeSpec) -> Shape {
 
 impl<'a> Room<'a> {
     pub fn new(cluster: &Cluster, roster: &'a Roster) -> Self {
-        let catalog_is_full =
-            cluster.catalog.store_warnings().iter().any(|it| it == SledStore::FULL);
+        let catalog_is_full = cluster.catalog.is_full();
         Self { roster, capacity: Capacity::of(roster), catalog_is_full, survivals: BTreeMap::new() }
     }
 

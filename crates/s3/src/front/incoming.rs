@@ -10,6 +10,7 @@ use http_body_util::{BodyExt, StreamBody};
 use hyper::HeaderMap;
 use hyper::body::{Frame, Incoming};
 use sha2::{Digest, Sha256};
+use tokio::time::timeout;
 
 use super::exchange::Exchange;
 use super::signature::Chain;
@@ -21,7 +22,8 @@ use crate::refusal::{Code, Refusal, Result, refuse};
 
 /// For XML. The list of 10,000 parts with their checksums takes half of it.
 const DOCUMENT_BYTES: usize = 4 << 20;
-const DOCUMENT_TIME: Duration = Duration::from_secs(60);
+/// How long its client may send nothing. It is in memory meanwhile, so this is short.
+const DOCUMENT_PAUSE: Duration = Duration::from_secs(60);
 
 pub type Data = BoxStream<'static, Result<Bytes>>;
 
@@ -90,9 +92,7 @@ async fn read_document(
     headers: &HeaderMap,
     trailers: &Trailers,
 ) -> Result<Bytes> {
-    let text = tokio::time::timeout(DOCUMENT_TIME, collect(data))
-        .await
-        .or_else(|_| refuse(Code::RequestTimeout, "the document took over a minute to arrive"))??;
+    let text = collect(data).await?;
     // Clients repeat an object's digests on requests about it that have no body.
     if text.is_empty() {
         return Ok(text);
@@ -112,7 +112,10 @@ async fn read_document(
 
 async fn collect(mut data: Data) -> Result<Bytes> {
     let mut document = BytesMut::new();
-    while let Some(piece) = data.try_next().await? {
+    let stalled = |_| refuse(Code::RequestTimeout, "none of the document has come for a minute");
+    while let Some(piece) =
+        timeout(DOCUMENT_PAUSE, data.try_next()).await.unwrap_or_else(stalled)?
+    {
         if document.len() + piece.len() > DOCUMENT_BYTES {
             return refuse(Code::MaxMessageLengthExceeded, "a document has at most 4 MiB");
         }

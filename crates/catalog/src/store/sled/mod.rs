@@ -35,9 +35,6 @@ pub struct SledStore {
 }
 
 impl SledStore {
-    /// The warning that it gives while it refuses puts.
-    pub const FULL: &str = reserve::FULL;
-
     /// Reads every entry once. [`Error::Damaged`] if they are not what was written.
     pub fn open(directory: &Path) -> Result<Self> {
         Reserve::give_up(directory);
@@ -179,6 +176,10 @@ impl Store for SledStore {
 
     fn is_shared(&self) -> bool {
         false
+    }
+
+    fn is_full(&self) -> bool {
+        self.shared.reserve.lock().is_full()
     }
 
     fn warnings(&self) -> Vec<String> {

@@ -26,7 +26,7 @@ const STEP_BYTES: u64 = 1 << 20;
 /// Covers what sled has buffered, and one more transaction.
 const FLOOR_BYTES: u64 = 3 << 20;
 
-pub const FULL: &str = "the coordinator's disk is full, so puts fail. The room that is left is kept for deletes. Delete objects, or free space on that disk";
+const FULL: &str = "the coordinator's disk is full, so puts fail. The room that is left is kept for deletes. Delete objects, or free space on that disk";
 const NEARLY_FULL: &str = "the coordinator's disk is nearly full. Puts will fail once only the room that deletes need is left";
 const SPENT: &str =
     "the coordinator's disk has no room left even for deletes. Free a few MiB on it";
@@ -89,11 +89,15 @@ impl Reserve {
         // A disk that cannot be asked fails the write itself, with a better cause.
         let Ok(room) = self.adjust() else { return Ok(()) };
         match Need::of(transaction) {
-            Need::Put if room < self.needed_for_puts() => Err(Error::Invalid(FULL.to_owned())),
+            Need::Put if room < self.needed_for_puts() => Err(Error::Full(FULL.to_owned())),
             Need::Delete if room < 2 * FLOOR_BYTES => Err(Error::Unavailable(SPENT.to_owned())),
             _ if room < FLOOR_BYTES => Err(Error::Unavailable(SPENT.to_owned())),
             _ => Ok(()),
         }
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.measure().is_ok_and(|(free, _)| free + self.held_bytes < self.needed_for_puts())
     }
 
     pub fn warnings(&self) -> Vec<String> {
