@@ -8,6 +8,7 @@ use std::time::Duration;
 use futures::FutureExt;
 use futures::future::{BoxFuture, join};
 use regrow_cluster::Cluster;
+use regrow_objects::Spools;
 use regrow_s3::Keys;
 use regrow_segment::grpc::GrpcNetwork;
 use regrow_transport::{Daemon, Dialer, Health, Listener, Secrets, WebListener};
@@ -79,12 +80,16 @@ impl Coordinator {
         let (cluster, _directory) = open::open(&config).await?;
         let dialer = Dialer::daemon(&config.security.secrets, Daemon::Node);
         let network = Arc::new(GrpcNetwork { dialer, zone: config.zone });
-        let parts = Parts::new(cluster.clone(), network, config.settings, Some(&config.data));
+        let spools = Spools::new(&config.data, regrow_transport::most_spools());
+        let parts = Parts::new(cluster.clone(), network, config.settings, spools);
         let s3_keys = s3.as_ref().map(regrow_s3::Server::keys);
         let credentials = Credentials { secrets: config.security.secrets, s3_keys };
         let setup_faults = {
             let (credentials, cluster) = (credentials.clone(), cluster.clone());
-            Box::new(move || credentials.faults(&cluster))
+            let objects = parts.objects.clone();
+            Box::new(move || {
+                credentials.faults(&cluster).into_iter().chain(objects.spools.fault()).collect()
+            })
         };
         let reporter = Arc::new(Reporter {
             cluster,

@@ -1,6 +1,5 @@
 //! Wires the parts of a coordinator together. It opens no port and no file, so a simulation runs it too.
 
-use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,7 +7,7 @@ use futures::FutureExt;
 use futures::future::BoxFuture;
 use regrow_cluster::{Cluster, Error, Heartbeat, Result, admission, probe, session};
 use regrow_maintenance::Maintenance;
-use regrow_objects::{Objects, Pins, publish_pins};
+use regrow_objects::{Objects, Pins, Spools, publish_pins};
 use regrow_segment::Network;
 use regrow_types::Fence;
 use tokio::sync::watch;
@@ -42,12 +41,11 @@ pub struct Parts {
 }
 
 impl Parts {
-    /// Slow uploads are spooled in `data`.
     pub fn new(
         cluster: Arc<Cluster>,
         network: Arc<dyn Network>,
         settings: Settings,
-        data: Option<&Path>,
+        spools: Spools,
     ) -> Arc<Self> {
         let Settings {
             automatic_repair,
@@ -69,7 +67,7 @@ impl Parts {
             batch_objects,
             stall_timeout,
         };
-        let objects = Objects::new(cluster.clone(), nodes.clone(), pins.clone(), settings, data);
+        let objects = Objects::new(cluster.clone(), nodes.clone(), pins.clone(), settings, spools);
         let settings = regrow_maintenance::Settings {
             automatic_repair,
             automatic_compaction,

@@ -87,6 +87,8 @@ impl Batcher {
         {
             let mut lanes = self.lanes.lock();
             let lane = lanes.entry(id).or_default();
+            // While a batch is stuck, clients that give up and retry must not pile their data up.
+            lane.waiting.retain(|request| !request.reply.is_closed());
             lane.waiting.push_back(Request { item, reply });
             if lane.company.take_if(|company| lane.waiting.len() >= company.changes).is_some() {
                 lane.arrivals.notify_waiters();

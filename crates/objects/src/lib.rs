@@ -39,4 +39,5 @@ pub use pins::{Pins, publish_pins};
 pub use pools::{PoolStatus, pool_record};
 pub use put::{Put, Receipt};
 pub use read::SegmentRead;
+pub use spool::Spools;
 pub use version::{Object, Version};

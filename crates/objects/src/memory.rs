@@ -1,7 +1,7 @@
 //! The memory of puts and gets, in two kinds.
 //!
 //! A *reservation* is for work, such as coding a stripe. It may have to be waited for, and is not
-//! held while a client is. A *loan* is for bytes that wait for a client. Nobody ever waits for one:
+//! held while a client is. A *loan* is for bytes that wait for a client. Nobody queues for one:
 //! a transfer makes do with what it is lent, and gives that back if its client is slow.
 
 use std::sync::Arc;
@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use regrow_cluster::{Error, Result};
-use tokio::sync::{Semaphore, SemaphorePermit};
+use tokio::sync::{Notify, Semaphore, SemaphorePermit};
 use tokio::time::{Instant, timeout};
 
 const LEAST_BYTES: u64 = 2 << 20;
@@ -21,6 +21,8 @@ const LONGEST_WAIT: Duration = Duration::from_secs(600);
 /// How long a loan waits for its client while half of all is lent, and otherwise.
 const SHORT_TERM: Duration = Duration::from_secs(1);
 const LONG_TERM: Duration = Duration::from_secs(5);
+/// How long a loan waits for others to be given back. Those of slow clients are due by then.
+const PATIENCE: Duration = Duration::from_secs(2);
 const CHECK_INTERVAL: Duration = Duration::from_millis(250);
 
 struct Lane {
@@ -44,12 +46,18 @@ impl Lane {
 struct Fund {
     bytes: usize,
     free_bytes: AtomicUsize,
+    repayments: Notify,
+}
+
+impl Fund {
+    fn is_scarce(&self) -> bool {
+        self.free_bytes.load(Ordering::Relaxed) < self.bytes / 2
+    }
 }
 
 pub struct Memory {
     small: Lane,
     large: Lane,
-    unspooled: Lane,
     fund: Arc<Fund>,
 }
 
@@ -62,28 +70,18 @@ impl Memory {
             let kib = sixteenths * sixteenth_kib;
             Lane { kib, free_kib: Semaphore::new(kib as usize) }
         };
-        let bytes = (sixteenth_kib as usize).saturating_mul(7 << 10);
-        Self {
-            small: lane(2),
-            large: lane(5),
-            unspooled: lane(2),
-            fund: Arc::new(Fund { bytes, free_bytes: bytes.into() }),
-        }
+        let bytes = (sixteenth_kib as usize).saturating_mul(9 << 10);
+        let fund = Fund { bytes, free_bytes: bytes.into(), repayments: Notify::new() };
+        Self { small: lane(2), large: lane(5), fund: fund.into() }
     }
 
     pub async fn reserve(&self, bytes: usize) -> Result<Reservation<'_>> {
         if bytes <= SMALL_BYTES { &self.small } else { &self.large }.reserve(bytes).await
     }
 
-    /// The one reservation that is held while a client is waited for: that of an upload which can
-    /// be neither lent enough nor spooled. Only others of its kind wait for it.
-    pub async fn reserve_unspooled(&self, bytes: usize) -> Result<Reservation<'_>> {
-        self.unspooled.reserve(bytes).await
-    }
-
     /// It starts with no bytes.
     pub fn loan(&self) -> Loan {
-        Loan { fund: self.fund.clone(), bytes: 0, waited: Duration::ZERO }
+        Loan { fund: self.fund.clone(), bytes: 0, waited: Duration::ZERO, patience: PATIENCE }
     }
 
     /// A loan that cannot be called in. It is given only while most of the memory is free.
@@ -99,6 +97,7 @@ pub struct Loan {
     fund: Arc<Fund>,
     bytes: usize,
     waited: Duration,
+    patience: Duration,
 }
 
 impl Loan {
@@ -123,6 +122,26 @@ impl Loan {
         self.extend_to(bytes) >= bytes
     }
 
+    /// Waits a moment until it could grow to `bytes`. Many fast uploads then finish their stripes
+    /// one after another, where each would otherwise get half of what it needs.
+    pub async fn wait_for_room(&mut self, bytes: usize) {
+        while !self.patience.is_zero() && bytes <= self.fund.bytes / 2 {
+            let repayment = self.fund.repayments.notified();
+            if bytes <= (self.fund.free_bytes.load(Ordering::Relaxed) + self.bytes) / 2 {
+                return;
+            }
+            let started = Instant::now();
+            timeout(self.patience, repayment).await.ok();
+            self.patience = self.patience.saturating_sub(started.elapsed());
+        }
+    }
+
+    /// Gives it another term, if it covers `bytes` and nobody else is short of memory.
+    pub fn renew(&mut self, bytes: usize) -> bool {
+        self.waited = Duration::ZERO;
+        self.covers(bytes) && !self.fund.is_scarce()
+    }
+
     /// How long it has waited for its client in all.
     pub fn waited(&self) -> Duration {
         self.waited
@@ -143,14 +162,16 @@ impl Loan {
     }
 
     fn is_due(&self) -> bool {
-        let is_scarce = self.fund.free_bytes.load(Ordering::Relaxed) < self.fund.bytes / 2;
-        self.waited >= if is_scarce { SHORT_TERM } else { LONG_TERM }
+        self.waited >= if self.fund.is_scarce() { SHORT_TERM } else { LONG_TERM }
     }
 }
 
 impl Drop for Loan {
     fn drop(&mut self) {
-        self.fund.free_bytes.fetch_add(self.bytes, Ordering::Relaxed);
+        if self.bytes > 0 {
+            self.fund.free_bytes.fetch_add(self.bytes, Ordering::Relaxed);
+            self.fund.repayments.notify_waiters();
+        }
     }
 }
 
@@ -168,14 +189,14 @@ mod tests {
             loans[turn % 9] = memory.loan();
             loans[turn % 9].extend_to(usize::MAX);
         }
-        assert!(loans.iter().all(|loan| loan.bytes.abs_diff(14 * MIB) < MIB / 10));
+        assert!(loans.iter().all(|loan| loan.bytes.abs_diff(18 * MIB) < MIB / 10));
         drop(loans);
-        assert_eq!(memory.loan().extend_to(usize::MAX), 70 * MIB);
+        assert_eq!(memory.loan().extend_to(usize::MAX), 90 * MIB);
     }
 
     #[test]
     fn loans_that_cannot_be_called_in_take_at_most_a_quarter() {
         let memory = Memory::new(320 << 20);
-        assert_eq!(Vec::from_iter(std::iter::from_fn(|| memory.spare(MIB))).len(), 35);
+        assert_eq!(Vec::from_iter(std::iter::from_fn(|| memory.spare(MIB))).len(), 45);
     }
 }

@@ -1,6 +1,5 @@
 //! What all requests for objects share. Each kind of request has a file of its own.
 
-use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -17,6 +16,7 @@ use crate::memory::Memory;
 use crate::packer::Packer;
 use crate::pins::Pins;
 use crate::records::Replicator;
+use crate::spool::Spools;
 
 #[derive(Debug, Clone, Copy)]
 pub struct Settings {
@@ -36,20 +36,19 @@ pub struct Objects {
     pub(crate) nodes: Arc<dyn Nodes>,
     pub(crate) pins: Pins,
     pub(crate) memory: Memory,
-    spool_directory: Option<Arc<Path>>,
+    pub spools: Spools,
     pub(crate) batcher: Arc<Batcher>,
     pub(crate) settings: Settings,
     pub(crate) read_traffic: Mutex<ReadTraffic>,
 }
 
 impl Objects {
-    /// Without `spool_directory`, slow uploads hold memory.
     pub fn new(
         cluster: Arc<Cluster>,
         nodes: Arc<dyn Nodes>,
         pins: Pins,
         settings: Settings,
-        spool_directory: Option<&Path>,
+        spools: Spools,
     ) -> Arc<Self> {
         let packer = Packer {
             cluster: cluster.clone(),
@@ -66,7 +65,7 @@ impl Objects {
             nodes,
             pins,
             memory: Memory::new(settings.memory_bytes),
-            spool_directory: spool_directory.map(Arc::from),
+            spools,
             settings,
             read_traffic: Mutex::default(),
         })
@@ -83,7 +82,7 @@ impl Objects {
 
     pub(crate) fn receive(&self, body: Body, size: Option<u64>) -> (Incoming, Buffer<'_>) {
         let incoming = Incoming::new(body, size, self.settings.stall_timeout);
-        (incoming, Buffer::new(&self.memory, self.spool_directory.as_ref()))
+        (incoming, Buffer::new(&self.memory, &self.spools))
     }
 
     pub(crate) fn replicator(&self) -> Replicator<'_> {

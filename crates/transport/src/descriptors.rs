@@ -55,6 +55,16 @@ pub fn s3_connections() -> usize {
     (spare() / 5).clamp(2, MOST_S3_CONNECTIONS) as usize
 }
 
+/// The files in which a coordinator keeps slow uploads.
+pub fn most_spools() -> usize {
+    (spare() / 10).clamp(2, MOST_GRPC_CONNECTIONS + MOST_S3_CONNECTIONS) as usize
+}
+
+/// The columns that a node keeps open for uploads, which may be slow.
+pub fn most_drafts() -> usize {
+    (spare() / 4).clamp(8, u64::from(u16::MAX)) as usize
+}
+
 /// Fails for a connection that must be closed. The system hands out the lowest free number, so one
 /// of the highest shows that few are left.
 pub fn check(socket: &impl AsRawFd) -> io::Result<()> {

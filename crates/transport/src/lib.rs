@@ -27,7 +27,7 @@ mod web;
 use access::Role;
 pub use access::Token;
 pub use count::ByteCounter;
-pub use descriptors::raise_limit as raise_descriptor_limit;
+pub use descriptors::{most_drafts, most_spools, raise_limit as raise_descriptor_limit};
 pub use dial::{Channel, Dialer, cause, check_health, is_unreachable};
 pub use error::SetupError;
 pub use http::{HttpBody, HttpPort};

@@ -142,7 +142,7 @@ impl Process {
             }
             sleep(ms(200)).await;
         };
-        let parts = Parts::new(cluster, Arc::new(self.wire.clone()), settings, None);
+        let parts = Parts::new(cluster, Arc::new(self.wire.clone()), settings, Default::default());
         let mut tasks = parts.start(watch::Sender::new(true));
         self.parts.get_or_init(|| parts.clone());
         self.spawn(self.clone().start_heartbeats(parts));

@@ -14,6 +14,7 @@ use regrow_proto::{self as wire, invalid, required};
 use regrow_transport::Dialer;
 use regrow_transport::bulk::{self, Answers};
 use regrow_types::{RecordId, SessionId, Zone, limits};
+use tokio::sync::Semaphore;
 use tonic::service::Routes;
 use tonic::{Request, Response, Status, Streaming};
 
@@ -44,7 +45,10 @@ pub fn routes(disk: Arc<Disk>, session: SessionId, dialer: Dialer, zone: Zone) -
     let rebuilder = Arc::new(rebuild::Rebuilder::new(disk.clone(), dialer, zone));
     let service = StorageNodeServer::new(Service { disk: disk.clone(), session, rebuilder });
     let mut routes = Routes::new(service.max_decoding_message_size(limits::MESSAGE_BYTES));
-    bulk::PUT_COLUMN.serve(&mut routes, &disk, receive::put_column);
+    let drafts = Arc::new(Semaphore::new(regrow_transport::most_drafts()));
+    bulk::PUT_COLUMN.serve(&mut routes, &disk, move |disk, requests| {
+        receive::put_column(disk, drafts.clone(), requests)
+    });
     bulk::READ_COLUMN.serve_one(&mut routes, &disk, send::read);
     bulk::PROJECT.serve_one(&mut routes, &disk, send::project);
     bulk::READ_SLICE.serve_one(&mut routes, &disk, send::slice);

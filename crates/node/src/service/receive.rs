@@ -10,14 +10,17 @@ use regrow_proto::{PutColumnRequest, PutColumnResponse, invalid, required};
 use regrow_segment::{Failure, Sink};
 use regrow_transport::bulk::{Answers, Inbound, Pieces};
 use regrow_types::SegmentDescription;
+use tokio::sync::Semaphore;
 use tonic::Status;
 
 use super::streams::{ended_early, next};
 use crate::column::ColumnWriter;
 use crate::disk::{Disk, blocking};
 
+/// `drafts` keeps slow uploads from taking the open files that reads and repairs need.
 pub async fn put_column(
     disk: Arc<Disk>,
+    drafts: Arc<Semaphore>,
     mut requests: Inbound<PutColumnRequest>,
 ) -> Result<Answers<PutColumnResponse>, Status> {
     let Some(Part::Open(open)) = next(requests.next()).await?.fields.part else {
@@ -26,6 +29,9 @@ pub async fn put_column(
     disk.identity.check_disk(&open.disk)?;
     let id = required(open.column, "column")?;
     let fence = required(open.fence, "fence")?;
+    let turn = (!open.repair).then(|| drafts.try_acquire_owned()).transpose().map_err(|_| {
+        Status::unavailable("uploads have all of their share of the node's limit of open files")
+    })?;
     let create = move || {
         ColumnWriter::create(
             &disk,
@@ -50,6 +56,7 @@ pub async fn put_column(
                 _ => return Err(invalid("after `open` come stripes and a seal")),
             }
         }
+        drop(turn);
         // Reading the end of the stream spares the connection a reset.
         next(requests.next()).await.ok();
         Ok(PutColumnResponse {})
