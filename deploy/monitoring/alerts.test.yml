@@ -85,6 +85,7 @@ tests:
           - exp_labels: {severity: warning}
             exp_annotations:
               summary: Only 2kiB more fit in the pool default. `regrow status` says whether a rebalance helps.
+      - {alertname: RegrowLowUsableSpace, eval_time: 60m, exp_alerts: []}
       - {alertname: RegrowPutsFailing, eval_time: 49m, exp_alerts: []}
       - alertname: RegrowPutsFailing
         eval_time: 60m

@@ -42,6 +42,7 @@ groups:
         expr: >-
           max without (instance) (
             regrow_usable_bytes < 0.1 * sum without (node, zone) (regrow_node_used_bytes)
+            and regrow_write_failures_survivable >= 0
           )
         for: 15m
         labels: {severity: warning}

@@ -149,14 +149,16 @@ fn parse(text: &str) -> Table {
         if words.first().is_none_or(|first| first.starts_with('#')) {
             continue;
         }
-        let (name, key) = match parse_line(&words) {
-            Ok(sound) => sound,
+        let name = words[0];
+        let (first, first_words) = first_lines.entry(name).or_insert((number, words.clone()));
+        let key = match parse_line(&words) {
+            Ok(key) => key,
             Err(cause) => {
+                table.keys.remove(name);
                 table.skipped.push(format!("line {number} {cause}"));
                 continue;
             }
         };
-        let (first, first_words) = first_lines.entry(name).or_insert((number, words.clone()));
         if *first == number {
             table.keys.insert(name.to_owned(), (number, Arc::new(key)));
         } else if *first_words != words {
@@ -170,7 +172,7 @@ fn parse(text: &str) -> Table {
     table
 }
 
-fn parse_line<'a>(words: &[&'a str]) -> Result<(&'a str, Key), &'static str> {
+fn parse_line(words: &[&str]) -> Result<Key, &'static str> {
     let [name, secret, role, pools @ ..] = words else {
         return Err("is not ACCESS_KEY SECRET ROLE [POOL...]");
     };
@@ -198,7 +200,7 @@ fn parse_line<'a>(words: &[&'a str]) -> Result<(&'a str, Key), &'static str> {
         return Err("has a control character, or is not in UTF-8");
     }
     let pools = pools.iter().map(|pool| pool.to_string()).collect();
-    Ok((name, Key { secret: (*secret).into(), role, pools }))
+    Ok(Key { secret: (*secret).into(), role, pools })
 }
 
 #[cfg(test)]
@@ -258,6 +260,13 @@ mod tests {
         assert!(
             fault.ends_with("skipped: line 4 repeats the access key of line 2, so neither counts")
         );
+    }
+
+    #[test]
+    fn a_faulty_line_also_ends_an_older_line_of_its_key() {
+        for text in ["a x admin\na y raed", "a y raed\na x admin"] {
+            assert!(keys(text).get("a").is_none(), "{text}");
+        }
     }
 
     #[test]

@@ -1,6 +1,6 @@
 //! The parameters and headers of a request, as text.
 
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use hyper::{HeaderMap, Uri};
 
@@ -43,12 +43,18 @@ pub fn parse_date(text: &str) -> Option<SystemTime> {
         let time = [&time[..3], &time[3..5], &time[5..]].join(":");
         return humantime::parse_rfc3339(&(day + &time)).ok();
     }
-    let text = text.replace(" +0000", " GMT").replace(" UTC", " GMT");
-    // Clients get the day of the week wrong, and the parser insists on the right one.
-    let on_any_day = || {
-        let (_, rest) = text.split_once(',')?;
-        let days = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"];
-        days.iter().find_map(|day| httpdate::parse_http_date(&format!("{day},{rest}")).ok())
+    let text = text.replace(" UTC", " GMT");
+    // The parser insists on two digits, on GMT and on the right day of the week. Clients do not.
+    let as_in_mail = || {
+        let words: Vec<&str> = text.split_once(',')?.1.split_whitespace().collect();
+        let [day, month, year, clock, zone] = words[..] else { return None };
+        let time = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"].iter().find_map(|name| {
+            httpdate::parse_http_date(&format!("{name}, {day:0>2} {month} {year} {clock} GMT")).ok()
+        })?;
+        let offset: i16 = if zone == "GMT" { 0 } else { zone.parse().ok()? };
+        let digits = u64::from(offset.unsigned_abs());
+        let shift = Duration::from_secs(digits / 100 * 3600 + digits % 100 * 60);
+        Some(if offset < 0 { time + shift } else { (time - shift).max(UNIX_EPOCH) })
     };
     // The parser knows no time before 1970, and every object is younger than that.
     let long_ago = || {
@@ -56,7 +62,7 @@ pub fn parse_date(text: &str) -> Option<SystemTime> {
         (year < 1970).then_some(UNIX_EPOCH)
     };
     let in_iso = || humantime::parse_rfc3339(&text).ok();
-    httpdate::parse_http_date(&text).ok().or_else(on_any_day).or_else(long_ago).or_else(in_iso)
+    httpdate::parse_http_date(&text).ok().or_else(as_in_mail).or_else(long_ago).or_else(in_iso)
 }
 
 /// What `x-amz-content-sha256` says of the body.
@@ -99,8 +105,6 @@ pub fn announced_bytes(headers: &HeaderMap) -> Option<u64> {
 
 #[cfg(test)]
 mod tests {
-    use std::time::Duration;
-
     use super::*;
 
     #[test]
@@ -108,6 +112,9 @@ mod tests {
         for text in [
             "Sun, 09 Sep 2001 01:46:40 GMT",
             "Tue, 09 Sep 2001 01:46:40 +0000",
+            "Sun, 9 Sep 2001 01:46:40 -0000",
+            "Sun, 09 Sep 2001 07:16:40 +0530",
+            "Sat, 8 Sep 2001 23:46:40 -0200",
             "Sunday, 09-Sep-01 01:46:40 GMT",
             "Sun Sep  9 01:46:40 2001",
             "20010909T014640Z",

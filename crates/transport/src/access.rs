@@ -94,13 +94,25 @@ impl Token {
         Ok(Self::all_in_file(path)?.swap_remove(0))
     }
 
-    /// One for each line that is not blank, and at least one.
+    /// The lines of a file that are neither blank nor comments. A file with nothing but one such
+    /// line holds a token that begins with `#`.
+    pub(crate) fn lines_of(text: &str) -> Vec<&str> {
+        let start = |line: &str| line.trim_start_matches('\u{feff}').trim().chars().next();
+        let mut lines: Vec<&str> = text.split_inclusive('\n').collect();
+        lines.retain(|line| start(line).is_some());
+        if lines.len() > 1 {
+            lines.retain(|line| start(line) != Some('#'));
+        }
+        lines
+    }
+
+    /// At least one.
     pub(crate) fn all_in_file(path: &Path) -> Result<Vec<Self>, SetupError> {
         let problem = |cause: &dyn fmt::Display| {
             SetupError(format!("cannot use the token file {}: {cause}", path.display()))
         };
         let text = read_text(path).map_err(|error| problem(&error))?;
-        let mut lines = text.lines().filter(|line| !line.trim().is_empty());
+        let mut lines = Self::lines_of(&text).into_iter();
         let first = lines.next().unwrap_or_default();
         let tokens = [first].into_iter().chain(lines).map(Self::new);
         tokens.collect::<Result<_, _>>().map_err(|error| problem(&error))
@@ -140,6 +152,7 @@ mod tests {
             format!(" {token}\n\n").into_bytes(),
             format!("\"{token}\" \r\n").into_bytes(),
             format!("{token}\r\n\r\nthe-token-that-was-before\r\n").into_bytes(),
+            format!("#the-token-that-has-leaked\n# since May\n{token}").into_bytes(),
             utf16,
         ] {
             std::fs::write(&file, saved).unwrap();

@@ -13,7 +13,7 @@ use rcgen::{
 
 use crate::secrets::is_present;
 use crate::tls::{CA_FILE, CERTIFICATE_FILE, KEY_FILE};
-use crate::{Daemon, Role, SetupError, read_pem, read_text};
+use crate::{Daemon, Role, SetupError, Token, read_pem, read_text};
 
 const CA_KEY_FILE: &str = "ca-key.pem";
 pub const S3_KEYS_FILE: &str = "s3.keys";
@@ -70,8 +70,7 @@ fn create(directory: &Path, hosts: &[String]) -> Outcome<()> {
             write(&node.join(&name), &tokens)?;
         }
         // A client gets only the token to send, since other programs send the whole file.
-        let first = tokens.split_inclusive('\n').find(|line| !line.trim().is_empty());
-        let first = first.unwrap_or_default();
+        let first = Token::lines_of(&tokens).first().copied().unwrap_or_default();
         if role != Role::Node {
             write(&directory.join(&name), first)?;
         }

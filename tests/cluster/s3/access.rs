@@ -145,6 +145,11 @@ async fn version_2_works_only_for_a_while_and_for_what_was_signed() {
     let mut tagging = put;
     tagging.target += "&tagging&tagging";
     tagging.send_as_it_is().await.fails(400, "InvalidArgument");
+    s3.request("PUT", "/empty").send().await.ok();
+    let mut removal = in_version2(&s3, "DELETE", "/empty", 60);
+    removal.clone().send_as_it_is().await.fails(403, "AccessDenied");
+    removal.target += "&encryption";
+    removal.send_as_it_is().await.ok();
 
     let now = s3.get("/").await.header("date").to_owned();
     let in_header = |date: &str, path: &str| {

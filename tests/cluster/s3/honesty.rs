@@ -44,12 +44,13 @@ async fn what_cannot_be_done_is_refused(s3: &S3) {
         ("DELETE", "/default/a?annotation&annotationName=x"),
         ("DELETE", "/default/a?versionid=1"),
         ("DELETE", "/default?prefix=a"),
+        ("PUT", "/default/a?If-None-Match=%2A"),
     ] {
         s3.send(method, target, "").await.fails(501, "NotImplemented");
     }
     s3.send("POST", "/default?delete", "<Other/>").await.fails(400, "MalformedXML");
     s3.get(&format!("/default/{}", "k".repeat(1025))).await.fails(400, "KeyTooLongError");
-    assert_eq!(s3.get("/default/a").await.body, b"abc");
+    assert_eq!(s3.get("/default/a?v=&nocache").await.body, b"abc");
     s3.get("/default/b").await.fails(404, "NoSuchKey");
 }
 

@@ -103,6 +103,7 @@ impl Front {
         let operation = route.operation.as_str();
         exchange.set_operation(operation);
         access::check(&signed.key, &route, &headers)?;
+        signature::check_covers(operation, &query)?;
         parameters::check(operation, &query)?;
         wishes::check(operation, &headers)?;
 

@@ -56,8 +56,15 @@ pub fn check(operation: &str, query: &Query) -> Result<()> {
             | "AbortMultipartUpload"
     );
     let selects = |&(name, value): &(&str, &str)| {
+        // Browsers add words such as `?v=` or `?nocache` to get around a cache.
+        if matches!(operation, "GetObject" | "HeadObject") {
+            return is_among(SUBRESOURCES, name);
+        }
+        // A condition counts only as a header.
+        let is_condition = !is_plain_read && name.to_ascii_lowercase().starts_with("if-");
         // `PUT /bucket/key?uploadId=…` without its part's number is no put of the whole object.
         is_subresource(name, value)
+            || is_condition
             || is_plain_change && name != "versionId" && is_among(ARGUMENTS, name)
     };
     let names: Vec<&str> = query.pairs().filter(selects).map(|(name, _)| name).collect();

@@ -50,6 +50,15 @@ pub fn check(
     }
 }
 
+/// Version 2 leaves most subresources unsigned. So whoever has a URL that deletes a bucket's
+/// `?encryption` could cut that word off.
+pub fn check_covers(operation: &str, query: &Query) -> Result<()> {
+    if operation == "DeleteBucket" && query.get("Signature").is_some() {
+        return refuse(Code::AccessDenied, "presign a bucket's removal with AWS4-HMAC-SHA256");
+    }
+    Ok(())
+}
+
 fn find_key(keys: &Keys, access_key: &str) -> Result<Arc<Key>> {
     keys.get(access_key)
         .ok_or_else(|| Refusal::new(Code::InvalidAccessKeyId, "there is no such access key"))
