@@ -130,9 +130,10 @@ async fn pools_keep_their_objects_apart_and_go_only_when_empty() {
     cold.put_bytes("a", "other").await.unwrap();
     assert_eq!(cluster.run(&["get", "a", "-", "--pool", "cold"]).await.text(), "other");
     let pools = cluster.run(&["pool", "list", "--json"]).await.json();
+    let writes = serde_json::json!({ "failures_survivable": 0, "zone_loss_survivable": null, "problem": "" });
     assert_eq!(
         pools["pools"][0],
-        serde_json::json!({ "name": "cold", "code": "rs:3+1", "objects": 1 })
+        serde_json::json!({ "name": "cold", "code": "rs:3+1", "objects": 1, "writes": writes })
     );
 
     cluster.run(&["pool", "remove", "cold"]).await.fails_with(&["still holds objects"]);
