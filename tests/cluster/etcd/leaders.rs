@@ -54,13 +54,13 @@ async fn a_leader_that_wakes_after_its_lease_does_no_harm() {
     let setup = setup(CODE).flag("--segment-size", "64KiB");
     let mut cluster = setup.on_etcd(1, 2).start(NODES.len()).await;
     let job = begin_repair(&mut cluster).await;
-    // It also has an overwrite under way, which only lacks its end.
+    // It also has an overwrite under way, with two segments stored and the rest in hand.
     let (pieces, received) = tokio::sync::mpsc::channel::<std::io::Result<Bytes>>(1);
     let sleeper = cluster.client_of(0);
     let overwrite = tokio::spawn(async move {
         sleeper.put("old0", ReceiverStream::new(received), PutOptions::default()).await
     });
-    pieces.send(Ok(data(99, 100 * KIB))).await.unwrap();
+    pieces.send(Ok(data(99, 160 * KIB))).await.unwrap();
     cluster.wait_for("it has begun", |status| status.segments == OBJECTS + 2).await;
 
     let mut watch = cluster.client.watch_job(job.id);
