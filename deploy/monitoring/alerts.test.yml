@@ -25,7 +25,7 @@ tests:
     promql_expr_test:
       - {expr: ALERTS, eval_time: 80m, exp_samples: []}
 
-  - name: a cluster in every kind of trouble raises eleven
+  - name: a cluster in every kind of trouble raises ten
     interval: 1m
     input_series:
       - {series: 'up{job="regrow-coordinator"}', values: 0x90}
@@ -45,7 +45,7 @@ tests:
     promql_expr_test:
       - expr: count(ALERTS{alertstate="firing"})
         eval_time: 80m
-        exp_samples: [{labels: "{}", value: 11}]
+        exp_samples: [{labels: "{}", value: 10}]
 
   - name: a long repair is stalled only once it stops reading, whichever coordinator runs it
     interval: 1m

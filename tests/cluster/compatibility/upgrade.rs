@@ -223,8 +223,11 @@ async fn operate(cluster: &mut Cluster, holdings: &mut Holdings, drained: &str) 
     cluster.run(&["forget", drained]).await.text();
     swap_disk(cluster, drained).await;
     wait_until_settled(cluster).await;
-    cluster.run(&["rebalance", "--wait"]).await.text();
+    // On a busy machine, endless overwrites would outrun the rebalance, which then rightly gives up.
+    let rebalance = cluster.run(&["rebalance", "--json"]).await.json();
+    load.advance().await;
     load.finish(cluster).await;
+    cluster.run(&["repair", "show", &rebalance["id"].to_string(), "--wait"]).await.text();
 
     // Today's command, which may meet an old coordinator.
     let scrub = cluster.client_flags.iter().map(String::as_str).chain(["scrub", "--wait"]);
