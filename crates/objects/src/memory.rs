@@ -70,9 +70,10 @@ impl Memory {
             let kib = sixteenths * sixteenth_kib;
             Lane { kib, free_kib: Semaphore::new(kib as usize) }
         };
-        let bytes = (sixteenth_kib as usize).saturating_mul(9 << 10);
+        // Three sixteenths are not given out. The allocator keeps what was freed in the last second.
+        let bytes = (sixteenth_kib as usize).saturating_mul(7 << 10);
         let fund = Fund { bytes, free_bytes: bytes.into(), repayments: Notify::new() };
-        Self { small: lane(2), large: lane(5), fund: fund.into() }
+        Self { small: lane(2), large: lane(4), fund: fund.into() }
     }
 
     pub async fn reserve(&self, bytes: usize) -> Result<Reservation<'_>> {
@@ -189,14 +190,14 @@ mod tests {
             loans[turn % 9] = memory.loan();
             loans[turn % 9].extend_to(usize::MAX);
         }
-        assert!(loans.iter().all(|loan| loan.bytes.abs_diff(18 * MIB) < MIB / 10));
+        assert!(loans.iter().all(|loan| loan.bytes.abs_diff(14 * MIB) < MIB / 10));
         drop(loans);
-        assert_eq!(memory.loan().extend_to(usize::MAX), 90 * MIB);
+        assert_eq!(memory.loan().extend_to(usize::MAX), 70 * MIB);
     }
 
     #[test]
     fn loans_that_cannot_be_called_in_take_at_most_a_quarter() {
         let memory = Memory::new(320 << 20);
-        assert_eq!(Vec::from_iter(std::iter::from_fn(|| memory.spare(MIB))).len(), 45);
+        assert_eq!(Vec::from_iter(std::iter::from_fn(|| memory.spare(MIB))).len(), 35);
     }
 }
