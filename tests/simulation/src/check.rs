@@ -2,7 +2,6 @@
 
 use regrow_catalog::File;
 use regrow_catalog::rows::Record;
-use regrow_types::SegmentId;
 
 use crate::disk::Disk;
 use crate::history::Change;
@@ -55,7 +54,7 @@ pub fn invariants(world: &World) {
 
     // Only the columns that the catalog knows are of use to a get, and any are to a recovery.
     let is_readable = |change: &Change, placed_only: bool| {
-        (0..change.segments).map(|position| SegmentId::new(change.owner, position)).all(|id| {
+        change.segments.iter().all(|&id| {
             let segment = segments.iter().find(|segment| segment.id == id);
             let mut found = 0u32;
             for file in disks.values().flat_map(|disk| &disk.files) {
@@ -74,11 +73,11 @@ pub fn invariants(world: &World) {
     records.sort_by_key(|record| record.id);
     records.dedup_by_key(|record| record.id);
     for (key, history) in world.history.lock().keys.iter().enumerate() {
-        let last = history.committed.last();
+        let last = history.latest();
         if let Some(current) = world.current(key) {
             assert!(is_readable(&current, true), "{current:?} cannot be read");
-            let latest = history.committed.iter().max_by_key(|record| record.revision);
-            let onward = latest.is_none_or(|latest| latest.revision <= current.revision);
+            let latest = history.latest();
+            let onward = latest.is_none_or(|latest| latest.stamp <= current.stamp);
             assert!(onward, "{current:?} has come back after {latest:?}");
         } else {
             let deleted = last.is_none_or(Change::is_delete);
@@ -87,10 +86,10 @@ pub fn invariants(world: &World) {
 
         let found = records.iter().filter_map(|record| Change::of(record, &key_name(key)));
         // Of two places of one version, a recovery takes one that can be read.
-        let newest = found.max_by_key(|change| (change.revision, is_readable(change, false)));
+        let newest = found.max_by_key(|change| (change.stamp, is_readable(change, false)));
         let acknowledged = history.acknowledged;
-        let right = match newest.filter(|change| !change.is_delete()) {
-            Some(put) => put.revision >= acknowledged && is_readable(&put, false),
+        let right = match newest.as_ref().filter(|change| !change.is_delete()) {
+            Some(put) => put.stamp.0 >= acknowledged && is_readable(put, false),
             None => history.deleted() >= acknowledged,
         };
         assert!(right, "a recovery would find {newest:?}, though {acknowledged} was acknowledged");

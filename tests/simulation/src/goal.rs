@@ -1,13 +1,18 @@
 //! What the cluster must come to once the faults have ended, and what it needs an operator for.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use regrow_catalog::rows::{Change, Duty, Record, Segment, Trash};
 use regrow_catalog::{Commit, File};
+use regrow_coordinator::Parts;
 use regrow_types::{DiskId, RecordId};
 
-use crate::history::KEYS;
-use crate::world::{World, at_once};
+use crate::clients::Client;
+use crate::history::{KEYS, State};
+use crate::schedule::Schedule;
+use crate::time::ms;
+use crate::world::{World, at_once, key_name};
 
 /// Whether all that is needed has every column and copy, and nothing is on its way.
 pub fn is_whole(world: &World) -> bool {
@@ -45,9 +50,20 @@ pub fn converged(world: &World) -> Result<(), String> {
     ensure(at_once(catalog.tombstones(None)).is_empty(), "a tombstone")?;
 
     let mut live = BTreeSet::from([world.pool.record]);
-    for current in (0..KEYS).filter_map(|key| world.current(key)) {
+    let mut live_segments = BTreeSet::new();
+    for head in (0..KEYS).filter_map(|key| at_once(catalog.head(world.pool.id, &key_name(key)))) {
         live.extend(
-            at_once(catalog.pack(current.owner)).map_or(vec![current.record], |pack| pack.records),
+            at_once(catalog.pack(head.owner())).map_or(vec![head.record], |pack| pack.records),
+        );
+        live.extend(head.tags);
+        live_segments.extend(
+            at_once(catalog.record(head.record))
+                .unwrap()
+                .row
+                .record
+                .segments()
+                .into_iter()
+                .map(|(id, _)| id),
         );
     }
     let packs = at_once(catalog.packs(None));
@@ -58,7 +74,7 @@ pub fn converged(world: &World) -> Result<(), String> {
         wanted.extend(holders.into_keys().map(|disk| (disk, File::Record(id))));
     }
     for segment in at_once(catalog.segments(None)) {
-        ensure(live.contains(&segment.id.version()), "a segment of no object")?;
+        ensure(live_segments.contains(&segment.id), "a segment of no object")?;
         let columns = segment.columns.iter().enumerate();
         wanted.extend(
             columns.map(|(index, placed)| (placed.disk, File::Column(segment.column_id(index)))),
@@ -106,8 +122,7 @@ pub fn remove_lost_objects(world: &World) {
     lost.retain(is_lost);
     for key in 0..KEYS {
         if let Some(current) = world.current(key)
-            && current.segments > 0
-            && lost.iter().any(|segment| segment.id.version() == current.owner)
+            && lost.iter().any(|segment| current.segments.contains(&segment.id))
         {
             let id = RecordId(world.time.id());
             let copies = world.parity_columns as u8 + 1;
@@ -132,4 +147,29 @@ pub fn remove_strays(world: &World) -> bool {
         }
     }
     found
+}
+
+/// Reads every key. It tries again while nodes are away, or a coordinator has yet to hear of them.
+pub fn read_all(schedule: &mut Schedule) -> [Option<State>; KEYS] {
+    let deadline = schedule.world.time.now() + ms(30_000);
+    std::array::from_fn(|key| {
+        loop {
+            let world = schedule.world.clone();
+            let get = |parts: Arc<Parts>| async move {
+                Client { world, objects: parts.objects.clone() }.get(key).await
+            };
+            match schedule.call(get) {
+                Ok(version) => break version,
+                Err(error) => assert!(schedule.world.time.now() < deadline, "key {key}: {error}"),
+            }
+            schedule.run_for(ms(500));
+        }
+    })
+}
+
+/// Aborts the uploads in parts that their clients have left.
+pub fn abort_uploads(world: &World) {
+    for upload in at_once(world.catalog().all_multiparts(None)) {
+        at_once(world.catalog().abort_multipart(&upload, None));
+    }
 }

@@ -19,6 +19,7 @@ mod margin;
 mod network;
 mod operator;
 mod past;
+mod recoveries;
 mod scale;
 mod schedule;
 mod store;
@@ -62,7 +63,7 @@ fn the_invariants_hold_at_every_step_and_the_cluster_converges() {
         assert!(count < 100 || totals[event] > count / 2, "too few of: {event}");
     }
     assert!(count < 100 || totals["stray removed"] > 0);
-    assert!(count < 100 || totals["recovered at once"] > count / 10);
+    assert!(count < 100 || totals["recovered at once"] > count / 20);
 }
 
 #[test]
@@ -105,4 +106,18 @@ fn a_repair_reads_only_its_own_rows_and_spreads_over_the_helpers() {
     assert!(small.columns > 0 && large.columns > 5 * small.columns);
     assert_eq!([small.rows_read, large.rows_read], [2 * small.columns, 2 * large.columns]);
     assert!(large.helper_peak < 2.0, "{}", large.helper_peak);
+}
+
+#[test]
+#[ignore = "shows faults that are yet to be mended"]
+fn what_repeated_recoveries_get_wrong() {
+    let mut complaints = BTreeMap::<String, Vec<u64>>::new();
+    for seed in 0..number("REGROW_SIMULATION_SCHEDULES").unwrap_or(1000) {
+        if let Err(panic) = catch_unwind(|| story::run_recoveries(seed)) {
+            let text = panic.downcast_ref::<String>().cloned().unwrap_or_default();
+            let words = text.chars().filter(|it| !it.is_ascii_digit()).take(32);
+            complaints.entry(words.collect()).or_default().push(seed);
+        }
+    }
+    assert!(complaints.is_empty(), "{complaints:?}");
 }

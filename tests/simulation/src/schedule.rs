@@ -26,8 +26,7 @@ pub const LEASE: Duration = ms(1000);
 pub struct Schedule {
     pub world: Arc<World>,
     pub hosts: [Host; 2],
-    /// False from the loss of the catalog until it has been recovered.
-    pub has_catalog: bool,
+
     deaths: [Deaths; 2],
     /// Each request holds a clone until it ends.
     tickets: Arc<()>,
@@ -40,7 +39,7 @@ impl Schedule {
     pub fn new(world: Arc<World>) -> Self {
         Self {
             hosts: [0, 1].map(|number| Host::start(&world, number)),
-            has_catalog: true,
+
             deaths: [0, 1].map(|_| Deaths::new(Duration::ZERO)),
             tickets: Arc::default(),
             epochs: BTreeSet::new(),
@@ -97,7 +96,7 @@ impl Schedule {
         self.run_until("a request ends", |_| answer.lock().take())
     }
 
-    fn run_until<T>(&mut self, goal: &str, reached: impl Fn(&Self) -> Option<T>) -> T {
+    pub fn run_until<T>(&mut self, goal: &str, reached: impl Fn(&Self) -> Option<T>) -> T {
         let deadline = self.world.time.now() + ms(600_000);
         loop {
             if let Some(outcome) = reached(self) {
@@ -148,7 +147,7 @@ impl Schedule {
             world.disk(node.row.disk).past.was_released |= node.row.duty == Duty::Released;
         }
         deletions::check(world);
-        if self.has_catalog {
+        if !world.is_recovering() {
             check::invariants(world);
         }
     }
@@ -163,7 +162,7 @@ impl Schedule {
         {
             world.note("term begun", (number, term));
         }
-        if self.has_catalog && world.time.below(10) == 0 {
+        if !world.is_recovering() && world.time.below(10) == 0 {
             assert_eq!(parts.cluster.recovery_reason(), None, "a current catalog is distrusted");
             margin::check(host, &parts.cluster);
         }

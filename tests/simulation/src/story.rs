@@ -1,22 +1,18 @@
 //! What happens in one schedule: faults under load, healing, and then the loss of the catalog.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::time::Duration;
 
 use regrow_catalog::rows::Task;
-use regrow_coordinator::Parts;
-use regrow_maintenance::RecoveryReport;
-use regrow_types::RecordId;
 
-use crate::clients::{Client, expect_passing};
+use crate::clients::Client;
+use crate::disk::Disk;
 use crate::faults::Faults;
 use crate::flaw::Flaw;
-use crate::history::KEYS;
 use crate::schedule::Schedule;
 use crate::time::ms;
 use crate::world::{World, at_once};
-use crate::{goal, operator};
+use crate::{goal, operator, recoveries};
 
 const FAULTY_TIME: Duration = ms(22_000);
 const HEALING_TIME: Duration = ms(90_000);
@@ -31,8 +27,10 @@ pub fn run(seed: u64, flaw: Option<Flaw>, verbose: bool) -> BTreeMap<&'static st
     suffer(&mut schedule);
     heal(&mut schedule);
     if flaw.is_none() && world.time.below(3) == 0 {
-        lose_catalog(&mut schedule);
+        let last_fault_ends = world.disks.read().values().map(Disk::trouble_ends).max().unwrap();
+        schedule.run_for(last_fault_ends.saturating_sub(world.time.now()) + ms(2000));
         heal(&mut schedule);
+        recoveries::lose_catalog(&mut schedule);
     }
     drop(schedule);
     world.counts()
@@ -76,6 +74,7 @@ fn heal(schedule: &mut Schedule) {
         let is_quiet = !world.has_events() && !schedule.has_open_requests();
         if is_quiet {
             goal::remove_lost_objects(&world);
+            goal::abort_uploads(&world);
         }
         match goal::converged(&world) {
             Ok(()) if is_quiet && !goal::remove_strays(&world) => break,
@@ -94,70 +93,26 @@ fn heal(schedule: &mut Schedule) {
             }
         }
     }
-    assert_eq!(read_all(schedule), live_versions(&world), "a converged cluster cannot be read");
+    assert_eq!(goal::read_all(schedule), world.states(), "a converged cluster cannot be read");
 }
 
-fn live_versions(world: &World) -> [Option<RecordId>; KEYS] {
-    std::array::from_fn(|key| world.current(key)?.version)
-}
-
-/// Reads every key. It tries again while nodes are away, or a coordinator has yet to hear of them.
-fn read_all(schedule: &mut Schedule) -> [Option<RecordId>; KEYS] {
-    let deadline = schedule.world.time.now() + ms(30_000);
-    std::array::from_fn(|key| {
-        loop {
-            let world = schedule.world.clone();
-            let get = |parts: Arc<Parts>| async move {
-                Client { world, objects: parts.objects.clone() }.get(key).await
-            };
-            match schedule.call(get) {
-                Ok(version) => break version,
-                Err(error) => assert!(schedule.world.time.now() < deadline, "key {key}: {error}"),
-            }
-            schedule.run_for(ms(500));
-        }
-    })
-}
-
-/// Recovers with up to r nodes away, and again once they are back. Every object must return as it was.
-fn lose_catalog(schedule: &mut Schedule) {
-    let world = schedule.world.clone();
-    let time = &world.time;
-    let last_fault_ends =
-        world.disks.read().values().map(|disk| disk.trouble_ends()).max().unwrap();
-    schedule.run_for(last_fault_ends.saturating_sub(time.now()) + ms(2000));
-    heal(schedule);
-    let expected = live_versions(&world);
-
-    let mut away = world.mounted();
-    time.shuffle(&mut away);
-    away.truncate(time.below(world.parity_columns as u64 + 1) as usize);
-    away.iter().for_each(|&disk| world.disk(disk).crash(Duration::MAX));
-    world.lose_catalog();
-    world.note("catalog lost", &away);
-    schedule.has_catalog = false;
-    (0..2).for_each(|host| schedule.crash(host));
-
-    // The first attempt meets slow and lost calls, and may be cut short or miss a node.
-    time.set_calm(false);
-    let first = recover(schedule);
-    time.set_calm(true);
-    if first.is_some_and(|report| report.problems.is_empty()) {
-        assert_eq!(read_all(schedule), expected, "a recovery without {away:?} has lost something");
-        world.note("recovered at once", ());
+/// A short schedule without faults, which loses the catalog.
+pub fn run_recoveries(seed: u64) {
+    let world = World::new(seed, None, false);
+    world.time.set_calm(true);
+    let mut schedule = Schedule::new(world.clone());
+    if seed % 2 == 1 {
+        return recoveries::lose_catalog_after_packing(&mut schedule);
     }
-
-    away.iter().for_each(|&disk| world.disk(disk).crash(time.now()));
-    schedule.run_for(ms(3000));
-    let report = (0..5).find_map(|_| recover(schedule)).expect("a recovery succeeds in the end");
-    assert_eq!((report.objects_lost, &report.problems[..]), (0, &[][..]), "{report:?}");
-    assert_eq!(live_versions(&world), expected, "a recovery has changed something");
-    schedule.run_for(ms(1000));
-    schedule.has_catalog = true;
-}
-
-fn recover(schedule: &mut Schedule) -> Option<RecoveryReport> {
-    let outcome = schedule.call(|parts| async move { parts.maintenance.recover(false).await });
-    schedule.world.note("recovery", &outcome);
-    outcome.inspect_err(expect_passing).ok()
+    schedule.run_for(ms(2000));
+    for _ in 0..8 {
+        for _ in 0..world.time.pick(&[1, 4]) {
+            schedule.send(0, |parts| {
+                Client { world: world.clone(), objects: parts.objects.clone() }.make_a_request()
+            });
+        }
+        schedule.run_for(ms(300));
+    }
+    schedule.run_until("the requests end", |it| (!it.has_open_requests()).then_some(()));
+    recoveries::lose_catalog(&mut schedule);
 }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt::Debug;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
@@ -30,13 +31,14 @@ pub struct World {
     pub parity_columns: usize,
     pub pool: Pool,
     pub flaw: Option<Flaw>,
-    /// That of all nodes. Below that of packs, only format 1 is written.
-    pub level: Level,
+
     pub disks: RwLock<BTreeMap<DiskId, Disk>>,
     pub history: Mutex<History>,
     /// When the catalog came to each of some of its revisions.
     pub revision_times: Mutex<BTreeMap<Revision, Duration>>,
     store: Mutex<Arc<MemoryStore>>,
+    /// From the loss of the catalog until the last recovery.
+    is_recovering: AtomicBool,
     /// Faults that have yet to end, and messages on their way. Each is due at its time.
     events: Mutex<BTreeMap<Duration, Vec<Event>>>,
     counts: Mutex<BTreeMap<&'static str, u64>>,
@@ -72,7 +74,6 @@ impl World {
         let code = &CODES[time.below(CODES.len() as u64) as usize];
         let store = found(&time, code.to_bytes(), code.r());
         let world = Self {
-            level: if time.below(5) == 0 { Level::SLICES } else { Level::OWN },
             time,
             data_columns: code.k(),
             parity_columns: code.r(),
@@ -82,6 +83,7 @@ impl World {
             history: Mutex::default(),
             revision_times: Mutex::default(),
             store: Mutex::new(store),
+            is_recovering: false.into(),
             events: Mutex::default(),
             counts: Mutex::default(),
             verbose,
@@ -106,6 +108,19 @@ impl World {
     pub fn lose_catalog(&self) {
         *self.store.lock() = found(&self.time, self.pool.code.clone(), self.parity_columns);
         self.revision_times.lock().clear();
+        self.is_recovering.store(true, Ordering::Relaxed);
+    }
+
+    pub fn is_recovering(&self) -> bool {
+        self.is_recovering.load(Ordering::Relaxed)
+    }
+
+    pub fn end_recovery(&self) {
+        self.is_recovering.store(false, Ordering::Relaxed);
+    }
+
+    pub fn states(&self) -> [Option<history::State>; KEYS] {
+        std::array::from_fn(|key| self.current(key)?.state)
     }
 
     pub fn subject(&self, key: usize) -> Subject {
@@ -114,7 +129,16 @@ impl World {
 
     pub fn current(&self, key: usize) -> Option<history::Change> {
         let entry = at_once(self.catalog().current_record(&self.subject(key)))?;
-        Some(history::Change::of(&entry.record, &key_name(key)).expect("a key's record lists it"))
+        let mut change =
+            history::Change::of(&entry.record, &key_name(key)).expect("a key's record lists it");
+        let head = at_once(self.catalog().head(self.pool.id, &key_name(key)));
+        if let Some(id) = head.and_then(|head| head.tags)
+            && let Record { revision, change: Change::Tags { tags, .. }, .. } =
+                at_once(self.catalog().record(id))?.row.record
+        {
+            change.retag(revision, &tags);
+        }
+        Some(change)
     }
 
     /// Adds what the catalog now says of each key to the history.
@@ -135,7 +159,7 @@ impl World {
             dead: false,
             replaced: false,
             duty: Duty::Active,
-            level: self.level.0,
+            level: Level::OWN.0,
         };
         let is_ordered = self.flaw != Some(Flaw::UnorderedRecords);
         self.disks.write().insert(row.disk, Disk::new(row.clone(), self.time.clone(), is_ordered));

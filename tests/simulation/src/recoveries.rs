@@ -1,0 +1,165 @@
+//! The loss of the catalog, and its recovery in several steps, each with other nodes away.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use regrow_coordinator::Parts;
+use regrow_maintenance::RecoveryReport;
+use regrow_segment::Level;
+use regrow_types::DiskId;
+
+use crate::clients::{Client, Request, expect_passing};
+use crate::goal;
+use crate::history::{KEYS, State};
+use crate::schedule::Schedule;
+use crate::time::ms;
+use crate::world::{World, at_once};
+
+/// Long enough for a node to be given up and rebuilt.
+const REBUILDING_TIME: Duration = ms(7000);
+
+/// In the end every key must be as its latest change has left it.
+pub fn lose_catalog(schedule: &mut Schedule) {
+    let world = schedule.world.clone();
+    let time = &world.time;
+    // They miss what follows, and later return with records that the others have long collected.
+    let dead = draw_disks(&world, time.below(3) as usize);
+    keep_away(&world, &dead);
+    schedule.run_for(if dead.is_empty() { ms(0) } else { REBUILDING_TIME });
+    work(schedule);
+    recover_in_steps(schedule, &dead);
+}
+
+/// Objects with segments of their own are tagged and packed just before the catalog is lost.
+pub fn lose_catalog_after_packing(schedule: &mut Schedule) {
+    let world = schedule.world.clone();
+    let mut each_key = |request, level: Level| {
+        for disk in world.disks.write().values_mut() {
+            disk.row.level = level.0;
+            disk.crash(world.time.now());
+        }
+        schedule.run_for(ms(2000));
+        for key in (0..KEYS).cycle().take(4 * KEYS) {
+            let world = world.clone();
+            schedule.call(|parts| async move {
+                Client { world, objects: parts.objects.clone() }.insist(request, key).await
+            });
+        }
+    };
+    // Nodes of 0.1.0 hold packs back.
+    each_key(Request::Put, Level::SLICES);
+    each_key(Request::Tag, Level::OWN);
+    schedule.call(|parts| async move { parts.maintenance.compact(false).await }).ok();
+    schedule.run_for(ms(200 + world.time.below(400)));
+    recover_in_steps(schedule, &[]);
+}
+
+fn recover_in_steps(schedule: &mut Schedule, dead: &[DiskId]) {
+    let world = schedule.world.clone();
+    let time = &world.time;
+    schedule.run_until("every change is recorded", |_| {
+        at_once(world.catalog().unsettled(None)).is_empty().then_some(())
+    });
+
+    world.lose_catalog();
+    world.note("catalog lost", &dead);
+    (0..2).for_each(|host| schedule.crash(host));
+    for round in 0..=time.below(3) {
+        let most = time.pick(&[
+            0,
+            world.parity_columns,
+            world.mounted().len() - 3,
+            world.mounted().len() - 2,
+        ]);
+        let mut away = draw_disks(&world, most.saturating_sub(time.below(2) as usize));
+        away.extend(dead.iter().filter(|_| round == 0 || time.below(2) == 0));
+        away.sort();
+        away.dedup();
+        keep_away(&world, &away);
+        world.note("nodes away", &away);
+        schedule.run_for(ms(1500));
+
+        // It meets slow and lost calls, and may be cut short or miss a node.
+        time.set_calm(false);
+        let report = recover(schedule);
+        time.set_calm(true);
+        let sees_all = round == 0 && away.len() <= world.parity_columns;
+        if sees_all && report.is_some_and(|report| report.problems.is_empty()) {
+            let found = goal::read_all(schedule);
+            assert_eq!(found, latest(&world), "a recovery without {away:?} has lost something");
+            world.note("recovered at once", ());
+        }
+        if time.below(2) == 0 {
+            work(schedule);
+        }
+    }
+
+    keep_away(&world, &[]);
+    schedule.run_for(ms(3000));
+    let report = (0..5).find_map(|_| recover(schedule)).expect("a recovery succeeds in the end");
+    for (key, (now, then)) in world.states().into_iter().zip(latest(&world)).enumerate() {
+        match (now, then) {
+            (Some(now), None) => panic!("the deleted key {key} has returned as {now:?}"),
+            (Some(now), Some(then)) if now.version == then.version => {
+                assert_eq!(now, then, "key {key} has old tags again")
+            }
+            (now, then) => assert_eq!(now, then, "a recovery has changed key {key}"),
+        }
+    }
+    assert_eq!((report.objects_lost, &report.problems[..]), (0, &[][..]), "{report:?}");
+    schedule.run_for(ms(1000));
+    world.end_recovery();
+}
+
+fn latest(world: &World) -> [Option<State>; KEYS] {
+    let history = world.history.lock();
+    std::array::from_fn(|key| history.keys[key].latest()?.state.clone())
+}
+
+fn draw_disks(world: &World, count: usize) -> Vec<DiskId> {
+    let mut disks = world.mounted();
+    world.time.shuffle(&mut disks);
+    disks.truncate(count);
+    disks
+}
+
+/// Stops these nodes, and starts all others.
+fn keep_away(world: &World, away: &[DiskId]) {
+    for id in world.mounted() {
+        let mut disk = world.disk(id);
+        match (away.contains(&id), disk.down_until == Duration::MAX) {
+            (true, false) => disk.crash(Duration::MAX),
+            (false, true) => disk.crash(world.time.now()),
+            _ => {}
+        }
+    }
+}
+
+/// Changes some keys, perhaps compacts, and gives the collector a moment.
+fn work(schedule: &mut Schedule) {
+    use Request::*;
+    let world = schedule.world.clone();
+    let time = &world.time;
+    for _ in 0..2 {
+        let host = time.below(2) as usize;
+        let request = time.pick(&[Put, Copy, Tag, Tag, Delete]);
+        for key in (0..KEYS).filter(|_| time.below(3) > 0) {
+            schedule.send(host, |parts| {
+                let client = Client { world: world.clone(), objects: parts.objects.clone() };
+                async move { client.insist(request, key).await }
+            });
+        }
+        schedule.run_until("the requests end", |it| (!it.has_open_requests()).then_some(()));
+    }
+    if time.below(2) == 0 {
+        let compact = |parts: Arc<Parts>| async move { parts.maintenance.compact(false).await };
+        schedule.call(compact).inspect_err(expect_passing).ok();
+    }
+    schedule.run_for(ms(time.below(5000)));
+}
+
+fn recover(schedule: &mut Schedule) -> Option<RecoveryReport> {
+    let outcome = schedule.call(|parts| async move { parts.maintenance.recover(false).await });
+    schedule.world.note("recovery", &outcome);
+    outcome.inspect_err(expect_passing).ok()
+}
