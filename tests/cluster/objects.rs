@@ -162,7 +162,7 @@ async fn everything_survives_a_restart_of_every_process() {
 }
 
 #[tokio::test]
-async fn deleting_everything_leaves_only_the_record_of_the_pool() {
+async fn deleting_everything_leaves_only_the_records_of_the_pool_and_the_disks() {
     let mut cluster = setup("4+2").start(7).await;
     for key in ["a", "a", "b", "empty"] {
         cluster.put(key, if key == "empty" { 0 } else { MIB }).await;
@@ -173,7 +173,7 @@ async fn deleting_everything_leaves_only_the_record_of_the_pool() {
     assert_eq!(cluster.client.delete("a").await.unwrap_err().kind(), ErrorKind::NotFound);
     cluster.wait_for_no_garbage().await;
     let records = || cluster.nodes.values().map(|node| node.record_files().len()).sum::<usize>();
-    eventually("the tombstones are gone", async || (records() == 3).then_some(())).await;
+    eventually("the tombstones are gone", async || (records() == 2 * 3).then_some(())).await;
 }
 
 #[tokio::test]

@@ -129,27 +129,65 @@ impl Catalog {
         F: Future<Output = Result<(Transaction, T)>>,
     {
         for attempt in 0..ATTEMPTS {
-            let (mut transaction, row) = build().await?;
-            if transaction.writes.is_empty() {
-                return Ok(Stored { row, revision: 0 });
-            }
-            transaction.guards.extend(
-                self.term.map(|term| Guard::Unchanged(keys::LEADER.to_vec(), term.revision)),
-            );
-            if let Some(revision) = self.store.commit(transaction).await? {
+            let (transaction, row) = build().await?;
+            if let Some(revision) = self.try_write(transaction).await? {
                 return Ok(Stored { row, revision });
-            }
-            if self.is_deposed().await? {
-                return Err(Error::Deposed);
             }
             self.store.back_off(attempt).await;
         }
         Err(Error::Contended)
     }
 
-    /// Commits a transaction that depends on no reads.
-    pub(crate) async fn write(&self, transaction: Transaction) -> Result<Revision> {
-        Ok(self.transact(|| async { Ok((transaction.clone(), ())) }).await?.revision)
+    /// `None` if a guard has failed. A transaction without writes gives the revision 0.
+    pub(crate) async fn try_write(&self, mut transaction: Transaction) -> Result<Option<Revision>> {
+        if transaction.writes.is_empty() {
+            return Ok(Some(0));
+        }
+        let fence = self.term.map(|term| Guard::Unchanged(keys::LEADER.to_vec(), term.revision));
+        transaction.guards.extend(fence);
+        match self.store.commit(transaction).await? {
+            None if self.is_deposed().await? => Err(Error::Deposed),
+            outcome => Ok(outcome),
+        }
+    }
+
+    /// Commits writes that depend on no reads. If they are too many, it takes several transactions.
+    pub(crate) async fn write(&self, mut transaction: Transaction) -> Result<()> {
+        while !transaction.writes.is_empty() {
+            self.try_write(transaction.split_off()).await?.ok_or(Error::Contended)?;
+        }
+        Ok(())
+    }
+
+    pub(crate) async fn has(&self, key: &[u8]) -> Result<bool> {
+        Ok(self.store.get(key).await?.is_some())
+    }
+
+    pub(crate) async fn has_any(&self, prefix: &[u8]) -> Result<bool> {
+        Ok(!self.store.scan(prefix, None, 1).await?.is_empty())
+    }
+
+    /// Whether no key has `prefix`. If so, `transaction` depends on that.
+    pub(crate) async fn watch_empty(
+        &self,
+        transaction: &mut Transaction,
+        prefix: &[u8],
+    ) -> Result<bool> {
+        let is_empty = !self.has_any(prefix).await?;
+        transaction.guards.extend(is_empty.then(|| Guard::Empty(prefix.to_vec())));
+        Ok(is_empty)
+    }
+
+    /// A page of the ids that start the keys of a space.
+    pub(crate) async fn ids<const BYTES: usize>(
+        &self,
+        space: &[u8],
+        after: Option<[u8; BYTES]>,
+    ) -> Result<Vec<Stored<[u8; BYTES]>>> {
+        let page = self.scan::<()>(space, after.as_ref().map(|id| &id[..]), PAGE).await?;
+        page.iter()
+            .map(|(rest, row)| Ok(Stored { row: keys::id(rest)?, revision: row.revision }))
+            .collect()
     }
 }
 

@@ -1,8 +1,8 @@
 //! The catalog's keys: a space, a slash, and the rest. Part of the stored format.
 
-use regrow_types::{DiskId, NodeName, PoolId, RecordId};
+use regrow_types::{BlobId, DiskId, NodeName, PoolId, RecordId, VersionId};
 
-use crate::rows::Subject;
+use crate::model::{Place, Slot};
 use crate::{Error, Result};
 
 pub const CLUSTER: &[u8] = b"meta/cluster";
@@ -13,10 +13,14 @@ pub const STEERING: &[u8] = b"meta/steering";
 pub const LAST_JOB: &[u8] = b"meta/last-job";
 /// When the last thorough compaction began.
 pub const SWEPT: &[u8] = b"meta/swept";
+/// It is there while rows of an older format are left.
+pub const MIGRATION: &[u8] = b"meta/migration";
+/// Rewritten whenever changes of usage are added to a total.
+pub const SUMMED: &[u8] = b"meta/summed";
 
 /// Running coordinators, by session, and whether each hears the nodes. They end with their process.
 pub const SESSIONS: &[u8] = b"sessions/";
-/// What each session's long gets are reading.
+/// The blobs that each session's gets are reading.
 pub const PINS: &[u8] = b"pins/";
 pub const NODES: &[u8] = b"nodes/";
 /// The current disk of each name.
@@ -24,46 +28,83 @@ pub const NAMES: &[u8] = b"names/";
 /// Disks that must get no new data.
 pub const CLOSED: &[u8] = b"closed/";
 /// Disks with files from before a recovery that are not yet explained.
-pub const UNREAD: &[u8] = b"unread/";
-pub const POOLS: &[u8] = b"pools/";
-/// Starts the space of each pool's objects.
-pub const OBJECTS: &[u8] = b"objects.";
-pub const TOMBSTONES: &[u8] = b"tombstones/";
-pub const RECORDS: &[u8] = b"records/";
-/// Records with too few copies.
-pub const UNSETTLED: &[u8] = b"unsettled/";
-pub const UPLOADS: &[u8] = b"uploads/";
-/// Uploads in parts, by pool, key and id.
-pub const MULTIPARTS: &[u8] = b"multiparts/";
-/// By upload and number.
-pub const PARTS: &[u8] = b"parts/";
-/// When each upload last got a part.
-pub const TOUCHED: &[u8] = b"touched/";
-/// Uploads that were completed or aborted, and still have rows of parts.
-pub const ENDED: &[u8] = b"ended/";
-/// The upload, and so the object, of each part.
-pub const OWNERS: &[u8] = b"owners/";
-pub const RETIRED: &[u8] = b"retired/";
-/// By subject: older records that some node may still hold, which a tombstone must outlast.
-pub const SHADOWS: &[u8] = b"shadows/";
-pub const PACKS: &[u8] = b"packs/";
-/// By pack and record.
-pub const LEAVING: &[u8] = b"leaving/";
-pub const SEGMENTS: &[u8] = b"segments/";
-pub const LOST: &[u8] = b"lost/";
-pub const CROWDED: &[u8] = b"crowded/";
+pub const UNEXPLAINED: &[u8] = b"unread/";
+/// Those of them that may return, and among whose files there may be records.
+pub const STRAY_RECORDS: &[u8] = b"stray-records/";
+/// Disks that no recovery has read since the catalog was lost, with the names of their nodes.
+pub const AWAITED: &[u8] = b"awaited/";
+
 pub const JOBS: &[u8] = b"jobs/";
 pub const JOB_DETAILS: &[u8] = b"job-details/";
 /// Unfinished jobs, and whether each is to be cancelled.
 pub const QUEUE: &[u8] = b"queue/";
 
+// What holds for each slot.
+pub const MEMBERS: &[u8] = b"members/list";
+pub const POOLS: &[u8] = b"pool-heads/";
+/// Starts the space of each pool's objects.
+pub const OBJECTS: &[u8] = b"heads.";
+/// By pool, key and id.
+pub const UPLOADS: &[u8] = b"upload-heads/";
+/// By upload and number.
+pub const PARTS: &[u8] = b"part-heads/";
+pub const TOMBSTONES: &[u8] = b"deleted/";
+/// By upload. Each is rewritten with every change of its parts, so one guard covers them all.
+pub const PART_CHANGES: &[u8] = b"part-changes/";
+/// By pool: a total, and after it the changes that have yet to be added.
+pub const USAGE: &[u8] = b"usage/";
+
+pub const RECORDS: &[u8] = b"bodies/";
+pub const RECORD_STATES: &[u8] = b"states/";
+/// Records with too few copies.
+pub const UNSETTLED: &[u8] = b"unsettled/";
+/// Records that a compaction should look at, since they list what has been deleted.
+pub const THINNED: &[u8] = b"thinned/";
+
+pub const BLOBS: &[u8] = b"blobs/";
+/// By blob and record.
+pub const REFERENCES: &[u8] = b"refs/";
+/// Blobs that a compaction should look at.
+pub const UNTIDY: &[u8] = b"untidy/";
+// A blob in one of these three spaces stays whole, whatever refers to it.
+pub const WRITING: &[u8] = b"uploads/";
+pub const KEPT: &[u8] = b"kept/";
+pub const RELOCATIONS: &[u8] = b"relocations/";
+
+pub const SEGMENTS: &[u8] = b"segments/";
+pub const LOST: &[u8] = b"lost/";
+pub const CROWDED: &[u8] = b"crowded/";
+
+// The collector's queues. `garbage/mod.rs` says how each leads to the next.
+pub const ENDED_UPLOADS: &[u8] = b"ended-uploads/";
+pub const SUPERSEDED: &[u8] = b"superseded/";
+pub const UNLINKED: &[u8] = b"unlinked/";
+pub const UNCHECKED: &[u8] = b"unchecked/";
+pub const UNUSED: &[u8] = b"unused/";
+pub const UNNEEDED: &[u8] = b"unneeded/";
+pub const DEPARTING: &[u8] = b"departing/";
+pub const SPENT: &[u8] = b"spent/";
+/// By record and disk: the copies that are in the trash.
+pub const LINGERING: &[u8] = b"lingering/";
+/// By slot and record: older entries that some node may still hold.
+pub const SHADOWS: &[u8] = b"older/";
+
 pub fn join(prefix: &[u8], rest: impl AsRef<[u8]>) -> Vec<u8> {
     [prefix, rest.as_ref()].concat()
 }
 
-/// Reads back the rest of a key that is an id.
+/// Reads back the start of the rest of a key, which is an id.
 pub fn id<const BYTES: usize>(rest: &[u8]) -> Result<[u8; BYTES]> {
     rest.first_chunk().copied().ok_or_else(malformed)
+}
+
+/// The same for its end.
+pub fn last<const BYTES: usize>(rest: &[u8]) -> Result<[u8; BYTES]> {
+    rest.last_chunk().copied().ok_or_else(malformed)
+}
+
+pub fn text<T: std::str::FromStr>(rest: &[u8]) -> Result<T> {
+    str::from_utf8(rest).ok().and_then(|text| text.parse().ok()).ok_or_else(malformed)
 }
 
 pub fn malformed() -> Error {
@@ -72,6 +113,10 @@ pub fn malformed() -> Error {
 
 pub fn objects(pool: PoolId) -> Vec<u8> {
     join(OBJECTS, format!("{pool}/"))
+}
+
+pub fn upload(pool: PoolId, key: &str, id: VersionId) -> Vec<u8> {
+    [UPLOADS, &pool.0, key.as_bytes(), &[0], &id.0].concat()
 }
 
 /// The columns that are placed on a disk, by segment.
@@ -96,35 +141,38 @@ pub fn name(name: &NodeName) -> Vec<u8> {
     join(NAMES, name.as_str())
 }
 
-pub fn head(subject: &Subject) -> Vec<u8> {
-    match subject {
-        Subject::Object(pool, key) | Subject::Tags(pool, key) => {
-            join(&objects(*pool), key.as_str())
-        }
-        Subject::Pool(name) => join(POOLS, name.as_str()),
-        Subject::Pack(id) => join(PACKS, id.0),
+/// The key of what a slot holds, unless that is a tombstone.
+pub fn head(slot: &Slot) -> Vec<u8> {
+    match slot {
+        Slot::Members => MEMBERS.to_vec(),
+        Slot::Pool(name) => join(POOLS, name.as_str()),
+        Slot::Object(pool, key) => join(&objects(*pool), key.as_str()),
+        Slot::Upload(name) => upload(name.pool, name.key.as_str(), name.id),
+        Slot::Part(upload, number) => [PARTS, &upload.id.0, &number.to_be_bytes()].concat(),
     }
 }
 
-/// Carries its length, so that no subject's form is a prefix of another's.
-fn subject_form(subject: &Subject) -> Vec<u8> {
-    postcard::to_stdvec(subject).expect("plain data serialises")
+/// A slot's form carries its length, so that none is a prefix of another's.
+pub fn of_slot(space: &[u8], slot: &Slot) -> Vec<u8> {
+    postcard::to_extend(slot, space.to_vec()).expect("plain data serialises")
 }
 
-pub fn subject(form: &[u8]) -> Result<Subject> {
+pub fn slot(form: &[u8]) -> Result<Slot> {
     postcard::from_bytes(form).map_err(|_| malformed())
 }
 
-pub fn tombstone(subject: &Subject) -> Vec<u8> {
-    join(TOMBSTONES, subject_form(subject))
+pub fn shadow(slot: &Slot, record: RecordId) -> Vec<u8> {
+    join(&of_slot(SHADOWS, slot), record.0)
 }
 
-pub fn shadows(subject: &Subject) -> Vec<u8> {
-    join(SHADOWS, subject_form(subject))
+pub fn superseded(place: Place) -> Vec<u8> {
+    [SUPERSEDED, &place.record.0, &place.index.to_be_bytes()].concat()
 }
 
-/// `disk` is `None` while the record is retired and its holders are not yet listed one by one, and
-/// where `record` is a pack.
-pub fn shadow(subject: &Subject, record: RecordId, disk: Option<DiskId>) -> Vec<u8> {
-    [&shadows(subject)[..], &record.0, disk.as_ref().map_or(&[], |disk| &disk.0)].concat()
+pub fn reference(blob: BlobId, record: RecordId) -> Vec<u8> {
+    [REFERENCES, &blob.0, &record.0].concat()
+}
+
+pub fn lingering(record: RecordId, disk: DiskId) -> Vec<u8> {
+    [LINGERING, &record.0, &disk.0].concat()
 }

@@ -1,50 +1,29 @@
 //! Pools, objects, nodes and jobs, over a small transactional store.
 //!
 //! Each operation is one guarded transaction that keeps the indexes in step, so any number of
-//! coordinators can share a catalog. This crate makes no decisions and talks to no node.
+//! coordinators can share a catalog. This crate talks to no node and reads no clock.
 //!
 //! Internal to Regrow: this crate's API may change in any release.
 
-mod archive;
-mod batch;
 mod cluster;
-mod condition;
-mod current;
+mod data;
 mod error;
-mod file;
-mod gaps;
+mod format;
+mod garbage;
 mod handle;
-mod jobs;
 mod keys;
-mod multipart;
-mod nodes;
+mod migration;
+pub mod model;
 mod objects;
-mod packs;
-mod records;
-mod restore;
-mod retired;
+mod queue;
 mod revision;
 pub mod rows;
-mod segments;
 pub mod store;
-mod strays;
-mod tags;
-mod tombstones;
-mod transfer;
-mod trash;
-mod unplaced;
-mod versions;
 
-pub use batch::{Batch, Progress, Proposal};
-pub use condition::{Condition, Pattern};
+pub use cluster::{Awaited, Export};
+pub use data::{Move, Written};
 pub use error::{Error, Result};
-pub use file::File;
+pub use garbage::{File, TrashEntry, Trouble};
 pub use handle::{Catalog, PAGE, Term};
-pub use multipart::Completion;
-pub use records::Commit;
-pub use restore::Rank;
-pub use retired::Trouble;
+pub use objects::{Basis, Change, Commit, Committed, Condition, Outcome, Pattern, Placed};
 pub use revision::{Revision, Stored};
-pub use segments::Move;
-pub use transfer::Export;
-pub use trash::TrashEntry;

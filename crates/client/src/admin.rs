@@ -77,9 +77,8 @@ impl Client {
         call!(self, change, start_rebalance, wire::StartRebalanceRequest {}).map(Report::from_wire)
     }
 
-    /// Queues a job that joins small segments into packs, and leaves no deleted byte in a pack.
-    /// With `force` it also takes the packs in which a recovery may have missed objects, which are
-    /// then gone for good.
+    /// Queues a job that joins small objects into packs and parts into full segments, and leaves no
+    /// deleted byte on the nodes. With `force`, whatever a recovery may have missed is gone for good.
     pub async fn start_compaction(&self, force: bool) -> Result<Report, Error> {
         call!(self, change, start_compaction, wire::StartCompactionRequest { force })
             .map(Report::from_wire)
@@ -182,6 +181,12 @@ impl Client {
             wire::CreatePoolRequest { name: name.to_owned(), code: code.to_owned() }
         )
         .map(Pool::from_wire)
+    }
+
+    /// Gives new puts to a pool another code, and queues a job that rewrites what it holds.
+    pub async fn start_recode(&self, pool: &str, code: &str) -> Result<Report, Error> {
+        let request = wire::StartRecodeRequest { pool: pool.to_owned(), code: code.to_owned() };
+        call!(self, change, start_recode, request).map(Report::from_wire)
     }
 
     /// Every pool.

@@ -146,6 +146,10 @@ wire_struct! {
         code: String,
         /// How many objects it holds.
         objects: u64,
+        /// The sum of their sizes. 0 from a coordinator of 0.2.0, as is the next.
+        bytes: u64,
+        /// What its columns take on the disks. Copies count once.
+        stored_bytes: u64,
         /// `None` from a coordinator of 0.2.0.
         writes: Option<Writes> = message.writes.map(Writes::from_wire),
     }
@@ -166,13 +170,13 @@ wire_struct! {
         objects_lost: u64,
         /// Up to 4096 of those.
         lost_objects: Vec<ObjectName> = each(message.lost_objects, ObjectName::from_wire),
-        /// Columns that no manifest explains. They are kept as strays.
+        /// Columns that no record explains. They are kept as strays.
         unexplained_columns: u64,
         /// Files that could not be read.
         damaged_files: u64,
         /// Records that were not restored. They are kept as strays.
         unexplained_records: u64,
-        /// Sentences about each pool that is not under its own name.
+        /// Sentences about the nodes that were away, and each pool that is not under its own name.
         notes: Vec<String>,
         /// Sentences about each node that could not be read to its end.
         problems: Vec<String>,

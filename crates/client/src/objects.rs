@@ -258,10 +258,12 @@ impl Client {
         let mut whole = page(0).await?;
         while whole.segments.len() < whole.segment_count as usize {
             let next = page(whole.segments.len()).await?;
-            if next.version != whole.version || next.segments.is_empty() {
+            // A rewrite keeps the version, and changes the segments.
+            let is_rewritten = next.segment_count != whole.segment_count || next.code != whole.code;
+            if next.version != whole.version || is_rewritten || next.segments.is_empty() {
                 return Err(Error::new(
                     ErrorKind::Unavailable,
-                    "the object was replaced while it was being described; try again",
+                    "the object was replaced or rewritten while it was being described; try again",
                 ));
             }
             whole.segments.extend(next.segments);
@@ -271,6 +273,45 @@ impl Client {
             code: whole.code,
             segments: each(whole.segments, Segment::from_wire),
         })
+    }
+
+    /// Copies an object to `new_key` in `new_pool`, or else in the same pool, in place of any object
+    /// there. Within a pool no data moves.
+    pub async fn copy(
+        &self,
+        key: &str,
+        new_pool: Option<&str>,
+        new_key: &str,
+    ) -> Result<Object, Error> {
+        let request = wire::CopyRequest {
+            pool: self.pool.clone(),
+            key: key.to_owned(),
+            new_pool: new_pool.map(Into::into),
+            new_key: new_key.to_owned(),
+        };
+        let answer = self
+            .change(|channel| async { ObjectsClient::new(channel).copy(request).await })
+            .await?;
+        answer.object.map(Object::from_wire).ok_or_else(Error::protocol)
+    }
+
+    /// As [`copy`](Self::copy), and the object under `key` goes. Within a pool that is one step.
+    pub async fn rename(
+        &self,
+        key: &str,
+        new_pool: Option<&str>,
+        new_key: &str,
+    ) -> Result<Object, Error> {
+        let request = wire::RenameRequest {
+            pool: self.pool.clone(),
+            key: key.to_owned(),
+            new_pool: new_pool.map(Into::into),
+            new_key: new_key.to_owned(),
+        };
+        let answer = self
+            .change(|channel| async { ObjectsClient::new(channel).rename(request).await })
+            .await?;
+        answer.object.map(Object::from_wire).ok_or_else(Error::protocol)
     }
 
     /// Deletes an object.

@@ -17,8 +17,10 @@ wire_enum! {
         Rebalance = "rebalance",
         /// Rebuilds intact columns, to measure what their loss would cost.
         Drill = "drill",
-        /// Joins small segments into packs, and removes deleted bytes from packs.
+        /// Joins small objects into packs and parts into full segments, and removes deleted bytes.
         Compact = "compact",
+        /// Rewrites what a pool holds in its new code.
+        Recode = "recode",
     }
 }
 
@@ -96,6 +98,8 @@ wire_struct! {
         state: JobState = JobState::from_wire(message.state),
         /// The node that it was started for.
         node: Option<String> = Some(message.node).filter(|name| !name.is_empty()),
+        /// The pool whose code it changes.
+        pool: Option<String> = Some(message.pool).filter(|name| !name.is_empty()),
         /// How it rebuilds.
         method: Method = Method::from_wire(message.method),
         /// Whether the coordinator started it by itself.
@@ -138,11 +142,11 @@ wire_struct! {
         moved_bytes: u64,
         /// Bytes that nodes verified for a scrub.
         scrubbed_bytes: u64,
-        /// Objects that a compaction has written to new packs.
+        /// Objects that a compaction or a change of code has rewritten.
         compacted_objects: u64,
-        /// Their bytes.
+        /// The bytes that it has rewritten.
         compacted_bytes: u64,
-        /// Deleted bytes that it has left out of them, with their parity.
+        /// Deleted bytes that it has left out, with their parity.
         reclaimed_bytes: u64,
         /// The traffic of each survivor. Empty in a list of jobs.
         helpers: Vec<Helper> = each(message.helpers, Helper::from_wire),

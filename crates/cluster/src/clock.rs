@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 
 use regrow_catalog::Revision;
 
-/// For display only: nothing is decided by the time of day.
+/// No stored object depends on the time of day.
 pub fn unix_ms() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64
 }

@@ -15,18 +15,29 @@ use crate::metadata::Metadata;
 use crate::tracker::Tracker;
 use crate::view::View;
 
-/// Fills a buffer with random bytes, for a new id.
-pub type Random = Arc<dyn Fn(&mut [u8]) + Send + Sync>;
+/// What a simulation replaces, so that its seed decides everything.
+pub trait Surroundings: Send + Sync {
+    fn fill_randomly(&self, bytes: &mut [u8]);
+    fn unix_ms(&self) -> u64;
+}
 
-pub fn system_random() -> Random {
-    Arc::new(|bytes| getrandom::fill(bytes).expect("the system has a source of randomness"))
+pub struct System;
+
+impl Surroundings for System {
+    fn fill_randomly(&self, bytes: &mut [u8]) {
+        getrandom::fill(bytes).expect("the system has a source of randomness")
+    }
+
+    fn unix_ms(&self) -> u64 {
+        crate::clock::unix_ms()
+    }
 }
 
 pub struct Cluster {
     pub catalog: Catalog,
     pub tracker: Tracker,
     pub codecs: Codecs,
-    random: Random,
+    surroundings: Arc<dyn Surroundings>,
     /// What nodes are compared with on first contact. A shared catalog has none, since others may
     /// have told the nodes of later revisions.
     baseline: Mutex<Option<Baseline>>,
@@ -35,17 +46,21 @@ pub struct Cluster {
     refreshing: tokio::sync::Mutex<SessionId>,
 }
 
-fn new_id<const BYTES: usize>(random: &Random) -> [u8; BYTES] {
+fn new_id<const BYTES: usize>(surroundings: &dyn Surroundings) -> [u8; BYTES] {
     let mut bytes = [0; BYTES];
-    random(&mut bytes);
+    surroundings.fill_randomly(&mut bytes);
     bytes
 }
 
 /// Replaces `session` if it has ended. The new one is noted before it is opened, since an open
 /// session that its own coordinator has forgotten could lead for ever.
-async fn renew(catalog: &Catalog, random: &Random, session: &mut SessionId) -> Result<()> {
+async fn renew(
+    catalog: &Catalog,
+    surroundings: &dyn Surroundings,
+    session: &mut SessionId,
+) -> Result<()> {
     if !catalog.is_open(*session).await? {
-        *session = SessionId(new_id(random));
+        *session = SessionId(new_id(surroundings));
         catalog.open_session(*session).await?;
     }
     Ok(())
@@ -57,17 +72,17 @@ impl Cluster {
         catalog: Catalog,
         baseline: Option<Baseline>,
         timing: Timing,
-        random: Random,
+        surroundings: Arc<dyn Surroundings>,
     ) -> Result<Arc<Self>> {
         let codecs = Codecs::default();
-        let mut session = SessionId(new_id(&random));
-        renew(&catalog, &random, &mut session).await?;
+        let mut session = SessionId(new_id(&*surroundings));
+        renew(&catalog, &*surroundings, &mut session).await?;
         let metadata = Metadata::read(&catalog, &codecs, session).await?;
         let cluster = Arc::new(Self {
             catalog,
             tracker: Tracker::new(timing),
             codecs,
-            random,
+            surroundings,
             baseline: Mutex::new(baseline),
             metadata: Mutex::new(Arc::new(metadata)),
             refreshing: session.into(),
@@ -77,7 +92,11 @@ impl Cluster {
     }
 
     pub fn new_id<const BYTES: usize>(&self) -> [u8; BYTES] {
-        new_id(&self.random)
+        new_id(&*self.surroundings)
+    }
+
+    pub fn unix_ms(&self) -> u64 {
+        self.surroundings.unix_ms()
     }
 
     pub fn view(&self) -> Arc<View> {
@@ -100,7 +119,7 @@ impl Cluster {
     /// Reads the metadata and the nodes again, and takes the lead if it is free.
     pub async fn refresh(&self) -> Result<()> {
         let mut session = self.refreshing.lock().await;
-        renew(&self.catalog, &self.random, &mut session).await?;
+        renew(&self.catalog, &*self.surroundings, &mut session).await?;
         let metadata = Metadata::read(&self.catalog, &self.codecs, *session).await?;
         let rows = self.catalog.nodes().await?.into_iter().map(|stored| stored.row).collect();
         self.tracker.set_rows(rows, metadata.most_parity());
@@ -171,9 +190,9 @@ impl Cluster {
         Ok(self.catalog.pools().await?.into_iter().find(|pool| pool.id == id))
     }
 
-    pub fn layout(&self, pool: &Pool, segment: &Segment) -> Result<Layout> {
+    pub fn layout(&self, code: &[u8], segment: &Segment) -> Result<Layout> {
         let description = SegmentDescription {
-            code: pool.code.clone(),
+            code: code.to_vec(),
             geometry: segment.geometry,
             checksums: segment.checksums.clone(),
         };

@@ -13,7 +13,7 @@ pub mod disk;
 mod error;
 #[cfg(any(test, feature = "fixtures"))]
 pub mod fixtures;
-pub mod format;
+
 mod heartbeat;
 pub mod listing;
 mod metadata;
@@ -25,7 +25,7 @@ mod tracker;
 mod view;
 
 pub use clock::{Ages, unix_ms};
-pub use cluster::{Cluster, Random, system_random};
+pub use cluster::{Cluster, Surroundings, System};
 pub use error::{Error, Result, some_of, to_completion};
 pub use heartbeat::{Applicant, Heartbeat};
 pub use metadata::Metadata;

@@ -2,9 +2,10 @@
 
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
-use regrow_catalog::rows::{Held, Multipart, Pack, Retired, Segment, StagedPart, Stray};
+use regrow_catalog::model::UploadName;
+use regrow_catalog::rows::{Current, Held, Segment, Stray};
 use regrow_catalog::{Catalog, File, PAGE, Stored};
-use regrow_types::{DiskId, RecordId, SegmentId};
+use regrow_types::{DiskId, RecordId, SegmentId, VersionId};
 
 use crate::error::{Error, Result};
 
@@ -47,27 +48,28 @@ pub fn strays(catalog: &Catalog, disk: DiskId) -> Listing<'_, (File, Stray)> {
     paged(move |after| catalog.strays(disk, after), |(file, _)| *file)
 }
 
-pub fn retired(catalog: &Catalog) -> Listing<'_, (RecordId, Stored<Retired>)> {
-    paged(move |after| catalog.retired(after), |(id, _)| *id)
-}
-
-pub fn packs(catalog: &Catalog) -> Listing<'_, (RecordId, Pack)> {
-    paged(move |after| catalog.packs(after), |(id, _)| *id)
-}
-
 pub fn segments(catalog: &Catalog) -> Listing<'_, Segment> {
     paged(move |after| catalog.segments(after), |segment| segment.id)
 }
 
-/// The uploads in parts of all pools.
-pub fn multiparts(catalog: &Catalog) -> Listing<'_, Multipart> {
-    let fetch = move |after: Option<_>| async move { catalog.all_multiparts(after.as_ref()).await };
-    paged(fetch, Multipart::clone)
+pub fn unused(catalog: &Catalog) -> Listing<'_, SegmentId> {
+    paged(move |after| catalog.unused_segments(after), |id| *id)
 }
 
-pub fn parts(catalog: &Catalog, upload: RecordId) -> Listing<'_, StagedPart> {
-    let fetch = move |after: Option<u16>| catalog.parts(upload, after.unwrap_or(0), PAGE);
-    paged(fetch, |staged| staged.part.number)
+/// The uploads in parts of all pools.
+pub fn uploads(catalog: &Catalog) -> Listing<'_, (UploadName, Current)> {
+    let fetch = move |after: Option<UploadName>| async move {
+        let after = after.as_ref().map(|name| (name.pool, name.key.as_str(), name.id));
+        catalog.list_uploads(None, after, PAGE).await
+    };
+    paged(fetch, |(name, _)| name.clone())
+}
+
+pub fn parts(catalog: &Catalog, upload: VersionId) -> Listing<'_, (u16, Current)> {
+    paged(
+        move |after: Option<u16>| catalog.list_parts(upload, after.unwrap_or(0), PAGE),
+        |(number, _)| *number,
+    )
 }
 
 /// A listing whose next item can be looked at before it is taken.

@@ -93,6 +93,7 @@ impl Coordinator {
         };
         let reporter = Arc::new(Reporter {
             cluster,
+            objects: parts.objects.clone(),
             survey: parts.maintenance.survey.clone(),
             forecast: parts.maintenance.forecast.clone(),
             automatic_repair: config.settings.automatic_repair,

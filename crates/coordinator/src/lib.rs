@@ -9,6 +9,7 @@ mod grpc;
 mod open;
 mod parts;
 mod status;
+mod upgrade;
 mod web;
 
 pub use config::Config;

@@ -7,11 +7,11 @@ use std::sync::Arc;
 use regrow_catalog::Catalog;
 use regrow_catalog::store::{EtcdConfig, SledStore};
 use regrow_cluster::detector::Timing;
-use regrow_cluster::{Cluster, system_random, unix_ms};
+use regrow_cluster::{Cluster, System, unix_ms};
 use regrow_codec::CodeSpec;
-use regrow_objects::pool_record;
+use regrow_objects::first_pool;
 use regrow_transport::SetupError;
-use regrow_types::{ClusterId, PoolName};
+use regrow_types::ClusterId;
 
 use crate::config::Config;
 use crate::status::unused_code_flag;
@@ -133,20 +133,26 @@ async fn start(
     catalog: Catalog,
     damage: Option<String>,
 ) -> regrow_cluster::Result<Arc<Cluster>> {
+    // Before the migration, whose revisions would make an old copy of the catalog look current.
     let baseline = if catalog.is_shared() { None } else { Some(catalog.fix_baseline().await?) };
+    crate::upgrade::migrate(&catalog).await?;
     if catalog.cluster().await?.is_none() {
         let code: CodeSpec =
             config.code.unwrap_or_else(|| DEFAULT_CODE.parse().expect("the default code is valid"));
-        catalog.found(ClusterId::random(), &pool_record(PoolName::default(), code).await?).await?;
+        catalog.found(ClusterId::random(), &first_pool(code, unix_ms()).await?).await?;
     }
     if let Some(damage) = damage {
         catalog.demand_recovery(&damage).await?;
     }
-    let cluster =
-        Cluster::join(catalog, baseline, Timing { dead_after: config.dead_after }, system_random())
-            .await?;
+    let cluster = Cluster::join(
+        catalog,
+        baseline,
+        Timing { dead_after: config.dead_after },
+        Arc::new(System),
+    )
+    .await?;
     for warning in
-        cluster.recovery_reason().into_iter().chain(unused_code_flag(&cluster, config.code))
+        cluster.recovery_reason().into_iter().chain(unused_code_flag(&cluster, config.code).await?)
     {
         tracing::warn!("{warning}");
     }

@@ -9,12 +9,12 @@ use regrow_catalog::Term;
 use regrow_cluster::Error;
 use tokio::task::JoinSet;
 
-use crate::compaction::trigger::Trigger;
 use crate::files::audit;
-use crate::garbage::{Trash, collect, collect_tombstones, end_uploads};
+use crate::garbage::{Collector, Trash, collect, collect_tombstones, end_uploads};
 use crate::jobs::{Resources, schedule};
 use crate::leader::Leader;
 use crate::maintenance::Maintenance;
+use crate::rewrite::trigger::Trigger;
 use crate::upkeep;
 
 const WATCH_INTERVAL: Duration = Duration::from_millis(100);
@@ -49,7 +49,14 @@ impl Maintenance {
     fn start_tasks(&self, term: Term) -> JoinSet<()> {
         let leader = Leader::new(self.cluster.clone(), self.nodes.clone(), term);
         let trash = Arc::new(Trash::new(leader.clone()));
+        let collector = Arc::new(Collector::new(
+            self.cluster.clone(),
+            leader.catalog.clone(),
+            self.survey.clone(),
+        ));
+        let committer = self.committer(leader.catalog.clone());
         let resources = Resources {
+            collector: collector.clone(),
             leader: leader.clone(),
             network: self.network.clone(),
             trash: trash.clone(),
@@ -66,26 +73,24 @@ impl Maintenance {
         tasks.spawn(schedule(Arc::new(resources), self.queue_changed.clone()));
         tasks.spawn(collect(
             leader.clone(),
+            collector,
             trash,
-            self.survey.clone(),
             self.pins.clone(),
             self.settings.delete_grace,
         ));
         tasks.spawn(collect_tombstones(leader.clone()));
-        tasks.spawn(end_uploads(leader.clone(), self.settings.upload_expiry));
+        tasks.spawn(end_uploads(leader.clone(), committer.clone(), self.settings.upload_expiry));
         if self.settings.automatic_compaction {
             let trigger = Trigger {
                 leader: leader.clone(),
                 survey: self.survey.clone(),
-                automatic_repair: self.settings.automatic_repair,
-                segment_bytes: self.settings.segment_bytes,
-                delete_grace: self.settings.delete_grace,
+                settings: self.settings,
             };
             tasks.spawn(trigger.run());
         }
         tasks.spawn(audit::take_inventories(leader.clone()));
         tasks.spawn(audit::recheck_losses(leader.clone(), self.survey.clone()));
-        tasks.spawn(upkeep::replicate_records(leader.clone()));
+        tasks.spawn(upkeep::replicate_records(leader.clone(), committer));
         tasks.spawn(upkeep::remember_deaths(leader));
         tasks
     }

@@ -1,27 +1,27 @@
-//! What the leader does: repair, scrub, drain, rebalance, compaction and garbage. And the recovery of
+//! What the leader does: repair, scrub, drain, rebalance, rewrites and garbage. And the recovery of
 //! a catalog.
 //!
 //! Internal to Regrow: this crate's API may change in any release.
 
-mod compaction;
 mod duties;
 mod files;
 mod garbage;
 mod jobs;
 mod leader;
-mod lost;
+pub mod lost;
 mod maintenance;
 pub mod plan;
 mod recovery;
 mod removal;
+mod rewrite;
 mod rounds;
 mod strays;
 pub mod survey;
 mod upkeep;
 
-pub use compaction::{Forecast, Outlook};
 pub use files::{SET_ASIDE, split_record};
 pub use jobs::{Settings, totals};
 pub use maintenance::Maintenance;
-pub use recovery::RecoveryReport;
+pub use recovery::{RecoveryReport, describe_awaited};
+pub use rewrite::{Forecast, Outlook};
 pub use strays::{NodeStrays, ObjectName};

@@ -1,40 +1,87 @@
-//! Names the objects that a lost version or pack takes with it.
+//! Names the objects that lost segments take with them.
 
-use regrow_catalog::Catalog;
-use regrow_cluster::Result;
-use regrow_types::{ObjectKey, PoolId, RecordId};
+use std::collections::{BTreeMap, BTreeSet};
+
+use regrow_catalog::model::{Extent, Slot};
+use regrow_catalog::rows::Head;
+use regrow_catalog::{Catalog, Placed};
+use regrow_cluster::{Cluster, Result};
+use regrow_objects::{Page, Query};
+use regrow_types::{BlobId, ObjectKey, PoolId, SegmentId};
+
+use crate::survey;
 
 /// As many as a pack holds, unless their keys are so long that a report could not be stored.
 const MOST_NAMES: usize = 4096;
 const MOST_NAME_BYTES: usize = 512 << 10;
 
-/// The current objects that have data in the segments of `owner`.
-pub async fn objects(catalog: &Catalog, owner: RecordId) -> Result<Vec<(PoolId, ObjectKey)>> {
-    let objects = catalog.objects_of(owner).await?.into_iter();
-    let with_data = objects.filter(|(_, _, entry)| entry.bytes() > 0);
-    Ok(with_data.map(|(pool, _, entry)| (pool, entry.key)).collect())
-}
-
-/// Counts objects, and keeps as many of their names as fit a report.
-#[derive(Default)]
-pub struct Names {
-    pub first: Vec<(PoolId, ObjectKey)>,
-    pub count: u64,
-    bytes: usize,
-}
-
-impl Names {
-    pub fn extend(&mut self, objects: impl IntoIterator<Item = (PoolId, ObjectKey)>) {
-        for (pool, key) in objects {
-            self.count += 1;
-            self.bytes += key.as_str().len();
-            if self.first.len() < MOST_NAMES && self.bytes <= MOST_NAME_BYTES {
-                self.first.push((pool, key));
-            }
+/// Shows `visit` each entry that holds and has bytes in `lost`, once for each such blob, until it returns false.
+pub async fn visit(
+    catalog: &Catalog,
+    lost: &BTreeSet<SegmentId>,
+    mut visit: impl FnMut(Placed) -> bool,
+) -> Result<()> {
+    let is_lost = |extent: &Extent| extent.segments().any(|(id, _)| lost.contains(&id));
+    catalog.link_all().await?;
+    for blob in BTreeSet::<BlobId>::from_iter(lost.iter().map(SegmentId::blob)) {
+        if !catalog.users(blob, is_lost).await?.into_iter().all(&mut visit) {
+            break;
         }
     }
+    Ok(())
+}
 
-    pub fn is_cut_short(&self) -> bool {
-        self.count > self.first.len() as u64
+/// A page of the objects that cannot be read now.
+pub async fn list(
+    cluster: &Cluster,
+    Query { pool, prefix, after, limit }: Query<'_>,
+) -> Result<Page> {
+    let pool = cluster.pool(&pool).await?.id;
+    let limit = limit.min(Query::MOST_OBJECTS);
+    let mut first = BTreeMap::new();
+    let keep = |Placed { entry, .. }| {
+        if let (Slot::Object(own, key), Some(version)) = (&entry.slot, entry.version())
+            && *own == pool
+            && key.as_str().starts_with(prefix)
+            && Some(key.as_str()) > after
+        {
+            first.insert(
+                String::from(key),
+                Head { summary: version.summary, etag: Some(version.etag()) },
+            );
+            if first.len() > limit + 1 {
+                first.pop_last();
+            }
+        }
+        true
+    };
+    visit(&cluster.catalog, &survey::lost_segments(cluster).await?, keep).await?;
+    Ok(Page { more: first.len() > limit, objects: first.into_iter().take(limit).collect() })
+}
+
+/// Distinct objects, of which only so many names fit a report.
+#[derive(Default)]
+pub struct Names(BTreeSet<(PoolId, ObjectKey)>);
+
+impl Names {
+    pub fn insert(&mut self, pool: PoolId, key: ObjectKey) {
+        self.0.insert((pool, key));
+    }
+
+    pub fn count(&self) -> u64 {
+        self.0.len() as u64
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.0.len() > MOST_NAMES
+    }
+
+    pub fn first(self) -> Vec<(PoolId, ObjectKey)> {
+        let mut bytes = 0;
+        let fits = |(_, key): &(PoolId, ObjectKey)| {
+            bytes += key.as_str().len();
+            bytes <= MOST_NAME_BYTES
+        };
+        self.0.into_iter().take(MOST_NAMES).take_while(fits).collect()
     }
 }

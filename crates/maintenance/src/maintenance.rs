@@ -4,17 +4,18 @@
 
 use std::sync::Arc;
 
-use futures::TryStreamExt;
-use regrow_catalog::rows::{PackState, Steering, Task};
-use regrow_cluster::{Cluster, Result, format, listing, unix_ms};
+use regrow_catalog::rows::{Steering, Task};
+use regrow_catalog::{Awaited, Catalog};
+use regrow_cluster::{Cluster, Result, unix_ms};
 use regrow_objects::Pins;
+use regrow_objects::records::Committer;
 use regrow_segment::{Network, Nodes};
 use tokio::sync::Notify;
 
-use crate::compaction::Forecast;
 use crate::files::Disks;
 use crate::jobs::Settings;
 use crate::jobs::totals::Totals;
+use crate::rewrite::Forecast;
 use crate::survey::Survey;
 
 pub struct Maintenance {
@@ -69,20 +70,24 @@ impl Maintenance {
         Ok(job.id)
     }
 
-    /// Queues a thorough compaction. An old coordinator could not even read that job's row.
-    /// With `force`, the bytes of held packs that no record explains are taken to be deleted.
+    pub(crate) fn committer(&self, catalog: Catalog) -> Committer {
+        Committer::new(
+            self.cluster.clone(),
+            catalog,
+            self.nodes.clone(),
+            self.settings.delete_grace,
+        )
+    }
+
+    /// Queues a thorough compaction. With `force`, whatever a recovery may have missed is given up.
     pub async fn compact(&self, force: bool) -> Result<u64> {
         self.cluster.ready().await?;
-        format::demand_packs(&self.cluster).await?;
+        let catalog = &self.cluster.catalog;
         if force {
-            let catalog = &self.cluster.catalog;
-            let mut packs = listing::packs(catalog);
-            while let Some((id, pack)) = packs.try_next().await? {
-                if pack.state == PackState::Held {
-                    tracing::warn!(pack = %id, "giving up what a recovery may have missed in a pack");
-                    catalog.close_pack(id).await?;
-                }
-            }
+            tracing::warn!("giving up whatever a recovery may have missed");
+            catalog.set_awaited(&Awaited::default()).await?;
+            catalog.release_kept(|_, _| true).await?;
+            self.committer(catalog.clone()).list_members().await?;
         }
         self.queue_job(&Task::Compact { thorough: true }).await
     }

@@ -2,7 +2,7 @@
 
 use regrow_catalog::rows::{Duty, Task};
 use regrow_cluster::{Cluster, Error, Result, unix_ms};
-use regrow_types::NodeName;
+use regrow_types::{NodeName, tidy};
 
 use crate::garbage::Gate;
 use crate::maintenance::Maintenance;
@@ -13,7 +13,7 @@ pub async fn check_explained(cluster: &Cluster, name: &NodeName) -> Result<()> {
     for node in view.roster.named(name) {
         let has_strays = node.state.serves() || cluster.catalog.count_strays(node.disk).await? > 0;
         let is_current = view.rows[&node.disk].is_current();
-        if is_current && has_strays && cluster.catalog.is_unread(node.disk).await? {
+        if is_current && has_strays && cluster.catalog.is_unexplained(node.disk).await? {
             return Err(Error::Precondition(format!(
                 "node {name} has files from before a recovery, which may be of objects that the catalog lacks. Start every missing node and run `regrow recover`. If the files remain after that, or the nodes will not return, `regrow strays rm {name} --force` gives those files up"
             )));
@@ -34,7 +34,17 @@ impl Maintenance {
             .nodes()
             .filter(|node| node.name != *name && node.state.keeps_records())
             .count();
+        let usage = cluster.catalog.usage().await?;
         for (pool, codec) in &metadata.pools {
+            let shapes =
+                usage.get(&pool.id).into_iter().flat_map(|usage| usage.stored_bytes.keys());
+            let widest = shapes.map(|shape| shape.columns()).max();
+            if let Some(columns) = widest.filter(|&columns| columns > others.max(codec.code.n())) {
+                return Err(Error::Precondition(format!(
+                    "pool {} still has segments of {columns} columns, and only {others} nodes would be left. Let its change of code finish first",
+                    pool.name
+                )));
+            }
             let width = codec.code.n();
             let takes_puts_now = others + 1 == width;
             let is_needed = others < width
@@ -56,7 +66,29 @@ impl Maintenance {
         Ok(job.id)
     }
 
-    pub async fn forget(&self, name: &NodeName) -> Result<()> {
+    /// `name` is spelt as the operator has typed it.
+    pub async fn forget(&self, name: &str) -> Result<()> {
+        let cluster = &*self.cluster;
+        let catalog = &cluster.catalog;
+        let known = cluster.node_named(name).await;
+        cluster.ready().await?;
+        // Of a disk that was away during a recovery, the catalog has nothing but the name.
+        let view = cluster.view();
+        let mut absent = catalog.awaited().await?.disks;
+        absent
+            .retain(|disk, own| tidy(own.as_str()) == tidy(name) && !view.rows.contains_key(disk));
+        for &disk in absent.keys() {
+            catalog.set_explained(disk).await?;
+        }
+        if absent.is_empty() {
+            self.forget_node(&known?).await?;
+        }
+        // If this fails, the next change lists them.
+        self.committer(catalog.clone()).list_members().await.ok();
+        Ok(())
+    }
+
+    async fn forget_node(&self, name: &NodeName) -> Result<()> {
         let cluster = &*self.cluster;
         let view = cluster.view();
         let disks: Vec<_> = view.roster.named(name).collect();

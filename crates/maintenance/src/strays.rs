@@ -67,7 +67,7 @@ impl Maintenance {
             }
             if columns + records > 0 {
                 objects.sort();
-                let awaits_recovery = catalog.is_unread(row.disk).await?;
+                let awaits_recovery = catalog.is_unexplained(row.disk).await?;
                 nodes.push(NodeStrays {
                     node: row.name.clone(),
                     columns,
@@ -99,7 +99,7 @@ impl Maintenance {
                 files += page.len() as u64;
             }
             if force {
-                catalog.set_unread(disk, false).await?;
+                catalog.set_explained(disk).await?;
             }
         }
         Ok(files)

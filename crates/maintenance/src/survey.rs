@@ -14,7 +14,7 @@ use regrow_catalog::{Catalog, Revision};
 use regrow_cluster::listing::{self, paged};
 use regrow_cluster::placement::zones_allow;
 use regrow_cluster::{Cluster, Result, Roster};
-use regrow_types::{DiskId, RecordId, SegmentId};
+use regrow_types::{DiskId, SegmentId};
 use tokio::time::Instant;
 
 use crate::plan::{Action, Exclusions, Plan, plan};
@@ -74,16 +74,9 @@ pub fn payload_bytes(column_bytes: u32, data_columns: u8, parity_columns: u8, de
     if decode { bytes * data } else { bytes * (data + parity - 1) / parity }
 }
 
-/// The versions that are only waiting to be collected, and their parts.
-pub async fn retired_versions(catalog: &Catalog) -> Result<HashSet<RecordId>> {
-    let mut versions: HashSet<_> =
-        listing::retired(catalog).map_ok(|(id, _)| id).try_collect().await?;
-    if catalog.has_parts().await? {
-        for id in versions.clone() {
-            versions.extend(catalog.record(id).await?.iter().flat_map(|it| it.row.record.parts()));
-        }
-    }
-    Ok(versions)
+/// The segments that are only waiting to be collected.
+pub async fn unused_segments(catalog: &Catalog) -> Result<HashSet<SegmentId>> {
+    listing::unused(catalog).try_collect().await
 }
 
 /// The degraded segments, nearest to loss first.
@@ -134,22 +127,18 @@ pub async fn degraded(
             segment.of_interest |= of_interest.contains(&held.placement.disk);
         }
     }
-    let retired = if found.is_empty() { HashSet::new() } else { retired_versions(catalog).await? };
+    let unused = if found.is_empty() { HashSet::new() } else { unused_segments(catalog).await? };
     let mut segments: Vec<Degraded> =
-        found.into_values().filter(|segment| !retired.contains(&segment.id.version())).collect();
+        found.into_values().filter(|segment| !unused.contains(&segment.id)).collect();
     segments.sort_unstable_by_key(|segment| (segment.margin(), segment.id));
     Ok(segments)
 }
 
-/// The versions, parts and packs that cannot be read now.
-pub async fn lost_versions(cluster: &Cluster) -> Result<BTreeSet<RecordId>> {
+/// The segments that cannot be read now.
+pub async fn lost_segments(cluster: &Cluster) -> Result<BTreeSet<SegmentId>> {
     let none = BTreeSet::new();
     let segments = degraded(&cluster.catalog, &cluster.view().roster, &none, &none).await?;
-    let unreadable = segments.iter().filter(|segment| segment.margin() < 0);
-    Ok(cluster
-        .catalog
-        .with_owners(unreadable.map(|segment| segment.id.version()).collect())
-        .await?)
+    Ok(segments.iter().filter(|segment| segment.margin() < 0).map(|segment| segment.id).collect())
 }
 
 /// The crowded segments that a move would improve now, with the size of their columns.
@@ -169,7 +158,7 @@ pub async fn spreadable(cluster: &Cluster, roster: &Roster) -> Result<Vec<(Segme
                     plan(&segment, Action::Spread, roster, &Exclusions::default()),
                     Plan::Do(_)
                 )
-                && !catalog.is_retired(id.version()).await?
+                && !catalog.is_unused(id).await?
             {
                 found.push((id, segment.geometry.column_bytes() as u32));
             }
@@ -275,9 +264,14 @@ async fn summarise(cluster: &Cluster, roster: &Roster) -> Result<Summary> {
     };
     // With a roomy node for every column, each segment has a target, and none needs to be read.
     let largest = segments.iter().map(|segment| segment.column_bytes).max().unwrap_or(0);
+    let widest = segments
+        .iter()
+        .map(|it| usize::from(it.data_columns + it.parity_columns))
+        .max()
+        .unwrap_or(0);
     let plenty =
         roster.open().filter(|node| node.space.has_room_for_repair(largest.into())).count()
-            >= cluster.metadata().widest();
+            >= widest;
     for segment in segments {
         let obstacle = match segment {
             _ if segment.margin() < 0 => Some(Obstacle::BeyondRepair),

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use regrow_cluster::Ages;
+use regrow_objects::records::Committer;
 use tokio::time::Instant;
 
 use crate::leader::Leader;
@@ -11,7 +12,7 @@ use crate::rounds::Rounds;
 /// How long the request that made a record is left to replicate it.
 const HEAD_START: Duration = Duration::from_secs(2);
 
-pub async fn replicate_records(leader: Leader) {
+pub async fn replicate_records(leader: Leader, committer: Committer) {
     let mut rounds = Rounds::new("copying records");
     let mut ages = Ages::new(HEAD_START);
     let started = Instant::now();
@@ -23,6 +24,8 @@ pub async fn replicate_records(leader: Leader) {
                 leader.cluster.view().rows.len() >= leader.cluster.metadata().widest();
             if has_enough_nodes || !leader.catalog.is_blank().await? {
                 leader.replicator().replicate_all(old_enough).await?;
+                // It fails while too few nodes are up, which `status` says.
+                committer.keep_members_listed().await.ok();
             }
             Ok(())
         };

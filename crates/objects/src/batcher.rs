@@ -1,16 +1,16 @@
-//! Gathers the small puts, or the deletes, that arrive while earlier ones are being written.
+//! Gathers the small puts and other changes that arrive while earlier ones are being written.
 //!
 //! A batch costs much the same whatever it holds. Clients that have just been answered are likely
 //! to send more, so the next batch gives them a moment. A client that is alone never waits.
 
-use std::collections::{HashMap, HashSet, VecDeque};
+use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use regrow_catalog::rows::{Entry, Pool};
-use regrow_catalog::{Condition, Proposal};
+use regrow_catalog::Change;
+use regrow_catalog::rows::Pool;
 use regrow_cluster::{Error, Result, to_completion};
 use regrow_types::RecordId;
 use tokio::sync::{Notify, oneshot};
@@ -26,12 +26,14 @@ const ENOUGH_COMPANY: usize = 64;
 /// Nor for longer than this, or than half the time that the batch before it took.
 const LONGEST_PAUSE: Duration = Duration::from_millis(20);
 
-/// Deletes have a lane of their own, so that they never fail with a put that finds no room.
+/// Changes without data never fail with a put that finds no room, and only deletes can use the
+/// spare files of a full disk. So each kind has its own lane.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 struct LaneId {
     /// The record of the pool's name.
     pool: RecordId,
-    deletes: bool,
+    has_data: bool,
+    only_deletes: bool,
 }
 
 #[derive(Default)]
@@ -73,16 +75,19 @@ impl Batcher {
     pub async fn submit(
         self: &Arc<Self>,
         pool: &Pool,
-        entry: Entry,
-        condition: Condition,
+        change: Change,
         data: Bytes,
     ) -> Result<Packed> {
         // The batch goes on for the others if this future is dropped, but leaves this change out.
         let waiting = Arc::new(());
         let requester = Some(Arc::downgrade(&waiting));
-        let item = Item { proposal: Proposal { entry, condition, requester }, data };
+        let item = Item { change: Change { requester, ..change }, data };
         let most_bytes = self.packer.capacity_bytes(pool)?.min(BATCH_BYTES);
-        let id = LaneId { pool: pool.record, deletes: item.proposal.entry.object.is_none() };
+        let id = LaneId {
+            pool: pool.place.record,
+            has_data: !item.data.is_empty(),
+            only_deletes: item.change.only_deletes(),
+        };
         let (reply, answer) = oneshot::channel();
         {
             let mut lanes = self.lanes.lock();
@@ -114,9 +119,9 @@ impl Batcher {
             let started = Instant::now();
             let batcher = self.clone();
             let pool = pool.clone();
-            // A panic fails its own batch, whose replies are dropped, and no later one.
-            let write = to_completion(async move { Ok(batcher.packer.write(&pool, items).await) });
-            let outcomes = write.await.unwrap_or_default();
+            // A panic fails its own batch, and no later one.
+            let write = to_completion(async move { batcher.packer.write(&pool, items).await });
+            let outcomes = write.await.unwrap_or_else(|error| vec![Err(error); replies.len()]);
             self.end_batch(id, replies.len(), started.elapsed());
             for (reply, outcome) in replies.into_iter().zip(outcomes) {
                 reply.send(outcome).ok();
@@ -153,8 +158,7 @@ impl Batcher {
         let mut lanes = self.lanes.lock();
         let lane = lanes.get_mut(&id)?;
         let mut batch = Vec::new();
-        let mut keys = HashSet::new();
-        let mut repeats = Vec::new();
+
         let mut bytes = 0;
         while batch.len() < self.most_objects
             && let Some(next) = lane.waiting.pop_front()
@@ -167,14 +171,10 @@ impl Batcher {
                 lane.waiting.push_front(next);
                 break;
             }
-            if keys.insert(next.item.proposal.entry.key.clone()) {
-                bytes += length;
-                batch.push(next);
-            } else {
-                repeats.push(next);
-            }
+            bytes += length;
+            batch.push(next);
         }
-        repeats.into_iter().rev().for_each(|repeat| lane.waiting.push_front(repeat));
+
         if !batch.is_empty() {
             lane.writing += batch.len();
             lane.has_backlog = !lane.waiting.is_empty();

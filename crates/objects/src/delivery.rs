@@ -8,16 +8,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use regrow_catalog::model::Extent;
 use regrow_cluster::{Error, Result};
 use regrow_segment::ReadTraffic;
-use regrow_types::SegmentId;
+use regrow_types::{ObjectKey, SegmentId};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, timeout};
 
 use crate::memory::Loan;
 use crate::objects::Objects;
 use crate::read::SegmentRead;
-use crate::version::Version;
 
 /// Half of the shortest term of a loan.
 const SPAN_TIME: Duration = Duration::from_millis(500);
@@ -57,33 +57,29 @@ impl Delivery {
         Self { objects, avoid_node, pieces, span_bytes: u64::MAX, sent_bytes: 0 }
     }
 
-    pub async fn send(&mut self, version: &Version, range: Range<u64>) -> Result<()> {
-        let mut start = 0;
-        for extent in &version.object.extents {
-            let end = start + extent.length;
-            let first = range.start.max(start);
-            let last = range.end.min(end);
-            if first < last {
-                let part = extent.offset + (first - start)..extent.offset + (last - start);
-                self.send_segment(version, version.segment(extent), part).await?;
+    /// `key` is the object that errors name.
+    pub async fn send(&mut self, key: &ObjectKey, extents: &[Extent]) -> Result<()> {
+        for extent in extents {
+            for (id, range) in extent.segments() {
+                self.send_segment(key, &extent.blob.code, id, range).await?;
             }
-            start = end;
         }
         Ok(())
     }
 
     async fn send_segment(
         &mut self,
-        version: &Version,
+        key: &ObjectKey,
+        code: &[u8],
         id: SegmentId,
         mut range: Range<u64>,
     ) -> Result<()> {
         let objects = self.objects.clone();
         let Objects { cluster, nodes, memory, settings, .. } = &*objects;
-        let Version { pool, key, .. } = version;
+
         let avoid_node = self.avoid_node.clone();
         let mut read =
-            SegmentRead::open(cluster, nodes.clone(), pool, id, key, range.clone()).await?;
+            SegmentRead::open(cluster, nodes.clone(), code, id, Some(key), range.clone()).await?;
         read.avoid_node = avoid_node.as_deref();
         // One stripe is being sent, and the next waits in the connections to the nodes.
         let streaming_bytes = 2 * read.geometry().full_stripe_data_bytes() as u64;

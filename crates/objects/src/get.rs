@@ -7,13 +7,14 @@ use bytes::Bytes;
 use futures::future::{BoxFuture, ready};
 use futures::stream::{self, BoxStream};
 use futures::{FutureExt, StreamExt};
+use regrow_catalog::model::{Extent, Version, slice};
 use regrow_cluster::{Error, Result};
 use regrow_types::{ObjectKey, PoolName};
 use tokio::sync::mpsc;
 
 use crate::delivery::Delivery;
 use crate::objects::Objects;
-use crate::version::{Object, Version};
+use crate::open::OpenObject;
 
 pub struct Get {
     pub pool: PoolName,
@@ -26,7 +27,7 @@ pub struct Get {
 }
 
 pub struct Download {
-    pub object: Object,
+    pub version: Version,
     /// It ends with an error unless it has given the whole range.
     pub data: BoxStream<'static, Result<Bytes>>,
 }
@@ -36,20 +37,10 @@ impl Objects {
         self.start_download(request).boxed()
     }
 
-    /// The current version, which stays readable for as long as it is kept.
-    pub fn open<'a>(
-        &'a self,
-        pool: &'a PoolName,
-        key: ObjectKey,
-    ) -> BoxFuture<'a, Result<Version>> {
-        Version::current(&self.cluster, &self.pins, pool, key).boxed()
-    }
-
     async fn start_download(self: Arc<Self>, request: Get) -> Result<Download> {
         let Get { pool, key, offset, length, avoid_node } = request;
-        let version = self.open(&pool, key).await?;
-        let object = version.describe();
-        let size = object.summary.size;
+        let object = self.open(&pool, key).await?;
+        let size = object.version.summary.size;
         if offset > size {
             return Err(Error::OutOfRange(format!(
                 "the offset {offset} is past the end of the object, which has {size} bytes"
@@ -57,32 +48,35 @@ impl Objects {
         }
         let end = length.map_or(size, |length| offset.saturating_add(length).min(size));
 
-        Ok(Download { object, data: self.stream(version, offset..end, avoid_node) })
+        let data = self.stream(object.key, slice(&object.version.extents, offset..end), avoid_node);
+        Ok(Download { version: object.version, data })
     }
 
     /// The bytes of `range`, which must be inside the object. They end with an error unless all have come.
     pub fn read(
         self: Arc<Self>,
-        version: Version,
+        object: &OpenObject,
         range: Range<u64>,
     ) -> BoxStream<'static, Result<Bytes>> {
-        self.stream(version, range, None)
+        self.stream(object.key.clone(), slice(&object.version.extents, range), None)
     }
 
-    fn stream(
+    pub(crate) fn stream(
         self: Arc<Self>,
-        version: Version,
-        range: Range<u64>,
+        key: ObjectKey,
+        extents: Vec<Extent>,
         avoid_node: Option<String>,
     ) -> BoxStream<'static, Result<Bytes>> {
+        let pin = self.pins.pin(&extents);
         let (pieces, mut receiver) = mpsc::channel(1);
         // A task of its own, so that it can give memory back while the client reads nothing.
         let sending = tokio::spawn(async move {
+            let _pin = pin;
             let mut delivery = Delivery::new(self, avoid_node, pieces.clone());
             tokio::select! {
                 biased;
                 () = pieces.closed() => Ok(()),
-                outcome = delivery.send(&version, range) => outcome,
+                outcome = delivery.send(&key, &extents) => outcome,
             }
         });
         // The error travels beside the data, so it never has to wait for a client that has stalled.

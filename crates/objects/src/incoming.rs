@@ -5,7 +5,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::StreamExt;
 use futures::stream::BoxStream;
-use regrow_catalog::rows::Labels;
+use regrow_catalog::model::Labels;
 use regrow_cluster::{Error, Result};
 use regrow_types::Invalid;
 use regrow_types::checksum::Crc64;

@@ -1,4 +1,4 @@
-//! Put, get, list and delete on byte streams, and the pools, records and pins behind them.
+//! Put, get, copy, list and delete on byte streams, and the pools, records and pins behind them.
 //!
 //! It knows no protocol: a front end turns its own messages into these calls.
 //!
@@ -8,7 +8,10 @@
 //! Internal to Regrow: this crate's API may change in any release.
 
 mod batcher;
+mod blob_writer;
 mod buffer;
+mod complete;
+mod copy;
 mod delete;
 mod delivery;
 mod get;
@@ -17,27 +20,29 @@ mod list;
 mod memory;
 mod multipart;
 mod objects;
+mod open;
 mod packer;
 mod pins;
 mod pools;
 mod put;
 mod read;
 pub mod records;
+mod safety;
 mod spool;
 mod stripes;
 mod tags;
-mod upload;
-mod version;
 
+pub use blob_writer::BlobWriter;
+pub use complete::Staged;
+pub use copy::{PartCopy, Target};
 pub use get::{Download, Get};
 pub use incoming::{Body, Piece};
 pub use list::{ColumnStatus, Page, Query, SegmentStatus, Stat};
-pub use multipart::Staged;
+pub use multipart::{StagedPart, Upload};
 pub use objects::{Objects, Settings};
-pub use packer::{Item, Packed, Packer};
+pub use open::OpenObject;
 pub use pins::{Pins, publish_pins};
-pub use pools::{PoolStatus, pool_record};
+pub use pools::{PoolStatus, first_pool};
 pub use put::{Put, Receipt};
 pub use read::SegmentRead;
 pub use spool::Spools;
-pub use version::{Object, Version};

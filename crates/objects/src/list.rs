@@ -1,18 +1,16 @@
 //! Says which objects there are, and where one is stored.
 
-use std::collections::BTreeSet;
+use std::ops::Range;
 
-use regrow_catalog::PAGE;
-use regrow_catalog::rows::{Extent, Head, Segment};
+use regrow_catalog::model::{Extent, Version};
+use regrow_catalog::rows::{Head, Segment};
 use regrow_cluster::{Result, Roster};
 use regrow_codec::CodeSpec;
-use regrow_types::RecordId;
 use regrow_types::{NodeName, ObjectKey, PoolName, SegmentId};
 
 use crate::objects::Objects;
-use crate::version::{Object, Version, look_up};
+use crate::read::look_up;
 
-const MOST_OBJECTS: usize = 1000;
 const MOST_SEGMENTS: usize = 500;
 
 /// The first keys that start with `prefix` and come after `after`.
@@ -24,13 +22,19 @@ pub struct Query<'a> {
     pub limit: usize,
 }
 
+impl Query<'_> {
+    /// The longest page.
+    pub const MOST_OBJECTS: usize = 1000;
+}
+
 pub struct Page {
     pub objects: Vec<(String, Head)>,
     pub more: bool,
 }
 
 pub struct Stat {
-    pub object: Object,
+    pub version: Version,
+    /// That of its first bytes, which is not its pool's until a change of code has reached it.
     pub code: CodeSpec,
     pub segment_count: u32,
     /// A page of them.
@@ -55,63 +59,41 @@ pub struct ColumnStatus {
 impl Objects {
     pub async fn list(&self, Query { pool, prefix, after, limit }: Query<'_>) -> Result<Page> {
         let pool = self.cluster.pool(&pool).await?;
-        let limit = limit.min(MOST_OBJECTS);
+        let limit = limit.min(Query::MOST_OBJECTS);
         let heads = self.cluster.catalog.list_objects(pool.id, prefix, after, limit + 1).await?;
         let more = heads.len() > limit;
         Ok(Page { objects: heads.into_iter().take(limit).collect(), more })
     }
 
-    /// As [`list`](Self::list), but only the objects with data in the given versions and packs.
-    pub async fn list_within(
-        &self,
-        owners: &BTreeSet<RecordId>,
-        Query { pool, prefix, after, limit }: Query<'_>,
-    ) -> Result<Page> {
-        let pool = self.cluster.pool(&pool).await?;
-        let limit = limit.min(MOST_OBJECTS);
-        let mut after = after.map(String::from);
-        let mut objects = Vec::new();
-        while !owners.is_empty() && objects.len() <= limit {
-            let catalog = &self.cluster.catalog;
-            let heads = catalog.list_objects(pool.id, prefix, after.as_deref(), PAGE).await?;
-            let Some((last, _)) = heads.last() else { break };
-            after = Some(last.clone());
-            for (key, head) in heads {
-                if head.summary.size > 0 && owners.contains(&head.owner()) {
-                    objects.push((key, head));
-                }
-            }
-        }
-        let more = objects.len() > limit;
-        objects.truncate(limit);
-        Ok(Page { objects, more })
-    }
-
     pub async fn stat(&self, pool: &PoolName, key: ObjectKey, first_segment: u32) -> Result<Stat> {
         let cluster = &self.cluster;
-        let version = Version::current(cluster, &self.pins, pool, key).await?;
+        let object = self.open(pool, key).await?;
         let view = cluster.view();
-        let extents = &version.object.extents;
-        let segment_count = extents.len() as u32;
+        let extents = &object.version.extents;
+        let shares: Vec<_> = extents.iter().flat_map(Extent::segments).collect();
         let mut segments = Vec::new();
-        for extent in extents.iter().skip(first_segment as usize).take(MOST_SEGMENTS) {
-            let segment = look_up(&cluster.catalog, version.segment(extent)).await?;
-            segments.push(segment_status(&segment, extent, &view.roster));
+        for (id, share) in shares.iter().skip(first_segment as usize).take(MOST_SEGMENTS) {
+            segments.push(segment_status(
+                &look_up(&cluster.catalog, *id).await?,
+                share,
+                &view.roster,
+            ));
         }
-        let code = cluster.codecs.get(&version.pool.code)?.code.spec();
-        Ok(Stat { object: version.describe(), code, segment_count, segments })
+        let code = extents.first().map_or(&object.pool.code, |first| &first.blob.code);
+        let code = cluster.codecs.get(code)?.code.spec();
+        Ok(Stat { version: object.version, code, segment_count: shares.len() as u32, segments })
     }
 }
 
-fn segment_status(segment: &Segment, extent: &Extent, roster: &Roster) -> SegmentStatus {
+fn segment_status(segment: &Segment, share: &Range<u64>, roster: &Roster) -> SegmentStatus {
     let columns = segment.columns.iter().map(|&placement| ColumnStatus {
         node: roster.get(placement.disk).map(|node| node.name.clone()),
         is_readable: roster.is_readable(placement),
     });
     SegmentStatus {
         id: segment.id,
-        offset: extent.offset,
-        data_bytes: extent.length,
+        offset: share.start,
+        data_bytes: share.end - share.start,
         column_bytes: segment.geometry.column_bytes(),
         columns: columns.collect(),
     }

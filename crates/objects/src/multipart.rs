@@ -1,199 +1,151 @@
-//! Uploads in parts. Everything about one is in the catalog, so any coordinator can take any step.
+//! Uploads in parts. An upload and its parts are entries like any other, so any coordinator can
+//! take any step, and they survive a recovery.
 
 use std::sync::Arc;
 
 use futures::future::BoxFuture;
 use futures::{FutureExt, StreamExt, TryStreamExt, stream};
-use regrow_catalog::rows::{
-    Assembly, Change, Labels, Multipart, Part, Pool, Record, StagedPart, Subject, Summary,
-};
-use regrow_catalog::{Completion, Condition, Revision};
-use regrow_cluster::{Error, Result, format, listing, unix_ms};
+use regrow_catalog::Error::{Contended, NoSuchUpload};
+use regrow_catalog::model::{Entry, Labels, Place, Slot, Summary, UploadName, Value, Version};
+use regrow_catalog::rows::Pool;
+use regrow_catalog::{Change, Condition, Outcome};
+use regrow_cluster::Result;
 use regrow_types::checksum::Crc64;
-use regrow_types::{ObjectKey, RecordId};
+use regrow_types::{ObjectKey, VersionId};
 
 use crate::incoming::Body;
 use crate::objects::Objects;
-use crate::records;
-use crate::stripes::write_segments;
-use crate::upload::Upload;
-use crate::version::Version;
+use crate::put::Draft;
 
-const CHECKS_AT_ONCE: usize = 32;
+const READS_AT_ONCE: usize = 32;
 
-/// The parts of an upload at one moment, by their numbers.
-pub struct Staged {
-    pub parts: Vec<StagedPart>,
-    revision: Revision,
+#[derive(Clone)]
+pub struct Upload {
+    pub pool: Pool,
+    pub name: UploadName,
+    /// The object that it will be, without any data. Its time is that of the upload's start.
+    pub version: Version,
+}
+
+pub struct StagedPart {
+    pub number: u16,
+    pub version: Version,
+    /// What the object is to keep with it.
+    pub label: String,
+}
+
+impl StagedPart {
+    /// Its CRC-64, unless it was copied without being read.
+    pub fn checksum(&self) -> Option<u64> {
+        self.version.origin.is_none().then_some(self.version.summary.checksum)
+    }
 }
 
 impl Objects {
-    pub async fn create_multipart(
+    pub async fn create_upload(
         &self,
         pool: &Pool,
         key: ObjectKey,
         attributes: Labels,
         headers: Labels,
-    ) -> Result<RecordId> {
-        format::demand_packs(&self.cluster).await?;
-        // The uploads of a key are listed by their ids, and the oldest must come first. So an id
-        // has 42 bits of time before its 46 random ones. It starts with a byte that follows from
-        // the key, since nodes spread records over directories by that byte.
-        let created_unix_ms = unix_ms();
-        let mut of_key = Crc64::default();
-        of_key.update(key.as_str().as_bytes());
+        tags: Labels,
+    ) -> Result<VersionId> {
+        // The uploads of a key are listed by their ids, and the oldest must come first. So an id has 42
+        // bits of time before its 46 random ones. Its first byte follows from the key, as it always has.
+        let stored_unix_ms = self.cluster.unix_ms();
         let random = u128::from_be_bytes(self.cluster.new_id()) >> (128 - 46);
-        let bits = u128::from(of_key.value()) << 88 | u128::from(created_unix_ms) << 46 | random;
-        let id = RecordId::from_slice(&bits.to_be_bytes()[4..])?;
-        let upload = Multipart { id, pool: pool.id, key, created_unix_ms, attributes, headers };
-        self.cluster.catalog.create_multipart(&upload).await?;
-        Ok(id)
+        let bits = u128::from(Crc64::of(key.as_str().as_bytes())) << 88
+            | u128::from(stored_unix_ms) << 46
+            | random;
+        let id = VersionId::from_slice(&bits.to_be_bytes()[4..])?;
+        let summary = Summary { stored_unix_ms, ..Summary::default() };
+        let version = Version { id, summary, attributes, headers, tags, ..Version::default() };
+        let entry = Entry::new(
+            Slot::Upload(UploadName { pool: pool.id, key, id }),
+            Value::Version(version),
+        );
+        self.submit(pool, Change::new(entry, Condition::None)).await.map(|_| id)
     }
 
-    pub async fn multipart(&self, pool: &Pool, key: &ObjectKey, id: RecordId) -> Result<Multipart> {
-        Ok(self.cluster.catalog.multipart(pool.id, key, id).await?)
+    pub async fn upload(&self, pool: Pool, key: ObjectKey, id: VersionId) -> Result<Upload> {
+        let name = UploadName { pool: pool.id, key, id };
+        let slot = Slot::Upload(name.clone());
+        match self.cluster.catalog.entry(&slot).await?.map(|placed| placed.entry.value) {
+            Some(Value::Version(version)) => Ok(Upload { pool, name, version }),
+            _ => self.committer.confirm(&slot).await.and(Err(NoSuchUpload.into())),
+        }
     }
 
     /// The first uploads whose keys start with `prefix`, by key and id.
-    pub async fn multiparts(
+    pub async fn uploads(
         &self,
         pool: &Pool,
         prefix: &str,
-        after: Option<(&str, RecordId)>,
+        after: Option<(&str, VersionId)>,
         limit: usize,
-    ) -> Result<Vec<Multipart>> {
-        Ok(self.cluster.catalog.multiparts(pool.id, prefix, after, limit).await?)
+    ) -> Result<Vec<(ObjectKey, Version)>> {
+        let after = after.map(|(key, id)| (pool.id, key, id));
+        let heads =
+            self.cluster.catalog.list_uploads(Some((pool.id, prefix)), after, limit).await?;
+        self.read_versions(heads.into_iter().map(|(name, head)| (name.key, head.place)).collect())
+            .await
     }
 
     /// The first parts whose numbers are above `after`.
     pub async fn parts(
         &self,
-        upload: &Multipart,
+        upload: &Upload,
         after: u16,
         limit: usize,
     ) -> Result<Vec<StagedPart>> {
-        Ok(self.cluster.catalog.parts(upload.id, after, limit).await?)
+        let heads = self.cluster.catalog.list_parts(upload.name.id, after, limit).await?;
+        let parts = self
+            .read_versions(heads.into_iter().map(|(number, head)| (number, head.place)).collect())
+            .await?;
+        Ok(parts
+            .into_iter()
+            .map(|(number, version)| StagedPart { number, version, label: String::new() })
+            .collect())
     }
 
-    /// Stores a part in place of any with its number. It returns once that is synced on its nodes.
-    pub fn put_part(
-        self: Arc<Self>,
-        pool: Pool,
-        multipart: Multipart,
-        number: u16,
-        size: Option<u64>,
-        body: Body,
-    ) -> BoxFuture<'static, Result<StagedPart>> {
-        let put = async move {
-            let cluster = &*self.cluster;
-            let mut upload = Upload::new(cluster, &cluster.catalog, &*self.nodes, &pool)?;
-            upload.check_nodes().await?;
-            let full = upload.codec.full_geometry(self.settings.segment_bytes);
-            let (mut incoming, mut buffer) = self.receive(body, size);
-            write_segments(&mut upload, full, &mut incoming, &mut buffer).await?;
-            let (size, checksum) = incoming.totals();
-            let segment_bytes = full.data_bytes();
-            let part =
-                Part { id: upload.version, number, size, segment_bytes, label: String::new() };
-            let staged =
-                StagedPart { part, checksum, stored_unix_ms: unix_ms(), headers: incoming.headers };
-            cluster.catalog.commit_part(&multipart, &staged, upload.last.as_ref()).await?;
-            upload.note_committed();
-            Ok(staged)
-        };
-        put.boxed()
-    }
-
-    pub async fn staged(&self, upload: &Multipart) -> Result<Staged> {
-        let catalog = &self.cluster.catalog;
-        let revision = catalog.touched(upload.id).await?.revision;
-        let parts = listing::parts(catalog, upload.id).try_collect().await?;
-        Ok(Staged { parts, revision })
-    }
-
-    /// Makes an object of the parts that the caller has left in `staged`, with the headers that it
-    /// has left in `upload`. No data is copied. A part that is lost gives `NotFound`.
-    pub fn complete(
-        self: Arc<Self>,
-        pool: Pool,
-        upload: Multipart,
-        staged: Staged,
-        condition: Condition,
-    ) -> BoxFuture<'static, Result<()>> {
-        let complete = async move {
-            let cluster = &self.cluster;
-            let Staged { parts, revision } = staged;
-            self.check_parts(&parts).await?;
-            let assembling = tokio::task::spawn_blocking(move || assemble(parts));
-            let (summary, parts) =
-                assembling.await.map_err(|panic| Error::Panicked(panic.to_string()))?;
-            let assembly = Assembly {
-                summary,
-                attributes: upload.attributes.clone(),
-                headers: upload.headers.clone(),
-                parts,
-            };
-            let subject = Subject::Object(pool.id, upload.key.clone());
-            let record = records::new_record(cluster, &pool, subject, Change::Assembly(assembly))?;
-            let commit = &records::prepare(cluster, Record { id: upload.id, ..record }).await?;
-            let completion = Completion {
-                pool: &pool,
-                upload: &upload,
-                revision,
-                commit,
-                condition: &condition,
-            };
-            self.make_durable(cluster.catalog.complete_multipart(&completion).await?).await
-        };
-        complete.boxed()
-    }
-
-    /// Parts may have waited for days. The object that they replace goes only if they are as safe as a put.
-    async fn check_parts(&self, parts: &[StagedPart]) -> Result<()> {
-        let roster = &self.cluster.view().roster;
-        let ids = parts
-            .iter()
-            .flat_map(|staged| staged.part.segments().map(|id| (staged.part.number, id)));
-        let check = |(number, id)| async move {
-            let lost = || Error::NotFound(format!("part {number} has been lost; upload it again"));
-            // A part that has just been replaced has none.
-            let segment =
-                self.cluster.catalog.segment(id).await?.ok_or(regrow_catalog::Error::Contended)?;
-            let columns = || segment.columns.iter().copied();
-            if columns().filter(|&column| roster.is_gone(column)).count() > segment.parity_columns()
-            {
-                return Err(lost());
+    async fn read_versions<Name>(
+        &self,
+        places: Vec<(Name, Place)>,
+    ) -> Result<Vec<(Name, Version)>> {
+        let read = |(name, place)| async move {
+            match self.cluster.catalog.entry_at(place).await?.map(|entry| entry.value) {
+                Some(Value::Version(version)) => Ok((name, version)),
+                // It has been replaced and collected since it was listed.
+                _ => Err(Contended.into()),
             }
-            let unsafe_columns = columns().filter(|&column| !roster.is_safe(column)).count();
-            if unsafe_columns >= segment.parity_columns() {
-                return Err(Error::Unavailable(format!(
-                    "part {number} has too few columns on nodes that are up. Try again after their return or repair"
-                )));
-            }
-            Ok(())
         };
-        stream::iter(Vec::from_iter(ids))
-            .map(Ok)
-            .try_for_each_concurrent(CHECKS_AT_ONCE, check)
+        stream::iter(Vec::from_iter(places.into_iter().map(read)))
+            .buffered(READS_AT_ONCE)
+            .try_collect()
             .await
     }
 
-    /// For a client that completes again, having had no answer: the first time may have got no
-    /// further than the catalog.
-    pub async fn confirm_complete(&self, version: &Version) -> Result<()> {
-        self.confirm(&Subject::Object(version.pool.id, version.key.clone())).await
+    /// Stores a part in place of any with its number.
+    pub fn put_part(
+        self: Arc<Self>,
+        upload: Upload,
+        number: u16,
+        size: Option<u64>,
+        body: Body,
+    ) -> BoxFuture<'static, Result<Version>> {
+        let slot = Slot::Part(upload.name, number);
+        let draft = Draft { slot, version: Version::default(), size, condition: Condition::None };
+        async move { Ok(self.store(&upload.pool, draft, body).await?.version) }.boxed()
     }
 
-    pub async fn abort(&self, upload: &Multipart) -> Result<()> {
-        Ok(self.cluster.catalog.abort_multipart(upload, None).await?)
+    pub async fn abort(&self, upload: &Upload) -> Result<()> {
+        let slot = Slot::Upload(upload.name.clone());
+        match self
+            .submit(&upload.pool, Change::new(Entry::tombstone(slot.clone()), Condition::Exists))
+            .await?
+        {
+            Outcome::Made => Ok(()),
+            _ => self.committer.confirm(&slot).await.and(Err(NoSuchUpload.into())),
+        }
     }
-}
-
-fn assemble(staged: Vec<StagedPart>) -> (Summary, Vec<Part>) {
-    let mut summary = Summary { size: 0, checksum: Crc64::of(&[]), stored_unix_ms: unix_ms() };
-    for StagedPart { part, checksum, .. } in &staged {
-        summary.size += part.size;
-        summary.checksum = Crc64::join_long(summary.checksum, *checksum, part.size);
-    }
-    (summary, staged.into_iter().map(|staged| staged.part).collect())
 }

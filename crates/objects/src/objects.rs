@@ -4,10 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use regrow_catalog::Stored;
-use regrow_catalog::rows::{RecordEntry, Subject};
-use regrow_cluster::{Cluster, Result, to_completion};
-use regrow_segment::{Nodes, Purpose, ReadTraffic};
+use regrow_catalog::rows::Pool;
+use regrow_catalog::{Change, Outcome};
+use regrow_cluster::{Cluster, Result};
+use regrow_segment::{Nodes, ReadTraffic};
 
 use crate::batcher::Batcher;
 use crate::buffer::Buffer;
@@ -15,8 +15,11 @@ use crate::incoming::{Body, Incoming};
 use crate::memory::Memory;
 use crate::packer::Packer;
 use crate::pins::Pins;
-use crate::records::Replicator;
+use crate::records::Committer;
 use crate::spool::Spools;
+
+/// How often a change is worked out again because the entry that it builds on has changed.
+pub(crate) const ATTEMPTS: usize = 20;
 
 #[derive(Debug, Clone, Copy)]
 pub struct Settings {
@@ -34,6 +37,7 @@ pub struct Settings {
 pub struct Objects {
     pub(crate) cluster: Arc<Cluster>,
     pub(crate) nodes: Arc<dyn Nodes>,
+    pub committer: Committer,
     pub(crate) pins: Pins,
     pub(crate) memory: Memory,
     pub spools: Spools,
@@ -50,19 +54,18 @@ impl Objects {
         settings: Settings,
         spools: Spools,
     ) -> Arc<Self> {
-        let packer = Packer {
-            cluster: cluster.clone(),
-            catalog: cluster.catalog.clone(),
-            nodes: nodes.clone(),
-            segment_bytes: settings.segment_bytes,
-            delete_grace: settings.delete_grace,
-            needs_all_columns: false,
-            purpose: Purpose::Put,
-        };
+        let committer = Committer::new(
+            cluster.clone(),
+            cluster.catalog.clone(),
+            nodes.clone(),
+            settings.delete_grace,
+        );
+        let packer = Packer { committer: committer.clone(), segment_bytes: settings.segment_bytes };
         Arc::new(Self {
             batcher: Batcher::new(packer, settings.batch_objects),
             cluster,
             nodes,
+            committer,
             pins,
             memory: Memory::new(settings.memory_bytes),
             spools,
@@ -85,28 +88,8 @@ impl Objects {
         (incoming, Buffer::new(&self.memory, &self.spools))
     }
 
-    pub(crate) fn replicator(&self) -> Replicator<'_> {
-        Replicator::new(&self.cluster, &self.cluster.catalog, &*self.nodes)
-    }
-
-    /// Only after this may a client hear of the change that `entry` records. It goes on if the
-    /// client leaves, since others can already see the change.
-    pub(crate) async fn make_durable(self: &Arc<Self>, entry: Stored<RecordEntry>) -> Result<()> {
-        let objects = self.clone();
-        to_completion(async move {
-            objects.replicator().make_durable(entry, objects.settings.delete_grace).await
-        })
-        .await
-    }
-
-    /// For a request that finds `subject` changed already. That may be the work of its own first
-    /// attempt, which may have got no further than the catalog.
-    pub(crate) async fn confirm(&self, subject: &Subject) -> Result<()> {
-        match self.cluster.catalog.current_record(subject).await? {
-            Some(entry) if !entry.durable => {
-                self.replicator().confirm(&entry.record, self.settings.delete_grace).await
-            }
-            _ => Ok(()),
-        }
+    /// Commits a change that brings no data, together with any others that are waiting.
+    pub(crate) async fn submit(&self, pool: &Pool, change: Change) -> Result<Outcome> {
+        Ok(self.batcher.submit(pool, change, Default::default()).await?.outcome)
     }
 }

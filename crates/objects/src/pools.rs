@@ -1,37 +1,56 @@
-//! Creates, lists and removes pools.
+//! Creates, changes, lists and removes pools.
 
 use std::sync::Arc;
 
+use bytesize::ByteSize;
 use futures::future::BoxFuture;
 use futures::{FutureExt, StreamExt, TryStreamExt, stream};
-use regrow_catalog::Error::{NoSuchPool, PoolExists};
-use regrow_catalog::rows::{Change, Labels, Pool, Record, Subject};
-use regrow_cluster::{Error, Result, format, unix_ms};
+use regrow_catalog::Error::{Contended, NoSuchPool, PoolExists, PoolNotEmpty, TooMany};
+use regrow_catalog::model::{Entry, Labels, PoolSettings, Record, Slot, Stamp, Value};
+use regrow_catalog::rows::{Pool, Usage};
+use regrow_catalog::{Change, Condition, Outcome};
+use regrow_cluster::capacity::{Capacity, Shape};
+use regrow_cluster::{Error, Result};
 use regrow_codec::{Code, CodeSpec};
 use regrow_types::{Invalid, PoolId, PoolName, RecordId};
 
+use crate::blob_writer::check_width;
 use crate::objects::Objects;
-use crate::records;
+use crate::records::{Scope, copies_for};
 
+const MOST_POOLS: u64 = 2000;
 const COUNTS_AT_ONCE: usize = 32;
 
 pub struct PoolStatus {
     pub name: PoolName,
     pub code: CodeSpec,
     pub objects: u64,
+    pub usage: Usage,
 }
 
-/// The record of a new pool. It holds the code's coefficients, which never change afterwards.
-pub async fn pool_record(name: PoolName, spec: CodeSpec) -> Result<Record> {
+/// The stored form of a code has its coefficients, so that no later release can choose others.
+async fn construct(spec: CodeSpec) -> Result<Vec<u8>> {
     let constructed = tokio::task::spawn_blocking(move || Code::new(spec)).await;
     let constructed = constructed.map_err(|error| Error::Unavailable(error.to_string()))?;
-    let code = constructed.map_err(|error| Invalid(error.to_string()))?;
+    Ok(constructed.map_err(|error| Invalid(error.to_string()))?.to_bytes())
+}
+
+/// The record of the pool `default`, with which a cluster is founded.
+pub async fn first_pool(spec: CodeSpec, created_unix_ms: u64) -> Result<Record> {
+    let code = construct(spec).await?;
+    let settings = PoolSettings {
+        id: PoolId::random(),
+        first_code: code.clone(),
+        code,
+        created_unix_ms,
+        headers: Labels::new(),
+    };
+    let entries = vec![Entry::new(Slot::Pool(PoolName::default()), Value::Pool(settings))];
     Ok(Record {
         id: RecordId::random(),
-        revision: 0,
-        copies: records::copies_for(spec.r()),
-        subject: Subject::Pool(name),
-        change: Change::Pool { id: PoolId::random(), code: code.to_bytes() },
+        revision: Stamp::PENDING,
+        copies: spec.r() as u8 + 1,
+        entries,
     })
 }
 
@@ -42,21 +61,9 @@ impl Objects {
         code: CodeSpec,
     ) -> BoxFuture<'static, Result<()>> {
         let create = async move {
-            let cluster = &self.cluster;
-            cluster.ready().await?;
-            let mut record = pool_record(name.clone(), code).await?;
-            if cluster.metadata().cluster.has_packs
-                && let Change::Pool { id, code } = record.change
-            {
-                record.change = Change::LabelledPool {
-                    id,
-                    code,
-                    created_unix_ms: unix_ms(),
-                    headers: Labels::new(),
-                };
-            }
-            self.commit_pool(name, record).await?;
-            cluster.refresh().await
+            self.cluster.ready().await?;
+            self.add_pool(name, construct(code).await?, Labels::new()).await?;
+            self.cluster.refresh().await
         };
         create.boxed()
     }
@@ -68,39 +75,36 @@ impl Objects {
         headers: Labels,
     ) -> BoxFuture<'static, Result<()>> {
         let create = async move {
-            let cluster = &self.cluster;
-            let model = match cluster.pool(&PoolName::default()).await {
+            match self.cluster.pool(&PoolName::default()).await {
                 Err(Error::Catalog(NoSuchPool(_))) => {
                     let advice = "a new pool gets the code of the pool default, and there is none. Make it with `regrow pool create`";
-                    return Err(Error::Precondition(advice.to_owned()));
+                    Err(Error::Precondition(advice.to_owned()))
                 }
-                model => model?,
-            };
-            format::demand_packs(cluster).await?;
-            let id = PoolId(cluster.new_id());
-            let change = Change::LabelledPool {
-                id,
-                code: model.code.clone(),
-                created_unix_ms: unix_ms(),
-                headers,
-            };
-            let record = records::new_record(cluster, &model, Subject::Pool(name.clone()), change)?;
-            self.commit_pool(name, record).await
+                model => self.add_pool(name, model?.code, headers).await,
+            }
         };
         create.boxed()
     }
 
-    async fn commit_pool(self: &Arc<Self>, name: PoolName, record: Record) -> Result<()> {
-        let commit = records::prepare(&self.cluster, record).await?;
-        match self.cluster.catalog.create_pool(&name, &commit).await {
-            Err(exists @ PoolExists(_)) => self.confirm_pool(name).await.and(Err(exists.into())),
-            entry => self.make_durable(entry?).await,
+    async fn add_pool(&self, name: PoolName, code: Vec<u8>, headers: Labels) -> Result<()> {
+        let cluster = &self.cluster;
+        if cluster.catalog.count_pools().await? >= MOST_POOLS {
+            return Err(TooMany(MOST_POOLS, "pools").into());
+        }
+        let scope = Scope::without_pool(copies_for(cluster, &code)?);
+        let (id, created_unix_ms) = (PoolId(cluster.new_id()), cluster.unix_ms());
+        let settings =
+            PoolSettings { id, first_code: code.clone(), code, created_unix_ms, headers };
+        let entry = Entry::new(Slot::Pool(name.clone()), Value::Pool(settings));
+        match self.committer.commit_one(scope, Change::new(entry, Condition::Absent)).await? {
+            Outcome::Made => Ok(()),
+            _ => self.confirm_pool(name.clone()).await.and(Err(PoolExists(name).into())),
         }
     }
 
     /// For a request that finds a pool made or removed already, perhaps by its own first attempt.
     pub async fn confirm_pool(&self, name: PoolName) -> Result<()> {
-        self.confirm(&Subject::Pool(name)).await
+        self.committer.confirm(&Slot::Pool(name)).await
     }
 
     pub async fn pool(&self, name: &PoolName) -> Result<Pool> {
@@ -113,41 +117,96 @@ impl Objects {
         Ok(self.cluster.catalog.pools().await?)
     }
 
-    pub async fn pool_headers(&self, pool: &Pool) -> Result<Labels> {
-        let stored = self.cluster.catalog.record(pool.record).await?;
-        Ok(match stored.ok_or(regrow_catalog::Error::Contended)?.row.record.change {
-            Change::LabelledPool { headers, .. } => headers,
-            _ => Labels::new(),
-        })
+    async fn settings_of(&self, pool: &Pool) -> Result<PoolSettings> {
+        match self.cluster.catalog.entry_at(pool.place).await?.map(|entry| entry.value) {
+            Some(Value::Pool(settings)) => Ok(settings),
+            _ => Err(Contended.into()),
+        }
     }
 
-    /// It fails if the pool's headers have changed since `pool` was read.
+    /// It fails if the settings have changed since `pool` was read.
+    async fn change_settings(&self, pool: &Pool, settings: PoolSettings) -> Result<()> {
+        let scope = Scope::without_pool(copies_for(&self.cluster, &settings.code)?);
+        let entry = Entry::new(Slot::Pool(pool.name.clone()), Value::Pool(settings));
+        match self.committer.commit_one(scope, Change::revision_of(pool.place, entry)).await? {
+            Outcome::Made => Ok(()),
+            _ => Err(Contended.into()),
+        }
+    }
+
+    pub async fn pool_headers(&self, pool: &Pool) -> Result<Labels> {
+        Ok(self.settings_of(pool).await?.headers)
+    }
+
     pub fn set_pool_headers(
         self: Arc<Self>,
         pool: Pool,
         headers: Labels,
     ) -> BoxFuture<'static, Result<()>> {
+        async move {
+            self.change_settings(&pool, PoolSettings { headers, ..self.settings_of(&pool).await? })
+                .await
+        }
+        .boxed()
+    }
+
+    /// Gives new puts another code. What the pool holds keeps its own until it is rewritten.
+    pub fn set_code(
+        self: Arc<Self>,
+        name: PoolName,
+        spec: CodeSpec,
+    ) -> BoxFuture<'static, Result<PoolId>> {
         let set = async move {
             let cluster = &self.cluster;
-            format::demand_packs(cluster).await?;
-            let Pool { id, created_unix_ms, .. } = pool;
-            let change =
-                Change::LabelledPool { id, code: pool.code.clone(), created_unix_ms, headers };
-            let record =
-                records::new_record(cluster, &pool, Subject::Pool(pool.name.clone()), change)?;
-            let commit = records::prepare(cluster, record).await?;
-            self.make_durable(cluster.catalog.relabel_pool(&pool, &commit).await?).await
+            let pool = cluster.pool(&name).await?;
+            if cluster.codecs.get(&pool.code)?.code.spec() == spec {
+                return self.confirm_pool(name).await.map(|()| pool.id);
+            }
+            let code = construct(spec).await?;
+            check_width(cluster, spec, || format!("pool {name} keeps its code, since {spec}"))?;
+            if let Some(cause) = self.obstacle_to(&pool, spec).await? {
+                return Err(Error::Precondition(format!(
+                    "pool {name} keeps its code, since {cause}"
+                )));
+            }
+            self.change_settings(&pool, PoolSettings { code, ..self.settings_of(&pool).await? })
+                .await?;
+            cluster.refresh().await.map(|()| pool.id)
         };
         set.boxed()
+    }
+
+    /// Why a change of code would stop the pool's puts, or fill the disks.
+    async fn obstacle_to(&self, pool: &Pool, code: CodeSpec) -> Result<Option<String>> {
+        let usage = self.cluster.catalog.usage().await?.remove(&pool.id).unwrap_or_default();
+        let roster = &self.cluster.view().roster;
+        let (needed, open) = (code.n(), roster.open().count());
+        if open < needed {
+            return Ok(Some(format!("a change to {code} needs {needed} nodes up, and {open} are")));
+        }
+        // Both are counted in data of the new code.
+        let growth = usage.stored_bytes.iter().map(|(old, &bytes)| {
+            let share = old.data_columns as f64 / old.columns() as f64;
+            bytes as f64 * (share - code.k() as f64 / needed as f64)
+        });
+        let growth_bytes = growth.sum::<f64>() as u64;
+        let shape = Shape { data_columns: code.k(), parity_columns: code.r() };
+        let usable_bytes = Capacity::of(roster).usable_bytes(shape);
+        Ok((growth_bytes > usable_bytes).then(|| {
+            let lacking = ByteSize((growth_bytes - usable_bytes) * needed as u64 / code.k() as u64);
+            format!("the nodes lack about {lacking} to hold it in {code}. Remove objects, or add nodes and run `regrow rebalance`")
+        }))
     }
 
     pub async fn list_pools(&self) -> Result<Vec<PoolStatus>> {
         let cluster = &self.cluster;
         cluster.ready().await?;
+        let usages = &cluster.catalog.usage().await?;
         let describe = |pool: Pool| async move {
             let code = cluster.codecs.get(&pool.code)?.code.spec();
             let objects = cluster.catalog.count_objects(pool.id).await?;
-            Ok(PoolStatus { name: pool.name, code, objects })
+            let usage = usages.get(&pool.id).cloned().unwrap_or_default();
+            Ok(PoolStatus { name: pool.name, code, objects, usage })
         };
         stream::iter(cluster.catalog.pools().await?)
             .map(describe)
@@ -161,18 +220,20 @@ impl Objects {
             let cluster = &self.cluster;
             let removal = async {
                 let pool = cluster.pool(&name).await?;
-                let subject = Subject::Pool(name.clone());
-                let tombstone = records::new_record(cluster, &pool, subject, Change::Tombstone)?;
-                let commit = records::prepare(cluster, tombstone).await?;
-                Ok(cluster.catalog.remove_pool(&pool, &commit).await?)
+                let change = Change::new(
+                    Entry::tombstone(Slot::Pool(name.clone())),
+                    Condition::EmptyPool(pool.id),
+                );
+                self.committer.commit_one(Scope::of(cluster, &pool, None)?, change).await
             };
             match removal.await {
+                Ok(Outcome::Made) => cluster.refresh().await,
+                Ok(_) => Err(PoolNotEmpty(name).into()),
                 Err(gone @ Error::Catalog(NoSuchPool(_))) => {
-                    self.confirm_pool(name).await.and(Err(gone))?
+                    self.confirm_pool(name).await.and(Err(gone))
                 }
-                entry => self.make_durable(entry?).await?,
+                Err(error) => Err(error),
             }
-            cluster.refresh().await
         };
         remove.boxed()
     }

@@ -1,5 +1,4 @@
-//! Stores an object. A small one joins a batch. A large one writes its segments, then its catalog
-//! entry, then its manifest on the nodes.
+//! Stores an object. A small one joins a batch, and a large one gets a blob of its own.
 
 use std::sync::Arc;
 
@@ -7,21 +6,18 @@ use bytes::Bytes;
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use regrow_catalog::Error::ConditionFailed;
-use regrow_catalog::rows::{
-    self, Assembly, Change, Entry, Labels, Manifest, Part, Pool, Record, RecordEntry, Subject,
-    Summary,
-};
-use regrow_catalog::{Condition, Stored};
-use regrow_cluster::{Error, Result, format, unix_ms};
-use regrow_types::{Geometry, ObjectKey, PoolName};
+use regrow_catalog::model::{Entry, Labels, Slot, Summary, Value, Version};
+use regrow_catalog::rows::Pool;
+use regrow_catalog::{Change, Condition, Outcome};
+use regrow_cluster::{Error, Result};
+use regrow_types::{ObjectKey, PoolName, VersionId};
 
+use crate::blob_writer::BlobWriter;
 use crate::buffer::Shape;
 use crate::incoming::{Body, Incoming};
 use crate::objects::Objects;
-use crate::records;
+use crate::records::Scope;
 use crate::stripes::write_segments;
-use crate::upload::Upload;
-use crate::version::Object;
 
 /// Objects below this size are packed.
 const SMALL_BYTES: usize = 1 << 20;
@@ -34,140 +30,107 @@ pub struct Put {
     /// If it is given, a body of any other size is refused.
     pub size: Option<u64>,
     pub attributes: Labels,
-    /// What another protocol keeps with the object. Only format 2 has them.
+    /// What another protocol keeps with the object.
     pub headers: Labels,
+    pub tags: Labels,
     pub condition: Condition,
 }
 
 pub struct Receipt {
-    pub object: Object,
+    pub version: Version,
     /// The columns that no node took. A repair will fill them in.
     pub columns_missing: u64,
-    pub headers: Labels,
+}
+
+/// A version that is about to get its data.
+pub(crate) struct Draft {
+    pub slot: Slot,
+    /// It has all but its id, its summary and its extents.
+    pub version: Version,
+    pub size: Option<u64>,
+    pub condition: Condition,
 }
 
 impl Objects {
     pub fn put(self: Arc<Self>, request: Put, body: Body) -> BoxFuture<'static, Result<Receipt>> {
         let put = async move {
-            let pool = self.cluster.pool(&request.pool).await?;
-            let subject = Subject::Object(pool.id, request.key.clone());
-            let outcome = self.store(&pool, request, body).await;
-            // A client that tries again takes this for the sign that its first attempt was stored.
-            if let Err(Error::Catalog(ConditionFailed)) = outcome {
-                self.confirm(&subject).await?;
-            }
-            outcome
+            let Put { pool, key, size, attributes, headers, tags, condition } = request;
+            let pool = self.cluster.pool(&pool).await?;
+            let version = Version { attributes, headers, tags, ..Version::default() };
+            self.store(
+                &pool,
+                Draft { slot: Slot::Object(pool.id, key), version, size, condition },
+                body,
+            )
+            .await
         };
         put.boxed()
     }
 
-    async fn store(self: &Arc<Self>, pool: &Pool, mut request: Put, body: Body) -> Result<Receipt> {
-        let cluster = &*self.cluster;
-        if !request.headers.is_empty() {
-            format::demand_packs(cluster).await?;
-        }
+    /// Stores an object or a part.
+    pub(crate) async fn store(&self, pool: &Pool, draft: Draft, body: Body) -> Result<Receipt> {
+        let Draft { slot, mut version, size, condition } = draft;
         // The commit decides, but a put that is bound to fail need not send its data.
-        if request.condition != Condition::None {
-            let head = cluster.catalog.head(pool.id, &request.key).await?;
-            if !request.condition.is_met(head.as_ref()) {
-                return Err(ConditionFailed.into());
-            }
+        if condition != Condition::None
+            && !condition.is_met(self.cluster.catalog.head(&slot).await?.as_ref())
+        {
+            return Err(self.refusal(&slot).await);
         }
-        let mut upload = Upload::new(cluster, &cluster.catalog, &*self.nodes, pool)?;
-        upload.check_nodes().await?;
-        let full = upload.codec.full_geometry(self.settings.segment_bytes);
-        let (mut incoming, mut buffer) = self.receive(body, request.size);
+        let mut writer = BlobWriter::new(&self.committer, pool, self.settings.segment_bytes)?;
+        writer.check_nodes().await?;
+        let (mut incoming, mut buffer) = self.receive(body, size);
+        let change = |version: &Version| {
+            Change::new(Entry::new(slot.clone(), Value::Version(version.clone())), condition)
+        };
 
-        let limit = SMALL_BYTES.min(full.stripe_data_bytes(0));
-        let may_be_small = request.size.is_none_or(|size| size < limit as u64);
-        if may_be_small && format::allows_packs(cluster).await? {
+        // A part is not packed, since it is soon merged with its neighbours.
+        let limit = SMALL_BYTES.min(writer.full.stripe_data_bytes(0));
+        let mut is_small =
+            matches!(slot, Slot::Object(..)) && size.is_none_or(|size| size < limit as u64);
+        if is_small {
             // It joins a batch only when it is whole and checked, so no other client waits for it.
-            let bytes = request.size.map_or(limit, |size| size as usize);
+            let bytes = size.map_or(limit, |size| size as usize);
             buffer.fill(&mut incoming, Shape { bytes, piece_bytes: bytes }).await?;
-            if buffer.bytes() < limit {
-                let (pieces, _reservation) =
-                    buffer.take(COPIES_OF_A_SMALL_OBJECT * buffer.bytes()).await?;
-                let data = <[Bytes; 1]>::try_from(pieces)
-                    .map_or_else(|all| all.concat().into(), |[only]| only);
-                let object = describe(&mut request, &upload, &mut incoming);
-                return self.store_in_pack(pool, request, object, data).await;
-            }
+            is_small = buffer.bytes() < limit;
         }
-
-        write_segments(&mut upload, full, &mut incoming, &mut buffer).await?;
-        let (entry, object) = self.commit(&upload, full, incoming, &mut request).await?;
-        upload.note_committed();
-        self.make_durable(entry).await?;
-        Ok(Receipt { object, columns_missing: upload.columns_missing, headers: request.headers })
-    }
-
-    async fn store_in_pack(
-        &self,
-        pool: &Pool,
-        request: Put,
-        object: Object,
-        data: Bytes,
-    ) -> Result<Receipt> {
-        let stored = rows::Object {
-            version: object.version,
-            summary: object.summary,
-            extents: Vec::new(),
-            attributes: object.attributes.clone(),
-            headers: request.headers.clone(),
-        };
-        let entry = Entry { key: object.key.clone(), revision: 0, object: Some(stored) };
-        let packed = self.batcher.submit(pool, entry, request.condition, data).await?;
-        if !packed.is_accepted {
-            return Err(ConditionFailed.into());
-        }
-        Ok(Receipt { object, columns_missing: packed.columns_missing, headers: request.headers })
-    }
-
-    async fn commit(
-        &self,
-        upload: &Upload<'_>,
-        full: Geometry,
-        mut incoming: Incoming,
-        request: &mut Put,
-    ) -> Result<(Stored<RecordEntry>, Object)> {
-        let cluster = &self.cluster;
-        let object = describe(request, upload, &mut incoming);
-        let summary = object.summary;
-        let segment_bytes = full.data_bytes();
-        let attributes = object.attributes.clone();
-        let change = if request.headers.is_empty() {
-            Change::Manifest(Manifest { summary, segment_bytes, attributes })
+        let (outcome, columns_missing) = if is_small {
+            let (pieces, _reservation) =
+                buffer.take(COPIES_OF_A_SMALL_OBJECT * buffer.bytes()).await?;
+            let data = <[Bytes; 1]>::try_from(pieces)
+                .map_or_else(|all| all.concat().into(), |[only]| only);
+            self.describe(&mut version, incoming);
+            let packed = self.batcher.submit(pool, change(&version), data).await?;
+            (packed.outcome, packed.columns_missing)
         } else {
-            let part = Part {
-                id: upload.version,
-                number: 0,
-                size: summary.size,
-                segment_bytes,
-                label: String::new(),
-            };
-            Change::Assembly(Assembly {
-                summary,
-                attributes,
-                headers: request.headers.clone(),
-                parts: vec![part],
-            })
+            write_segments(&mut writer, &mut incoming, &mut buffer).await?;
+            self.describe(&mut version, incoming);
+            let written = writer.written();
+            version.extents = written.iter().map(|written| written.extent()).collect();
+            let scope = Scope::of(&self.cluster, pool, written.as_ref())?;
+            let outcome = self.committer.commit_one(scope, change(&version)).await?;
+            writer.note_committed();
+            (outcome, writer.columns_missing)
         };
-        let subject = Subject::Object(upload.pool.id, object.key.clone());
-        let record = records::new_record(cluster, upload.pool, subject, change)?;
-        let commit = records::prepare(cluster, Record { id: upload.version, ..record }).await?;
-        let entry = cluster
-            .catalog
-            .commit_object(upload.pool, &commit, upload.last.as_ref(), &request.condition)
-            .await?;
-        Ok((entry, object))
+        match outcome {
+            Outcome::Made => Ok(Receipt { version, columns_missing }),
+            _ => Err(self.refusal(&slot).await),
+        }
     }
-}
 
-/// The object whose data has all arrived. The headers that came with its end go to `request`.
-fn describe(request: &mut Put, upload: &Upload, incoming: &mut Incoming) -> Object {
-    request.headers.append(&mut incoming.headers);
-    let (size, checksum) = incoming.totals();
-    let summary = Summary { size, checksum, stored_unix_ms: unix_ms() };
-    let attributes = std::mem::take(&mut request.attributes);
-    Object { key: request.key.clone(), version: upload.version, summary, attributes }
+    /// Completes a version whose data has all arrived.
+    fn describe(&self, version: &mut Version, mut incoming: Incoming) {
+        let (size, checksum) = incoming.totals();
+        version.id = VersionId(self.cluster.new_id());
+        version.summary = Summary { size, checksum, stored_unix_ms: self.cluster.unix_ms() };
+        version.headers.append(&mut incoming.headers);
+    }
+
+    /// Why the commit has refused a change of `slot`.
+    pub(crate) async fn refusal(&self, slot: &Slot) -> Error {
+        if matches!(slot, Slot::Part(..)) {
+            return regrow_catalog::Error::NoSuchUpload.into();
+        }
+        // A client that tries again takes this for the sign that its first attempt was stored.
+        self.committer.confirm(slot).await.err().unwrap_or(ConditionFailed.into())
+    }
 }

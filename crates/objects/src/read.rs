@@ -4,12 +4,11 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use regrow_catalog::rows::{Pool, Segment};
+use regrow_catalog::Catalog;
+use regrow_catalog::rows::Segment;
 use regrow_cluster::{Cluster, Error, Result, View, some_of};
 use regrow_segment::{Fault, Holder, Layout, Level, Nodes, ReadTraffic, Reader, Unreadable};
 use regrow_types::{Geometry, ObjectKey, SegmentId};
-
-use crate::version::look_up;
 
 /// How often in a row a read that has run out of columns looks for where they are now.
 const FOLLOWS: usize = 4;
@@ -20,7 +19,7 @@ pub struct SegmentRead<'a> {
     cluster: &'a Cluster,
     nodes: Arc<dyn Nodes>,
     /// The object that errors name.
-    key: &'a ObjectKey,
+    key: Option<&'a ObjectKey>,
     segment: Segment,
     layout: Layout,
     /// What has yet to be read.
@@ -35,15 +34,15 @@ impl<'a> SegmentRead<'a> {
     pub async fn open(
         cluster: &'a Cluster,
         nodes: Arc<dyn Nodes>,
-        pool: &Pool,
+        code: &[u8],
         id: SegmentId,
-        key: &'a ObjectKey,
+        key: Option<&'a ObjectKey>,
         range: Range<u64>,
     ) -> Result<Self> {
         let segment = look_up(&cluster.catalog, id).await?;
-        let layout = cluster.layout(pool, &segment)?;
+        let layout = cluster.layout(code, &segment)?;
         if range.end > segment.geometry.data_bytes() {
-            return Err(Error::Corrupt(format!("segment {id} is shorter than its manifest says")));
+            return Err(Error::Corrupt(format!("segment {id} is shorter than its blob says")));
         }
         let traffic = ReadTraffic::default();
         Ok(Self {
@@ -153,10 +152,11 @@ impl<'a> SegmentRead<'a> {
         let nodes = segment.columns.iter().filter_map(|placement| view.roster.get(placement.disk));
         let away = nodes.filter(|node| !node.state.serves()).map(|node| view.absence(node));
         let causes = some_of(away.chain(faults.iter().map(Fault::to_string)), "; ");
-        let position = segment.id.position();
-        let key = self.key;
-        let message =
-            format!("cannot read segment {position} of \"{key}\": {unreadable} ({causes})");
+        let name = match self.key {
+            Some(key) => format!("{} of \"{key}\"", segment.id.position()),
+            None => segment.id.to_string(),
+        };
+        let message = format!("cannot read segment {name}: {unreadable} ({causes})");
         if faults.iter().filter(|fault| fault.is_loss()).count() > segment.parity_columns() {
             return Error::Corrupt(format!("{message}. Too many of its files are damaged or gone"));
         }
@@ -164,4 +164,13 @@ impl<'a> SegmentRead<'a> {
             "{message}. Bring those nodes back, and the object returns with them"
         ))
     }
+}
+
+pub(crate) async fn look_up(catalog: &Catalog, id: SegmentId) -> Result<Segment> {
+    let gone = || {
+        Error::Unavailable(
+            "the object was replaced or deleted while it was being read; try again".to_owned(),
+        )
+    };
+    catalog.segment(id).await?.ok_or_else(gone)
 }

@@ -2,21 +2,19 @@
 
 use regrow_cluster::Result;
 use regrow_segment::Purpose;
-use regrow_types::Geometry;
 
+use crate::blob_writer::BlobWriter;
 use crate::buffer::{Buffer, Shape};
 use crate::incoming::Incoming;
-use crate::upload::Upload;
 
-/// Writes what `buffer` has and all that follows, in segments of `full`.
+/// Writes what `buffer` has and all that follows.
 pub async fn write_segments(
-    upload: &mut Upload<'_>,
-    full: Geometry,
+    blob: &mut BlobWriter<'_>,
     incoming: &mut Incoming,
     buffer: &mut Buffer<'_>,
 ) -> Result<()> {
-    let columns = upload.codec.code.n();
-    let mut position = 0;
+    let columns = blob.codec.code.n();
+    let full = blob.full;
     while buffer.bytes() > 0 || incoming.has_more().await? {
         let remaining = incoming.remaining_bytes().map(|bytes| bytes + buffer.bytes() as u64);
         let geometry = remaining.map_or(full, |remaining| full.shortened_to(remaining));
@@ -27,7 +25,7 @@ pub async fn write_segments(
         };
         // The nodes hear nothing of a client that stops within its first stripe.
         buffer.fill(incoming, shape(0)).await?;
-        let mut draft = upload.begin(position, geometry, purpose).await?;
+        let mut open = blob.begin(geometry, purpose).await?;
         let mut stripe = 0;
         while buffer.bytes() > 0 {
             // The data may have to be copied into its columns.
@@ -35,16 +33,15 @@ pub async fn write_segments(
             let (pieces, reservation) = buffer.take(work_bytes).await?;
             stripe += 1;
             let send = async {
-                draft.writer.write_stripe(pieces).await;
-                draft.writer.flush().await;
+                open.writer.write_stripe(pieces).await;
+                open.writer.flush().await;
                 drop(reservation);
-                upload.check_draft(&draft)
+                blob.check_open(&open)
             };
             // One stripe arrives while the one before is coded and sent. After the last is nothing.
             tokio::try_join!(send, buffer.fill(incoming, shape(stripe)))?;
         }
-        upload.seal(draft).await?;
-        position += 1;
+        blob.seal(open).await?;
     }
     Ok(())
 }

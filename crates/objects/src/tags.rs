@@ -1,51 +1,39 @@
-//! Changes the tags of a version without touching its data.
+//! Changes the tags of a version, by committing its whole entry with a later edit.
 
 use std::sync::Arc;
 
 use futures::FutureExt;
 use futures::future::BoxFuture;
-use regrow_catalog::Error::ConditionFailed;
-use regrow_catalog::rows::{Change, Labels, Subject};
-use regrow_cluster::{Result, format};
+use regrow_catalog::model::{Entry, Labels, Stamp, Value, Version};
+use regrow_catalog::{Change, Outcome};
+use regrow_cluster::Result;
 
-use crate::objects::Objects;
-use crate::records;
-use crate::version::{Version, replaced};
+use crate::objects::{ATTEMPTS, Objects};
+use crate::open::OpenObject;
 
 impl Objects {
-    /// `None` if they are still those of its put.
-    pub async fn changed_tags(&self, version: &Version) -> Result<Option<Labels>> {
-        let Some(id) = version.head.tags else { return Ok(None) };
-        match self.cluster.catalog.record(id).await?.map(|stored| stored.row.record.change) {
-            Some(Change::Tags { tags, .. }) => Ok(Some(tags)),
-            _ => Err(replaced()),
-        }
-    }
-
     pub fn set_tags(
         self: Arc<Self>,
-        version: Version,
+        mut object: OpenObject,
         tags: Labels,
     ) -> BoxFuture<'static, Result<()>> {
         let set = async move {
-            let cluster = &self.cluster;
-            format::demand_packs(cluster).await?;
-            let subject = Subject::Tags(version.pool.id, version.key.clone());
-            let change = Change::Tags { version: version.object.version, tags };
-            let record = records::new_record(cluster, &version.pool, subject, change)?;
-            // Only a preference: a compaction moves the object's record and leaves this one. It has
-            // r + 1 copies of its own, and a recovery matches it by the version, which a move keeps.
-            let of_object = cluster.catalog.record(version.head.record).await?;
-            let preferred: Vec<_> =
-                of_object.into_iter().flat_map(|it| it.row.holders.into_keys()).collect();
-            let holders = records::first_holders(cluster, record.id, record.copies, &preferred)?;
-            match cluster.catalog.commit_tags(&regrow_catalog::Commit { record, holders }).await {
-                // As if the tags had been set just before the put or delete that has come between.
-                Err(ConditionFailed) => {
-                    self.confirm(&Subject::Object(version.pool.id, version.key)).await
+            for _ in 0..ATTEMPTS {
+                let value =
+                    Value::Version(Version { tags: tags.clone(), ..object.version.clone() });
+                let stamp = Stamp { edited: Stamp::PENDING, ..object.stamp };
+                let change =
+                    Change::revision_of(object.place, Entry { slot: object.slot(), stamp, value });
+                if self.submit(&object.pool, change).await? == Outcome::Made {
+                    return Ok(());
                 }
-                entry => self.make_durable(entry?).await,
+                match self.open_again(&object).await? {
+                    Some(again) => object = again,
+                    // As if the tags had been set just before the put or delete that has come between.
+                    None => return self.committer.confirm(&object.slot()).await,
+                }
             }
+            Err(regrow_catalog::Error::Contended.into())
         };
         set.boxed()
     }

@@ -8,7 +8,7 @@ use regrow_types::Printable;
 use serde_json::json;
 
 use crate::output::{self, bytes};
-use crate::{parse, pools, report};
+use crate::{parse, pool_name, report};
 
 #[derive(clap::Args)]
 pub struct Wait {
@@ -32,9 +32,9 @@ pub enum Command {
     },
     /// Even out the nodes, as after adding some.
     Rebalance(Wait),
-    /// Join small segments into packs, and leave no deleted byte in a pack.
+    /// Join small objects into packs and parts into full segments, and leave no deleted byte.
     Compact {
-        /// Also the packs in which a recovery may have missed objects. Those are then gone for good.
+        /// Give up whatever a recovery may have missed. It is then gone for good.
         #[arg(long)]
         force: bool,
         #[command(flatten)]
@@ -91,7 +91,7 @@ pub enum Repair {
 }
 
 pub async fn run(command: Command, client: &Client, json: bool) -> Result<()> {
-    let (started, Wait { wait }) = match command {
+    let (started, wait) = match command {
         Command::Scrub(wait) => (client.start_scrub().await?, wait),
         Command::Drain { node, wait } => (client.start_drain(&node).await?, wait),
         Command::Rebalance(wait) => (client.start_rebalance().await?, wait),
@@ -103,7 +103,7 @@ pub async fn run(command: Command, client: &Client, json: bool) -> Result<()> {
             options.method =
                 if method == MethodFlag::Decode { Method::Decode } else { Method::Auto };
             if let Some(pool) = pool {
-                options.pool = Some(pools::meant(client, &pool).await.to_owned());
+                options.pool = Some(pool_name::meant(client, &pool).await.to_owned());
             }
             (client.start_repair(options).await?, wait)
         }
@@ -130,6 +130,16 @@ pub async fn run(command: Command, client: &Client, json: bool) -> Result<()> {
             });
         }
     };
+    conclude(client, started, wait, json).await
+}
+
+/// Says that a job has started, or follows it to its end.
+pub async fn conclude(
+    client: &Client,
+    started: Report,
+    Wait { wait }: Wait,
+    json: bool,
+) -> Result<()> {
     if !wait {
         return output::show(json, &started, |job| {
             format!(
@@ -181,7 +191,10 @@ pub async fn follow(client: &Client, id: u64) -> Result<Report> {
             {
                 format!("verified {}", bytes(report.scrubbed_bytes))
             }
-            JobState::Running if report.kind == JobKind::Compact && report.remaining_bytes == 0 => {
+            JobState::Running
+                if matches!(report.kind, JobKind::Compact | JobKind::Recode)
+                    && report.remaining_bytes == 0 =>
+            {
                 "waiting for the old files to go".to_owned()
             }
             JobState::Running => report::pace(&report),

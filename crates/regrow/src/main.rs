@@ -5,6 +5,7 @@ mod catalog;
 mod cluster;
 mod code;
 mod connection;
+mod copy;
 mod daemon;
 mod demo;
 mod destination;
@@ -19,6 +20,7 @@ mod local;
 mod objects;
 mod output;
 mod parse;
+mod pool_name;
 mod pools;
 mod remove;
 mod report;
@@ -100,7 +102,7 @@ enum ClientCommand {
     Cluster(cluster::Command),
     #[command(flatten)]
     Jobs(jobs::Command),
-    /// Create, list and remove pools.
+    /// Create, change, list and remove pools.
     #[command(subcommand)]
     Pool(pools::Command),
     /// Measure put, get, degraded get and repair on this cluster, in a pool of its own.

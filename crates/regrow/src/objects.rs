@@ -1,4 +1,4 @@
-//! `put`, `get`, `ls`, `stat` and `rm`.
+//! `put`, `get`, `cp`, `mv`, `ls`, `stat` and `rm`.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -9,11 +9,12 @@ use regrow_client::{Client, Stat};
 use regrow_types::{Printable, tidy};
 use serde_json::json;
 
+use crate::copy::{self, Verb};
 use crate::destination::Destination;
 use crate::listing::pages;
 use crate::output::{self, bytes};
 use crate::source::Source;
-use crate::{parse, pools, remove, tree};
+use crate::{parse, pool_name, remove, tree};
 
 #[derive(clap::Args)]
 pub struct InPool {
@@ -58,6 +59,20 @@ pub enum Command {
         #[command(flatten)]
         scope: InPool,
     },
+    /// Copy an object. Within a pool no data moves.
+    Cp {
+        #[command(flatten)]
+        arguments: copy::Arguments,
+        #[command(flatten)]
+        scope: InPool,
+    },
+    /// Rename an object. Within a pool no data moves.
+    Mv {
+        #[command(flatten)]
+        arguments: copy::Arguments,
+        #[command(flatten)]
+        scope: InPool,
+    },
     /// List objects.
     Ls {
         /// Only keys that start with this.
@@ -91,10 +106,13 @@ pub enum Command {
 pub async fn run(command: Command, client: &Client, json: bool) -> Result<()> {
     let (Command::Put { scope, .. }
     | Command::Get { scope, .. }
+    | Command::Cp { scope, .. }
+    | Command::Mv { scope, .. }
     | Command::Ls { scope, .. }
     | Command::Stat { scope, .. }
     | Command::Rm { scope, .. }) = &command;
-    let client = &client.in_pool(pools::meant(client, &scope.pool).await);
+    let pool = pool_name::meant(client, &scope.pool).await.to_owned();
+    let client = &client.in_pool(&pool);
     if let Command::Put { key, .. } = &command
         && key != tidy(key)
     {
@@ -128,6 +146,12 @@ pub async fn run(command: Command, client: &Client, json: bool) -> Result<()> {
             output::show(json, &document, |_| {
                 format!("wrote {} ({})", Printable(&file.to_string_lossy()), bytes(count))
             })
+        }
+        Command::Cp { arguments, .. } => {
+            copy::run(Verb::Copy, arguments, client, &pool, json).await
+        }
+        Command::Mv { arguments, .. } => {
+            copy::run(Verb::Move, arguments, client, &pool, json).await
         }
         Command::Ls { prefix, lost, .. } => list(client, &prefix, lost, json).await,
         Command::Stat { key, .. } => output::show(json, &client.stat(&key).await?, describe),

@@ -1,11 +1,13 @@
-//! `pool create`, `list` and `remove`.
+//! `pool create`, `set`, `list` and `remove`.
 
 use anyhow::Result;
-use regrow_client::{Client, ErrorKind, Writes};
+use regrow_client::{Client, Writes};
 use regrow_codec::CodeSpec;
 use regrow_types::{PoolName, Printable, tidy};
 use serde_json::json;
 
+use crate::jobs::{self, Wait};
+use crate::pool_name::meant;
 use crate::{output, parse};
 
 #[derive(clap::Subcommand)]
@@ -16,22 +18,19 @@ pub enum Command {
         /// FAMILY:K+R, or K+R for all-node. `regrow code compare K+R` helps to choose.
         code: CodeSpec,
     },
+    /// Change a pool's code. New puts use it at once, and a job rewrites what the pool holds.
+    Set {
+        name: String,
+        /// FAMILY:K+R, or K+R for all-node.
+        #[arg(long)]
+        code: CodeSpec,
+        #[command(flatten)]
+        wait: Wait,
+    },
     /// List the pools.
     List,
     /// Remove an empty pool.
     Remove { name: String },
-}
-
-/// The pool that `name` stands for: one of just that name if there is one, or else its tidy form.
-pub async fn meant<'a>(client: &Client, name: &'a str) -> &'a str {
-    if name == tidy(name) || tidy(name).is_empty() {
-        return name;
-    }
-    // Every role that may use a pool may list its objects, and not every one may list the pools.
-    match client.in_pool(name).list("", None).await {
-        Err(error) if error.kind() == ErrorKind::NotFound => tidy(name),
-        _ => name,
-    }
 }
 
 pub fn describe_writes(writes: &Writes) -> String {
@@ -63,14 +62,30 @@ pub async fn run(command: Command, client: &Client, json: bool) -> Result<()> {
                 }
             })
         }
+        Command::Set { name, code, wait } => {
+            let name: PoolName = meant(client, &name).await.parse()?;
+            let old = client.pools().await?.into_iter().find(|pool| pool.name == name.as_str());
+            let old_parity =
+                old.and_then(|pool| pool.code.parse::<CodeSpec>().ok()).map(|it| it.r());
+            let started = client.start_recode(name.as_str(), &code.to_string()).await?;
+            if let Some(before) = old_parity.filter(|&before| before > code.r()) {
+                let failures = output::counted(code.r() as u64, "node failure");
+                output::warn(format_args!(
+                    "pool {name} will survive {failures}, where it survived {before}"
+                ));
+            }
+            jobs::conclude(client, started, wait, json).await
+        }
         Command::List => {
             let pools = client.pools().await?;
-            let mut table = output::table(&["POOL", "CODE", "OBJECTS"]);
+            let mut table = output::table(&["POOL", "CODE", "OBJECTS", "SIZE", "ON DISK"]);
             table.add_rows(pools.iter().map(|pool| {
                 [
                     Printable(&pool.name).to_string(),
                     Printable(&pool.code).to_string(),
                     pool.objects.to_string(),
+                    output::bytes(pool.bytes),
+                    output::bytes(pool.stored_bytes),
                 ]
             }));
             output::show(json, &json!({ "pools": pools }), |_| table)

@@ -34,7 +34,11 @@ pub fn written_bytes(report: &Report) -> u64 {
 }
 
 pub fn noun(kind: JobKind) -> String {
-    if kind == JobKind::Compact { "compaction".to_owned() } else { kind.to_string() }
+    match kind {
+        JobKind::Compact => "compaction".to_owned(),
+        JobKind::Recode => "change of code".to_owned(),
+        kind => kind.to_string(),
+    }
 }
 
 /// `count` for each byte that the job has written.
@@ -46,9 +50,12 @@ pub fn ratio(count: u64, report: &Report) -> String {
 }
 
 fn title(report: &Report) -> String {
-    let node =
-        report.node.as_ref().map_or(String::new(), |node| format!(" of {}", Printable(node)));
-    format!("{}{}{node}", if report.automatic { "automatic " } else { "" }, noun(report.kind))
+    let subject = report
+        .node
+        .as_ref()
+        .or(report.pool.as_ref())
+        .map_or(String::new(), |name| format!(" of {}", Printable(name)));
+    format!("{}{}{subject}", if report.automatic { "automatic " } else { "" }, noun(report.kind))
 }
 
 pub fn list(reports: &[Report]) -> Table {
@@ -113,9 +120,9 @@ pub fn describe(report: &Report) -> String {
             bytes(report.moved_bytes)
         ));
     }
-    if report.kind == JobKind::Compact {
+    if matches!(report.kind, JobKind::Compact | JobKind::Recode) {
         lines.push(format!(
-            "packed {} ({}), and reclaimed {} of deleted data",
+            "rewrote {} ({}), and reclaimed {} of deleted data",
             counted(report.compacted_objects, "object"),
             bytes(report.compacted_bytes),
             bytes(report.reclaimed_bytes)

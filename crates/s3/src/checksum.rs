@@ -3,7 +3,7 @@
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use crc_fast::CrcAlgorithm;
-use regrow_catalog::rows::Labels;
+use regrow_catalog::model::Labels;
 use s3s::crypto::{Checksum as _, Sha1, Sha256};
 
 use crate::refusal::{Code, Refusal, Result};

@@ -5,7 +5,7 @@ use std::sync::{Arc, OnceLock};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use hyper::HeaderMap;
-use regrow_catalog::rows::{ETAG, Labels};
+use regrow_catalog::model::{ETAG, Labels};
 use s3s::crypto::{Checksum as _, Md5};
 
 use crate::checksum::{Hasher, Kind};

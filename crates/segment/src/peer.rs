@@ -21,10 +21,10 @@ pub struct Level(pub u32);
 impl Level {
     pub const TWO_DIGITS: Self = Self(1);
     pub const SLICES: Self = Self(1);
-    /// Its release reads format 2.
-    pub const PACKS: Self = Self(2);
+    /// It can read back a record of more than 64 KiB.
+    pub const LONG_RECORDS: Self = Self(2);
     /// That of this release.
-    pub const OWN: Self = Self::PACKS;
+    pub const OWN: Self = Self::LONG_RECORDS;
 }
 
 /// A node that was up when it was looked up.

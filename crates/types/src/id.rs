@@ -68,26 +68,36 @@ random_id!(
     8
 );
 random_id!(
-    /// One committed change: a version of an object, a pool or a tombstone.
+    /// A list of committed changes, which nodes keep as a file.
     RecordId,
     12
 );
 random_id!(
-    /// A version's id followed by the segment's position in it, so a manifest needs no list.
+    /// One put or copy of an object. An upload in parts has the id that its object will have.
+    VersionId,
+    12
+);
+random_id!(
+    /// Bytes that were written together.
+    BlobId,
+    12
+);
+random_id!(
+    /// A blob's id followed by the segment's position in it, so a blob needs no list.
     SegmentId,
     16
 );
 
 impl SegmentId {
-    pub fn new(version: RecordId, position: u32) -> Self {
+    pub fn new(blob: BlobId, position: u32) -> Self {
         let mut bytes = [0; 16];
-        bytes[..12].copy_from_slice(&version.0);
+        bytes[..12].copy_from_slice(&blob.0);
         bytes[12..].copy_from_slice(&position.to_be_bytes());
         Self(bytes)
     }
 
-    pub fn version(&self) -> RecordId {
-        RecordId(std::array::from_fn(|index| self.0[index]))
+    pub fn blob(&self) -> BlobId {
+        BlobId(std::array::from_fn(|index| self.0[index]))
     }
 
     pub fn position(&self) -> u32 {
@@ -160,11 +170,11 @@ mod tests {
 
     #[test]
     fn a_column_id_survives_its_text_and_key_forms() {
-        let version = RecordId::random();
-        let id = ColumnId { segment: SegmentId::new(version, 70_000), index: 13, generation: 300 };
+        let blob = BlobId::random();
+        let id = ColumnId { segment: SegmentId::new(blob, 70_000), index: 13, generation: 300 };
         assert_eq!(id.to_string().parse(), Ok(id));
         assert_eq!(ColumnId::from_key(&id.to_key()), Some(id));
-        assert_eq!((id.segment.version(), id.segment.position()), (version, 70_000));
+        assert_eq!((id.segment.blob(), id.segment.position()), (blob, 70_000));
     }
 
     #[test]

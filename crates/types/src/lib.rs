@@ -11,7 +11,8 @@ mod name;
 
 pub use geometry::{Geometry, SegmentDescription};
 pub use id::{
-    ClusterId, ColumnId, ColumnIndex, DiskId, Fence, PoolId, RecordId, SegmentId, SessionId,
+    BlobId, ClusterId, ColumnId, ColumnIndex, DiskId, Fence, PoolId, RecordId, SegmentId,
+    SessionId, VersionId,
 };
 pub use name::{NodeName, ObjectKey, PoolName, Printable, Zone, tidy};
 

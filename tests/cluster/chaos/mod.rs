@@ -9,6 +9,7 @@ mod s3;
 mod watch;
 mod workload;
 
+use std::collections::BTreeSet;
 use std::env;
 use std::time::{Duration, Instant};
 
@@ -99,8 +100,8 @@ async fn lacks(cluster: &Cluster, key: &str) -> bool {
     stat.is_err_and(|error| error.kind() == regrow_client::ErrorKind::NotFound)
 }
 
-/// With every object deleted, only the copies of the pool's record may stay. Requests that copy it
-/// at the same time can leave more than r + 1.
+/// With every object deleted, only the records of the pool and of the list of disks may stay.
+/// Requests that copy one at the same time can leave more than r + 1 copies.
 async fn wait_until_empty(cluster: &Cluster) {
     let files = |node: &Daemon| {
         [node.column_files(), node.record_files(), files_under(&node.data.join("drafts"))].concat()
@@ -108,8 +109,11 @@ async fn wait_until_empty(cluster: &Cluster) {
     let started = Instant::now();
     loop {
         let left: Vec<_> = cluster.nodes.values().flat_map(files).collect();
-        let one_record = left.iter().all(|path| path.file_name() == left[0].file_name());
-        if left.len() > PARITY && one_record && cluster.status().await.segments == 0 {
+        let records: BTreeSet<_> = left.iter().map(|path| path.file_name()).collect();
+        if left.len() >= 2 * (PARITY + 1)
+            && records.len() == 2
+            && cluster.status().await.segments == 0
+        {
             return;
         }
         assert!(started.elapsed() < DEADLINE, "space has leaked: {left:#?}");

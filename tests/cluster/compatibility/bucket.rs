@@ -73,6 +73,10 @@ impl Bucket {
         self.changes += 1;
     }
 
+    pub fn count_staged_parts(&self) -> usize {
+        self.unfinished.as_ref().map_or(0, |upload| upload.parts.len())
+    }
+
     pub async fn finish_upload(&mut self, cluster: &Cluster) {
         self.verify(cluster).await;
         let s3 = &S3::at(&cluster.coordinator);

@@ -72,7 +72,11 @@ impl Holdings {
         }
     }
 
-    /// A recovery does not restore an upload that is unfinished.
+    /// Those of the unfinished upload, each of whose parts is a segment of the code 3+2.
+    pub fn count_staged_columns(&self) -> usize {
+        5 * self.bucket.as_ref().map_or(0, Bucket::count_staged_parts)
+    }
+
     pub async fn finish_upload(&mut self, cluster: &Cluster) {
         if let Some(bucket) = &mut self.bucket {
             bucket.finish_upload(cluster).await;

@@ -10,6 +10,8 @@ mod release;
 mod upgrade;
 mod with_0_1_0;
 
+pub use bucket::tagging;
+
 #[tokio::test]
 async fn a_program_for_the_last_release_compiles_and_works_with_todays_crates() {
     let mut cluster = crate::setup("2+2").start(4).await;

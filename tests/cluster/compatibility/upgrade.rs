@@ -1,13 +1,15 @@
-//! A cluster of the last release is upgraded one daemon at a time, while clients work. That of any
+//! A cluster of the last release is upgraded as the manual says, while clients work. That of any
 //! release is upgraded while it is stopped.
 //!
 //! `cluster.run` is the old command throughout, and `cluster.client` is today's library.
 
 use std::collections::BTreeMap;
+use std::io::{BufRead, BufReader};
 use std::path::Path;
+use std::time::{Duration, Instant};
 
 use regrow_client::{Health, JobState, NodeState};
-use regrow_harness::{Cluster, Setup, eventually};
+use regrow_harness::{Cluster, DEADLINE, Daemon, Setup, eventually};
 
 use super::holdings::Holdings;
 use super::program;
@@ -29,7 +31,7 @@ async fn on_sled_with_the_nodes_first() {
         upgrade_nodes(cluster, &EARLY_NODES).await;
         operate(cluster, holdings, "n3").await;
         upgrade_nodes(cluster, &LATE_NODES).await;
-        upgrade_coordinator(cluster, 0).await;
+        upgrade_coordinators(cluster).await;
     })
     .await;
 }
@@ -39,7 +41,7 @@ async fn on_sled_with_the_nodes_first() {
 async fn on_sled_with_the_coordinator_first() {
     let setup = with_s3(old_setup(release::last())).flag("--rebuild-on", "target");
     upgrade(setup, async |cluster, holdings| {
-        upgrade_coordinator(cluster, 0).await;
+        upgrade_coordinators(cluster).await;
         upgrade_nodes(cluster, &EARLY_NODES).await;
         operate(cluster, holdings, "n7").await;
         upgrade_nodes(cluster, &LATE_NODES).await;
@@ -50,20 +52,23 @@ async fn on_sled_with_the_coordinator_first() {
 #[cfg(feature = "etcd")]
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 #[ignore = "builds releases from git history"]
-async fn on_etcd_with_each_version_leading_the_other() {
+async fn on_etcd_with_the_nodes_first_and_then_both_coordinators() {
     upgrade(with_s3(old_setup(release::last())).on_etcd(1, 2), async |cluster, holdings| {
-        upgrade_coordinator(cluster, 1).await;
         upgrade_nodes(cluster, &EARLY_NODES).await;
-        // The load goes to the coordinator that does not lead, and the command to the old one.
-        let both = cluster.client.clone();
-        cluster.client = cluster.client_of(1);
         operate(cluster, holdings, "n7").await;
-        restart_coordinator(cluster, 0).await;
-        cluster.client = cluster.client_of(0);
-        operate(cluster, holdings, "n3").await;
-        cluster.client = both;
         upgrade_nodes(cluster, &LATE_NODES).await;
-        upgrade_coordinator(cluster, 0).await;
+
+        // A new coordinator changes nothing while an old one runs.
+        let early = &mut cluster.others[0];
+        early.terminate().await;
+        early.binary = BINARY.into();
+        let _output = early.launch();
+        let waits = async || early.log().contains("waiting for the coordinators").then_some(());
+        eventually("it waits", waits).await;
+        cluster.run(&["pool", "create", "passing", "2+2"]).await.text();
+        cluster.run(&["pool", "remove", "passing"]).await.text();
+        cluster.others[0].kill();
+        upgrade_coordinators(cluster).await;
     })
     .await;
 }
@@ -92,15 +97,16 @@ async fn open_every_release(catalog: fn(Setup) -> Setup) {
         cluster.stop_nodes(&names).await;
         cluster.coordinator.binary = BINARY.into();
         cluster.nodes.values_mut().for_each(|node| node.binary = BINARY.into());
+        kill_while_it_migrates(&mut cluster.coordinator).await;
         cluster.coordinator.start();
         cluster.start_nodes(&names).await;
         wait_until_settled(&cluster).await;
 
         // No compaction comes first, so the recovery reads the files that the release has written.
-        holdings.finish_upload(&cluster).await;
         verify_whole(&mut cluster, &holdings, ["n1", "n4"]).await;
         recover(&mut cluster).await;
         verify_whole(&mut cluster, &holdings, ["n2", "n6"]).await;
+        holdings.finish_upload(&cluster).await;
         holdings.change(&cluster).await;
         assert!(cluster.compact().await.compacted_objects > 4);
         verify_whole(&mut cluster, &holdings, ["n3", "n7"]).await;
@@ -174,14 +180,22 @@ async fn upgrade_nodes(cluster: &mut Cluster, names: &[&str]) {
     load.finish(cluster).await;
 }
 
-/// A job, the pause and the limit from before must outlast it.
-async fn upgrade_coordinator(cluster: &mut Cluster, number: usize) {
+/// Requests may have to be repeated. A job, the pause and the limit from before must outlast it.
+async fn upgrade_coordinators(cluster: &mut Cluster) {
     let steering = cluster.run(&["repair", "limit", "900MB/s", "--json"]).await.json();
     cluster.run(&["repair", "pause"]).await.text();
     let drill = cluster.run(&["repair", "start", "n5", "--drill", "--json"]).await.json();
 
-    cluster.coordinators()[number].binary = BINARY.into();
-    restart_coordinator(cluster, number).await;
+    let mut load = Load::patient(cluster);
+    load.advance().await;
+    cluster.coordinator.terminate().await;
+    for coordinator in cluster.coordinators() {
+        coordinator.binary = BINARY.into();
+        coordinator.start();
+    }
+    wait_until_all_are_up(cluster).await;
+    load.advance().await;
+    load.finish(cluster).await;
 
     let kept = cluster.status().await.steering;
     assert!(kept.paused);
@@ -193,19 +207,24 @@ async fn upgrade_coordinator(cluster: &mut Cluster, number: usize) {
     wait_until_settled(cluster).await;
 }
 
-/// Of two coordinators, the other leads afterwards. Requests may have to be repeated.
-async fn restart_coordinator(cluster: &mut Cluster, number: usize) {
-    let mut load = Load::patient(cluster);
-    load.advance().await;
-    cluster.coordinators()[number].terminate().await;
-    if !cluster.others.is_empty() {
-        cluster.wait_for_lead(1 - number).await;
-        load.advance().await;
+/// Kills it a little later each time, until its migration has ended.
+async fn kill_while_it_migrates(coordinator: &mut Daemon) {
+    for delay_ms in (0..).step_by(15) {
+        let known = coordinator.log().len();
+        let mut output = BufReader::new(coordinator.launch()).lines();
+        let listens = tokio::task::spawn_blocking(move || output.next().is_some());
+        let started = Instant::now();
+        while !coordinator.log()[known..].contains("migrating") && !listens.is_finished() {
+            assert!(started.elapsed() < DEADLINE, "{}", coordinator.log());
+            tokio::time::sleep(Duration::from_millis(2)).await;
+        }
+        tokio::time::sleep(Duration::from_millis(delay_ms)).await;
+        assert!(coordinator.is_running(), "{}", coordinator.log());
+        coordinator.kill();
+        if listens.await.unwrap() {
+            return eprintln!("the migration was killed {} times", delay_ms / 15);
+        }
     }
-    cluster.coordinators()[number].start();
-    wait_until_all_are_up(cluster).await;
-    load.advance().await;
-    load.finish(cluster).await;
 }
 
 /// What an operator may have to do while versions are mixed. No request may fail.
@@ -279,7 +298,7 @@ async fn verify_whole(cluster: &mut Cluster, holdings: &Holdings, stopped: [&str
     let scrub = cluster.finish(cluster.client.start_scrub().await.unwrap()).await;
     assert_eq!(scrub.state, JobState::Done, "{scrub:#?}");
     assert!(scrub.columns_rebuilt == 0 && scrub.problems.is_empty(), "{scrub:#?}");
-    let columns = count_columns(cluster).await;
+    let columns = count_columns(cluster).await + holdings.count_staged_columns();
     eventually("the nodes hold only the objects' columns", async || {
         let files = cluster.nodes.values().flat_map(|node| node.column_files());
         (files.count() == columns).then_some(())

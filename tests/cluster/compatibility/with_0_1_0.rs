@@ -1,9 +1,9 @@
 //! Today's daemons still have the paths for working beside those of 0.1.0.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use regrow_client::NodeState;
-use regrow_harness::{Cluster, Setup};
+use regrow_harness::Setup;
 
 use super::release;
 use crate::BINARY;
@@ -64,40 +64,22 @@ async fn an_old_node_is_asked_only_for_what_it_can_do() {
 
 #[tokio::test]
 #[ignore = "builds releases from git history"]
-async fn one_old_node_holds_format_2_back_and_the_old_coordinator_refuses_it() {
+async fn no_earlier_coordinator_opens_a_migrated_catalog() {
     let mut cluster = Setup::new(old_binary(), "2+2").start(4).await;
     cluster.put_many("old", 8, 1000).await;
-    let swap_coordinator = async |cluster: &mut Cluster, binary: &Path| {
-        cluster.coordinator.terminate().await;
-        cluster.coordinator.binary = binary.into();
-        cluster.coordinator.start();
-        cluster.wait_for_nodes(&["n1", "n2", "n3", "n4"], NodeState::Up).await;
-    };
-    swap_coordinator(&mut cluster, Path::new(BINARY)).await;
-    upgrade_idle_nodes(&mut cluster, &["n1", "n2", "n3"]).await;
-    cluster.put_many("mixed", 8, 1000).await;
-    cluster.delete("old0").await;
-    let warning = "packs and S3 writes wait until these are upgraded, or forgotten: node n4";
-    assert_eq!(cluster.status().await.warnings, [warning]);
-    let refusal = cluster.client.start_compaction(false).await.unwrap_err();
-    assert!(refusal.to_string().contains("node n4"), "{refusal}");
-    swap_coordinator(&mut cluster, &old_binary()).await;
-    cluster.verify().await;
-    assert!(cluster.client.jobs().await.is_ok());
-
-    swap_coordinator(&mut cluster, Path::new(BINARY)).await;
-    upgrade_idle_nodes(&mut cluster, &["n4"]).await;
-    assert_eq!(cluster.compact().await.compacted_objects, 15);
-    assert_eq!(cluster.status().await.warnings, [""; 0]);
-    cluster.verify().await;
     cluster.coordinator.terminate().await;
-    let data = cluster.coordinator.data.to_str().unwrap();
-    let old = ["coordinator", "--listen", "127.0.0.1:0", "--data", data];
-    regrow_harness::run(old_binary(), old).await.fails_with(&["format version 2"]);
-}
+    cluster.coordinator.binary = BINARY.into();
+    cluster.coordinator.start();
+    cluster.wait_for_nodes(&["n1", "n2", "n3", "n4"], NodeState::Up).await;
+    cluster.put_many("new", 8, 1000).await;
+    cluster.coordinator.terminate().await;
 
-async fn upgrade_idle_nodes(cluster: &mut Cluster, names: &[&str]) {
-    cluster.stop_nodes(names).await;
-    names.iter().for_each(|name| cluster.node(name).binary = BINARY.into());
-    cluster.start_nodes(names).await;
+    let data = cluster.coordinator.data.to_str().unwrap().to_owned();
+    for release in release::all() {
+        let old = ["coordinator", "--listen", "127.0.0.1:0", "--data", &data];
+        regrow_harness::run(release.binary(), old).await.fails_with(&["format version 3"]);
+    }
+    cluster.coordinator.start();
+    cluster.wait_for_nodes(&["n1", "n2", "n3", "n4"], NodeState::Up).await;
+    cluster.verify().await;
 }

@@ -20,6 +20,7 @@ mod promises;
 pub mod proxy;
 mod recovery;
 mod refusals;
+mod repeated_recoveries;
 mod returns;
 mod scrub;
 #[cfg(all(target_os = "linux", target_env = "gnu"))]

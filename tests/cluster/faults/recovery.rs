@@ -157,11 +157,15 @@ async fn an_object_that_lacks_a_segment_is_listed_as_lost_and_returns_with_its_n
 async fn an_object_that_lacks_a_segment_goes_with_rm() {
     let (mut cluster, away) = recovered_without_a_segment().await;
     cluster.delete("big").await;
+    // The nodes that are away might have the record of a copy, so what can be repaired is kept.
+    cluster.repair(None).await;
     cluster.wait_until_healthy().await;
-    cluster.wait_for_no_garbage().await;
+
+    assert!(cluster.status().await.warnings.iter().any(|it| it.contains("neither freed")));
 
     cluster.start_nodes(&away).await;
     assert_eq!(recover(&cluster).await.objects, 0);
+    cluster.wait_for_no_garbage().await;
     cluster.verify().await;
 }
 

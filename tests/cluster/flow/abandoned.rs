@@ -19,15 +19,16 @@ async fn an_abandoned_copy_does_not_overwrite_a_later_put() {
     for name in ["n1", "n2", "n3"] {
         proxies.push(Proxy::before_node(&mut cluster, name).await);
     }
-    cluster.put("source", 3 * MIB).await;
+    // Only a copy from another pool moves data.
+    cluster.client.create_pool("other", "rs:2+1").await.unwrap();
+    cluster.client.in_pool("other").put_bytes("source", data(1, 3 * MIB)).await.unwrap();
     cluster.wait_until_healthy().await;
     let carried_bytes = || proxies.iter().map(Proxy::carried_bytes).sum::<usize>();
     let before = carried_bytes();
     proxies.iter().for_each(|proxy| proxy.set(Behaviour::Crawling));
 
     let copy = S3::at(&cluster.coordinator).request("PUT", "/default/target");
-    let mut copy =
-        copy.header("x-amz-copy-source", "default/source").signed().open().await.unwrap();
+    let mut copy = copy.header("x-amz-copy-source", "other/source").signed().open().await.unwrap();
     eventually("the copy reads", async || (carried_bytes() > before + 100_000).then_some(())).await;
     copy.shutdown().await.unwrap();
     assert_eq!(Answer::read(Some(copy)).await.text("ETag"), "");
@@ -35,6 +36,7 @@ async fn an_abandoned_copy_does_not_overwrite_a_later_put() {
 
     proxies.iter().for_each(|proxy| proxy.set(Behaviour::Faithful));
     let_duties_run(&mut cluster).await;
+    cluster.client.in_pool("other").delete("source").await.unwrap();
     cluster.wait_for_no_garbage().await;
     cluster.verify().await;
 }

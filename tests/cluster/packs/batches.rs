@@ -112,12 +112,13 @@ async fn a_lost_pack_names_every_object_in_it_and_goes_with_them() {
         listing["objects"].as_array().unwrap().iter().map(|object| object["key"].as_str().unwrap());
     assert!(listed.eq(&lost));
 
-    // The first column has the first half of the objects, of which one is deleted.
+    // The first column has half of the objects, and perhaps the deleted one among them.
     let rescue = cluster.finish(cluster.client.start_compaction(false).await.unwrap()).await;
-    assert_eq!((rescue.state, rescue.lost_objects.len()), (JobState::Failed, 75), "{rescue:#?}");
+    assert_eq!(rescue.state, JobState::Failed);
+    assert!((74..=75).contains(&rescue.lost_objects.len()), "{rescue:#?}");
     let lost = cluster.client.list_lost("", None).await.unwrap().objects;
     delete_all(&mut cluster, lost.into_iter().map(|object| object.key)).await;
-    assert_eq!(cluster.objects.len(), 74 + 2);
+    assert_eq!(cluster.objects.len(), 149 - rescue.lost_objects.len() + 2);
     cluster.wait_until_healthy().await;
     cluster.verify().await;
 }

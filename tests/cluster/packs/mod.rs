@@ -41,11 +41,11 @@ fn records(cluster: &Cluster) -> BTreeSet<std::ffi::OsString> {
     files.map(|path| path.file_name().unwrap().to_owned()).collect()
 }
 
-/// Only the pool's record may stay.
+/// Only the records of the pool and of the list of disks may stay.
 pub async fn wait_until_empty(cluster: &Cluster) {
     eventually("all space has come back", async || {
         let has_columns = cluster.nodes.values().any(|node| !node.column_files().is_empty());
-        (!has_columns && records(cluster).len() == 1).then_some(())
+        (!has_columns && records(cluster).len() == 2).then_some(())
     })
     .await;
 }

@@ -80,7 +80,9 @@ async fn a_pack_of_which_a_record_is_missing_is_kept_whole_until_that_returns() 
     cluster.client.recover().await.unwrap();
     let warnings = cluster.status().await.warnings;
     assert!(
-        warnings.iter().any(|warning| warning.starts_with("1 packs are not compacted")),
+        warnings
+            .iter()
+            .any(|warning| warning.starts_with("1 blobs are neither freed nor compacted")),
         "{warnings:?}"
     );
     cluster.run(&["compact", "--wait"]).await.fails_with(&["kept as they are since a recovery"]);
@@ -104,8 +106,8 @@ async fn a_tombstone_lasts_until_no_record_lists_its_key() {
     eventually("the marker has gone", async || (records(&cluster) == with_tombstone).then_some(()))
         .await;
     cluster.compact().await;
-    eventually("the pool and the pack are left", async || {
-        (records(&cluster).len() == 2).then_some(())
+    eventually("the pool, the list of disks and the pack are left", async || {
+        (records(&cluster).len() == 3).then_some(())
     })
     .await;
     lose_catalog(&mut cluster).await;

@@ -27,10 +27,12 @@ async fn a_slow_copy_or_completion_keeps_its_connection_alive_until_its_client_g
         proxies.push(Proxy::before_node(&mut cluster, name).await);
     }
     let s3 = S3::at(&cluster.coordinator);
-    let etag = s3.put("/default/a", data(1, 2 * MIB)).await.header("etag").to_owned();
+    // Only a copy from another bucket moves data.
+    s3.send("PUT", "/other", "").await.ok();
+    let etag = s3.put("/other/a", data(1, 2 * MIB)).await.header("etag").to_owned();
     let [whole, aborted] = [s3.begin("/default/b").await, s3.begin("/default/c").await];
     let list = list_of_parts(&[s3.put_part(&whole, 1, "abc").await]);
-    let copy = |target: &str| s3.request("PUT", target).header("x-amz-copy-source", "default/a");
+    let copy = |target: &str| s3.request("PUT", target).header("x-amz-copy-source", "other/a");
 
     proxies.iter().for_each(|proxy| proxy.set(Behaviour::Crawling));
     let mut sockets = Vec::new();

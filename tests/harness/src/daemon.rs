@@ -5,7 +5,7 @@ use std::io::{BufRead, BufReader};
 use std::net::SocketAddr;
 use std::ops::{Deref, DerefMut};
 use std::path::{Path, PathBuf};
-use std::process::Stdio;
+use std::process::{ChildStdout, Stdio};
 
 use crate::command::command;
 use crate::{Process, files_under};
@@ -45,8 +45,8 @@ impl Daemon {
         }
     }
 
-    /// Returns once it listens.
-    pub fn start(&mut self) {
+    /// Returns at once, with its output.
+    pub fn launch(&mut self) -> ChildStdout {
         let mut command =
             command(self.namespace.as_ref().map_or(&self.binary, |_| Path::new("ip")));
         if let Some(namespace) = &self.namespace {
@@ -58,8 +58,13 @@ impl Daemon {
             .args(["--exit-with-stdin", "--listen", &self.address.to_string(), "--data"])
             .arg(&self.data);
         let child = self.process.spawn(command.stdin(Stdio::piped()).stdout(Stdio::piped()));
+        child.stdout.take().unwrap()
+    }
+
+    /// Returns once it listens.
+    pub fn start(&mut self) {
         let mut line = String::new();
-        let mut stdout = BufReader::new(child.stdout.take().unwrap());
+        let mut stdout = BufReader::new(self.launch());
         stdout.read_line(&mut line).unwrap();
         let address = line
             .trim()

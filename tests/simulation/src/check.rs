@@ -1,7 +1,11 @@
 //! The invariants of the stored data, judged on the true state of the catalog and the disks.
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use regrow_catalog::File;
-use regrow_catalog::rows::Record;
+use regrow_catalog::model::Record;
+use regrow_catalog::rows::{Segment, Usage};
+use regrow_types::{DiskId, SegmentId};
 
 use crate::disk::Disk;
 use crate::history::Change;
@@ -11,7 +15,7 @@ use crate::world::{World, at_once, key_name};
 /// records that no tombstone has waited for. The goal requires that they go.
 fn records<'a>(world: &World, disk: &'a Disk) -> impl Iterator<Item = &'a Record> {
     let is_outdated = disk.past.returned_old || disk.past.was_released;
-    let is_excused = move |id| is_outdated && at_once(world.catalog().record(id)).is_none();
+    let is_excused = move |id| is_outdated && at_once(world.catalog().record_state(id)).is_none();
     let present = disk.files.iter().filter_map(move |file| match *file {
         File::Record(id) if !disk.set_aside.contains(&id) && !is_excused(id) => Some(id),
         _ => None,
@@ -19,10 +23,81 @@ fn records<'a>(world: &World, disk: &'a Disk) -> impl Iterator<Item = &'a Record
     present.map(|id| &disk.bodies[&id])
 }
 
+/// The columns of one segment that are on the disks.
+#[derive(Default)]
+struct Found {
+    /// A bit for each. Only those that the catalog knows are of use to a get, and any are to a recovery.
+    placed: u32,
+    any: u32,
+    needed: u32,
+}
+
 pub fn invariants(world: &World) {
-    let catalog = &world.catalog();
     let disks = world.disks.read();
-    let segments = at_once(catalog.segments(None));
+    let segments = at_once(world.catalog().segments(None));
+    check_placements(world, &disks, &segments);
+    check_usage(world, &segments);
+
+    let mut found = BTreeMap::<SegmentId, Found>::new();
+    for disk in disks.values() {
+        for file in &disk.files {
+            let File::Column(column) = file else { break };
+            let row =
+                segments.binary_search_by_key(&column.segment, |it| it.id).map(|at| &segments[at]);
+            let is_placed = row.is_ok_and(|row| row.column_id(column.index.into()) == *column);
+            let found = found.entry(column.segment).or_default();
+            found.any |= 1 << column.index;
+            found.placed |= u32::from(is_placed) << column.index;
+            found.needed = disk.columns[column].description.geometry.data_columns() as u32;
+        }
+    }
+    let is_readable = |change: &Change, columns: fn(&Found) -> u32| {
+        change
+            .segments
+            .iter()
+            .all(|id| found.get(id).is_some_and(|it| columns(it).count_ones() >= it.needed))
+    };
+    let mut records: Vec<_> = disks.values().flat_map(|disk| records(world, disk)).collect();
+    records.sort_by_key(|record| record.id);
+    records.dedup_by_key(|record| record.id);
+    for (key, history) in world.history.lock().keys.iter().enumerate() {
+        let latest = history.latest();
+        if let Some(current) = world.current(key) {
+            assert!(is_readable(&current, |it| it.placed), "{current:?} cannot be read");
+            for &segment in &current.segments {
+                assert!(
+                    !at_once(world.catalog().is_unused(segment)),
+                    "{current:?} has a segment that is thought unused"
+                );
+            }
+            let onward = latest.is_none_or(|latest| latest.stamp <= current.stamp);
+            assert!(onward, "{current:?} has come back after {latest:?}");
+        } else {
+            assert!(latest.is_none_or(Change::is_delete), "{latest:?} has vanished");
+        }
+
+        let name = key_name(key);
+        let changes: Vec<_> =
+            records.iter().filter_map(|record| Change::of(record, &name)).collect();
+        let newest = changes.iter().max_by_key(|change| change.stamp);
+        let acknowledged = history.acknowledged;
+        let right = match newest.filter(|change| !change.is_delete()) {
+            // Of several places of one version, a recovery takes one that can be read.
+            Some(put) => {
+                let mut places =
+                    changes.iter().filter(|change| change.stamp.created == put.stamp.created);
+                put.stamp >= acknowledged && places.any(|place| is_readable(place, |it| it.any))
+            }
+            None => history.deleted() >= acknowledged.created,
+        };
+        assert!(
+            right,
+            "a recovery would find {newest:?}, though {acknowledged:?} was acknowledged"
+        );
+    }
+}
+
+fn check_placements(world: &World, disks: &BTreeMap<DiskId, Disk>, segments: &[Segment]) {
     for segment in segments.iter().filter(|segment| segment.is_sealed()) {
         for (index, placed) in segment.columns.iter().enumerate().filter(|(_, placed)| !placed.lost)
         {
@@ -34,64 +109,34 @@ pub fn invariants(world: &World) {
             assert!(!shared, "{disk} has two columns of {segment:?}");
         }
     }
-    for (&id, disk) in disks.iter() {
-        for (record, synced) in at_once(catalog.copies(id, None)) {
-            let there = !synced.row || disk.accounts_for(File::Record(record));
-            assert!(there, "the catalog counts on record {record}, which {id} lacks");
+    for state in at_once(world.catalog().record_states(None)) {
+        for (disk, _) in state.holders.iter().filter(|(_, synced)| **synced) {
+            let there = disks[disk].accounts_for(File::Record(state.id));
+            assert!(there, "the catalog counts on record {}, which {disk} lacks", state.id);
         }
     }
+}
 
-    for (id, pack) in at_once(catalog.packs(None)).into_iter().filter(|(_, pack)| pack.objects > 0)
-    {
-        let objects = at_once(catalog.objects_of(id));
-        let bytes: u64 = objects.iter().map(|(_, _, entry)| entry.bytes()).sum();
-        assert_eq!(
-            (pack.live_entries as usize, pack.live_bytes),
-            (objects.len(), bytes),
-            "{pack:?}"
-        );
-    }
-
-    // Only the columns that the catalog knows are of use to a get, and any are to a recovery.
-    let is_readable = |change: &Change, placed_only: bool| {
-        change.segments.iter().all(|&id| {
-            let segment = segments.iter().find(|segment| segment.id == id);
-            let mut found = 0u32;
-            for file in disks.values().flat_map(|disk| &disk.files) {
-                if let File::Column(column) = file
-                    && column.segment == id
-                    && (!placed_only
-                        || segment.is_some_and(|row| row.column_id(column.index.into()) == *column))
-                {
-                    found |= 1 << column.index;
-                }
-            }
-            found.count_ones() as usize >= world.data_columns
-        })
+/// The counters agree with a count.
+fn check_usage(world: &World, segments: &[Segment]) {
+    let catalog = world.catalog();
+    let objects = at_once(catalog.list_objects(world.pool.id, "", None, usize::MAX));
+    let mut counted = Usage {
+        bytes: objects.iter().map(|(_, head)| head.summary.size as i64).sum(),
+        ..Usage::default()
     };
-    let mut records: Vec<_> = disks.values().flat_map(|disk| records(world, disk)).collect();
-    records.sort_by_key(|record| record.id);
-    records.dedup_by_key(|record| record.id);
-    for (key, history) in world.history.lock().keys.iter().enumerate() {
-        let last = history.latest();
-        if let Some(current) = world.current(key) {
-            assert!(is_readable(&current, true), "{current:?} cannot be read");
-            let latest = history.latest();
-            let onward = latest.is_none_or(|latest| latest.stamp <= current.stamp);
-            assert!(onward, "{current:?} has come back after {latest:?}");
-        } else {
-            let deleted = last.is_none_or(Change::is_delete);
-            assert!(deleted, "{last:?} has vanished");
-        }
-
-        let found = records.iter().filter_map(|record| Change::of(record, &key_name(key)));
-        // Of two places of one version, a recovery takes one that can be read.
-        let newest = found.max_by_key(|change| (change.stamp, is_readable(change, false)));
-        let acknowledged = history.acknowledged;
-        let right = match newest.as_ref().filter(|change| !change.is_delete()) {
-            Some(put) => put.stamp.0 >= acknowledged && is_readable(put, false),
-            None => history.deleted() >= acknowledged,
-        };
-        assert!(right, "a recovery would find {newest:?}, though {acknowledged} was acknowledged");
+    for segment in segments.iter().filter(|segment| segment.is_sealed()) {
+        let shape = segment.shape();
+        *counted.stored_bytes.entry(shape).or_default() +=
+            (segment.geometry.column_bytes() * segment.columns.len() as u64) as i64;
     }
+    assert_eq!(at_once(catalog.usage()).remove(&world.pool.id).unwrap_or_default(), counted);
+}
+
+/// The segments of all that holds, which are the only ones that a converged cluster has.
+pub fn live_segments(world: &World) -> BTreeSet<SegmentId> {
+    (0..crate::history::KEYS)
+        .filter_map(|key| world.current(key))
+        .flat_map(|it| it.segments)
+        .collect()
 }

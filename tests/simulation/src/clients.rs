@@ -6,12 +6,13 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
-use regrow_catalog::rows::{ETAG, Labels, Record};
+use regrow_catalog::model::{ETAG, Labels, Record};
 use regrow_catalog::{Condition, Pattern};
 use regrow_cluster::{Error, Result};
-use regrow_objects::{Body, Objects, Piece, Put};
-use regrow_segment::Codecs;
-use regrow_types::{PoolName, RecordId};
+use regrow_objects::{Body, Objects, PartCopy, Piece, Put, Target, Upload};
+
+use regrow_types::checksum::Crc64;
+use regrow_types::{PoolName, VersionId};
 
 use crate::history::{Change, KEYS, State, TAG};
 use crate::time::ms;
@@ -28,16 +29,21 @@ pub enum Request {
     Put,
     PutIfUnchanged,
     UploadInParts,
+    /// It leaves its upload unfinished.
+    BeginUpload,
     Copy,
+    CopyInParts,
+    Rename,
     Tag,
     Delete,
 }
 
 /// An object's bytes follow from a seed, which is kept as its attribute.
 fn contents(seed: u64, size: u64) -> Bytes {
-    let mut bytes = vec![0; size as usize];
+    // In whole words, so that a shorter object is the start of a longer one.
+    let mut bytes = vec![0; size.next_multiple_of(8) as usize];
     fastrand::Rng::with_seed(seed).fill(&mut bytes);
-    bytes.into()
+    Bytes::from(bytes).split_to(size as usize)
 }
 
 fn labels(name: &str, seed: u64) -> Labels {
@@ -68,9 +74,10 @@ impl Client {
             PutIfUnchanged,
             UploadInParts,
             Copy,
+            CopyInParts,
+            Rename,
             Tag,
             Tag,
-            Delete,
             Delete,
         ];
         self.insist(time.pick(&kinds), time.below(KEYS as u64) as usize).await
@@ -100,7 +107,10 @@ impl Client {
             Request::Get => self.get(key).await.map(drop),
             Request::Put => self.put(key, Condition::None).await.map(drop),
             Request::PutIfUnchanged => self.put_if_unchanged(key).await,
-            Request::UploadInParts => self.upload_in_parts(key).await,
+            Request::UploadInParts => self.complete(key, self.send_parts(key).await?).await,
+            Request::BeginUpload => self.send_parts(key).await.map(drop),
+            Request::CopyInParts => self.complete(key, self.copy_parts(key).await?).await,
+            Request::Rename => self.rename(key).await,
             Request::Copy => self.copy(key).await,
             Request::Tag => self.tag(key).await,
             Request::Delete => self.delete(key).await,
@@ -117,31 +127,30 @@ impl Client {
     }
 
     fn draw_size(&self) -> u64 {
-        let World { time, pool, .. } = &*self.world;
-        let full = || Codecs::default().get(&pool.code).unwrap().full_geometry(1).data_bytes();
+        let time = &self.world.time;
         match time.below(5) {
             0 => 0,
-            1 => full() + 1 + time.below(300),
+            1 => self.world.segment_bytes + 1 + time.below(300),
             _ => 1 + time.below(300),
         }
     }
 
-    async fn put(&self, key: usize, condition: Condition) -> Result<RecordId> {
+    async fn put(&self, key: usize, condition: Condition) -> Result<VersionId> {
         let time = &self.world.time;
         let (seed, size) = (time.below(u64::MAX), self.draw_size());
-        let mut headers = labels(ETAG, seed);
-        headers.extend(labels(TAG, seed));
+
         let request = Put {
             pool: PoolName::default(),
             key: key_name(key),
             size: (time.below(2) == 0).then_some(size),
             attributes: labels("seed", seed),
-            headers: if time.below(3) == 0 { Labels::new() } else { headers },
+            headers: labels(ETAG, seed),
+            tags: labels(TAG, seed),
             condition,
         };
         let receipt = self.objects.clone().put(request, body(contents(seed, size))).await?;
-        self.acknowledge_version("put acknowledged", key, receipt.object.version);
-        Ok(receipt.object.version)
+        self.acknowledge_version("put acknowledged", key, receipt.version.id);
+        Ok(receipt.version.id)
     }
 
     /// It must follow directly on the version whose ETag it has named, or on no version.
@@ -164,58 +173,112 @@ impl Client {
         Ok(())
     }
 
-    async fn upload_in_parts(&self, key: usize) -> Result<()> {
-        let Self { world, objects } = self;
-        let time = &world.time;
+    async fn begin_upload(&self, key: usize, attributes: Labels) -> Result<Upload> {
+        let pool = self.objects.pool(&PoolName::default()).await?;
+        let tags = labels(TAG, self.world.time.below(u64::MAX));
+        let id = self
+            .objects
+            .create_upload(&pool, key_name(key), attributes, Labels::new(), tags)
+            .await?;
+        self.objects.upload(pool, key_name(key), id).await
+    }
+
+    async fn send_parts(&self, key: usize) -> Result<Upload> {
+        let time = &self.world.time;
         let seed = time.below(u64::MAX);
         let sizes: Vec<u64> = (0..=time.below(3)).map(|_| self.draw_size()).collect();
         let mut data = contents(seed, sizes.iter().sum());
-        let pool = objects.pool(&PoolName::default()).await?;
-        let name = key_name(key);
-        let created =
-            objects.create_multipart(&pool, name.clone(), labels("seed", seed), labels(TAG, seed));
-        let id = created.await?;
-        let upload = objects.multipart(&pool, &name, id).await?;
+        let upload = self.begin_upload(key, labels("seed", seed)).await?;
         for (number, size) in (1..).zip(sizes) {
             let part = data.split_to(size as usize);
             // A part that is sent again takes the place of the first.
             for _ in 0..time.pick(&[1, 1, 1, 2]) {
-                let (pool, upload) = (pool.clone(), upload.clone());
-                objects.clone().put_part(pool, upload, number, None, body(part.clone())).await?;
+                self.objects
+                    .clone()
+                    .put_part(upload.clone(), number, None, body(part.clone()))
+                    .await?;
             }
         }
-        if time.below(5) == 0 {
+        Ok(upload)
+    }
+
+    /// Copies another object, or the start of it, in two parts.
+    async fn copy_parts(&self, key: usize) -> Result<Upload> {
+        let time = &self.world.time;
+        let open = || self.objects.open(&self.world.pool.name, key_name(self.other_key(key)));
+        let source = open().await?;
+        let (name, version) = (source.key.clone(), source.version.clone());
+        let upload = self.begin_upload(key, version.attributes).await?;
+        let end = time.pick(&[version.summary.size, time.below(version.summary.size + 1)]);
+        let middle = time.below(end + 1);
+        let part =
+            |number, range| PartCopy { number, range, headers: Labels::new(), checksum: None };
+        self.objects.clone().copy_part(source, upload.clone(), part(1, 0..middle)).await?;
+        let source = self.objects.open(&self.world.pool.name, name).await?;
+        if source.version.id == version.id {
+            self.objects.clone().copy_part(source, upload.clone(), part(2, middle..end)).await?;
+        }
+        Ok(upload)
+    }
+
+    async fn complete(&self, key: usize, upload: Upload) -> Result<()> {
+        let objects = &self.objects;
+        if self.world.time.below(5) == 0 {
             return objects.abort(&upload).await;
         }
+        let id = upload.name.id;
         let staged = objects.staged(&upload).await?;
-        objects.clone().complete(pool, upload, staged, Condition::None).await?;
+        let checksum = objects.checksum_of(&upload, &staged.parts).await?;
+        objects.clone().complete(upload, staged, checksum, Condition::None).await?;
         self.acknowledge_version("upload completed", key, id);
         Ok(())
     }
 
+    fn target(key: usize) -> Target {
+        Target { pool: PoolName::default(), key: key_name(key), condition: Condition::None }
+    }
+
+    fn other_key(&self, key: usize) -> usize {
+        (key + 1 + self.world.time.below(KEYS as u64 - 1) as usize) % KEYS
+    }
+
     async fn copy(&self, key: usize) -> Result<()> {
-        let from = self.world.time.below(KEYS as u64) as usize;
-        let source = self.objects.open(&PoolName::default(), key_name(from)).await?;
-        let size = source.object.summary.size;
-        let request = Put {
-            pool: PoolName::default(),
-            key: key_name(key),
-            size: Some(size),
-            attributes: source.object.attributes.clone(),
-            headers: source.object.headers.clone(),
-            condition: Condition::None,
-        };
-        let data: Vec<Bytes> = self.objects.clone().read(source, 0..size).try_collect().await?;
-        let receipt = self.objects.clone().put(request, body(data.concat().into())).await?;
-        self.acknowledge_version("copy acknowledged", key, receipt.object.version);
+        let source = self.objects.open(&PoolName::default(), key_name(self.other_key(key))).await?;
+        let model = source.version.clone();
+        let copy = self.objects.clone().copy(source, Self::target(key), model).await?;
+        self.acknowledge_version("copy acknowledged", key, copy.id);
+        Ok(())
+    }
+
+    async fn rename(&self, key: usize) -> Result<()> {
+        let from = self.other_key(key);
+        let first = self.changes(from);
+        let renamed = self
+            .objects
+            .clone()
+            .rename(PoolName::default(), key_name(from), Self::target(key))
+            .await?;
+        self.acknowledge_version("rename acknowledged", key, renamed.id);
+        let changes = self.changes_from(from, first);
+        self.acknowledge(
+            "delete acknowledged",
+            from,
+            changes.iter().find(|change| change.is_delete()).expect("the old key is gone"),
+        );
         Ok(())
     }
 
     async fn tag(&self, key: usize) -> Result<()> {
         let tags = labels(TAG, self.world.time.below(u64::MAX));
         let version = self.objects.open(&PoolName::default(), key_name(key)).await?;
+        let tag = tags.get(TAG).cloned();
         self.objects.clone().set_tags(version, tags).await?;
-        self.world.note("tags acknowledged", key);
+        // They are not set if a put or a delete has come between.
+        let has_them =
+            |change: &Change| change.state.as_ref().is_some_and(|state| state.tag == tag);
+        if let Some(change) = self.changes_from(key, 0).into_iter().find(has_them) {
+            self.acknowledge("tags acknowledged", key, &change);
+        }
         Ok(())
     }
 
@@ -237,7 +300,7 @@ impl Client {
         Ok(())
     }
 
-    fn acknowledge_version(&self, event: &'static str, key: usize, version: RecordId) {
+    fn acknowledge_version(&self, event: &'static str, key: usize, version: VersionId) {
         let changes = self.changes_from(key, 0);
         let change = changes.iter().find(|change| change.version() == Some(version));
         self.acknowledge(event, key, change.expect("the version was committed"));
@@ -248,13 +311,13 @@ impl Client {
         let world = &self.world;
         world.note(event, (key, change));
         let covers = |record: &Record| {
-            Change::of(record, &key_name(key)).is_some_and(|other| other.stamp.0 >= change.stamp.0)
+            Change::of(record, &key_name(key)).is_some_and(|other| other.stamp >= change.stamp)
         };
         let copies =
             world.disks.read().values().filter(|disk| disk.bodies.values().any(covers)).count();
         assert!(copies > world.parity_columns, "{change:?} is acknowledged after {copies} copies");
         let acknowledged = &mut world.history.lock().keys[key].acknowledged;
-        *acknowledged = change.stamp.0.max(*acknowledged);
+        *acknowledged = change.stamp.max(*acknowledged);
     }
 
     /// Returns what it has read, which must have been current during the request.
@@ -271,20 +334,16 @@ impl Client {
             }
             outcome => outcome?,
         };
-        let object = version.object.clone();
-        let tags = self.objects.changed_tags(&version).await?.unwrap_or(object.headers.clone());
-        let state = Some(State {
-            version: object.version,
-            etag: object.headers.get(ETAG).cloned(),
-            tag: tags.get(TAG).cloned(),
-        });
+        let object = &version.version;
+        let state = Some(State::of(object));
         let was_current = candidates.iter().any(|change| change.state == state);
         assert!(was_current, "{state:?} is read in place of one of {candidates:?}");
 
         let size = object.summary.size;
         let whole = contents(object.attributes["seed"].parse().unwrap(), size);
+        assert_eq!(object.summary.checksum, Crc64::of(&whole), "{object:?} has a wrong checksum");
         let mut rest = &whole[..];
-        let mut data = self.objects.clone().read(version, 0..size);
+        let mut data = self.objects.clone().read(&version, 0..size);
         // Piece by piece, since even a download that fails must serve no wrong byte.
         while let Some(piece) = data.try_next().await? {
             rest = rest
@@ -292,7 +351,7 @@ impl Client {
                 .unwrap_or_else(|| panic!("wrong bytes in {object:?}"));
         }
         assert!(rest.is_empty(), "{object:?} is short");
-        self.world.note("get checked", (key, object.version));
+        self.world.note("get checked", (key, object.id));
         Ok(state)
     }
 }

@@ -15,11 +15,19 @@ pub struct Deaths {
     started: Duration,
     roster: Arc<Roster>,
     failing_time: BTreeMap<DiskId, Duration>,
+    /// As of the last look.
+    silence: BTreeMap<DiskId, Duration>,
 }
 
 impl Deaths {
     pub fn new(now: Duration) -> Self {
-        Self { last_look: now, started: now, roster: Arc::default(), failing_time: BTreeMap::new() }
+        Self {
+            last_look: now,
+            started: now,
+            roster: Arc::default(),
+            failing_time: BTreeMap::new(),
+            silence: BTreeMap::new(),
+        }
     }
 
     pub fn check(&mut self, host: &Host) {
@@ -34,10 +42,12 @@ impl Deaths {
         for node in self.roster.nodes() {
             let heard = world.disk(node.disk).past.seen_from[host.process.wire.host].last_heard;
             let mut waited = now - heard.max(self.started);
+            let earlier_silence = self.silence.insert(node.disk, waited).unwrap_or_default();
             if node.state.is_failing() {
                 let total = self.failing_time.entry(node.disk).or_default();
                 *total += passed;
-                waited = *total;
+                // It may have been given up for its silence, just before it was heard to fail.
+                waited = (*total).max(earlier_silence + passed);
             }
             let is_watched = parts.cluster.view().rows[&node.disk].is_current();
             if is_watched && node.state.given_up && !before.state(node.disk).given_up {

@@ -25,9 +25,7 @@ fn judge(world: &World, id: DiskId, deletion: &Deletion) {
     let pass_began = pass_began.unwrap_or_default();
     let needed = match file {
         File::Column(column) => at_once(world.catalog().segment(column.segment)).map(|_| 1),
-        File::Record(id) => {
-            at_once(world.catalog().record(id)).map(|it| it.row.record.copies.into())
-        }
+        File::Record(id) => at_once(world.catalog().record_state(id)).map(|it| it.copies.into()),
     };
     let Some(needed) = needed else { return };
     let is_same = |other: &File| match (file, *other) {

@@ -5,7 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use regrow_catalog::File;
-use regrow_catalog::rows::{self, Record};
+use regrow_catalog::model::Record;
+use regrow_catalog::rows;
 use regrow_cluster::disk::Condition;
 use regrow_cluster::{Heartbeat, Space};
 use regrow_maintenance::{SET_ASIDE, split_record};
@@ -284,7 +285,7 @@ impl Disk {
         let is_harmless = self.is_in_order(id, fence) || self.files.contains(&File::Record(id));
         ensure(is_harmless, "a later order has overtaken this one")?;
         let (is_set_aside, record) = split_record(body);
-        self.bodies.insert(id, rows::decode(record).unwrap());
+        self.bodies.insert(id, Record::decode(record).unwrap());
         self.store(File::Record(id), fence)?;
         if is_set_aside {
             self.set_aside.insert(id);

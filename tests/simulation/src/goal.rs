@@ -3,16 +3,18 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use regrow_catalog::rows::{Change, Duty, Record, Segment, Trash};
-use regrow_catalog::{Commit, File};
+use regrow_catalog::File;
+use regrow_catalog::model::{Blob, Slot};
+use regrow_catalog::rows::{Duty, Segment, Trash};
 use regrow_coordinator::Parts;
 use regrow_types::{DiskId, RecordId};
 
+use crate::check;
 use crate::clients::Client;
 use crate::history::{KEYS, State};
 use crate::schedule::Schedule;
 use crate::time::ms;
-use crate::world::{World, at_once, key_name};
+use crate::world::{World, at_once};
 
 /// Whether all that is needed has every column and copy, and nothing is on its way.
 pub fn is_whole(world: &World) -> bool {
@@ -42,37 +44,34 @@ pub fn converged(world: &World) -> Result<(), String> {
     let catalog = &world.catalog();
     let disks = world.disks.read();
     let ensure = |holds: bool, what: &str| holds.then_some(()).ok_or_else(|| what.to_owned());
-    ensure(at_once(catalog.uploads()).is_empty(), "an upload")?;
-    if let Some((id, retired)) = at_once(catalog.retired(None)).first() {
-        return Err(format!("{id} is still there: {retired:?}, {:?}", at_once(catalog.pack(*id))));
+    ensure(at_once(catalog.blobs_being_written()).is_empty(), "a blob that is being written")?;
+    ensure(at_once(catalog.relocations()).is_empty(), "an unfinished rewrite")?;
+    if let Some(&(place, fate)) = at_once(catalog.superseded()).first() {
+        let (entry, state) =
+            (at_once(catalog.entry_at(place)), at_once(catalog.record_state(place.record)));
+        let successor = entry.as_ref().and_then(|entry| at_once(catalog.current(&entry.slot)));
+        let safety =
+            successor.as_ref().and_then(|it| at_once(catalog.record_state(it.place.record)));
+        return Err(format!(
+            "{entry:?} of {state:?} stays {fate:?} behind {successor:?} of {safety:?}"
+        ));
     }
     ensure(is_whole(world), "a missing column or copy, or a move")?;
-    ensure(at_once(catalog.tombstones(None)).is_empty(), "a tombstone")?;
+    ensure(at_once(catalog.count_tombstones()) == 0, "a tombstone")?;
 
-    let mut live = BTreeSet::from([world.pool.record]);
-    let mut live_segments = BTreeSet::new();
-    for head in (0..KEYS).filter_map(|key| at_once(catalog.head(world.pool.id, &key_name(key)))) {
-        live.extend(
-            at_once(catalog.pack(head.owner())).map_or(vec![head.record], |pack| pack.records),
-        );
-        live.extend(head.tags);
-        live_segments.extend(
-            at_once(catalog.record(head.record))
-                .unwrap()
-                .row
-                .record
-                .segments()
-                .into_iter()
-                .map(|(id, _)| id),
-        );
-    }
-    let packs = at_once(catalog.packs(None));
-    ensure(packs.iter().all(|(_, pack)| live.contains(&pack.records[0])), "a pack of no object")?;
+    let slots = (0..KEYS)
+        .map(|key| world.slot(key))
+        .chain([Slot::Pool(world.pool.name.clone()), Slot::Members]);
+    let live: BTreeSet<RecordId> =
+        slots.filter_map(|slot| Some(at_once(catalog.head(&slot))?.place.record)).collect();
+    let live_segments = check::live_segments(world);
     let mut wanted = BTreeSet::new();
-    for &id in &live {
-        let holders = at_once(catalog.record(id)).unwrap().row.holders;
-        wanted.extend(holders.into_keys().map(|disk| (disk, File::Record(id))));
+    for state in at_once(catalog.record_states(None)) {
+        ensure(live.contains(&state.id), "a record of nothing that holds")?;
+        wanted.extend(state.holders.into_keys().map(|disk| (disk, File::Record(state.id))));
     }
+    let is_used = |blob: &Blob| live_segments.iter().any(|segment| segment.blob() == blob.id);
+    ensure(at_once(catalog.blobs(None)).iter().all(is_used), "a blob of no object")?;
     for segment in at_once(catalog.segments(None)) {
         ensure(live_segments.contains(&segment.id), "a segment of no object")?;
         let columns = segment.columns.iter().enumerate();
@@ -116,7 +115,7 @@ pub fn remove_lost_objects(world: &World) {
             File::Column(column) if column.segment == segment.id => Some(column.index),
             _ => None,
         });
-        indices.collect::<BTreeSet<_>>().len() < world.data_columns
+        indices.collect::<BTreeSet<_>>().len() < segment.geometry.data_columns()
     };
     let mut lost = at_once(world.catalog().segments(None));
     lost.retain(is_lost);
@@ -124,13 +123,7 @@ pub fn remove_lost_objects(world: &World) {
         if let Some(current) = world.current(key)
             && lost.iter().any(|segment| current.segments.contains(&segment.id))
         {
-            let id = RecordId(world.time.id());
-            let copies = world.parity_columns as u8 + 1;
-            let subject = world.subject(key);
-            let tombstone = Record { id, revision: 0, copies, subject, change: Change::Tombstone };
-            let commit = Commit { record: tombstone, holders: Vec::new() };
-            at_once(world.catalog().delete_object(&commit));
-            world.note_commit();
+            world.delete(world.slot(key));
             world.note("lost object removed", key);
         }
     }
@@ -169,7 +162,7 @@ pub fn read_all(schedule: &mut Schedule) -> [Option<State>; KEYS] {
 
 /// Aborts the uploads in parts that their clients have left.
 pub fn abort_uploads(world: &World) {
-    for upload in at_once(world.catalog().all_multiparts(None)) {
-        at_once(world.catalog().abort_multipart(&upload, None));
+    for (upload, _) in at_once(world.catalog().list_uploads(None, None, usize::MAX)) {
+        world.delete(Slot::Upload(upload));
     }
 }

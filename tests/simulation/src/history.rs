@@ -1,19 +1,18 @@
 //! Every change of each key that the catalog has shown, and what clients have been told.
 
 use regrow_catalog::Revision;
-use regrow_catalog::rows::{Labels, Record};
-use regrow_types::{ObjectKey, RecordId, SegmentId};
+use regrow_catalog::model::{ETAG, Entry, Extent, Record, Slot, Stamp, Version};
+use regrow_types::{ObjectKey, RecordId, SegmentId, VersionId};
 
 pub const KEYS: usize = 4;
 /// The name of the one tag that objects have.
-pub const TAG: &str = "tag:seed";
+pub const TAG: &str = "seed";
 
 /// What one record says of one key.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Change {
     pub record: RecordId,
-    /// The revisions of the put or delete, and of the last change of its tags.
-    pub stamp: (Revision, Revision),
+    pub stamp: Stamp,
     /// `None` for a delete.
     pub state: Option<State>,
     pub segments: Vec<SegmentId>,
@@ -22,38 +21,41 @@ pub struct Change {
 /// What a client can tell of an object, beside its contents.
 #[derive(Debug, Clone, PartialEq)]
 pub struct State {
-    pub version: RecordId,
+    pub version: VersionId,
     pub etag: Option<String>,
     pub tag: Option<String>,
 }
 
+impl State {
+    pub fn of(version: &Version) -> Self {
+        Self {
+            version: version.id,
+            etag: version.headers.get(ETAG).cloned(),
+            tag: version.tags.get(TAG).cloned(),
+        }
+    }
+}
+
 impl Change {
     pub fn of(record: &Record, key: &ObjectKey) -> Option<Self> {
-        let entry = record.clone().into_entry(key)?;
-        let all = record.segments();
-        let extents = entry.object.iter().flat_map(|object| &object.extents);
-        Some(Self {
-            record: record.id,
-            stamp: (entry.revision, entry.revision),
-            segments: extents.map(|extent| all[extent.position as usize].0).collect(),
-            state: entry.object.map(|object| State {
-                version: object.version,
-                etag: object.headers.get("etag").cloned(),
-                tag: object.headers.get(TAG).cloned(),
-            }),
-        })
+        let entry = record
+            .entries
+            .iter()
+            .find(|entry| matches!(&entry.slot, Slot::Object(_, own) if own == key))?;
+        Some(Self::new(record.id, entry))
     }
 
-    pub fn retag(&mut self, revision: Revision, tags: &Labels) {
-        self.stamp.1 = revision;
-        self.state.iter_mut().for_each(|state| state.tag = tags.get(TAG).cloned());
+    pub fn new(record: RecordId, entry: &Entry) -> Self {
+        let segments =
+            entry.extents().iter().flat_map(Extent::segments).map(|(id, _)| id).collect();
+        Self { record, stamp: entry.stamp, state: entry.version().map(State::of), segments }
     }
 
     pub fn is_delete(&self) -> bool {
         self.state.is_none()
     }
 
-    pub fn version(&self) -> Option<RecordId> {
+    pub fn version(&self) -> Option<VersionId> {
         self.state.as_ref().map(|state| state.version)
     }
 }
@@ -63,11 +65,16 @@ pub struct History {
     pub keys: [KeyHistory; KEYS],
 }
 
-#[derive(Default)]
 pub struct KeyHistory {
     /// In the order of their commits.
     pub committed: Vec<Change>,
-    pub acknowledged: Revision,
+    pub acknowledged: Stamp,
+}
+
+impl Default for KeyHistory {
+    fn default() -> Self {
+        Self { committed: Vec::new(), acknowledged: Stamp::at(0) }
+    }
 }
 
 impl KeyHistory {
@@ -86,6 +93,6 @@ impl KeyHistory {
     /// The revision of the last delete.
     pub fn deleted(&self) -> Revision {
         let deletes = self.committed.iter().filter(|change| change.is_delete());
-        deletes.map(|change| change.stamp.0).max().unwrap_or(0)
+        deletes.map(|change| change.stamp.created).max().unwrap_or(0)
     }
 }

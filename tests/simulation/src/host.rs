@@ -11,9 +11,9 @@ use std::time::Duration;
 use futures::FutureExt;
 use parking_lot::Mutex;
 use regrow_catalog::Catalog;
+use regrow_cluster::Cluster;
 use regrow_cluster::detector::Timing;
 use regrow_cluster::disk::Condition;
-use regrow_cluster::{Cluster, Random};
 use regrow_coordinator::{Parts, Settings};
 use regrow_maintenance::totals::FIGURES;
 use regrow_types::DiskId;
@@ -132,10 +132,10 @@ impl Process {
             segment_bytes: 1,
             memory_bytes: 64 << 20,
         };
-        let random: Random = Arc::new(move |bytes| time.fill(bytes));
+
         let cluster = loop {
             let catalog = Catalog::new(self.link.clone());
-            match Cluster::join(catalog, None, TIMING, random.clone()).await {
+            match Cluster::join(catalog, None, TIMING, time.clone()).await {
                 Ok(cluster) => break cluster,
                 // It exits, and is started again.
                 Err(_) => self.link.expire_sessions(ms(1000)),
@@ -175,7 +175,11 @@ impl Process {
                 };
                 let heartbeat = world.disk(id).heartbeat(said);
                 let session = heartbeat.session;
-                if let Ok(Some(fence)) = parts.hear(heartbeat).await {
+                let answer = parts.hear(heartbeat).await;
+                if world.time.now() > sent {
+                    world.disk(id).past.seen_from[host].note_gap();
+                }
+                if let Ok(Some(fence)) = answer {
                     let mut disk = world.disk(id);
                     let sight = &mut disk.past.seen_from[host];
                     sight.last_heard = sent;

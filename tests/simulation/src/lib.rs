@@ -28,42 +28,96 @@ mod time;
 mod wire;
 mod world;
 
-use std::collections::BTreeMap;
-use std::panic::catch_unwind;
+use std::panic::{RefUnwindSafe, catch_unwind};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::thread;
 
 use flaw::Flaw;
+use parking_lot::Mutex;
+use world::Counts;
+
+/// A schedule spends a fifth of its time in the system's allocator.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn number(variable: &str) -> Option<u64> {
     std::env::var(variable).ok().map(|text| text.parse().expect("the variable is a number"))
 }
 
-#[test]
-fn the_invariants_hold_at_every_step_and_the_cluster_converges() {
+/// Runs `count` schedules from the seed `first` on all cores, and adds up their events.
+fn run_all(first: u64, count: u64, story: impl Fn(u64) -> Counts + Sync + RefUnwindSafe) -> Counts {
+    let next = AtomicU64::new(first);
+    let totals = Mutex::new(Counts::new());
+    let failures = Mutex::new(Vec::new());
+    let work = || {
+        let seeds = std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed));
+        for seed in seeds.take_while(|&seed| seed < first + count && failures.lock().len() < 20) {
+            match catch_unwind(|| story(seed)) {
+                Ok(counts) => counts
+                    .into_iter()
+                    .for_each(|(event, count)| *totals.lock().entry(event).or_default() += count),
+                Err(_) => {
+                    eprintln!("seed {seed} has failed");
+                    failures.lock().push(seed)
+                }
+            }
+        }
+    };
+    thread::scope(|scope| {
+        (0..thread::available_parallelism().unwrap().get()).for_each(|_| _ = scope.spawn(work))
+    });
+    let failures = failures.into_inner();
+    assert!(failures.is_empty(), "replay one of {failures:?} with REGROW_SIMULATION_SEED");
+    let totals = totals.into_inner();
+    eprintln!("{count} schedules: {totals:#?}");
+    totals
+}
+
+/// `story` gets the seed, and whether to print what happens. Each of `events` must be common.
+fn run_as_asked(
+    story: impl Fn(u64, bool) -> Counts + Sync + RefUnwindSafe,
+    events: &[(&str, u64)],
+) {
     let replay = number("REGROW_SIMULATION_SEED");
     let count = number("REGROW_SIMULATION_SCHEDULES").unwrap_or(replay.map_or(100, |_| 1));
-    let first = replay.unwrap_or(0);
-    let mut totals = BTreeMap::<_, u64>::new();
-    for seed in first..first + count {
-        let counts = catch_unwind(|| story::run(seed, None, replay.is_some() && count == 1))
-            .unwrap_or_else(|_| panic!("replay it with REGROW_SIMULATION_SEED={seed}"));
-        counts.into_iter().for_each(|(event, count)| *totals.entry(event).or_default() += count);
-    }
-    eprintln!("{count} schedules: {totals:#?}");
+    let totals =
+        run_all(replay.unwrap_or(0), count, |seed| story(seed, replay.is_some() && count == 1));
     // Schedules in which nothing gets done would keep every invariant.
-    for event in [
-        "put acknowledged",
-        "delete acknowledged",
-        "get checked",
-        "column rebuilt",
-        "object compacted",
-        "term begun",
-        "spare copy deleted",
-        "more than r disks away",
-    ] {
-        assert!(count < 100 || totals[event] > count / 2, "too few of: {event}");
+    for (event, in_a_hundred) in events.iter().filter(|_| count >= 100) {
+        assert!(
+            totals.get(event).is_some_and(|total| total * 100 >= in_a_hundred * count),
+            "too few of: {event}"
+        );
     }
-    assert!(count < 100 || totals["stray removed"] > 0);
-    assert!(count < 100 || totals["recovered at once"] > count / 20);
+}
+
+#[test]
+fn the_invariants_hold_at_every_step_and_the_cluster_converges() {
+    let events = [
+        ("put acknowledged", 50),
+        ("condition met", 20),
+        ("upload completed", 20),
+        ("copy acknowledged", 20),
+        ("rename acknowledged", 20),
+        ("tags acknowledged", 20),
+        ("delete acknowledged", 50),
+        ("request given up", 50),
+        ("get checked", 50),
+        ("column rebuilt", 50),
+        ("object compacted", 50),
+        ("code changed", 20),
+        ("term begun", 50),
+        ("spare copy deleted", 50),
+        ("more than r disks away", 50),
+        ("stray removed", 1),
+        ("catalog lost", 10),
+    ];
+    run_as_asked(|seed, verbose| story::run(seed, None, verbose), &events);
+}
+
+#[test]
+fn repeated_partial_recoveries_end_with_the_latest_of_every_key() {
+    run_as_asked(story::run_recoveries, &[("recovered at once", 10)]);
 }
 
 #[test]
@@ -106,18 +160,4 @@ fn a_repair_reads_only_its_own_rows_and_spreads_over_the_helpers() {
     assert!(small.columns > 0 && large.columns > 5 * small.columns);
     assert_eq!([small.rows_read, large.rows_read], [2 * small.columns, 2 * large.columns]);
     assert!(large.helper_peak < 2.0, "{}", large.helper_peak);
-}
-
-#[test]
-#[ignore = "shows faults that are yet to be mended"]
-fn what_repeated_recoveries_get_wrong() {
-    let mut complaints = BTreeMap::<String, Vec<u64>>::new();
-    for seed in 0..number("REGROW_SIMULATION_SCHEDULES").unwrap_or(1000) {
-        if let Err(panic) = catch_unwind(|| story::run_recoveries(seed)) {
-            let text = panic.downcast_ref::<String>().cloned().unwrap_or_default();
-            let words = text.chars().filter(|it| !it.is_ascii_digit()).take(32);
-            complaints.entry(words.collect()).or_default().push(seed);
-        }
-    }
-    assert!(complaints.is_empty(), "{complaints:?}");
 }

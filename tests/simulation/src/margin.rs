@@ -34,7 +34,7 @@ pub fn check(host: &Host, cluster: &Cluster) {
     let segments = at_once(world.catalog().segments(None));
     let harmed: Vec<_> = (segments.iter().filter(|segment| segment.is_sealed()))
         .map(|segment| (segment.id, truth(process, segment, since)))
-        .filter(|&(id, truth)| truth < parity && !at_once(world.catalog().is_retired(id.version())))
+        .filter(|&(id, truth)| truth < parity && !at_once(world.catalog().is_unused(id)))
         .collect();
     if harmed.is_empty() {
         return;
@@ -44,7 +44,15 @@ pub fn check(host: &Host, cluster: &Cluster) {
     let survey = survey.unwrap();
     for (id, truth) in harmed {
         let claim = survey.iter().find(|found| found.id == id).map_or(parity, Degraded::margin);
-        assert!(claim <= truth, "{id} is said to survive {claim} failures, and survives {truth}");
+        let columns = || {
+            let placements = segments.iter().filter(|it| it.id == id).flat_map(|it| &it.columns);
+            Vec::from_iter(placements.map(|placed| (placed, view.roster.state(placed.disk))))
+        };
+        assert!(
+            claim <= truth,
+            "{id} is said to survive {claim} failures, and survives {truth}: {:?}",
+            columns()
+        );
     }
 }
 
@@ -52,7 +60,7 @@ pub fn check(host: &Host, cluster: &Cluster) {
 fn truth(process: &Process, segment: &Segment, since: Duration) -> i32 {
     let disks = process.world.disks.read();
     let host = process.wire.host;
-    let mut readable = -(process.world.data_columns as i32);
+    let mut readable = -(segment.geometry.data_columns() as i32);
     let mut sound = readable;
     for (index, placed) in segment.columns.iter().enumerate() {
         let file = File::Column(segment.column_id(index));

@@ -34,6 +34,7 @@ async fn request(world: &World, parts: &Parts) -> Result<()> {
         1 => return cancel_a_job(world, parts).await,
         2 => Task::Scrub,
         3 | 4 => Task::Rebalance,
+        9 => return change_the_code(world, parts).await,
         7 | 8 => return maintenance.compact(false).await.map(drop),
         5 => Task::Repair { node: None, pool: None, decode },
         6 => Task::Repair { node: Some(node), pool: None, decode },
@@ -43,6 +44,17 @@ async fn request(world: &World, parts: &Parts) -> Result<()> {
     };
     let id = maintenance.queue_job(&task).await?;
     world.note("job asked for", (id, task));
+    Ok(())
+}
+
+/// The parity stays, since that bounds the faults.
+async fn change_the_code(world: &World, parts: &Parts) -> Result<()> {
+    let codes: &[&str] =
+        if world.parity_columns == 2 { &["2+2", "3+2", "rs:2+2"] } else { &["2+3", "rs:2+3"] };
+    let code = world.time.pick(codes).parse().unwrap();
+    let pool = parts.objects.clone().set_code(world.pool.name.clone(), code).await?;
+    let id = parts.maintenance.queue_job(&Task::Recode { pool }).await?;
+    world.note("code changed", (id, code));
     Ok(())
 }
 

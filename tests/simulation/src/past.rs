@@ -61,6 +61,11 @@ impl Sight {
         }
     }
 
+    /// No heartbeat came while one was held up, so the coordinator begins anew with the next.
+    pub fn note_gap(&mut self) {
+        self.last_condition = None;
+    }
+
     /// Notes that the coordinator has reason to think that the disk is in `condition` now.
     pub fn credit(&mut self, now: Duration, condition: Condition) {
         if condition != Condition::Unreadable {

@@ -3,9 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use regrow_catalog::model::UploadName;
+use regrow_catalog::rows::Head;
 use regrow_coordinator::Parts;
 use regrow_maintenance::RecoveryReport;
-use regrow_segment::Level;
 use regrow_types::DiskId;
 
 use crate::clients::{Client, Request, expect_passing};
@@ -27,40 +28,11 @@ pub fn lose_catalog(schedule: &mut Schedule) {
     keep_away(&world, &dead);
     schedule.run_for(if dead.is_empty() { ms(0) } else { REBUILDING_TIME });
     work(schedule);
-    recover_in_steps(schedule, &dead);
-}
-
-/// Objects with segments of their own are tagged and packed just before the catalog is lost.
-pub fn lose_catalog_after_packing(schedule: &mut Schedule) {
-    let world = schedule.world.clone();
-    let mut each_key = |request, level: Level| {
-        for disk in world.disks.write().values_mut() {
-            disk.row.level = level.0;
-            disk.crash(world.time.now());
-        }
-        schedule.run_for(ms(2000));
-        for key in (0..KEYS).cycle().take(4 * KEYS) {
-            let world = world.clone();
-            schedule.call(|parts| async move {
-                Client { world, objects: parts.objects.clone() }.insist(request, key).await
-            });
-        }
-    };
-    // Nodes of 0.1.0 hold packs back.
-    each_key(Request::Put, Level::SLICES);
-    each_key(Request::Tag, Level::OWN);
-    schedule.call(|parts| async move { parts.maintenance.compact(false).await }).ok();
-    schedule.run_for(ms(200 + world.time.below(400)));
-    recover_in_steps(schedule, &[]);
-}
-
-fn recover_in_steps(schedule: &mut Schedule, dead: &[DiskId]) {
-    let world = schedule.world.clone();
-    let time = &world.time;
     schedule.run_until("every change is recorded", |_| {
         at_once(world.catalog().unsettled(None)).is_empty().then_some(())
     });
 
+    let mut uploads = Some(unfinished_uploads(&world));
     world.lose_catalog();
     world.note("catalog lost", &dead);
     (0..2).for_each(|host| schedule.crash(host));
@@ -84,7 +56,11 @@ fn recover_in_steps(schedule: &mut Schedule, dead: &[DiskId]) {
         let report = recover(schedule);
         time.set_calm(true);
         let sees_all = round == 0 && away.len() <= world.parity_columns;
-        if sees_all && report.is_some_and(|report| report.problems.is_empty()) {
+        if let Some(uploads) = uploads.take()
+            && sees_all
+            && report.is_some_and(|report| report.problems.is_empty())
+        {
+            assert_eq!(unfinished_uploads(&world), uploads, "a recovery has lost parts");
             let found = goal::read_all(schedule);
             assert_eq!(found, latest(&world), "a recovery without {away:?} has lost something");
             world.note("recovered at once", ());
@@ -107,8 +83,28 @@ fn recover_in_steps(schedule: &mut Schedule, dead: &[DiskId]) {
         }
     }
     assert_eq!((report.objects_lost, &report.problems[..]), (0, &[][..]), "{report:?}");
+    let catalog = world.catalog();
+    assert_eq!(
+        (at_once(catalog.awaited()), at_once(catalog.count_kept())),
+        (Default::default(), 0)
+    );
+    // What was being written or deleted when the catalog was lost. The manual has these removed.
     schedule.run_for(ms(1000));
+    goal::remove_strays(&world);
+    world.mounted().into_iter().for_each(|disk| at_once(catalog.set_explained(disk)));
     world.end_recovery();
+}
+
+/// With the numbers and the checksums of its parts.
+type Upload = (UploadName, Vec<(u16, Option<Head>)>);
+
+fn unfinished_uploads(world: &World) -> Vec<Upload> {
+    let catalog = world.catalog();
+    let with_parts = |(name, _): (UploadName, _)| {
+        let parts = at_once(catalog.list_parts(name.id, 0, usize::MAX)).into_iter();
+        (name, parts.map(|(number, part)| (number, part.head().cloned())).collect())
+    };
+    at_once(catalog.list_uploads(None, None, usize::MAX)).into_iter().map(with_parts).collect()
 }
 
 fn latest(world: &World) -> [Option<State>; KEYS] {
@@ -142,7 +138,7 @@ fn work(schedule: &mut Schedule) {
     let time = &world.time;
     for _ in 0..2 {
         let host = time.below(2) as usize;
-        let request = time.pick(&[Put, Copy, Tag, Tag, Delete]);
+        let request = time.pick(&[Put, BeginUpload, Copy, Rename, Tag, Tag, Delete]);
         for key in (0..KEYS).filter(|_| time.below(3) > 0) {
             schedule.send(host, |parts| {
                 let client = Client { world: world.clone(), objects: parts.objects.clone() };
@@ -155,7 +151,7 @@ fn work(schedule: &mut Schedule) {
         let compact = |parts: Arc<Parts>| async move { parts.maintenance.compact(false).await };
         schedule.call(compact).inspect_err(expect_passing).ok();
     }
-    schedule.run_for(ms(time.below(5000)));
+    schedule.run_for(ms(time.pick(&[700, time.below(5000)])));
 }
 
 fn recover(schedule: &mut Schedule) -> Option<RecoveryReport> {

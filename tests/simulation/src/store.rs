@@ -100,7 +100,7 @@ impl Store for Link {
         let writes = transaction.writes.iter();
         let opened = writes.filter(|(key, row)| key.starts_with(b"sessions/") && row.is_some());
         self.sessions.lock().extend(opened.map(|(key, _)| key.clone()));
-        let may_change_a_key = transaction.writes.keys().any(|key| key.starts_with(b"records/"));
+        let may_change_a_key = transaction.writes.keys().any(|key| key.starts_with(b"states/"));
         let outcome = at_once(store.commit(transaction));
         if may_change_a_key {
             self.world.note_commit();

@@ -1,6 +1,5 @@
 //! What happens in one schedule: faults under load, healing, and then the loss of the catalog.
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
 use regrow_catalog::rows::Task;
@@ -11,7 +10,7 @@ use crate::faults::Faults;
 use crate::flaw::Flaw;
 use crate::schedule::Schedule;
 use crate::time::ms;
-use crate::world::{World, at_once};
+use crate::world::{Counts, World, at_once};
 use crate::{goal, operator, recoveries};
 
 const FAULTY_TIME: Duration = ms(22_000);
@@ -21,7 +20,7 @@ const SCRUB_INTERVAL: Duration = ms(15_000);
 const INVENTORY_TIME: Duration = ms(14_000);
 
 /// Panics at a violation. Returns how often each kind of event happened.
-pub fn run(seed: u64, flaw: Option<Flaw>, verbose: bool) -> BTreeMap<&'static str, u64> {
+pub fn run(seed: u64, flaw: Option<Flaw>, verbose: bool) -> Counts {
     let world = World::new(seed, flaw, verbose);
     let mut schedule = Schedule::new(world.clone());
     suffer(&mut schedule);
@@ -31,6 +30,7 @@ pub fn run(seed: u64, flaw: Option<Flaw>, verbose: bool) -> BTreeMap<&'static st
         schedule.run_for(last_fault_ends.saturating_sub(world.time.now()) + ms(2000));
         heal(&mut schedule);
         recoveries::lose_catalog(&mut schedule);
+        heal(&mut schedule);
     }
     drop(schedule);
     world.counts()
@@ -88,22 +88,17 @@ fn heal(schedule: &mut Schedule) {
         if healing.as_secs().is_multiple_of(SCRUB_INTERVAL.as_secs()) {
             at_once(world.catalog().queue_job(&Task::Scrub, false, 0));
             // As the weekly sweep would, which the last tombstones wait for.
-            if at_once(world.catalog().cluster()).is_some_and(|cluster| cluster.has_packs) {
-                at_once(world.catalog().queue_job(&Task::Compact { thorough: true }, true, 0));
-            }
+            at_once(world.catalog().queue_job(&Task::Compact { thorough: true }, true, 0));
         }
     }
     assert_eq!(goal::read_all(schedule), world.states(), "a converged cluster cannot be read");
 }
 
 /// A short schedule without faults, which loses the catalog.
-pub fn run_recoveries(seed: u64) {
-    let world = World::new(seed, None, false);
+pub fn run_recoveries(seed: u64, verbose: bool) -> Counts {
+    let world = World::new(seed, None, verbose);
     world.time.set_calm(true);
     let mut schedule = Schedule::new(world.clone());
-    if seed % 2 == 1 {
-        return recoveries::lose_catalog_after_packing(&mut schedule);
-    }
     schedule.run_for(ms(2000));
     for _ in 0..8 {
         for _ in 0..world.time.pick(&[1, 4]) {
@@ -115,4 +110,7 @@ pub fn run_recoveries(seed: u64) {
     }
     schedule.run_until("the requests end", |it| (!it.has_open_requests()).then_some(()));
     recoveries::lose_catalog(&mut schedule);
+    heal(&mut schedule);
+    drop(schedule);
+    world.counts()
 }

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use parking_lot::Mutex;
+use regrow_cluster::Surroundings;
 
 pub struct Time(Mutex<State>);
 
@@ -17,6 +18,16 @@ struct State {
 
 pub const fn ms(count: u64) -> Duration {
     Duration::from_millis(count)
+}
+
+impl Surroundings for Time {
+    fn fill_randomly(&self, bytes: &mut [u8]) {
+        self.fill(bytes)
+    }
+
+    fn unix_ms(&self) -> u64 {
+        self.now().as_millis() as u64
+    }
 }
 
 impl Time {

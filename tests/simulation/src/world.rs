@@ -8,12 +8,13 @@ use std::time::Duration;
 
 use futures::FutureExt;
 use parking_lot::{MappedRwLockWriteGuard, Mutex, RwLock, RwLockWriteGuard};
-use regrow_catalog::rows::{self, Change, Duty, Pool, Record, Subject};
+use regrow_catalog::model::{Entry, PoolSettings, Record, Slot, Stamp, Value};
+use regrow_catalog::rows::{self, Duty, Pool};
 use regrow_catalog::store::MemoryStore;
-use regrow_catalog::{Catalog, Result, Revision};
+use regrow_catalog::{Catalog, Change, Commit, Condition, Result, Revision};
 use regrow_codec::Code;
 use regrow_segment::Level;
-use regrow_types::{ClusterId, DiskId, ObjectKey, PoolId, PoolName, RecordId};
+use regrow_types::{ClusterId, DiskId, Geometry, ObjectKey, PoolId, PoolName, RecordId};
 
 use crate::disk::Disk;
 use crate::flaw::Flaw;
@@ -23,11 +24,15 @@ use crate::time::Time;
 static CODES: LazyLock<[Code; 3]> =
     LazyLock::new(|| ["2+2", "3+2", "2+3"].map(|spec| Code::new(spec.parse().unwrap()).unwrap()));
 
+/// How often each kind of event has happened.
+pub type Counts = BTreeMap<&'static str, u64>;
+
 type Event = Box<dyn FnOnce(&Arc<World>) + Send>;
 
 pub struct World {
     pub time: Arc<Time>,
-    pub data_columns: usize,
+    /// The data of a full segment in the pool's first code.
+    pub segment_bytes: u64,
     pub parity_columns: usize,
     pub pool: Pool,
     pub flaw: Option<Flaw>,
@@ -39,9 +44,11 @@ pub struct World {
     store: Mutex<Arc<MemoryStore>>,
     /// From the loss of the catalog until the last recovery.
     is_recovering: AtomicBool,
+    /// What was last read for each key.
+    currents: Mutex<[Option<history::Change>; KEYS]>,
     /// Faults that have yet to end, and messages on their way. Each is due at its time.
     events: Mutex<BTreeMap<Duration, Vec<Event>>>,
-    counts: Mutex<BTreeMap<&'static str, u64>>,
+    counts: Mutex<Counts>,
     verbose: bool,
 }
 
@@ -57,12 +64,19 @@ pub fn key_name(key: usize) -> ObjectKey {
 /// A new store with a new cluster in it, as a coordinator makes at its first start.
 fn found(time: &Time, code: Vec<u8>, parity_columns: usize) -> Arc<MemoryStore> {
     let store = Arc::new(MemoryStore::default());
+    let settings = PoolSettings {
+        id: PoolId(time.id()),
+        first_code: code.clone(),
+        code,
+        created_unix_ms: 0,
+        headers: [].into(),
+    };
+    let entries = vec![Entry::new(Slot::Pool(PoolName::default()), Value::Pool(settings))];
     let pool = Record {
         id: RecordId(time.id()),
-        revision: 0,
+        revision: Stamp::PENDING,
         copies: parity_columns as u8 + 1,
-        subject: Subject::Pool(PoolName::default()),
-        change: Change::Pool { id: PoolId(time.id()), code },
+        entries,
     };
     at_once(Catalog::new(store.clone()).found(ClusterId(time.id()), &pool));
     store
@@ -75,7 +89,7 @@ impl World {
         let store = found(&time, code.to_bytes(), code.r());
         let world = Self {
             time,
-            data_columns: code.k(),
+            segment_bytes: Geometry::full(code.n(), code.k(), code.l(), 1).data_bytes(),
             parity_columns: code.r(),
             pool: at_once(Catalog::new(store.clone()).pool(&PoolName::default())),
             flaw,
@@ -84,6 +98,7 @@ impl World {
             revision_times: Mutex::default(),
             store: Mutex::new(store),
             is_recovering: false.into(),
+            currents: Mutex::default(),
             events: Mutex::default(),
             counts: Mutex::default(),
             verbose,
@@ -123,22 +138,34 @@ impl World {
         std::array::from_fn(|key| self.current(key)?.state)
     }
 
-    pub fn subject(&self, key: usize) -> Subject {
-        Subject::Object(self.pool.id, key_name(key))
+    pub fn slot(&self, key: usize) -> Slot {
+        Slot::Object(self.pool.id, key_name(key))
+    }
+
+    /// Commits a tombstone, as a client would whose coordinator then stops.
+    pub fn delete(&self, slot: Slot) {
+        let changes = &[Change::new(Entry::tombstone(slot), Condition::Exists)];
+        let (record, copies) = (RecordId(self.time.id()), self.parity_columns as u8 + 1);
+        at_once(self.catalog().commit(&Commit {
+            record,
+            copies,
+            holders: &[],
+            pool: None,
+            written: None,
+            changes,
+        }));
+        self.note_commit();
     }
 
     pub fn current(&self, key: usize) -> Option<history::Change> {
-        let entry = at_once(self.catalog().current_record(&self.subject(key)))?;
-        let mut change =
-            history::Change::of(&entry.record, &key_name(key)).expect("a key's record lists it");
-        let head = at_once(self.catalog().head(self.pool.id, &key_name(key)));
-        if let Some(id) = head.and_then(|head| head.tags)
-            && let Record { revision, change: Change::Tags { tags, .. }, .. } =
-                at_once(self.catalog().record(id))?.row.record
-        {
-            change.retag(revision, &tags);
+        let place = at_once(self.catalog().current(&self.slot(key)))?.place;
+        let mut cache = self.currents.lock();
+        if cache[key].as_ref().is_none_or(|change| change.record != place.record) {
+            let entry = at_once(self.catalog().entry_at(place))
+                .expect("the record of an entry that holds is there");
+            cache[key] = Some(history::Change::new(place.record, &entry));
         }
-        Some(change)
+        cache[key].clone()
     }
 
     /// Adds what the catalog now says of each key to the history.
@@ -185,7 +212,7 @@ impl World {
         *self.counts.lock().entry(event).or_default() += times;
     }
 
-    pub fn counts(&self) -> BTreeMap<&'static str, u64> {
+    pub fn counts(&self) -> Counts {
         self.counts.lock().clone()
     }
 

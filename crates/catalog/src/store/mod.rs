@@ -82,10 +82,6 @@ impl Transaction {
         self.writes.insert(key.into(), Some(rows::encode(row)));
     }
 
-    pub(crate) fn put_as(&mut self, format: u8, key: impl Into<Vec<u8>>, row: &impl Serialize) {
-        self.writes.insert(key.into(), Some(rows::encode_as(format, row)));
-    }
-
     pub(crate) fn delete(&mut self, key: impl Into<Vec<u8>>) {
         self.writes.insert(key.into(), None);
     }
@@ -104,17 +100,29 @@ impl Transaction {
         self.writes.extend(old.into_keys().map(|key| (key, None)));
     }
 
-    pub(crate) fn fits(&self) -> bool {
-        self.has_room_for(0)
+    /// Its guards or its writes, whichever are more.
+    pub(crate) fn size(&self) -> usize {
+        self.guards.len().max(self.writes.len())
     }
 
-    /// Whether it could take this many more guards, and as many more writes.
+    /// Whether it could take this many more guards, and as many more writes, beside a leader's fence.
     pub(crate) fn has_room_for(&self, operations: usize) -> bool {
-        self.guards.len().max(self.writes.len()) + operations <= TRANSACTION_OPERATIONS
+        self.size() + operations < TRANSACTION_OPERATIONS
+    }
+
+    pub(crate) fn append(&mut self, mut other: Self) {
+        self.guards.append(&mut other.guards);
+        self.writes.append(&mut other.writes);
+    }
+
+    /// Takes as many writes as fit one transaction, with all the guards.
+    pub(crate) fn split_off(&mut self) -> Self {
+        let writes = std::iter::from_fn(|| self.writes.pop_first()).take(TRANSACTION_OPERATIONS);
+        Self { writes: writes.collect(), guards: self.guards.clone() }
     }
 
     fn check_size(&self) -> Result<()> {
-        if !self.fits() {
+        if self.size() > TRANSACTION_OPERATIONS {
             return Err(Error::Unavailable("a transaction is too large".to_owned()));
         }
         Ok(())

@@ -29,6 +29,7 @@ macro_rules! suite {
                 transactions::the_largest_transactions_fit,
                 transactions::an_object_of_thousands_of_segments_appears_at_once,
                 transactions::a_second_recovery_stops_the_first,
+                transactions::a_copy_keeps_hundreds_of_blobs_when_its_source_goes_at_once,
                 transfer::a_catalog_moves_in_and_out_unchanged,
                 transfer::an_import_replaces_no_data_and_no_running_coordinator,
             );

@@ -3,13 +3,16 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use regrow_catalog::rows::{
-    Change, Manifest, Placement, Pool, Record, Segment, Subject, Summary, Task,
+use regrow_catalog::model::{
+    Blob, Entry, Extent, PoolSettings, Record, Slot, Stamp, Summary, Value, Version,
 };
+use regrow_catalog::rows::{Placement, Pool, Segment, Task};
 use regrow_catalog::store::Store;
-use regrow_catalog::{Catalog, Commit, Error, Move};
+use regrow_catalog::{
+    Basis, Catalog, Change, Commit, Condition, Error, Move, Outcome, Revision, Written,
+};
 use regrow_types::{
-    ClusterId, ColumnId, DiskId, Geometry, PoolId, PoolName, RecordId, SegmentId, SessionId,
+    BlobId, ClusterId, ColumnId, DiskId, Geometry, PoolId, PoolName, RecordId, SegmentId, SessionId,
 };
 
 fn disks(numbers: Range<u64>) -> Vec<DiskId> {
@@ -19,7 +22,7 @@ fn disks(numbers: Range<u64>) -> Vec<DiskId> {
 pub struct Fixture {
     pub catalog: Catalog,
     pool: Pool,
-    subject: Subject,
+    slot: Slot,
 }
 
 impl Fixture {
@@ -27,23 +30,47 @@ impl Fixture {
         let catalog = Catalog::new(store);
         let name = PoolName::default();
         let id = PoolId::random();
-        let subject = Subject::Pool(name.clone());
-        let change = Change::Pool { id, code: vec![] };
-        let record = Record { id: RecordId::random(), revision: 0, copies: 1, subject, change };
+        let settings = PoolSettings {
+            id,
+            code: vec![],
+            first_code: vec![],
+            created_unix_ms: 0,
+            headers: [].into(),
+        };
+        let entries = vec![Entry::new(Slot::Pool(name.clone()), Value::Pool(settings))];
+        let record =
+            Record { id: RecordId::random(), revision: Stamp::PENDING, copies: 1, entries };
         catalog.found(ClusterId::random(), &record).await.unwrap();
         let pool = catalog.pool(&name).await.unwrap();
-        Self { catalog, pool, subject: Subject::Object(id, "key".parse().unwrap()) }
+        Self { catalog, pool, slot: Slot::Object(id, "key".parse().unwrap()) }
     }
 
-    fn commit(&self, id: RecordId, change: Change, holders: Vec<DiskId>) -> Commit {
-        let subject = self.subject.clone();
-        let copies = holders.len() as u8;
-        Commit { record: Record { id, revision: 0, copies, subject, change }, holders }
+    async fn commit(
+        &self,
+        change: Change,
+        holders: &[DiskId],
+        written: Option<&Written>,
+    ) -> Outcome {
+        let (record, copies, pool) = (RecordId::random(), holders.len() as u8, Some(&self.pool));
+        let commit = Commit { record, copies, holders, pool, written, changes: &[change] };
+        self.catalog.commit(&commit).await.unwrap().outcomes[0]
+    }
+
+    /// The record that holds for the key.
+    pub async fn record(&self) -> RecordId {
+        self.catalog.current(&self.slot).await.unwrap().unwrap().place.record
+    }
+
+    fn version(&self, slot: &Slot, extents: Vec<Extent>) -> Entry {
+        let summary =
+            Summary { size: extents.iter().map(|it| it.length).sum(), ..Summary::default() };
+        Entry::new(slot.clone(), Value::Version(Version { summary, extents, ..Version::default() }))
     }
 
     /// Stores an object on the first n disks, and returns its last segment.
     pub async fn put(&self, n: u64, r: u64, segments: u32) -> Segment {
-        let id = RecordId::random();
+        let id = BlobId::random();
+        let blob = Blob { id, pool: self.pool.id, code: vec![], bytes: 0, segment_bytes: 1 };
         let mut last = None;
         for position in 0..segments {
             let place = |disk| Placement { disk, generation: 1, lost: false };
@@ -56,22 +83,27 @@ impl Fixture {
                 generation: 1,
                 crowded: true,
             };
-            self.catalog.begin_segment(SessionId::default(), &open, last.as_ref()).await.unwrap();
+            self.catalog
+                .begin_segment(SessionId::default(), &blob, &open, last.as_ref())
+                .await
+                .unwrap();
             last = Some(Segment { checksums: vec![0; n as usize], ..open });
         }
-        let summary = Summary { size: segments.into(), checksum: 0, stored_unix_ms: 0 };
-        let manifest = Manifest { summary, segment_bytes: 1, attributes: Default::default() };
-        let commit = self.commit(id, Change::Manifest(manifest), disks(0..r + 1));
-        self.catalog
-            .commit_object(&self.pool, &commit, last.as_ref(), &regrow_catalog::Condition::None)
-            .await
-            .unwrap();
-        last.unwrap()
+        let written =
+            Written { blob: Blob { bytes: segments.into(), ..blob }.into(), last: last.unwrap() };
+        let change = Change::new(self.version(&self.slot, vec![written.extent()]), Condition::None);
+        assert_eq!(self.commit(change, &disks(0..r + 1), Some(&written)).await, Outcome::Made);
+        written.last
     }
 
     async fn delete(&self) -> RecordId {
-        let commit = self.commit(RecordId::random(), Change::Tombstone, disks(100..103));
-        self.catalog.delete_object(&commit).await.unwrap().unwrap().row.record.id
+        self.commit(
+            Change::new(Entry::tombstone(self.slot.clone()), Condition::Exists),
+            &disks(100..103),
+            None,
+        )
+        .await;
+        self.record().await
     }
 
     async fn confirm(&self, id: RecordId, synced: &[DiskId]) -> bool {
@@ -81,11 +113,16 @@ impl Fixture {
 
     /// Collects what may go, and returns whether a record still holds for the key.
     async fn collect(&self) -> bool {
-        for (id, retired) in self.catalog.retired(None).await.unwrap() {
-            self.catalog.collect(id, &retired.row, &Default::default()).await.unwrap();
-        }
-        self.catalog.collect_tombstones(std::slice::from_ref(&self.subject)).await.unwrap();
-        self.catalog.current_record(&self.subject).await.unwrap().is_some()
+        let catalog = &self.catalog;
+        catalog.release_tombstones().await.unwrap();
+        catalog
+            .release_entries(catalog.revision().await.unwrap(), Revision::MAX, &Default::default())
+            .await
+            .unwrap();
+        catalog.check_blobs().await.unwrap();
+        catalog.trash_segments(Revision::MAX, |_| false).await.unwrap();
+        catalog.trash_records().await.unwrap();
+        catalog.current(&self.slot).await.unwrap().is_some()
     }
 
     /// Returns how many files that was.
@@ -166,7 +203,8 @@ pub async fn a_tombstone_outlasts_every_older_copy(store: Arc<dyn Store>) {
 pub async fn a_late_confirmation_does_not_count_a_deleted_copy(store: Arc<dyn Store>) {
     let fixture = Fixture::new(store).await;
     let catalog = &fixture.catalog;
-    let id = fixture.put(4, 2, 1).await.id.version();
+    fixture.put(4, 2, 1).await;
+    let id = fixture.record().await;
     let slow = disks(0..1);
     let sent = catalog.revision().await.unwrap();
     catalog.add_holders(id, &disks(3..4), 1).await.unwrap();
@@ -217,22 +255,22 @@ pub async fn the_largest_transactions_fit(store: Arc<dyn Store>) {
         let segment = fixture.put(n, 6, 1).await;
         lose(&segment, if n == 32 { 32 } else { 0 }).await;
         for start in (10..80).step_by(5) {
-            catalog.add_holders(segment.id.version(), &disks(start..start + 5), 5).await.unwrap();
+            catalog.add_holders(fixture.record().await, &disks(start..start + 5), 5).await.unwrap();
         }
     }
     let tombstone = fixture.delete().await;
     fixture.confirm(tombstone, &disks(100..103)).await;
     fixture.collect().await;
     assert_eq!(catalog.count_segments().await.unwrap(), 0);
-    assert!(catalog.retired(None).await.unwrap().is_empty());
+    assert!(catalog.unused_segments(None).await.unwrap().is_empty());
 }
 
 pub async fn an_object_of_thousands_of_segments_appears_at_once(store: Arc<dyn Store>) {
     let fixture = Fixture::new(store).await;
     let catalog = &fixture.catalog;
-    let key = "key".parse().unwrap();
     fixture.put(3, 1, 1).await;
-    let size = async || catalog.head(fixture.pool.id, &key).await.unwrap().unwrap().summary.size;
+    let size =
+        async || catalog.head(&fixture.slot).await.unwrap().unwrap().head().unwrap().summary.size;
     let watch = async {
         while size().await == 1 {
             tokio::time::sleep(std::time::Duration::from_millis(20)).await;
@@ -257,4 +295,40 @@ pub async fn a_second_recovery_stops_the_first(store: Arc<dyn Store>) {
     second.finish_recovery().await.unwrap();
     assert!(matches!(reset().await, Err(Error::Deposed)), "a third comes too late");
     assert_eq!(catalog.count_segments().await.unwrap(), 1);
+}
+
+/// Its references take several transactions, which come after its commit.
+pub async fn a_copy_keeps_hundreds_of_blobs_when_its_source_goes_at_once(store: Arc<dyn Store>) {
+    let fixture = Fixture::new(store).await;
+    let catalog = &fixture.catalog;
+    let mut extents = Vec::new();
+    for _ in 0..300 {
+        fixture.put(3, 1, 1).await;
+        extents.extend_from_slice(
+            catalog.entry(&fixture.slot).await.unwrap().unwrap().entry.extents(),
+        );
+    }
+    let holders = &disks(100..103);
+    let source = Change::new(fixture.version(&fixture.slot, extents.clone()), Condition::None);
+    fixture.commit(source, holders, None).await;
+    let place = catalog.head(&fixture.slot).await.unwrap().unwrap().place;
+    let other = Slot::Object(fixture.pool.id, "copy".parse().unwrap());
+    let basis = Some(Basis::Entry(fixture.slot.clone(), place));
+    let copy = Change { basis, ..Change::new(fixture.version(&other, extents), Condition::None) };
+    assert_eq!(fixture.commit(copy.clone(), holders, None).await, Outcome::Made);
+    fixture.delete().await;
+    assert_eq!(fixture.commit(copy, holders, None).await, Outcome::Outdated);
+
+    let collect_all = async || {
+        for state in catalog.record_states(None).await.unwrap() {
+            fixture.confirm(state.id, &Vec::from_iter(state.holders.into_keys())).await;
+        }
+        fixture.collect().await;
+        catalog.count_segments().await.unwrap()
+    };
+    assert_eq!(collect_all().await, 300);
+    fixture.commit(Change::new(Entry::tombstone(other), Condition::Exists), holders, None).await;
+    assert_eq!(collect_all().await, 0);
+    catalog.sum_usage().await.unwrap();
+    assert_eq!(catalog.usage().await.unwrap(), [].into());
 }

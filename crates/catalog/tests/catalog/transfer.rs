@@ -15,11 +15,13 @@ async fn export(catalog: &Catalog) -> Cursor<Vec<u8>> {
     Cursor::new(file)
 }
 
-/// All but the rows about the cluster as a whole, and records, which an export dates.
+/// All but the rows about the cluster as a whole, and those with stamps, which an export dates.
 async fn plain_rows(store: &dyn Store) -> Vec<(Vec<u8>, Vec<u8>)> {
     let entries = store.scan(b"", Some(b"a"), 10_000).await.unwrap().into_iter();
     let plain = |entry: &Entry| {
-        ["meta/", "records/"].iter().all(|it| !entry.key.starts_with(it.as_bytes()))
+        ["meta/", "bodies/", "heads.", "pool-heads/"]
+            .iter()
+            .all(|it| !entry.key.starts_with(it.as_bytes()))
     };
     entries.filter(plain).map(|entry| (entry.key, entry.value)).collect()
 }
@@ -28,7 +30,10 @@ pub async fn a_catalog_moves_in_and_out_unchanged(store: Arc<dyn Store>) {
     let [first, last] = [(); 2].map(|()| Arc::new(MemoryStore::default()));
     first.advance_past(70_000).await.unwrap();
     let fixture = Fixture::new(first.clone()).await;
-    let versions = [fixture.put(8, 2, 30).await, fixture.put(8, 2, 1).await];
+    fixture.put(8, 2, 30).await;
+    let older = fixture.record().await;
+    fixture.put(8, 2, 1).await;
+    let records = [older, fixture.record().await];
 
     let middle = Catalog::new(store.clone());
     let end = Catalog::new(last.clone());
@@ -41,8 +46,11 @@ pub async fn a_catalog_moves_in_and_out_unchanged(store: Arc<dyn Store>) {
         assert_eq!(plain_rows(store).await, plain_rows(&*first).await);
         assert_eq!(catalog.cluster().await.unwrap(), fixture.catalog.cluster().await.unwrap());
         assert!(catalog.revision().await.unwrap() > imported.revision);
-        for id in versions.iter().map(|segment| segment.id.version()) {
-            let read = async |catalog: &Catalog| catalog.record(id).await.unwrap().unwrap().row;
+        for id in records {
+            let read = async |catalog: &Catalog| {
+                let record = catalog.record(id).await.unwrap().unwrap();
+                (catalog.current(&record.entries[0].slot).await.unwrap(), record)
+            };
             assert_eq!(read(catalog).await, read(&fixture.catalog).await);
         }
     }

@@ -114,7 +114,7 @@ impl Application<'_> {
             && heartbeat.seen.is_some()
             && !is_listed(cluster, heartbeat.disk).await?;
         if missed_recovery {
-            catalog.set_unread(heartbeat.disk, true).await?;
+            catalog.set_unexplained(heartbeat.disk).await?;
         }
         if is_forgotten {
             catalog.set_duty(heartbeat.disk, &[Duty::Forgotten], Duty::Draining).await?;

@@ -134,8 +134,12 @@ impl Admin for AdminService {
         &self,
         request: Request<wire::ForgetNodeRequest>,
     ) -> Answer<wire::ForgetNodeResponse> {
-        let name = self.cluster.node_named(&request.get_ref().node).await.map_err(to_status)?;
-        answer(self.maintenance.forget(&name).await.map(|()| wire::ForgetNodeResponse {}))
+        answer(
+            self.maintenance
+                .forget(&request.get_ref().node)
+                .await
+                .map(|()| wire::ForgetNodeResponse {}),
+        )
     }
 
     async fn list_strays(
@@ -191,25 +195,31 @@ impl Admin for AdminService {
             let code = code.parse::<CodeSpec>().map_err(|error| Invalid(error.to_string()))?;
             self.objects.clone().create_pool(pool, code).await?;
             let writes = Some(Room::new(&self.cluster, &self.cluster.view().roster).writes(code));
-            Ok(wire::Pool { name, code: code.to_string(), objects: 0, writes })
+            Ok(wire::Pool { name, code: code.to_string(), writes, ..Default::default() })
         };
         answer(create.await)
+    }
+
+    async fn start_recode(
+        &self,
+        request: Request<wire::StartRecodeRequest>,
+    ) -> Answer<wire::Report> {
+        let wire::StartRecodeRequest { pool, code } = request.into_inner();
+        let (objects, maintenance) = (self.objects.clone(), self.maintenance.clone());
+        let start = async move {
+            let code = code.parse::<CodeSpec>().map_err(|error| Invalid(error.to_string()))?;
+            let pool = objects.set_code(pool.parse()?, code).await?;
+            maintenance.queue_job(&Task::Recode { pool }).await
+        };
+        let id = to_completion(start).await.map_err(to_status)?;
+        answer(status::jobs::read(&self.cluster, id).await)
     }
 
     async fn list_pools(
         &self,
         _: Request<wire::ListPoolsRequest>,
     ) -> Answer<wire::ListPoolsResponse> {
-        let pools = self.objects.list_pools().await.map_err(to_status)?;
-        let view = self.cluster.view();
-        let mut room = Room::new(&self.cluster, &view.roster);
-        let pools = pools.iter().map(|pool| wire::Pool {
-            name: (&pool.name).into(),
-            code: pool.code.to_string(),
-            objects: pool.objects,
-            writes: Some(room.writes(pool.code)),
-        });
-        Ok(Response::new(wire::ListPoolsResponse { pools: pools.collect() }))
+        answer(self.reporter.pools().await.map(|pools| wire::ListPoolsResponse { pools }))
     }
 
     async fn remove_pool(

@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt, stream};
 use regrow_catalog::Condition;
-use regrow_catalog::rows::Summary;
+use regrow_catalog::model::{Summary, Version};
 use regrow_cluster::Cluster;
-use regrow_maintenance::survey;
-use regrow_objects::{Get, Object, Objects, Page, Query, SegmentStatus};
+use regrow_maintenance::lost;
+use regrow_objects::{Get, Objects, Page, Query, SegmentStatus, Target};
 use regrow_proto::get_response::Part;
 use regrow_proto::{self as wire, objects_server, stat_response};
 use regrow_transport::bulk::{self, Answers, Inbound};
@@ -29,8 +29,9 @@ pub async fn put(
 ) -> Result<Answers<wire::PutResponse>, Status> {
     let (request, body) =
         put::receive(requests, objects.stall_timeout()).await.map_err(to_status)?;
+    let key = String::from(&request.key);
     let receipt = objects.put(request, body).await.map_err(to_status)?;
-    let object = Some(object(receipt.object));
+    let object = Some(object(key, receipt.version));
     Ok(bulk::only(wire::PutResponse { object, columns_missing: receipt.columns_missing }))
 }
 
@@ -46,7 +47,7 @@ pub async fn get(
         objects.get(request).await
     };
     let download = download.await.map_err(to_status)?;
-    let header = stream::iter([Ok(Part::Object(object(download.object)))]);
+    let header = stream::iter([Ok(Part::Object(object(key, download.version)))]);
     let parts = header.chain(download.data.map_ok(Part::Data).map_err(to_status));
     Ok(parts.map_ok(|part| wire::GetResponse { part: Some(part) }).boxed())
 }
@@ -59,11 +60,7 @@ impl objects_server::Objects for ObjectsService {
     }
 
     async fn list_lost(&self, request: Request<wire::ListRequest>) -> Answer<wire::ListResponse> {
-        let list = async {
-            self.cluster.ready().await?;
-            let lost = survey::lost_versions(&self.cluster).await?;
-            self.objects.list_within(&lost, query(request.get_ref())?).await
-        };
+        let list = async { lost::list(&self.cluster, query(request.get_ref())?).await };
         answer(list.await.map(page))
     }
 
@@ -74,8 +71,8 @@ impl objects_server::Objects for ObjectsService {
             let stat =
                 self.objects.stat(&pool_name(&request.pool)?, key, request.first_segment).await?;
             Ok(wire::StatResponse {
-                version: stat.object.version.to_string(),
-                object: Some(object(stat.object)),
+                version: stat.version.id.to_string(),
+                object: Some(object(request.key, stat.version)),
                 code: stat.code.to_string(),
                 segment_count: stat.segment_count,
                 segments: stat.segments.iter().map(segment).collect(),
@@ -93,6 +90,33 @@ impl objects_server::Objects for ObjectsService {
         };
         answer(delete.await)
     }
+
+    async fn copy(&self, request: Request<wire::CopyRequest>) -> Answer<wire::CopyResponse> {
+        let wire::CopyRequest { pool, key, new_pool, new_key } = request.into_inner();
+        let copy = async {
+            let target = target(new_pool.as_ref().unwrap_or(&pool), &new_key)?;
+            let source = self.objects.open(&pool_name(&pool)?, key.parse()?).await?;
+            let model = source.version.clone();
+            let copy = self.objects.clone().copy(source, target, model).await?;
+            Ok(wire::CopyResponse { object: Some(object(new_key.clone(), copy)) })
+        };
+        answer(copy.await)
+    }
+
+    async fn rename(&self, request: Request<wire::RenameRequest>) -> Answer<wire::RenameResponse> {
+        let wire::RenameRequest { pool, key, new_pool, new_key } = request.into_inner();
+        let rename = async {
+            let target = target(new_pool.as_ref().unwrap_or(&pool), &new_key)?;
+            let renamed =
+                self.objects.clone().rename(pool_name(&pool)?, key.parse()?, target).await?;
+            Ok(wire::RenameResponse { object: Some(object(new_key.clone(), renamed)) })
+        };
+        answer(rename.await)
+    }
+}
+
+fn target(pool: &str, key: &str) -> regrow_cluster::Result<Target> {
+    Ok(Target { pool: pool_name(pool)?, key: key.parse()?, condition: Condition::None })
 }
 
 fn query(request: &wire::ListRequest) -> regrow_cluster::Result<Query<'_>> {
@@ -110,8 +134,8 @@ fn page(page: Page) -> wire::ListResponse {
     wire::ListResponse { objects: objects.collect(), more: page.more }
 }
 
-fn object(object: Object) -> wire::Object {
-    describe((&object.key).into(), object.summary, object.attributes)
+fn object(key: String, version: Version) -> wire::Object {
+    describe(key, version.summary, version.attributes)
 }
 
 fn describe(key: String, summary: Summary, attributes: BTreeMap<String, String>) -> wire::Object {

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use futures::{StreamExt, TryStreamExt, stream};
 use regrow_catalog::Condition;
-use regrow_catalog::rows::Labels;
+use regrow_catalog::model::Labels;
 use regrow_cluster::{Error, Result};
 use regrow_objects::{Body, Piece, Put};
 use regrow_proto::PutRequest;
@@ -32,6 +32,7 @@ pub async fn receive(
         size: header.size,
         attributes: header.attributes,
         headers: Labels::new(),
+        tags: Labels::new(),
         condition: Condition::None,
     };
     check_attributes(&request.attributes)?;

@@ -11,16 +11,18 @@ use regrow_cluster::{Cluster, Node, Result, View, some_of};
 use regrow_codec::CodeSpec;
 use regrow_maintenance::Forecast;
 use regrow_maintenance::survey::{Obstacle, Summary, Survey};
+use regrow_objects::{Objects, PoolStatus};
 use regrow_proto::{self as wire, Health, NodeState};
 
 use super::order::natural_order;
 use super::room::Room;
-use super::warnings::{about_nodes, about_packs, about_storage};
+use super::warnings::{about_codes, about_nodes, about_recovery, about_storage};
 
 const COUNTS_AT_ONCE: usize = 32;
 
 pub struct Reporter {
     pub cluster: Arc<Cluster>,
+    pub objects: Arc<Objects>,
     pub survey: Arc<Survey>,
     pub forecast: Arc<Forecast>,
     pub automatic_repair: bool,
@@ -36,6 +38,21 @@ pub struct Reporter {
 impl Reporter {
     pub fn status(&self) -> BoxFuture<'_, Result<wire::ClusterStatus>> {
         status(self).boxed()
+    }
+
+    pub async fn pools(&self) -> Result<Vec<wire::Pool>> {
+        let pools = self.objects.list_pools().await?;
+        let view = self.cluster.view();
+        let mut room = Room::new(&self.cluster, &view.roster);
+        let describe = |PoolStatus { name, code, objects, usage }| wire::Pool {
+            name: (&name).into(),
+            code: code.to_string(),
+            objects,
+            bytes: usage.bytes.unsigned_abs(),
+            stored_bytes: usage.stored_bytes.values().sum::<i64>().unsigned_abs(),
+            writes: Some(room.writes(code)),
+        };
+        Ok(pools.into_iter().map(describe).collect())
     }
 }
 
@@ -74,17 +91,24 @@ async fn status(reporter: &Reporter) -> Result<wire::ClusterStatus> {
     let counts: Vec<_> =
         metadata.pools.iter().map(|(pool, _)| catalog.count_objects(pool.id)).collect();
     let counts: Vec<u64> = stream::iter(counts).buffered(COUNTS_AT_ONCE).try_collect().await?;
-    for ((_, codec), objects) in metadata.pools.iter().zip(counts) {
+    let usage = catalog.usage().await?;
+    for ((pool, codec), objects) in metadata.pools.iter().zip(counts) {
         let parity = codec.code.r() as i32;
         status.objects += objects;
         least_parity = least_parity.into_iter().chain([parity]).min();
-        least_in_use = least_in_use.into_iter().chain((objects > 0).then_some(parity)).min();
+        if objects > 0 {
+            // During a change of code, some of its segments have the parity of the old one.
+            let shapes =
+                usage.get(&pool.id).into_iter().flat_map(|usage| usage.stored_bytes.keys());
+            least_in_use =
+                shapes.map(|it| it.parity_columns as i32).chain([parity]).chain(least_in_use).min();
+        }
     }
     status.failures_survivable =
         summary.worst_margin.into_iter().chain(least_in_use.or(least_parity)).min().unwrap_or(0);
     status.segments = catalog.count_segments().await?;
     status.degraded_segments = summary.degraded;
-    status.unfinished_uploads = catalog.count_multiparts().await?;
+    status.unfinished_uploads = catalog.count_uploads().await?;
     status.upload_expiry_seconds = reporter.upload_expiry.as_secs();
     status.unavailable_segments =
         summary.waiting.get(&Obstacle::BeyondRepair).copied().unwrap_or(0);
@@ -109,7 +133,8 @@ async fn status(reporter: &Reporter) -> Result<wire::ClusterStatus> {
     status.warnings.extend((reporter.setup_faults)());
     let outlook = reporter.forecast.clone().outlook().await?;
     status.reclaimable_bytes = outlook.reclaimable_bytes;
-    status.warnings.extend(about_packs(cluster, outlook).await?);
+    status.warnings.extend(about_recovery(cluster).await?);
+    status.warnings.extend(about_codes(cluster, &usage).await?);
     Ok(status)
 }
 

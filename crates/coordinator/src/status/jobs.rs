@@ -1,7 +1,7 @@
 //! Jobs as the protocol shows them.
 
 use regrow_catalog::rows::{Job, JobDetails, JobState, Steering, Task};
-use regrow_cluster::{Cluster, Error, Result};
+use regrow_cluster::{Cluster, Error, Metadata, Result};
 use regrow_proto::{self as wire, JobKind, RepairMethod};
 
 use super::order::natural_order;
@@ -11,19 +11,19 @@ pub async fn read(cluster: &Cluster, id: u64) -> Result<wire::Report> {
         || Error::NotFound(format!("there is no job {id}; `regrow repair list` shows the latest"));
     // In this order, a finished job's details are its final ones.
     let job = cluster.catalog.job(id).await?.ok_or_else(missing)?;
-    Ok(report(job, cluster.catalog.job_details(id).await?, cluster.metadata().steering))
+    Ok(report(job, cluster.catalog.job_details(id).await?, &cluster.metadata()))
 }
 
 /// Newest first, without details.
 pub async fn list(cluster: &Cluster) -> Result<Vec<wire::Report>> {
-    let steering = cluster.metadata().steering;
+    let metadata = cluster.metadata();
     Ok(cluster
         .catalog
         .jobs()
         .await?
         .into_iter()
         .rev()
-        .map(|job| report(job, JobDetails::default(), steering))
+        .map(|job| report(job, JobDetails::default(), &metadata))
         .collect())
 }
 
@@ -34,7 +34,9 @@ pub fn steering(steering: Steering) -> wire::Steering {
     }
 }
 
-fn report(job: Job, details: JobDetails, steering: Steering) -> wire::Report {
+fn report(job: Job, details: JobDetails, metadata: &Metadata) -> wire::Report {
+    let recoded =
+        metadata.pools.iter().find(|(pool, _)| job.task == Task::Recode { pool: pool.id });
     let (kind, node, decode) = match &job.task {
         Task::Repair { node, decode, .. } => (JobKind::Repair, node.as_ref(), *decode),
         Task::Drill { node, decode, .. } => (JobKind::Drill, Some(node), *decode),
@@ -42,10 +44,11 @@ fn report(job: Job, details: JobDetails, steering: Steering) -> wire::Report {
         Task::Drain(node) => (JobKind::Drain, Some(node), false),
         Task::Rebalance => (JobKind::Rebalance, None, false),
         Task::Compact { .. } => (JobKind::Compact, None, false),
+        Task::Recode { .. } => (JobKind::Recode, None, false),
     };
     let state = match job.state {
         JobState::Queued => wire::JobState::Queued,
-        JobState::Running if steering.paused => wire::JobState::Paused,
+        JobState::Running if metadata.steering.paused => wire::JobState::Paused,
         JobState::Running => wire::JobState::Running,
         JobState::Done => wire::JobState::Done,
         JobState::Failed => wire::JobState::Failed,
@@ -67,6 +70,7 @@ fn report(job: Job, details: JobDetails, steering: Steering) -> wire::Report {
         kind: kind.into(),
         state: state.into(),
         node: node.map(Into::into).unwrap_or_default(),
+        pool: recoded.map(|(pool, _)| (&pool.name).into()).unwrap_or_default(),
         method: if decode { RepairMethod::Decode } else { RepairMethod::Auto }.into(),
         automatic: job.automatic,
         created_unix_ms: job.created_unix_ms,

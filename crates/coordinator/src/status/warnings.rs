@@ -1,17 +1,21 @@
 //! What an operator should look into, in sentences.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 use std::path::Path;
 
-use regrow_cluster::{Cluster, Node, Result, Roster, Space, View, format, some_of};
+use regrow_catalog::model::{Entry, Value};
+use regrow_catalog::rows::{Shape, Task, Usage};
+use regrow_cluster::{Cluster, Node, Result, Roster, Space, View, some_of};
 use regrow_codec::CodeSpec;
-use regrow_maintenance::Outlook;
+use regrow_maintenance::describe_awaited;
 use regrow_proto::NodeStatus;
-use regrow_types::{NodeName, PoolName};
+use regrow_types::{NodeName, PoolId, PoolName};
 
 use super::order::natural_order;
 
 const NAMED_NODES: usize = 10;
+/// Fewer take too little room to be worth a warning.
+const MANY_TOMBSTONES: u64 = 10_000;
 
 pub fn about_nodes(cluster: &Cluster, view: &View) -> Vec<String> {
     let mut warnings = Vec::new();
@@ -41,7 +45,7 @@ pub async fn about_storage(
     });
     warnings.extend(refused.take(NAMED_NODES));
     warnings.extend(cluster.catalog.store_warnings());
-    warnings.extend(unused_code_flag(cluster, code));
+    warnings.extend(unused_code_flag(cluster, code).await?);
     Ok(warnings)
 }
 
@@ -94,7 +98,7 @@ async fn about_strays(cluster: &Cluster, view: &View, nodes: &[NodeStatus]) -> R
     let mut unread = Vec::new();
     let mut others = Vec::new();
     for node in view.roster.nodes().filter(has_strays).collect::<Vec<_>>() {
-        if cluster.catalog.is_unread(node.disk).await? {
+        if cluster.catalog.is_unexplained(node.disk).await? {
             unread.push(&node.name);
         } else {
             others.push(&node.name);
@@ -113,26 +117,66 @@ async fn about_strays(cluster: &Cluster, view: &View, nodes: &[NodeStatus]) -> R
     Ok(warnings)
 }
 
-pub async fn about_packs(cluster: &Cluster, outlook: Outlook) -> Result<Vec<String>> {
+pub async fn about_recovery(cluster: &Cluster) -> Result<Vec<String>> {
+    let catalog = &cluster.catalog;
     let mut warnings = Vec::new();
-    let laggards = format::laggards(cluster).await?;
-    if !laggards.is_empty() {
-        warnings.push(laggards.to_string());
+    let kept = catalog.count_kept().await?;
+    if kept > 0 {
+        warnings.push(format!("{kept} blobs are neither freed nor compacted, since a recovery may have missed objects in them. Start every missing node and run `regrow recover`. If no more nodes will return, `regrow compact --force` gives those objects up"));
     }
-    if outlook.held_packs > 0 {
-        warnings.push(format!(
-            "{} packs are not compacted, since a recovery may have missed objects in them. Start every missing node and run `regrow recover`. If no more nodes will return, `regrow compact --force` gives those objects up",
-            outlook.held_packs
-        ));
+    if catalog.count_tombstones().await? >= MANY_TOMBSTONES {
+        warnings.extend(describe_awaited(&catalog.awaited().await?));
     }
     Ok(warnings)
 }
 
-/// Says so if `--code` differs from the code that the pool `default` already has.
-pub fn unused_code_flag(cluster: &Cluster, asked: Option<CodeSpec>) -> Option<String> {
+/// Names the pools that have segments of another shape than their code's, and no job for that.
+pub async fn about_codes(
+    cluster: &Cluster,
+    usage: &BTreeMap<PoolId, Usage>,
+) -> Result<Vec<String>> {
+    let mut warnings = Vec::new();
+    for (pool, codec) in &cluster.metadata().pools {
+        let (name, code) = (&pool.name, codec.code.spec());
+        let mut shapes =
+            usage.get(&pool.id).into_iter().flat_map(|usage| usage.stored_bytes.keys());
+        let own =
+            Shape { data_columns: code.k(), parity_columns: code.r(), sub_chunks: codec.code.l() };
+        let Some(Shape { data_columns, parity_columns, .. }) = shapes.find(|&&shape| shape != own)
+        else {
+            continue;
+        };
+        if cluster
+            .catalog
+            .queue()
+            .await?
+            .iter()
+            .all(|(job, _)| job.task != Task::Recode { pool: pool.id })
+        {
+            warnings.push(format!("pool {name} still has data in an earlier code of {data_columns}+{parity_columns}. `regrow pool set {name} --code {code}` rewrites it"));
+        }
+    }
+    warnings.truncate(NAMED_NODES);
+    Ok(warnings)
+}
+
+/// Says so if `--code` is neither the code of the pool `default`, nor the one that it was made with.
+pub async fn unused_code_flag(
+    cluster: &Cluster,
+    asked: Option<CodeSpec>,
+) -> Result<Option<String>> {
     let metadata = cluster.metadata();
-    let asked = asked?;
-    let actual =
-        metadata.pools.iter().find(|(pool, _)| pool.name == PoolName::default())?.1.code.spec();
-    (actual != asked).then(|| format!("--code {asked} has no effect: pool default was made with {actual}. `regrow pool create` adds a pool with another code"))
+    let default = metadata.pools.iter().find(|(pool, _)| pool.name == PoolName::default());
+    let Some(((pool, codec), asked)) = default.zip(asked) else { return Ok(None) };
+    let actual = codec.code.spec();
+    if actual != asked
+        && let Some(Entry { value: Value::Pool(settings), .. }) =
+            cluster.catalog.entry_at(pool.place).await?
+        && cluster.codecs.get(&settings.first_code)?.code.spec() != asked
+    {
+        return Ok(Some(format!(
+            "--code {asked} has no effect: pool default has {actual}. Remove the flag, or change the code with `regrow pool set`"
+        )));
+    }
+    Ok(None)
 }

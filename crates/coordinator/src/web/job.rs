@@ -62,7 +62,7 @@ fn work_done(job: &Report) -> Markup {
     }
     if job.compacted_objects > 0 {
         let objects = counted(job.compacted_objects, "object");
-        parts.push(html! { (bytes(job.compacted_bytes)) " packed in " (objects) });
+        parts.push(html! { (bytes(job.compacted_bytes)) " rewritten in " (objects) });
         parts.push(html! { (bytes(job.reclaimed_bytes)) " reclaimed" });
     }
     for (columns, size, verb) in [

@@ -3,7 +3,7 @@
 use regrow_catalog::rows::Traffic;
 use regrow_cluster::Result;
 use regrow_maintenance::totals::{self, ENDINGS, FIGURES, KINDS, Sums, Totals};
-use regrow_proto::{ClusterStatus, Health, NodeState, NodeStatus};
+use regrow_proto::{ClusterStatus, Health, NodeState, NodeStatus, Pool};
 use regrow_segment::ReadTraffic;
 use regrow_transport::Metrics;
 
@@ -23,6 +23,12 @@ const NODE_FIELDS: [Field<NodeStatus>; 5] = [
     }),
 ];
 
+const POOL_FIELDS: [Field<Pool>; 3] = [
+    ("pool_objects", "Objects in the pool.", |pool| pool.objects),
+    ("pool_bytes", "The sum of their sizes.", |pool| pool.bytes),
+    ("pool_stored_bytes", "What the pool's columns take on the disks.", |pool| pool.stored_bytes),
+];
+
 const HELPER_FIELDS: [Field<Traffic>; 4] = [
     ("payload", "Fragment or column bytes received from the helper.", |sum| sum.payload_bytes),
     ("wire", "Socket bytes to and from the helper.", |sum| sum.wire_bytes),
@@ -39,6 +45,9 @@ pub async fn collect(
     let status = reporter.status().await?;
     cluster(&mut metrics, &status);
     nodes(&mut metrics, &status.nodes);
+    if reporter.cluster.recovery_reason().is_none() {
+        pools(&mut metrics, &reporter.pools().await?);
+    }
     reads(&mut metrics, traffic);
 
     let mut remaining = [0; KINDS.len()];
@@ -118,6 +127,13 @@ fn nodes(metrics: &mut Metrics, nodes: &[NodeStatus]) {
         for node in nodes {
             gauge.sample(&[("node", &node.name), ("zone", &node.zone)], field(node));
         }
+    }
+}
+
+fn pools(metrics: &mut Metrics, pools: &[Pool]) {
+    for (name, help, field) in POOL_FIELDS {
+        let gauge = metrics.gauge(name, help);
+        pools.iter().for_each(|pool| gauge.sample(&[("pool", &pool.name)], field(pool)));
     }
 }
 

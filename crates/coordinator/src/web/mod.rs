@@ -62,5 +62,10 @@ async fn snapshot(reporter: &Reporter, choice: page::Choice) -> Result<page::Sna
         Some(id) => Some(jobs::read(&reporter.cluster, id).await?),
         None => None,
     };
-    Ok(page::Snapshot { status, jobs, featured, unix_ms: unix_ms() })
+    let pools = if reporter.cluster.recovery_reason().is_none() {
+        reporter.pools().await?
+    } else {
+        Vec::new()
+    };
+    Ok(page::Snapshot { status, pools, jobs, featured, unix_ms: unix_ms() })
 }

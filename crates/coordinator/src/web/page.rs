@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 
 use maud::{DOCTYPE, Markup, html};
-use regrow_proto::{ClusterStatus, Health, JobState, NodeState, NodeStatus, Report, Writes};
+use regrow_proto::{ClusterStatus, Health, JobState, NodeState, NodeStatus, Pool, Report, Writes};
 
 use super::html::{bar, bytes, counted, duration, figure, notes, sentence, state, text, time};
 use super::job;
@@ -13,9 +13,11 @@ use crate::status::jobs::is_finished;
 
 const REFRESH_SECONDS: u32 = 2;
 const FINISHED_JOBS_SHOWN: usize = 8;
+const POOLS_SHOWN: usize = 20;
 
 pub struct Snapshot {
     pub status: ClusterStatus,
+    pub pools: Vec<Pool>,
     /// Newest first.
     pub jobs: Vec<Report>,
     /// The job that is shown in full.
@@ -56,11 +58,15 @@ impl Choice {
     }
 }
 
-pub fn render(Snapshot { status, jobs, featured, unix_ms }: &Snapshot, choice: Choice) -> Markup {
+pub fn render(
+    Snapshot { status, pools, jobs, featured, unix_ms }: &Snapshot,
+    choice: Choice,
+) -> Markup {
     let body = html! {
         (health(status))
         @if let Some(featured) = featured { (job::render(featured)) }
         @if !status.nodes.is_empty() { (nodes(&status.nodes)) }
+        @if !pools.is_empty() { (largest_pools(pools)) }
         @if jobs.len() > 1 { (history(jobs, choice)) }
         footer {
             span { "Cluster " (text(&status.cluster_id)) }
@@ -243,6 +249,30 @@ fn node(node: &NodeStatus) -> Markup {
             (bar("space", node.used_bytes, node.used_bytes.saturating_add(node.free_bytes)))
             small { (counted(node.columns, "column")) }
             small { (remark) }
+        }
+    }
+}
+
+fn largest_pools(pools: &[Pool]) -> Markup {
+    let mut pools = Vec::from_iter(pools);
+    pools.sort_by_key(|pool| std::cmp::Reverse(pool.stored_bytes));
+    html! {
+        section.card {
+            h2 {
+                @if pools.len() > POOLS_SHOWN { "The largest of " (pools.len()) " pools" } @else { "Pools" }
+            }
+            table {
+                tr { th { "Pool" } th.wide { "Code" } th.wide { "Objects" } th { "Size" } th { "On disk" } }
+                @for pool in pools.iter().take(POOLS_SHOWN) {
+                    tr {
+                        td { (text(&pool.name)) }
+                        td.wide { (text(&pool.code)) }
+                        td.wide { (pool.objects) }
+                        td { (bytes(pool.bytes)) }
+                        td { (bytes(pool.stored_bytes)) }
+                    }
+                }
+            }
         }
     }
 }

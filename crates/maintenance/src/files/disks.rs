@@ -155,7 +155,7 @@ impl Disks<'_> {
     /// What the column must be: as the catalog says, or else as its node lists it.
     async fn describe(&self, holder: &Holder, segment: &Segment) -> Option<SegmentDescription> {
         if segment.is_described() {
-            let code = self.cluster.pool_by_id(segment.pool).await.ok()??.code;
+            let code = self.cluster.catalog.blob(segment.id.blob()).await.ok()??.code;
             return Some(SegmentDescription {
                 code,
                 geometry: segment.geometry,

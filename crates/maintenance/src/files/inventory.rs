@@ -3,7 +3,8 @@
 use std::collections::BTreeSet;
 
 use futures::{StreamExt, TryStreamExt};
-use regrow_catalog::rows::{self, Duty, Record, Stray};
+use regrow_catalog::model::{Record, Slot, Value};
+use regrow_catalog::rows::{self, Duty, Stray};
 use regrow_catalog::{Catalog, File, Revision};
 use regrow_cluster::Result;
 use regrow_cluster::listing::{self, Cursor, Listing, paged};
@@ -43,10 +44,12 @@ pub async fn take(catalog: &Catalog, disks: Disks<'_>, disk: DiskId) -> Result<u
 }
 
 fn stray_of(record: Record) -> Stray {
-    let Some(pool) = record.pool().filter(|_| record.is_sound()) else { return Stray::default() };
-    let objects = record.into_entries().into_iter().filter(|entry| entry.object.is_some());
-    let mut keys = objects.map(|entry| entry.key);
-    Stray { object: keys.next().map(|key| (pool, key)), other_keys: keys.collect() }
+    let mut objects =
+        record.entries.into_iter().filter_map(|entry| match (entry.slot, entry.value) {
+            (Slot::Object(pool, key), Value::Version(_)) => Some((pool, key)),
+            _ => None,
+        });
+    Stray { object: objects.next(), other_keys: objects.map(|(_, key)| key).collect() }
 }
 
 impl Inventory<'_> {
@@ -128,43 +131,45 @@ impl Inventory<'_> {
 
     async fn list_strays(&self, unexplained: BTreeSet<File>, released: bool) -> Result<()> {
         let Self { catalog, disk, .. } = *self;
-        let unread = catalog.is_unread(disk).await?;
+        let awaits_recovery = catalog.is_unexplained(disk).await?;
         let mut listed = listing::strays(catalog, disk);
         while let Some((file, _)) = listed.try_next().await? {
             if !unexplained.contains(&file) {
                 catalog.drop_stray(file, disk).await?;
             }
         }
-        if unread && unexplained.is_empty() {
-            catalog.set_unread(disk, false).await?;
+        if awaits_recovery && unexplained.is_empty() {
+            catalog.set_explained(disk).await?;
+        } else if awaits_recovery && unexplained.iter().all(|it| matches!(it, File::Column(_))) {
+            catalog.set_records_explained(disk).await?;
         }
         let mut garbage = Vec::new();
         for file in unexplained {
             match file {
                 // Its trash was dropped while it was away, and these files were in that.
-                _ if released && !unread && !catalog.is_stray(file, disk).await? => {
+                _ if released && !awaits_recovery && !catalog.is_stray(file, disk).await? => {
                     garbage.push(file)
                 }
                 File::Column(_) => drop(catalog.add_stray(file, disk, &Stray::default()).await?),
-                File::Record(id) => self.list_stray_record(id, unread).await?,
+                File::Record(id) => self.list_stray_record(id, awaits_recovery).await?,
             }
         }
         Ok(catalog.discard(&garbage, disk).await?)
     }
 
     /// Sets the record aside in its own file too, so that a recovery after the loss of the catalog
-    /// does not bring a deleted key back. On an `unread` disk it may be one that the catalog lacks.
-    async fn list_stray_record(&self, id: RecordId, unread: bool) -> Result<()> {
+    /// does not bring a deleted key back. On a disk that `awaits_recovery` it may be one that the catalog lacks.
+    async fn list_stray_record(&self, id: RecordId, awaits_recovery: bool) -> Result<()> {
         let body = match self.disks.read_record(self.disk, id).await {
             Finding::Intact(body) => body,
             Finding::Bad | Finding::Unknown => Vec::new(),
         };
         let (is_set_aside, record) = split_record(&body);
-        let stray = rows::decode(record).map(stray_of).unwrap_or_default();
+        let stray = Record::decode(record).map(stray_of).unwrap_or_default();
         let revision = self.catalog.revision().await?;
         let is_stray = self.catalog.add_stray(File::Record(id), self.disk, &stray).await?;
         let is_plain = !body.is_empty() && !is_set_aside;
-        if is_stray && is_plain && !unread {
+        if is_stray && is_plain && !awaits_recovery {
             let marked = [&[SET_ASIDE], &body[..]].concat();
             if let Err(error) = self.disks.put_record(self.disk, id, marked, revision).await {
                 tracing::warn!(record = %id, %error, "cannot set a stray record aside");

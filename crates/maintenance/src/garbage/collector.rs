@@ -1,29 +1,103 @@
-//! Moves what is no longer needed to the trash, and has the trash emptied.
+//! Takes the steps by which garbage reaches the trash, and has the trash emptied.
+//! `garbage/mod.rs` in `regrow-catalog` has the rule that they follow.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::future::ready;
 use futures::{StreamExt, TryStreamExt, stream};
+use regrow_catalog::model::Entry;
 use regrow_catalog::rows::Duty;
-use regrow_catalog::{Revision, Trouble};
-use regrow_cluster::listing;
-use regrow_cluster::{Ages, Result};
+use regrow_catalog::{Catalog, Revision, Trouble};
+use regrow_cluster::{Ages, Cluster, Result};
 use regrow_objects::Pins;
+use tokio::sync::Mutex;
 use tokio::time::Instant;
 
-use super::rules::{Disposal, disposal, is_unread};
+use super::rules::{Disposal, disposal};
 use super::trash::Trash;
 use crate::leader::Leader;
 use crate::rounds::{DiskTasks, LONGEST_REST, Rounds};
 use crate::survey::{self, Survey};
 
 const AT_ONCE: usize = 16;
+/// While this many records wait for a disk that is away, they are looked at rarely.
+const MANY_RECORDS: usize = 1000;
+const REST_FACTOR: u32 = 10;
+
+pub struct Collector {
+    cluster: Arc<Cluster>,
+    catalog: Catalog,
+    survey: Arc<Survey>,
+    /// Held for each pass. It has the latest revision that is older than the grace time.
+    ripe: Mutex<Revision>,
+}
+
+impl Collector {
+    pub fn new(cluster: Arc<Cluster>, catalog: Catalog, survey: Arc<Survey>) -> Self {
+        Self { cluster, catalog, survey, ripe: Mutex::default() }
+    }
+
+    /// Releases the entries that can be, and finds the segments and records that this leaves unused.
+    pub async fn settle(&self) -> Result<()> {
+        let ripe = self.ripe.lock().await;
+        let catalog = &self.catalog;
+        catalog.end_parts().await?;
+        let revision = catalog.revision().await?;
+        if catalog.has_superseded(revision).await? {
+            catalog.release_entries(revision, *ripe, &self.trouble().await?).await?;
+        }
+        catalog.check_blobs().await?;
+        Ok(catalog.trash_records().await?)
+    }
+
+    async fn trouble(&self) -> Result<Trouble> {
+        let cluster = &self.cluster;
+        let mut trouble = Trouble::default();
+        if self.survey.summary().await?.has_unavailable() {
+            trouble.lost = survey::lost_segments(cluster).await?;
+        }
+        let view = cluster.view();
+        let (roomy, full): (Vec<_>, Vec<_>) =
+            view.roster.open().partition(|node| node.space.has_room_for_repair(1));
+        trouble.is_full = !full.is_empty() && roomy.len() <= cluster.metadata().most_parity();
+        Ok(trouble)
+    }
+
+    async fn round(&self, pins: &Pins, ripe: Revision) -> Result<()> {
+        let catalog = &self.catalog;
+        for (blob, writing) in catalog.blobs_being_written().await? {
+            if !catalog.is_open(writing.session).await? {
+                catalog.abandon_blob(blob).await?;
+            }
+        }
+        *self.ripe.lock().await = ripe;
+        self.settle().await?;
+        let mut pinned = catalog.pins().await?;
+        // An old place that is still listed by now is that of a version whose new one is lost.
+        if self.survey.summary().await?.has_unavailable() {
+            for (place, _) in
+                catalog.superseded().await?.into_iter().filter(|(_, mark)| mark.is_moved)
+            {
+                pinned.extend(
+                    catalog
+                        .entry_at(place)
+                        .await?
+                        .iter()
+                        .flat_map(Entry::extents)
+                        .map(|it| it.blob.id),
+                );
+            }
+        }
+        Ok(catalog
+            .trash_segments(ripe, |blob| pinned.contains(&blob) || pins.contains(blob))
+            .await?)
+    }
+}
 
 pub async fn collect(
     leader: Leader,
+    collector: Arc<Collector>,
     trash: Arc<Trash>,
-    survey: Arc<Survey>,
     pins: Pins,
     delete_grace: Duration,
 ) {
@@ -34,55 +108,25 @@ pub async fn collect(
     loop {
         let round = async {
             let ripe = ages.ripe(leader.catalog.revision().await?, started.elapsed());
-            collect_versions(&leader, &survey, &pins, ripe).await?;
-            empty_trash(&leader, &trash, &mut passes).await
+            // A full catalog may refuse one step, and still take those that give room back.
+            let collected = collector.round(&pins, ripe).await;
+            let summed = leader.catalog.sum_usage().await.map_err(Into::into);
+            empty_trash(&leader, &trash, &mut passes).await.and(collected).and(summed)
         };
         rounds.rest(round.await).await;
     }
 }
 
-async fn collect_versions(
-    leader: &Leader,
-    survey: &Survey,
-    pins: &Pins,
-    ripe: Revision,
-) -> Result<()> {
-    let catalog = &leader.catalog;
-    for (version, upload) in catalog.uploads().await? {
-        if !catalog.is_open(upload.session).await? {
-            catalog.abandon_upload(version).await?;
+pub async fn collect_tombstones(leader: Leader) {
+    let mut rounds = Rounds::new("collecting tombstones");
+    loop {
+        let started = Instant::now();
+        let outcome = leader.catalog.release_tombstones().await;
+        if let Ok(MANY_RECORDS..) = outcome {
+            tokio::time::sleep((REST_FACTOR * started.elapsed()).min(LONGEST_REST)).await;
         }
+        rounds.rest(outcome.map(drop).map_err(Into::into)).await;
     }
-    for upload in catalog.ended_multiparts().await? {
-        catalog.release_parts(upload).await?;
-    }
-    let pinned_elsewhere = catalog.pins().await?;
-    let due = listing::retired(catalog).try_filter(|(id, retired)| {
-        let pinned = pinned_elsewhere.contains(id) || pins.contains(*id);
-        ready(is_unread(retired, ripe, pinned))
-    });
-    let mut due = std::pin::pin!(due.peekable());
-    if due.as_mut().peek().await.is_none() {
-        return Ok(());
-    }
-    let trouble = &trouble(leader, survey).await?;
-    due.try_for_each_concurrent(AT_ONCE, |(id, retired)| async move {
-        Ok(catalog.collect(id, &retired.row, trouble).await.map(drop)?)
-    })
-    .await
-}
-
-async fn trouble(leader: &Leader, survey: &Survey) -> Result<Trouble> {
-    let cluster = &leader.cluster;
-    let mut trouble = Trouble::default();
-    if survey.summary().await?.has_unavailable() {
-        trouble.lost = survey::lost_versions(cluster).await?;
-    }
-    let view = cluster.view();
-    let (roomy, full): (Vec<_>, Vec<_>) =
-        view.roster.open().partition(|node| node.space.has_room_for_repair(1));
-    trouble.is_full = !full.is_empty() && roomy.len() <= cluster.metadata().most_parity();
-    Ok(trouble)
 }
 
 async fn empty_trash(

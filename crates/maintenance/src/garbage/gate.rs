@@ -7,7 +7,7 @@
 use std::collections::HashSet;
 
 use futures::future::{join_all, try_join_all};
-use regrow_catalog::rows::{RecordEntry, Segment};
+use regrow_catalog::rows::{RecordState, Segment};
 use regrow_catalog::{Catalog, File, Revision, TrashEntry};
 use regrow_cluster::Result;
 use regrow_types::{ColumnId, DiskId};
@@ -33,7 +33,7 @@ pub struct Gate<'a> {
 enum Owner {
     None,
     Segment(ColumnId, Segment),
-    Record(RecordEntry),
+    Record(RecordState),
 }
 
 struct Case {
@@ -94,7 +94,7 @@ impl Gate<'_> {
                 if !may_be_needed || !segment.is_sealed() {
                     continue;
                 }
-                if !self.catalog.is_retired(segment.id.version()).await? {
+                if !self.catalog.is_unused(segment.id).await? {
                     let found = self.disks.verify(self.disk, *column, segment, Check::Remembered);
                     count += u64::from(found.await != Finding::Bad);
                 }
@@ -117,10 +117,10 @@ impl Gate<'_> {
                 let worth = column_worth(column, self.disk, segment.as_ref(), &self.disks.roster());
                 (segment.map_or(Owner::None, |segment| Owner::Segment(column, segment)), worth)
             }
-            File::Record(id) => match self.catalog.record(id).await? {
-                Some(stored) => {
-                    let worth = record_worth(&stored.row, self.disk, &self.disks.roster());
-                    (Owner::Record(stored.row), worth)
+            File::Record(id) => match self.catalog.record_state(id).await? {
+                Some(state) => {
+                    let worth = record_worth(&state, self.disk, &self.disks.roster());
+                    (Owner::Record(state), worth)
                 }
                 None => (Owner::None, Worth::Nothing),
             },
@@ -174,10 +174,10 @@ impl Gate<'_> {
         }
     }
 
-    async fn check_copies(&self, entry: &RecordEntry) -> Result<Finding<()>> {
-        let id = entry.record.id;
+    async fn check_copies(&self, entry: &RecordState) -> Result<Finding<()>> {
+        let id = entry.id;
         let roster = self.disks.roster();
-        let mut lacking = entry.record.copies;
+        let mut lacking = entry.copies;
         let synced = entry.holders.keys().copied().filter(|holder| entry.holders[holder]);
         let safe: Vec<DiskId> = synced.filter(|&holder| roster.state(holder).is_up()).collect();
         for holder in safe {
@@ -227,7 +227,7 @@ impl Gate<'_> {
         match &case.owner {
             Owner::Segment(column, segment) => self.take_back_column(*column, segment).await,
             Owner::Record(entry) => {
-                self.catalog.take_back_record(entry.record.id, self.disk).await?;
+                self.catalog.take_back_record(entry.id, self.disk).await?;
                 Ok(true)
             }
             Owner::None => Ok(false),

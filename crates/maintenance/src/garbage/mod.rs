@@ -4,12 +4,12 @@
 mod collector;
 mod gate;
 mod rules;
-mod tombstones;
+
 mod trash;
 mod uploads;
 
-pub use collector::collect;
+pub use collector::{Collector, collect, collect_tombstones};
 pub use gate::Gate;
-pub use tombstones::collect_tombstones;
+
 pub use trash::Trash;
 pub use uploads::end_uploads;

@@ -1,19 +1,14 @@
-//! Decides when a version may be collected, and when a file may be deleted.
+//! Decides when a file in the trash may be deleted.
 
 use std::collections::BTreeSet;
 
-use regrow_catalog::rows::{Placement, RecordEntry, Retired, Segment, Trash};
+use regrow_catalog::rows::{Placement, RecordState, Segment, Trash};
 use regrow_catalog::{Revision, Stored};
 use regrow_cluster::Roster;
 use regrow_cluster::disk::{DiskState, Intent};
 use regrow_cluster::placement::Zones;
 use regrow_objects::records::Copies;
 use regrow_types::{ColumnId, DiskId};
-
-/// Whether no get can still need a retired version. Nobody can be reading an abandoned upload.
-pub fn is_unread(retired: &Stored<Retired>, ripe: Revision, pinned: bool) -> bool {
-    retired.row.subject.is_none() || (retired.revision <= ripe && !pinned)
-}
 
 /// Whether the leader of `epoch` may delete the file. A row above `synced` might yet be undone by a
 /// power cut, and a pending column of this epoch might yet be committed.
@@ -84,13 +79,13 @@ pub fn column_worth(
     }
 }
 
-pub fn record_worth(entry: &RecordEntry, disk: DiskId, roster: &Roster) -> Worth {
+pub fn record_worth(state: &RecordState, disk: DiskId, roster: &Roster) -> Worth {
     let copies = Copies { roster, written_off: &BTreeSet::new() };
-    let needed = usize::from(entry.record.copies);
-    let synced = entry.holders.keys().copied().filter(|holder| entry.holders[holder]);
+    let needed = usize::from(state.copies);
+    let synced = state.holders.keys().copied().filter(|holder| state.holders[holder]);
     let counting = synced.clone().filter(|&holder| copies.counts(holder)).count();
     let safe = synced.filter(|&holder| roster.state(holder).is_up()).count();
-    let is_holder = entry.holders.contains_key(&disk);
+    let is_holder = state.holders.contains_key(&disk);
     let is_wanted = counting < needed || is_holder;
     if is_wanted && roster.state(disk).is_open() {
         Worth::Needed

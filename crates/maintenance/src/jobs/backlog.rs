@@ -75,8 +75,8 @@ pub async fn find(
         Task::Scrub => repairs(leader, view, written_off, None, false).await,
         Task::Drain(name) => drain(leader, view, name).await,
         Task::Rebalance => rebalance(leader, view).await,
-        // It moves objects, and no columns.
-        Task::Compact { .. } => Ok(Vec::new()),
+        // They move objects, and no columns.
+        Task::Compact { .. } | Task::Recode { .. } => Ok(Vec::new()),
         Task::Drill { node, decode, revision, .. } => {
             drill(leader, view, node, *decode, *revision).await
         }
@@ -117,12 +117,12 @@ async fn repairs(
 }
 
 async fn drain(leader: &Leader, view: &View, name: &NodeName) -> Result<Vec<Item>> {
-    let retired = survey::retired_versions(&leader.catalog).await?;
+    let unused = survey::unused_segments(&leader.catalog).await?;
     let mut items = Vec::new();
     for from in draining(view, name) {
         let mut held = listing::held(&leader.catalog, from);
         while let Some((segment, held)) = held.try_next().await? {
-            if held.row.sealed && !retired.contains(&segment.version()) {
+            if held.row.sealed && !unused.contains(&segment) {
                 items.push(Item::copy(
                     segment,
                     Action::Move { from, to: None },
@@ -163,11 +163,10 @@ async fn drill(
 async fn rebalance(leader: &Leader, view: &View) -> Result<Vec<Item>> {
     let catalog = &leader.catalog;
     let roster = &view.roster;
-    let retired = &survey::retired_versions(catalog).await?;
+    let unused = &survey::unused_segments(catalog).await?;
     let live = || {
-        listing::segments(catalog).try_filter(|segment| {
-            ready(segment.is_sealed() && !retired.contains(&segment.id.version()))
-        })
+        listing::segments(catalog)
+            .try_filter(|segment| ready(segment.is_sealed() && !unused.contains(&segment.id)))
     };
     let mut held_bytes: BTreeMap<DiskId, u64> = roster.open().map(|node| (node.disk, 0)).collect();
     let mut most_bytes = 0;

@@ -1,4 +1,4 @@
-//! Jobs: repairs, scrubs, drains, rebalances and compactions. The scheduler starts them, a runner
+//! Jobs: repairs, scrubs, drains, rebalances and rewrites. The scheduler starts them, a runner
 //! finds each one's backlog and keeps its report, and workers move or rebuild one segment at a time.
 
 mod backlog;

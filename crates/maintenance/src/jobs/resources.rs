@@ -8,9 +8,10 @@ use regrow_segment::Network;
 use super::limits::{Repairs, SegmentLocks, Slots};
 use super::throttle::Throttle;
 use super::totals::Totals;
-use crate::compaction::Forecast;
-use crate::garbage::Trash;
+use crate::garbage::{Collector, Trash};
 use crate::leader::Leader;
+use crate::rewrite::Forecast;
+use crate::rewrite::backlog::Goal;
 use crate::survey::Survey;
 
 #[derive(Debug, Clone, Copy)]
@@ -25,7 +26,15 @@ pub struct Settings {
     pub delete_grace: Duration,
 }
 
+impl Settings {
+    /// What a compaction aims for that nobody has asked for.
+    pub fn upkeep(&self, thorough: bool) -> Goal {
+        Goal::Upkeep { thorough, settling: 4 * self.delete_grace }
+    }
+}
+
 pub struct Resources {
+    pub collector: Arc<Collector>,
     pub leader: Leader,
     pub network: Arc<dyn Network>,
     pub trash: Arc<Trash>,

@@ -22,6 +22,14 @@ const LONGEST_BACKOFF: Duration = Duration::from_secs(600);
 
 type Kind = Discriminant<Task>;
 
+/// Two rewrites at once could each move one of two copies, so they count as one kind.
+fn kind_of(task: &Task) -> Kind {
+    match task {
+        Task::Recode { .. } => discriminant(&Task::Compact { thorough: true }),
+        task => discriminant(task),
+    }
+}
+
 /// Keeps the coordinator from starting a job again and again when that gets nowhere.
 #[derive(Clone, Copy)]
 struct Backoff {
@@ -85,7 +93,7 @@ impl Scheduler {
         }
         for (job, cancelled) in queue {
             let id = job.id;
-            let kind = discriminant(&job.task);
+            let kind = kind_of(&job.task);
             // A cancelled job is run out of turn, which only ends it.
             let may_start = cancelled || self.running.values().all(|(busy, _)| *busy != kind);
             if may_start && !self.running.contains_key(&id) {
@@ -108,13 +116,13 @@ impl Scheduler {
         let cluster = &self.resources.leader.cluster;
         let view = cluster.view();
         let is_free = |task: &Task| {
-            let kind = discriminant(task);
+            let kind = kind_of(task);
             let resting = self.backoffs.get(&kind).is_some_and(|backoff| {
                 backoff.generation == view.generation && backoff.since.elapsed() < backoff.length
             });
             !resting
                 && self.running.values().all(|(running, _)| *running != kind)
-                && !queue.iter().any(|(job, _)| discriminant(&job.task) == kind)
+                && !queue.iter().any(|(job, _)| kind_of(&job.task) == kind)
         };
         let repair = Task::Repair { node: None, pool: None, decode: false };
         let is_calm = !view.settling && !view.mass_failure;

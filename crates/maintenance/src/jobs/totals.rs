@@ -7,7 +7,8 @@ use regrow_catalog::rows::{Job, JobState, Task, Traffic};
 use regrow_types::NodeName;
 
 /// The kinds of job, as `kind` names them.
-pub const KINDS: [&str; 6] = ["repair", "scrub", "drain", "rebalance", "drill", "compact"];
+pub const KINDS: [&str; 7] =
+    ["repair", "scrub", "drain", "rebalance", "drill", "compact", "recode"];
 /// The ways in which a job ends.
 pub const ENDINGS: [(JobState, &str); 3] =
     [(JobState::Done, "done"), (JobState::Failed, "failed"), (JobState::Cancelled, "cancelled")];
@@ -16,9 +17,9 @@ pub const ENDINGS: [(JobState, &str); 3] =
 type Figure = (&'static str, &'static str, fn(&Job) -> u64);
 
 pub const FIGURES: [Figure; 16] = [
-    ("compacted_objects", "Objects written to new packs.", |job| job.compacted.objects),
-    ("compacted_bytes", "Their bytes.", |job| job.compacted.bytes),
-    ("reclaimed_bytes", "Deleted bytes left out of new packs, with their parity.", |job| {
+    ("compacted_objects", "Objects that were rewritten.", |job| job.compacted.objects),
+    ("compacted_bytes", "The bytes that were rewritten.", |job| job.compacted.bytes),
+    ("reclaimed_bytes", "Deleted bytes that were left out, with their parity.", |job| {
         job.compacted.reclaimed_bytes
     }),
     ("rebuilt_bytes", "Column bytes restored.", |job| job.tally.rebuilt_bytes),
@@ -47,6 +48,7 @@ pub fn kind(task: &Task) -> usize {
         Task::Rebalance => 3,
         Task::Drill { .. } => 4,
         Task::Compact { .. } => 5,
+        Task::Recode { .. } => 6,
     }
 }
 

@@ -4,7 +4,8 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use regrow_catalog::Move;
-use regrow_catalog::rows::{Pool, Segment, Tally};
+use regrow_catalog::model::Blob;
+use regrow_catalog::rows::{Segment, Tally};
 use regrow_cluster::{Result, View};
 use regrow_segment::{FaultKind, Holder, Layout, Order, Outcome, Purpose, rebuild};
 use regrow_types::{ColumnId, DiskId, PoolId, SegmentId};
@@ -75,7 +76,7 @@ impl Worker {
         let mut refused_for_space = false;
         let mut rechecked = false;
         for _ in 0..ATTEMPTS {
-            let Some((segment, pool)) = self.look_up(id).await? else {
+            let Some((segment, blob)) = self.look_up(id).await? else {
                 return Ok(Ending::OutOfScope);
             };
             let view = cluster.view();
@@ -102,7 +103,7 @@ impl Worker {
                 Plan::NoTarget { columns, .. } => return failed(Cause::NoNode, columns),
             };
             columns = work.targets.len() as u64;
-            let layout = cluster.layout(&pool, &segment)?;
+            let layout = cluster.layout(&blob.code, &segment)?;
             let Some((outcome, targets)) = self.attempt(&segment, layout, &work, &view).await?
             else {
                 return Ok(Ending::OutOfScope);
@@ -148,15 +149,17 @@ impl Worker {
     }
 
     /// `None` if the segment is deleted, or of another pool.
-    async fn look_up(&self, id: SegmentId) -> Result<Option<(Segment, Pool)>> {
+    async fn look_up(&self, id: SegmentId) -> Result<Option<(Segment, Blob)>> {
         let leader = &self.resources.leader;
         let Some(segment) = leader.catalog.segment(id).await?.filter(Segment::is_sealed) else {
             return Ok(None);
         };
-        let Some(pool) = leader.cluster.pool_by_id(segment.pool).await? else { return Ok(None) };
-        let is_in_scope = self.pool.is_none_or(|wanted| wanted == pool.id);
-        let is_retired = leader.catalog.is_retired(id.version()).await?;
-        Ok((is_in_scope && !is_retired).then_some((segment, pool)))
+        if self.pool.is_some_and(|wanted| wanted != segment.pool)
+            || leader.catalog.is_unused(id).await?
+        {
+            return Ok(None);
+        }
+        Ok(leader.catalog.blob(id.blob()).await?.map(|blob| (segment, blob)))
     }
 
     /// Lists the targets in the catalog, and then fills them. `None` if the segment is gone.

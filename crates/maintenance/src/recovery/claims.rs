@@ -1,248 +1,223 @@
-//! Decides, for one key or pool name at a time, which of the records found is to hold.
+//! Decides, for one slot at a time, which of the entries found is to hold.
 
-use std::cmp::Reverse;
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 
-use regrow_catalog::Revision;
-use regrow_catalog::rows::{Change, Pool, Record, Subject};
-use regrow_types::{ObjectKey, PoolId, PoolName, RecordId};
+use regrow_catalog::model::{Entry, Extent, Place, Slot, Value};
+use regrow_catalog::rows::Pool;
+use regrow_catalog::{Placed, Revision};
+use regrow_types::{RecordId, SegmentId};
 
 use super::scan::{FoundRecord, Scan};
 
-/// What the catalog has already. It is empty if the catalog cannot be trusted.
+/// How far a record on the nodes is believed.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Standing {
+    InCatalog,
+    /// The catalog cannot have collected it, having been lost before it ever saw it.
+    Believed,
+    /// It is from a disk that was out of the cluster, and so may be of objects that were deleted.
+    /// It counts only if enough of those objects was found.
+    Doubtful,
+    /// All its copies have been set aside. It is restored only to be collected.
+    SetAside,
+    /// A sound catalog lacks it. It is not even restored to be collected: it would get new copies,
+    /// and the tombstones that outrank it may have gone.
+    Collected,
+}
+
+/// What the catalog has already. But for the standings, it is empty if the catalog cannot be trusted.
 #[derive(Default)]
 pub struct Known {
-    /// Whether what the catalog lacks is thereby likely to have been deleted.
-    pub trusted: bool,
-    /// Those of the records found that the catalog has, but for those of held packs.
-    pub records: HashSet<RecordId>,
-    /// For the subjects of the others, what holds.
-    pub current: HashMap<Subject, Current>,
-    /// The versions and packs of which too few columns can be read.
-    pub lost: HashSet<RecordId>,
+    pub standings: HashMap<RecordId, Standing>,
+    /// With the revision of its record, for the slots that are in question.
+    pub current: HashMap<Slot, (Placed, Revision)>,
+    /// The entries that no longer hold, and have not been released.
+    pub superseded: HashSet<Place>,
+    /// The doubtful records whose bytes may be there only because other objects use their blobs.
+    pub of_live_blobs: HashSet<RecordId>,
+    pub lost: BTreeSet<SegmentId>,
     pub pools: Vec<Pool>,
-    /// The records, versions and packs with strays that the catalog may lack only because it never heard of them.
-    pub credible: HashSet<RecordId>,
-    /// The packs that an earlier recovery could not close.
-    pub held: HashSet<RecordId>,
-    /// Whether a record counts though all its copies have been set aside.
-    pub from_strays: bool,
 }
 
-/// What one record says of one subject.
-#[derive(Debug, Clone, Copy)]
-pub struct Current {
-    pub record: RecordId,
-    pub owner: RecordId,
-    pub revision: Revision,
-    /// That of the object, if it is one.
-    pub size: Option<u64>,
-    pub pool: Option<PoolId>,
-}
-
-impl Current {
-    /// One for each of the record's subjects, in their order.
-    pub fn all_of(record: &Record) -> Vec<Self> {
-        let plain = Self {
-            record: record.id,
-            owner: record.owner(),
-            revision: record.revision,
-            size: None,
-            pool: None,
-        };
-        match &record.change {
-            Change::Manifest(manifest) => vec![Self { size: Some(manifest.summary.size), ..plain }],
-            Change::Assembly(assembly) => vec![Self { size: Some(assembly.summary.size), ..plain }],
-            Change::Pool { id, .. } | Change::LabelledPool { id, .. } => {
-                vec![Self { pool: Some(*id), ..plain }]
-            }
-            Change::Tags { .. } => Vec::new(),
-            Change::Tombstone => vec![plain],
-            Change::Listing(listing) => {
-                let entries = listing.entries.iter().map(|entry| Self {
-                    revision: record.date(entry),
-                    size: entry.object.as_ref().map(|object| object.summary.size),
-                    ..plain
-                });
-                entries.collect()
-            }
-        }
-    }
-
-    fn has_data(&self) -> bool {
-        self.size.is_some_and(|size| size > 0)
-    }
-}
-
-/// A subject, borrowed from its record.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Name<'a> {
-    Object(PoolId, &'a ObjectKey),
-    Pool(&'a PoolName),
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Verdict {
-    /// It is to hold, or holds already.
-    Wins,
-    /// A record that can be read has replaced it.
-    Replaced,
-    /// Nothing that can be read has replaced it, and it may be all there is.
-    Unsettled,
-    /// It may be a live object, and is left out only because too little of it was found.
-    InDoubt,
-}
-
-/// A change of one subject in a record that the catalog lacks.
+/// An entry that competes for its slot.
+#[derive(Clone, Copy)]
 pub struct Claim<'a> {
-    pub name: Name<'a>,
-    pub record: &'a Record,
-    /// Its place among the entries of its record.
-    pub position: u16,
-    pub is_object: bool,
+    pub place: Place,
+    pub entry: &'a Entry,
     pub is_readable: bool,
-    /// Whether its whole record may be restored.
-    pub is_accepted: bool,
-    pub verdict: Verdict,
     revision: Revision,
-    is_later: bool,
-    is_credible: bool,
+    role: Role,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Role {
+    /// It holds in the catalog now.
+    Current,
+    /// It wins if it has the highest stamp.
+    Contender,
+    /// It is superseded in the catalog, but its extents may serve.
+    Superseded,
+    /// It would contend if more of its record's objects had been found.
+    Uncorroborated,
+    SetAside,
+}
+
+/// What becomes of one slot.
+pub struct Verdict<'a> {
+    /// The entry that has the highest stamp, unless that is the catalog's own.
+    pub winner: Option<Claim<'a>>,
+    /// It holds in place of the winner, if no one entry has the newest tags and the best extents.
+    pub merged: Option<Entry>,
+    /// What holds afterwards, but for such a merge.
+    pub holding: Option<&'a Entry>,
+    /// The entries that something readable has replaced, or whose tags have been taken over.
+    pub replaced: Vec<Place>,
+    /// An object that may be live, and is left out only because too little of it was found.
+    pub is_in_doubt: bool,
 }
 
 impl Known {
-    fn current_of(&self, name: Name) -> Option<&Current> {
-        if self.current.is_empty() {
-            return None;
-        }
-        self.current.get(&match name {
-            Name::Object(pool, key) => Subject::Object(pool, key.clone()),
-            Name::Pool(name) => Subject::Pool(name.clone()),
-        })
+    fn is_lost(&self, entry: &Entry) -> bool {
+        entry.extents().iter().flat_map(Extent::segments).any(|(id, _)| self.lost.contains(&id))
     }
 
-    fn is_lost(&self, current: &Current) -> bool {
-        current.has_data() && self.lost.contains(&current.owner)
-    }
-
-    /// Whether a trusted catalog lacks the record because it has been collected. It is then not even
-    /// restored as replaced: it would get new copies, and its tombstone may go at any moment.
-    pub fn is_collected(&self, found: &FoundRecord) -> bool {
-        self.trusted && !self.is_credible(found)
-    }
-
-    /// Whether a record that competes with no other may be restored.
-    pub fn accepts(&self, found: &FoundRecord) -> bool {
-        !self.records.contains(&found.record.id)
-            && ((found.is_plain() && !self.trusted) || self.is_credible(found))
-    }
-
-    fn is_credible(&self, found: &FoundRecord) -> bool {
-        let record = &found.record;
-        let may_be_live = found.is_plain() || self.from_strays;
-        let is_missed =
-            self.credible.contains(&record.id) || self.credible.contains(&record.owner());
-        (may_be_live && is_missed) || self.held.contains(&record.owner())
-    }
-}
-
-/// All claims with their verdicts. Those of one subject are together, and the latest comes first.
-pub fn judge<'a>(scan: &'a Scan, known: &Known) -> Vec<Claim<'a>> {
-    let unknown = scan.records.values().filter(|found| !known.records.contains(&found.record.id));
-    let mut claims =
-        Vec::with_capacity(unknown.clone().map(|found| names(&found.record).len()).sum());
-    for found in unknown {
-        claims.extend(claims_of(found, scan, known));
-    }
-    // A compaction keeps the revision. Of two places of one version, one that can be read holds,
-    // and of those the newer.
-    claims.sort_unstable_by_key(|claim| {
-        (
-            claim.name,
-            Reverse((claim.revision, claim.is_readable, claim.record.revision)),
-            claim.record.id,
-        )
-    });
-    for rivals in claims.chunk_by_mut(|a, b| a.name == b.name) {
-        judge_rivals(rivals, known);
-    }
-    claims
-}
-
-fn names(record: &Record) -> Vec<Name<'_>> {
-    match (&record.subject, record.listing()) {
-        (_, Some(listing)) => {
-            listing.entries.iter().map(|entry| Name::Object(listing.pool, &entry.key)).collect()
-        }
-        (Subject::Object(pool, key), None) => vec![Name::Object(*pool, key)],
-        (Subject::Pool(name), None) => vec![Name::Pool(name)],
-        (Subject::Pack(_) | Subject::Tags(..), None) => Vec::new(),
-    }
-}
-
-fn claims_of<'a>(found: &'a FoundRecord, scan: &Scan, known: &Known) -> Vec<Claim<'a>> {
-    let record = &found.record;
-    let has_all_segments = scan.is_readable(record);
-    let is_credible = known.is_credible(found);
-    let mut is_accepted = true;
-    let mut claims = Vec::new();
-    for (position, (name, own)) in (0..).zip(names(record).into_iter().zip(Current::all_of(record)))
-    {
-        let is_readable = !own.has_data() || has_all_segments;
-        let current = known.current_of(name);
-        let is_later = current.is_none_or(|current| {
-            let is_a_better_place =
-                current.revision == own.revision && is_readable && known.is_lost(current);
-            current.revision < own.revision || is_a_better_place
-        });
-        let is_corroborated = match current {
+    /// Whether a doubtful entry may take the place of what the catalog has, if it outranks that.
+    fn is_corroborated(&self, entry: &Entry, found: &FoundRecord, scan: &Scan) -> bool {
+        let is_readable = scan.is_readable(entry);
+        match self.current.get(&entry.slot).map(|(current, _)| &current.entry) {
+            Some(current) if entry.stamp.created <= current.stamp.created => true,
             // A version that can be read is not given up for one that cannot.
-            Some(current) if current.size.is_some() && !known.is_lost(current) => is_readable,
+            Some(current) if current.version().is_some() && !self.is_lost(current) => is_readable,
             Some(_) => true,
+            None if found.has_all_copies() || entry.version().is_none() => true,
+            None if self.of_live_blobs.contains(&found.record.id) => false,
             // A disk that was long away has one copy of many deleted objects, and one column.
-            None if found.has_all_copies() => true,
-            None if record.segments().is_empty() => own.size.is_none(),
-            None => has_all_segments,
-        };
-        // The next recovery would not know that one entry had been passed over.
-        is_accepted &=
-            !is_later || (found.is_plain() && !known.trusted) || (is_credible && is_corroborated);
-        claims.push(Claim {
-            name,
-            record,
-            position,
-            is_object: own.size.is_some(),
-            is_readable,
-            is_accepted: false,
-            verdict: Verdict::Unsettled,
-            revision: own.revision,
-            is_later,
-            is_credible,
-        });
+            None => {
+                let mut with_data =
+                    found.record.entries.iter().filter(|it| !it.extents().is_empty());
+                is_readable && with_data.any(|it| scan.is_readable(it))
+            }
+        }
     }
-    claims.iter_mut().for_each(|claim| claim.is_accepted = is_accepted);
-    claims
+
+    /// Whether the entries of a record may take their slots. It is all or none, since the next
+    /// recovery would not know that one had been passed over.
+    pub fn accepts(&self, found: &FoundRecord, scan: &Scan) -> bool {
+        match self.standings[&found.record.id] {
+            Standing::Believed => true,
+            Standing::Doubtful => {
+                found.record.entries.iter().all(|it| self.is_corroborated(it, found, scan))
+            }
+            Standing::InCatalog | Standing::SetAside | Standing::Collected => false,
+        }
+    }
 }
 
-fn judge_rivals(rivals: &mut [Claim], known: &Known) {
-    let current = known.current_of(rivals[0].name);
-    let winner = rivals.iter().position(|claim| claim.is_later && claim.is_accepted);
-    // An older version must not take the place of one that is lost.
-    let replacement = match winner.map(|winner| &rivals[winner]) {
-        Some(winner) => winner.is_readable.then_some(winner.revision),
-        None => current.filter(|current| !known.is_lost(current)).map(|current| current.revision),
+/// The verdict on each slot that is in question, in the order of the slots.
+pub fn judge<'a>(scan: &'a Scan, known: &'a Known) -> Vec<(&'a Slot, Verdict<'a>)> {
+    let mut claims = Vec::new();
+    for (Placed { place, entry }, revision) in known.current.values() {
+        let is_readable = !known.is_lost(entry) || scan.is_readable(entry);
+        claims.push(Claim {
+            place: *place,
+            entry,
+            is_readable,
+            revision: *revision,
+            role: Role::Current,
+        });
+    }
+    for found in scan.records.values() {
+        let is_accepted = known.accepts(found, scan);
+        for (place, entry) in found.record.places() {
+            let role = match &known.standings[&found.record.id] {
+                _ if is_accepted => Role::Contender,
+                Standing::InCatalog
+                    if known.superseded.contains(&place)
+                        && known.current.contains_key(&entry.slot) =>
+                {
+                    Role::Superseded
+                }
+                Standing::Doubtful => Role::Uncorroborated,
+                Standing::SetAside => Role::SetAside,
+                _ => continue,
+            };
+            claims.push(Claim {
+                place,
+                entry,
+                is_readable: scan.is_readable(entry),
+                revision: found.record.revision,
+                role,
+            });
+        }
+    }
+    claims.sort_unstable_by_key(|claim| {
+        (&claim.entry.slot, claim.place, claim.role == Role::Current)
+    });
+    let mut uploads = HashSet::new();
+    let mut verdicts = Vec::new();
+    for rivals in claims.chunk_by(|a, b| a.entry.slot == b.entry.slot) {
+        let slot = &rivals[0].entry.slot;
+        // Uploads come before parts.
+        let is_orphan = matches!(slot, Slot::Part(upload, _) if !uploads.contains(&upload.id));
+        let verdict = judge_rivals(if is_orphan { &[] } else { rivals });
+        if let (Slot::Upload(upload), Some(_)) = (slot, verdict.holding.and_then(Entry::version)) {
+            uploads.insert(upload.id);
+        }
+        let replaced =
+            if is_orphan { rivals.iter().map(|it| it.place).collect() } else { verdict.replaced };
+        verdicts.push((slot, Verdict { replaced, ..verdict }));
+    }
+    verdicts
+}
+
+fn judge_rivals<'a>(rivals: &[Claim<'a>]) -> Verdict<'a> {
+    let is_whole = |claim: &&Claim| !matches!(claim.entry.value, Value::Tags(..));
+    let with_roles = |roles: &'static [Role]| {
+        rivals.iter().filter(is_whole).filter(|it| roles.contains(&it.role))
     };
-    for (position, claim) in rivals.iter_mut().enumerate() {
-        let holds_already =
-            winner.is_none() && current.is_some_and(|current| current.record == claim.record.id);
-        let is_latest_found = position == 0 && winner.is_none() && claim.is_later;
-        claim.verdict = if winner == Some(position) || holds_already {
-            Verdict::Wins
-        } else if replacement.is_some_and(|revision| claim.revision <= revision) {
-            Verdict::Replaced
-        } else if is_latest_found && claim.is_credible && claim.is_object {
-            Verdict::InDoubt
-        } else {
-            Verdict::Unsettled
+    // Of several places of one version, one that can be read holds, and of those the catalog's or the newest.
+    let quality = |claim: &Claim| {
+        (claim.is_readable, claim.is_readable && claim.role == Role::Current, claim.revision)
+    };
+    let top = with_roles(&[Role::Current, Role::Contender])
+        .max_by_key(|claim| (claim.entry.stamp, quality(claim)));
+    let is_later =
+        |claim: &Claim| top.is_none_or(|top| claim.entry.stamp.created > top.entry.stamp.created);
+    let latest_doubt = with_roles(&[Role::Uncorroborated])
+        .filter(|it| is_later(it))
+        .max_by_key(|it| it.entry.stamp);
+    let is_in_doubt = latest_doubt.is_some_and(|claim| claim.entry.version().is_some());
+    let Some(top) = top else {
+        return Verdict {
+            winner: None,
+            merged: None,
+            holding: None,
+            replaced: Vec::new(),
+            is_in_doubt,
         };
+    };
+
+    let places = with_roles(&[Role::Current, Role::Contender, Role::Superseded]);
+    let places = places
+        .filter(|claim| !top.is_readable && claim.entry.stamp.created == top.entry.stamp.created);
+    let best = places.max_by_key(|claim| quality(claim)).unwrap_or(top);
+    let mut merged = top.entry.clone().with_extents(best.entry.extents().to_vec());
+    for tags in rivals.iter().filter(|claim| claim.role == Role::Contender) {
+        merged.take_tags(tags.entry);
+    }
+    let is_replaced = |claim: &&Claim| match &claim.entry.value {
+        Value::Tags(id, _) if merged.version().is_some_and(|version| version.id == *id) => {
+            claim.entry.stamp.edited <= merged.stamp.edited
+        }
+        Value::Tags(..) => claim.entry.stamp.edited < merged.stamp.created,
+        _ => best.is_readable && claim.entry.stamp <= merged.stamp,
+    };
+    Verdict {
+        winner: (top.role == Role::Contender)
+            .then_some(Claim { is_readable: best.is_readable, ..*top }),
+        holding: Some(top.entry),
+        replaced: rivals.iter().filter(is_replaced).map(|claim| claim.place).collect(),
+        merged: (merged != *top.entry).then_some(merged),
+        is_in_doubt,
     }
 }

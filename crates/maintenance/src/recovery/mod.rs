@@ -6,6 +6,7 @@
 
 mod afresh;
 mod claims;
+mod known;
 mod plan;
 mod report;
 mod restore;
@@ -16,10 +17,11 @@ use afresh::Survivors;
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use regrow_cluster::Result;
-use regrow_objects::records::Replicator;
-pub use report::RecoveryReport;
+
+pub use report::{RecoveryReport, describe_awaited};
 use sources::Recovery;
 
+use crate::garbage::Collector;
 use crate::maintenance::Maintenance;
 
 impl Maintenance {
@@ -34,14 +36,14 @@ impl Maintenance {
         cluster.warm_up().await;
         cluster.refresh().await?;
         let mut recovery = Recovery::new(cluster, nodes);
-        let scan;
+        let mut scan;
         let plan = if cluster.recovery_reason().is_some() {
             let survivors = Survivors::gather(cluster).await?;
             recovery.peers =
                 survivors.nodes.iter().map(|(_, heartbeat)| heartbeat.peer()).collect();
             recovery.failures = survivors.unreadable().collect();
             scan = recovery.scan().await?;
-            recovery.restore_afresh(&survivors, &scan, from_strays).await?
+            recovery.restore_afresh(&survivors, &mut scan, from_strays).await?
         } else {
             let view = cluster.view();
             let unreadable =
@@ -50,7 +52,7 @@ impl Maintenance {
             recovery.failures = unreadable.map(|node| (node.disk, view.absence(node))).collect();
             recovery.take_inventories().await;
             scan = recovery.scan().await?;
-            recovery.restore_missing(&scan, from_strays).await?
+            recovery.restore_missing(&mut scan, from_strays).await?
         };
         self.forecast.invalidate();
         let damaged_files = scan.damaged_files;
@@ -58,8 +60,15 @@ impl Maintenance {
 
         recovery.take_inventories().await;
         recovery.drop_second_names().await?;
-        let replicator = Replicator::new(cluster, &cluster.catalog, nodes);
-        replicator.replicate_all(cluster.catalog.revision().await?).await?;
+        let committer = self.committer(cluster.catalog.clone());
+        committer.replicator().replicate_all(cluster.catalog.revision().await?).await?;
+        // It fails while too few nodes are up, and the leader then tries again.
+        committer.list_members().await.ok();
+        // What was restored only to be collected must not be reported as degraded.
+        self.survey.invalidate();
+        Collector::new(self.cluster.clone(), cluster.catalog.clone(), self.survey.clone())
+            .settle()
+            .await?;
         let report = RecoveryReport { damaged_files, ..recovery.report(&plan).await? };
         tracing::info!(
             pools = report.pools,

@@ -1,42 +1,34 @@
 //! The second step of a recovery: decides what is restored. It does no I/O.
 //!
-//! Each record that was found is restored, or is left as a stray. A version is restored with all of
-//! its segments, whether or not their columns were found, so that a lost object is listed as lost.
+//! Each record that was found is restored, or is left as a stray. A version that holds is restored
+//! with all its segments, whether or not their columns were found, so that a lost object is listed as lost.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::sync::Arc;
 
-use regrow_catalog::Rank;
-use regrow_catalog::rows::{Change, Record, RecordEntry, Segment, Subject};
-use regrow_cluster::Result;
-use regrow_segment::Codecs;
-use regrow_types::{ObjectKey, PoolId, PoolName, RecordId, limits};
+use regrow_catalog::model::{Blob, Entry, Members, Place, Slot, Value};
+use regrow_catalog::{Change, Condition};
+use regrow_types::{BlobId, ObjectKey, PoolId, PoolName, RecordId, SegmentId};
 
-use super::claims::{Claim, Known, Name, Verdict, judge};
-use super::scan::{FoundRecord, FoundSegment, Scan, place};
+use super::claims::{Known, Standing, Verdict, judge};
+use super::scan::Scan;
 
 #[derive(Default)]
 pub struct Plan {
-    /// They are restored first.
-    pub packs: Vec<PackPlan>,
-    /// The records of format 1 to restore. In each list the latest comes first.
-    pub histories: Vec<Vec<(RecordId, Rank)>>,
-    /// The records of tags. They are restored last, and only beside their versions.
-    pub tags: Vec<RecordId>,
-    pub codes: BTreeMap<PoolId, Vec<u8>>,
-    /// The pools whose objects were found, and whose name was not found or is another's now.
-    pub nameless: Vec<PoolId>,
+    /// The segments to restore first, by their blobs.
+    pub blobs: BTreeMap<BlobId, (Arc<Blob>, BTreeSet<SegmentId>)>,
+    /// Entries that were put together from several, each with the copies that its record needs.
+    pub merges: Vec<(Change, u8)>,
+    /// For each entry, whether it is to hold.
+    pub records: Vec<(RecordId, Vec<bool>)>,
+    /// The list of disks that is to hold, if it is among those records.
+    pub members: Option<Members>,
+    /// The pools whose objects were found, and whose name was not found or is another's now. Each has its code.
+    pub nameless: BTreeMap<PoolId, Vec<u8>>,
     /// The names that pools have had and that are others' now.
     pub former_names: HashMap<PoolId, PoolName>,
     /// Objects of which too little was found to list them, and that nothing shows to be deleted.
     pub unlisted: Vec<(PoolId, ObjectKey)>,
-}
-
-pub struct PackPlan {
-    pub id: RecordId,
-    /// With a rank for each entry.
-    pub records: Vec<(RecordId, Vec<Rank>)>,
-    /// Whether bytes that no current entry has can be taken to be dead.
-    pub may_close: bool,
 }
 
 pub fn recovered_name(id: PoolId) -> PoolName {
@@ -44,292 +36,214 @@ pub fn recovered_name(id: PoolId) -> PoolName {
 }
 
 pub fn plan(scan: &Scan, known: &Known) -> Plan {
-    let claims = judge(scan, known);
-    let mut plan = Plan { codes: scan.codes.clone(), ..Plan::default() };
-    plan.note_pools(scan, known);
-    let left_out = plan.choose_pools(known, &claims);
-    let partial = scan.is_partial();
-    let is_wanted = |record: &Record| {
-        let is_left_out = record.pool().is_some_and(|pool| left_out.contains(&pool));
-        !is_left_out || record.only_deletes()
-    };
-    for rivals in claims.chunk_by(|a, b| a.name == b.name) {
-        let mut history = Vec::new();
-        for claim in rivals.iter().filter(|claim| claim.record.listing().is_none()) {
-            let names_a_pool = matches!(claim.name, Name::Pool(_));
-            match claim.verdict {
-                Verdict::Wins if names_a_pool || is_wanted(claim.record) => {
-                    history.insert(0, (claim.record.id, Rank::Latest { partial }));
-                }
-                Verdict::Replaced
-                    if is_wanted(claim.record)
-                        && !known.is_collected(&scan.records[&claim.record.id]) =>
-                {
-                    history.push((claim.record.id, Rank::Outranked));
-                }
-                _ => {}
-            }
+    let verdicts = judge(scan, known);
+    let mut plan = Plan::default();
+    let left_out = plan.choose_pools(scan, known, &verdicts);
+    let mut chosen = HashSet::<Place>::new();
+    let mut replaced = HashSet::<Place>::new();
+    for (slot, verdict) in verdicts {
+        let is_left_out = slot.object().is_some_and(|(pool, _)| left_out.contains(&pool));
+        let is_live = verdict.winner.is_some_and(|winner| winner.entry.version().is_some());
+        if let Slot::Object(pool, key) = slot
+            && (verdict.is_in_doubt || (is_left_out && is_live))
+        {
+            plan.unlisted.push((*pool, key.clone()));
         }
-        if !history.is_empty() {
-            plan.histories.push(history);
+        replaced.extend(verdict.replaced);
+        let current = known.current.get(slot).map(|(current, _)| current.place);
+        match (verdict.merged, verdict.winner) {
+            (Some(_), _) if is_left_out => {}
+            (Some(merged), winner) => {
+                plan.add_segments(&merged, |_| true);
+                let record = winner
+                    .map(|winner| winner.place)
+                    .or(current)
+                    .and_then(|it| scan.records.get(&it.record));
+                let copies = record.map_or(scan.most_copies(), |found| found.record.copies);
+                let change = match current {
+                    Some(place) => Change::revision_of(place, merged),
+                    None => Change::new(merged, Condition::None),
+                };
+                plan.merges.push((change, copies));
+            }
+            (None, Some(winner)) => {
+                chosen.insert(winner.place);
+                if let Value::Members(members) = &winner.entry.value {
+                    plan.members = Some(members.clone());
+                }
+            }
+            (None, None) => {}
         }
     }
-    let is_of_tags = |found: &&FoundRecord| matches!(found.record.subject, Subject::Tags(..));
-    let tags = scan.records.values().filter(is_of_tags).filter(|found| known.accepts(found));
-    plan.tags.extend(tags.map(|found| found.record.id));
-    let packs = found_packs(scan, known, &claims).into_iter();
-    let packs = packs.filter(|(_, listings)| listings.iter().all(|it| is_wanted(it.record)));
-    plan.packs.extend(packs.filter_map(|(id, listings)| plan_pack(id, listings, known, partial)));
+    for found in scan.records.values() {
+        let record = &found.record;
+        let is_of_tags = record.entries.iter().any(|entry| matches!(entry.value, Value::Tags(..)));
+        let is_wanted = match known.standings[&record.id] {
+            Standing::InCatalog | Standing::Collected => false,
+            // Tags wait as a stray until their version is found.
+            _ if known.accepts(found, scan) && !is_of_tags => true,
+            _ => record.places().all(|(place, _)| replaced.contains(&place)),
+        };
+        let has_objects =
+            record.entries.iter().any(|it| it.slot.object().is_some() && !it.is_tombstone());
+        let is_left_out = has_objects && record.pool().is_some_and(|pool| left_out.contains(&pool));
+        if is_wanted && !is_left_out {
+            for (place, entry) in record.places() {
+                plan.add_segments(entry, |id| chosen.contains(&place) || scan.is_described(id));
+            }
+            plan.records.push((
+                record.id,
+                record.places().map(|(place, _)| chosen.contains(&place)).collect(),
+            ));
+        }
+    }
     plan
 }
 
-/// A record of a pack, and what has become of its entries.
-struct Listing<'a> {
-    record: &'a Record,
-    is_accepted: bool,
-    is_collected: bool,
-    verdicts: Vec<Verdict>,
-}
-
-fn found_packs<'a>(
-    scan: &'a Scan,
-    known: &Known,
-    claims: &[Claim],
-) -> BTreeMap<RecordId, Vec<Listing<'a>>> {
-    let mut listings = BTreeMap::new();
-    for found in scan.records.values() {
-        let record = &found.record;
-        if let Some(listing) = record.listing().filter(|_| !known.records.contains(&record.id)) {
-            let verdicts = vec![Verdict::Unsettled; listing.entries.len()];
-            let is_collected = known.is_collected(found);
-            listings
-                .insert(record.id, Listing { record, is_accepted: true, is_collected, verdicts });
-        }
-    }
-    for claim in claims {
-        if let Some(listing) = listings.get_mut(&claim.record.id) {
-            listing.is_accepted = claim.is_accepted;
-            listing.verdicts[usize::from(claim.position)] = claim.verdict;
-        }
-    }
-    let mut packs = BTreeMap::<_, Vec<_>>::new();
-    for listing in listings.into_values() {
-        packs.entry(listing.record.owner()).or_default().push(listing);
-    }
-    packs
-}
-
-/// `None` leaves the pack's files as they are.
-fn plan_pack(
-    id: RecordId,
-    listings: Vec<Listing>,
-    known: &Known,
-    partial: bool,
-) -> Option<PackPlan> {
-    if listings.iter().all(|listing| listing.is_collected) {
-        return None;
-    }
-    let verdicts = || listings.iter().flat_map(|listing| &listing.verdicts);
-    let has_winner = verdicts().any(|&verdict| verdict == Verdict::Wins);
-    let is_settled = verdicts().all(|verdict| matches!(verdict, Verdict::Wins | Verdict::Replaced));
-    let contents = || listings.iter().filter_map(|listing| listing.record.listing());
-    let covered_bytes: u64 = contents().map(|listing| listing.covered_bytes).sum();
-    let is_complete = contents().all(|listing| covered_bytes >= listing.segment_bytes.iter().sum());
-    // Nothing that was found can show that no node is away with the missing records.
-    let may_close = is_settled && is_complete;
-    if !has_winner && !may_close && !known.held.contains(&id) {
-        return None;
-    }
-    let rank = |&verdict| {
-        if verdict == Verdict::Wins { Rank::Latest { partial } } else { Rank::Outranked }
-    };
-    let is_replaced =
-        |listing: &Listing| listing.verdicts.iter().all(|&it| it == Verdict::Replaced);
-    let restored = listings.iter().filter(|listing| listing.is_accepted || is_replaced(listing));
-    let records =
-        restored.map(|listing| (listing.record.id, listing.verdicts.iter().map(rank).collect()));
-    Some(PackPlan { id, records: records.collect(), may_close })
-}
-
-/// The pools that have a name once the winners among `claims` are restored.
-fn named_pools(known: &Known, claims: &[Claim]) -> HashSet<PoolId> {
-    let mut named: HashSet<PoolId> = known.pools.iter().map(|pool| pool.id).collect();
-    let is_winner =
-        |claim: &&Claim| matches!(claim.name, Name::Pool(_)) && claim.verdict == Verdict::Wins;
-    let winners = claims.iter().filter(is_winner);
-    for winner in winners.clone() {
-        // A later record of the name takes it from the pool that the catalog has under it.
-        if let Some(id) = known.current.get(&winner.record.subject).and_then(|current| current.pool)
-        {
-            named.remove(&id);
-        }
-    }
-    named.extend(winners.filter_map(|winner| winner.record.pool()));
-    named
-}
-
-impl FoundRecord {
-    /// A copy that was set aside has to be written again.
-    pub fn entry(&self) -> RecordEntry {
-        let durable =
-            self.copies.values().filter(|&&plain| plain).count() >= self.record.copies.into();
-        RecordEntry { record: self.record.clone(), holders: self.copies.clone(), durable }
-    }
-}
-
 impl Plan {
-    /// Takes the code of each pool, and the names that pools have had.
-    fn note_pools(&mut self, scan: &Scan, known: &Known) {
-        self.codes.extend(known.pools.iter().map(|pool| (pool.id, pool.code.clone())));
-        for FoundRecord { record, .. } in scan.records.values() {
-            if let (Subject::Pool(name), Some((id, code))) =
-                (&record.subject, record.change.as_pool())
-            {
-                self.codes.insert(id, code.to_vec());
-                if *name != recovered_name(id) {
-                    self.former_names.insert(id, name.clone());
-                }
+    fn add_segments(&mut self, entry: &Entry, wanted: impl Fn(SegmentId) -> bool) {
+        for extent in entry.extents().iter().filter(|extent| !extent.blob.code.is_empty()) {
+            for (id, _) in extent.segments().filter(|(id, _)| wanted(*id)) {
+                let blob = &extent.blob;
+                self.blobs
+                    .entry(blob.id)
+                    .or_insert_with(|| (blob.clone(), BTreeSet::new()))
+                    .1
+                    .insert(id);
             }
         }
     }
 
     /// Decides which pools need a new name. Returns those whose objects are not restored.
-    fn choose_pools(&mut self, known: &Known, claims: &[Claim]) -> HashSet<PoolId> {
-        let named = named_pools(known, claims);
-        let known_pools = known.pools.iter().map(|pool| pool.id);
-        let displaced: BTreeSet<PoolId> = known_pools.filter(|id| !named.contains(id)).collect();
-        self.nameless.extend(&displaced);
-        let pool_of = |claim: &Claim| match claim.name {
-            Name::Object(pool, _) => Some(pool),
-            Name::Pool(_) => None,
-        };
+    fn choose_pools(
+        &mut self,
+        scan: &Scan,
+        known: &Known,
+        verdicts: &[(&Slot, Verdict)],
+    ) -> HashSet<PoolId> {
+        let mut codes = scan.codes.clone();
+        codes.extend(known.pools.iter().map(|pool| (pool.id, pool.code.clone())));
+        let mut settings: Vec<_> = scan.pool_entries().collect();
+        settings.sort_by_key(|(entry, _)| entry.stamp);
+        for (entry, pool) in settings {
+            codes.insert(pool.id, pool.code.clone());
+            if let Slot::Pool(name) = &entry.slot
+                && *name != recovered_name(pool.id)
+            {
+                self.former_names.insert(pool.id, name.clone());
+            }
+        }
+
+        let mut names: HashMap<&PoolName, PoolId> =
+            known.pools.iter().map(|it| (&it.name, it.id)).collect();
+        // For each pool with objects to restore, whether any of them can be read.
+        let mut with_objects = BTreeMap::<PoolId, bool>::new();
+        for (slot, winner) in
+            verdicts.iter().filter_map(|(slot, verdict)| Some((*slot, verdict.winner?)))
+        {
+            match (slot, &winner.entry.value) {
+                (Slot::Pool(name), Value::Pool(settings)) => drop(names.insert(name, settings.id)),
+                (Slot::Pool(name), _) => drop(names.remove(name)),
+                (Slot::Object(pool, _), Value::Version(_)) => {
+                    *with_objects.entry(*pool).or_default() |= winner.is_readable
+                }
+                _ => {}
+            }
+        }
+        let named: HashSet<PoolId> = names.into_values().collect();
+        let displaced = known.pools.iter().filter(|pool| !named.contains(&pool.id));
+        self.nameless.extend(displaced.map(|pool| (pool.id, pool.code.clone())));
+
         let mut left_out = HashSet::new();
-        for claims in claims.chunk_by(|a, b| pool_of(a) == pool_of(b)) {
-            let Some(pool) = pool_of(&claims[0]) else { continue };
-            let is_live = |claim: &&Claim| claim.is_object && claim.verdict == Verdict::Wins;
-            let has_objects = claims.iter().any(|claim| is_live(&claim));
-            let needs_name = has_objects && !named.contains(&pool) && !displaced.contains(&pool);
+        with_objects.retain(|pool, _| !named.contains(pool) && !self.nameless.contains_key(pool));
+        for (pool, is_readable) in with_objects {
             // A pool of which nothing can be read may have been emptied and removed, so it is not made
             // again. It may as well be waiting for its nodes, so its objects are reported.
-            let may_be_removed = needs_name
-                && self.former_names.contains_key(&pool)
-                && !claims.iter().filter(is_live).any(|claim| claim.is_readable);
-            let is_left_out = may_be_removed || !self.codes.contains_key(&pool);
-            if is_left_out {
-                left_out.insert(pool);
-            } else if needs_name {
-                self.nameless.push(pool);
-            }
-            for claim in claims {
-                let is_unlisted =
-                    claim.verdict == Verdict::InDoubt || (is_left_out && is_live(&claim));
-                if is_unlisted && let Name::Object(pool, key) = claim.name {
-                    self.unlisted.push((pool, key.clone()));
-                }
+            let may_be_removed = self.former_names.contains_key(&pool) && !is_readable;
+            match codes.remove(&pool).filter(|_| !may_be_removed) {
+                Some(code) => drop(self.nameless.insert(pool, code)),
+                None => drop(left_out.insert(pool)),
             }
         }
         left_out
-    }
-
-    /// Every segment of a version or pack. One of which nothing was found has no checksums yet.
-    pub fn segments(&self, scan: &Scan, record: &Record, codecs: &Codecs) -> Result<Vec<Segment>> {
-        let segments = record.segments();
-        let Some(pool) = record.pool().filter(|_| !segments.is_empty()) else {
-            return Ok(Vec::new());
-        };
-        let Some(code) = self.codes.get(&pool) else { return Ok(Vec::new()) };
-        let codec = codecs.get(code)?;
-        let full = codec.full_geometry(match &record.change {
-            Change::Manifest(manifest) => manifest.segment_bytes,
-            _ => limits::SEGMENT_BYTES,
-        });
-        let nothing = FoundSegment::default();
-        let segment = |(id, bytes)| {
-            let found = scan.segments.get(&id).unwrap_or(&nothing);
-
-            let (geometry, checksums, files) = match found.description.clone() {
-                Some((geometry, checksums)) => (geometry, checksums, &found.columns[..]),
-                None => (full.shortened_to(bytes), vec![0; codec.code.n()], &[][..]),
-            };
-            let generation =
-                found.columns.iter().map(|column| column.id.generation).max().unwrap_or(0);
-            Segment {
-                id,
-                pool,
-                geometry,
-                columns: place(files, checksums.len()),
-                checksums,
-                generation,
-                crowded: false,
-            }
-        };
-        Ok(segments.into_iter().map(segment).collect())
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use regrow_catalog::rows::{Manifest, Summary};
+    use regrow_catalog::Placed;
+    use regrow_catalog::model::{Extent, PoolSettings, Record, Stamp, Summary, Version};
     use regrow_types::DiskId;
 
     use super::*;
-    use crate::recovery::claims::Current;
+    use crate::recovery::scan::FoundRecord;
+
+    fn key() -> ObjectKey {
+        "a".parse().unwrap()
+    }
+
+    /// An object of one byte, of which no column is found.
+    fn object(pool: PoolId, revision: u64) -> Entry {
+        let blob = Blob { id: BlobId::random(), pool, code: vec![1], bytes: 1, segment_bytes: 1 };
+        let summary = Summary { size: 1, ..Summary::default() };
+        let version = Version {
+            summary,
+            extents: vec![Extent::new(&blob.into(), 0..1)],
+            ..Version::default()
+        };
+        Entry {
+            slot: Slot::Object(pool, key()),
+            stamp: Stamp::at(revision),
+            value: Value::Version(version),
+        }
+    }
+
+    fn find(scan: &mut Scan, known: &mut Known, entry: Entry, standing: Standing) -> RecordId {
+        let id = RecordId::random();
+        let record = Record { id, revision: entry.stamp.edited, copies: 3, entries: vec![entry] };
+        let copies = [(DiskId::random(), true)].into();
+        scan.records.insert(id, FoundRecord { record, copies, predates_sharing: false });
+        known.standings.insert(id, standing);
+        id
+    }
 
     #[test]
     fn a_collected_record_is_not_restored_behind_its_tombstone() {
-        let subject = Subject::Object(PoolId::random(), "a".parse().unwrap());
-        let summary = Summary { size: 0, checksum: 0, stored_unix_ms: 0 };
-        let manifest = Manifest { summary, segment_bytes: 1, attributes: BTreeMap::new() };
-        let record = |revision, change| Record {
-            id: RecordId::random(),
-            revision,
-            copies: 3,
-            subject: subject.clone(),
-            change,
-        };
-        let old = record(1, Change::Manifest(manifest));
-        let tombstone = Current::all_of(&record(2, Change::Tombstone))[0];
-        let id = old.id;
-
-        for (is_plain, is_on_an_unread_disk) in
-            [(false, false), (false, true), (true, false), (true, true)]
-        {
-            let mut scan = Scan::default();
-            scan.codes.insert(old.pool().unwrap(), Vec::new());
-            let copies = [(DiskId::random(), is_plain)].into();
-            scan.records.insert(id, FoundRecord { record: old.clone(), copies });
-            let known = Known {
-                trusted: true,
-                current: [(subject.clone(), tombstone)].into(),
-                credible: is_on_an_unread_disk.then_some(id).into_iter().collect(),
-                ..Known::default()
-            };
-            let expected = (is_plain && is_on_an_unread_disk).then_some((id, Rank::Outranked));
-            assert_eq!(plan(&scan, &known).histories.concat(), expected.as_slice());
+        let old = object(PoolId::random(), 1);
+        for standing in [Standing::Believed, Standing::Doubtful, Standing::Collected] {
+            let (mut scan, mut known) = (Scan::default(), Known::default());
+            let entry = Entry { stamp: Stamp::at(2), ..Entry::tombstone(old.slot.clone()) };
+            let place = Place { record: RecordId::random(), index: 0 };
+            known.current.insert(old.slot.clone(), (Placed { place, entry }, 2));
+            let id = find(&mut scan, &mut known, old.clone(), standing);
+            let expected = (standing != Standing::Collected).then_some((id, vec![false]));
+            assert_eq!(plan(&scan, &known).records, expected.as_slice());
         }
     }
 
     #[test]
     fn unreadable_objects_are_reported_though_the_name_of_their_pool_was_used_again() {
-        let key: ObjectKey = "a".parse().unwrap();
-        let name = Subject::Pool("photos".parse().unwrap());
         let [old_pool, new_pool] = [PoolId::random(), PoolId::random()];
-        let summary = Summary { size: 1, checksum: 0, stored_unix_ms: 0 };
-        let manifest = Manifest { summary, segment_bytes: 1, attributes: BTreeMap::new() };
-        let changes = [
-            (name.clone(), Change::Pool { id: old_pool, code: Vec::new() }),
-            (Subject::Object(old_pool, key.clone()), Change::Manifest(manifest)),
-            (name, Change::Pool { id: new_pool, code: Vec::new() }),
-        ];
-        let mut scan = Scan::default();
-        for (revision, (subject, change)) in (1..).zip(changes) {
-            let record = Record { id: RecordId::random(), revision, copies: 3, subject, change };
-            let copies = [(DiskId::random(), true)].into();
-            scan.records.insert(record.id, FoundRecord { record, copies });
+        let pool = |id, revision| {
+            let settings = PoolSettings {
+                id,
+                code: vec![1],
+                first_code: vec![1],
+                created_unix_ms: 0,
+                headers: [].into(),
+            };
+            Entry {
+                slot: Slot::Pool("photos".parse().unwrap()),
+                stamp: Stamp::at(revision),
+                value: Value::Pool(settings),
+            }
+        };
+        let (mut scan, mut known) = (Scan::default(), Known::default());
+        for entry in [pool(old_pool, 1), object(old_pool, 2), pool(new_pool, 3)] {
+            find(&mut scan, &mut known, entry, Standing::Believed);
         }
-
-        let plan = plan(&scan, &Known::default());
-        assert_eq!(plan.unlisted, [(old_pool, key)]);
+        let plan = plan(&scan, &known);
+        assert_eq!(plan.unlisted, [(old_pool, key())]);
         assert!(plan.nameless.is_empty());
     }
 }

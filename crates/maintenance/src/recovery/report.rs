@@ -4,9 +4,10 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use futures::TryStreamExt;
-use regrow_catalog::File;
+use regrow_catalog::{Awaited, File};
 
-use regrow_cluster::{Result, listing};
+use regrow_catalog::model::Slot;
+use regrow_cluster::{Result, listing, some_of};
 use regrow_types::NodeName;
 use tokio::time::Instant;
 
@@ -38,6 +39,15 @@ pub struct RecoveryReport {
     pub problems: Vec<String>,
     /// What the operator should know besides.
     pub notes: Vec<String>,
+}
+
+/// What an operator should do about the disks that no recovery has read.
+pub fn describe_awaited(awaited: &Awaited) -> Option<String> {
+    let names: BTreeSet<_> = awaited.disks.values().collect();
+    if awaited.is_incomplete {
+        return Some("the recovery has found no list of the nodes, so some may be away. Once all have been recovered, run `regrow compact --force`. Until then deleted keys keep their tombstones".to_owned());
+    }
+    (!names.is_empty()).then(|| format!("the recovery has not read the disks of these nodes: {}. Start each and run `regrow recover`, or `regrow forget` it. Until then deleted keys keep their tombstones", some_of(names, ", ")))
 }
 
 impl Recovery<'_> {
@@ -72,22 +82,24 @@ impl Recovery<'_> {
         self.await_gate().await?;
         let catalog = &self.cluster.catalog;
         let pools = catalog.pools().await?;
-        let lost = survey::lost_versions(self.cluster).await?;
+        let lost = survey::lost_segments(self.cluster).await?;
         let mut names = Names::default();
-        for &owner in &lost {
-            names.extend(lost::objects(catalog, owner).await?);
-        }
-        let listed_and_lost = names.count;
-        names.extend(plan.unlisted.iter().cloned());
+        lost::visit(catalog, &lost, |placed| {
+            if let Slot::Object(pool, key) = placed.entry.slot {
+                names.insert(pool, key);
+            }
+            true
+        })
+        .await?;
+        let listed_and_lost = names.count();
+        plan.unlisted.iter().for_each(|(pool, key)| names.insert(*pool, key.clone()));
         let degraded = self.degraded().await?;
         let mut report = RecoveryReport {
             nodes: self.peers.iter().map(|peer| peer.name.clone()).collect(),
             pools: pools.len() as u64,
-            objects_lost: names.count,
-            degraded_segments: degraded
-                .iter()
-                .filter(|segment| !lost.contains(&segment.id.version()))
-                .count() as u64,
+            objects_lost: names.count(),
+            degraded_segments: degraded.iter().filter(|segment| !lost.contains(&segment.id)).count()
+                as u64,
             problems: self
                 .failures
                 .values()
@@ -107,8 +119,9 @@ impl Recovery<'_> {
                 });
             }
         }
+        report.notes.extend(describe_awaited(&catalog.awaited().await?));
         report.objects = report.objects.saturating_sub(listed_and_lost);
-        for (pool, key) in names.first {
+        for (pool, key) in names.first() {
             report.lost_objects.push(ObjectName::new(&pools, pool, key));
         }
 

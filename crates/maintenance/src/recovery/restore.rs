@@ -1,24 +1,22 @@
 //! The third step of a recovery: carries the plan into the catalog.
 
-use std::collections::{BTreeMap, HashSet};
-use std::future::ready;
 use std::time::Duration;
 
 use futures::{StreamExt, TryStreamExt, stream};
-use regrow_catalog::rows::{Change, Pack, PackState, Record, RecordEntry, Subject};
-use regrow_catalog::{Catalog, File, Rank};
+use regrow_catalog::model::{Entry, PoolSettings, Slot, Value};
+use regrow_catalog::rows::Kept;
+use regrow_catalog::{Awaited, Catalog, Change, Commit, Condition, Outcome};
+use regrow_cluster::Result;
 use regrow_cluster::placement::Zones;
-use regrow_cluster::{Error, Result, listing};
-use regrow_objects::records;
+use regrow_objects::records::copies_for;
 use regrow_types::{DiskId, RecordId};
 use tokio::time::Instant;
 
 use super::afresh::Survivors;
-use super::claims::{Current, Known};
-use super::plan::{PackPlan, Plan, plan, recovered_name};
+use super::known;
+use super::plan::{Plan, plan, recovered_name};
 use super::scan::Scan;
 use super::sources::Recovery;
-use crate::survey;
 
 const AT_ONCE: usize = 64;
 const ADMISSION_TIME: Duration = Duration::from_secs(20);
@@ -30,27 +28,36 @@ async fn for_each<F: Future<Output = Result<()>>>(
     stream::iter(0..count).map(Ok).try_for_each_concurrent(AT_ONCE, step).await
 }
 
+fn is_part(entry: &Entry) -> bool {
+    matches!(entry.slot, Slot::Part(..))
+}
+
 impl Recovery<'_> {
     pub async fn restore_afresh(
         &self,
         survivors: &Survivors,
-        scan: &Scan,
+        scan: &mut Scan,
         from_strays: bool,
     ) -> Result<Plan> {
         let cluster = self.cluster;
-        let credible = scan.records.keys().copied().filter(|_| from_strays).collect();
-        let plan = plan(scan, &Known { credible, from_strays, ..Known::default() });
-        plan.codes.values().try_for_each(|code| cluster.codecs.get(code).map(drop))?;
+        scan.fill_in_codes();
+        let plan = plan(scan, &known::nothing(scan, from_strays));
+        let codes = plan.blobs.values().map(|(blob, _)| &blob.code).chain(plan.nameless.values());
+        let mut codes = codes.chain(scan.pool_entries().map(|(_, pool)| &pool.code));
+        codes.try_for_each(|code| cluster.codecs.get(code).map(drop))?;
 
         let catalog = survivors.adopt(cluster).await?;
-        self.commit(&catalog, scan, &plan).await?;
+        let awaited =
+            plan.members.clone().unwrap_or(Awaited { is_incomplete: true, ..Awaited::default() });
+        self.carry_out(&catalog, scan, &plan, awaited).await?;
         // Each stays so until an inventory finds nothing on it that the catalog cannot explain.
         for peer in &self.peers {
-            catalog.set_unread(peer.disk, true).await?;
+            catalog.set_unexplained(peer.disk).await?;
         }
         catalog.finish_recovery().await?;
         cluster.refresh().await?;
         cluster.tracker.clear_applicants();
+
         // The nodes are admitted at their next heartbeat.
         let deadline = Instant::now() + ADMISSION_TIME;
         let is_admitted = |disk: &DiskId| {
@@ -63,123 +70,130 @@ impl Recovery<'_> {
         Ok(plan)
     }
 
-    pub async fn restore_missing(&self, scan: &Scan, from_strays: bool) -> Result<Plan> {
+    pub async fn restore_missing(&self, scan: &mut Scan, from_strays: bool) -> Result<Plan> {
         let catalog = &self.cluster.catalog;
-        let mut known = Known {
-            trusted: true,
-            from_strays,
-            credible: self.stray_versions(from_strays).await?,
-            lost: survey::lost_versions(self.cluster).await?.into_iter().collect(),
-            pools: catalog.pools().await?,
-            ..Known::default()
-        };
-        let is_held =
-            |(id, pack): (RecordId, Pack)| ready(Ok((pack.state == PackState::Held).then_some(id)));
-        known.held = listing::packs(catalog).try_filter_map(is_held).try_collect().await?;
-        let held = &known.held;
-        let look_up = |id: RecordId| async move {
-            let record = &scan.records[&id].record;
-            let is_known = match record.listing() {
-                Some(_) if held.contains(&record.owner()) => false,
-                Some(_) if catalog.is_retired(record.owner()).await? => true,
-                _ => catalog.record(id).await?.is_some(),
-            };
-            let mut currents = Vec::new();
-            for subject in if is_known { Vec::new() } else { record.subjects() } {
-                let Some(entry) = catalog.current_record(&subject).await? else { continue };
-                let mut changes =
-                    entry.record.subjects().into_iter().zip(Current::all_of(&entry.record));
-                currents.extend(changes.find(|(other, _)| *other == subject));
-            }
-            Ok::<_, Error>((is_known.then_some(id), currents))
-        };
-        let ids: Vec<RecordId> = scan.records.keys().copied().collect();
-        let mut lookups = stream::iter(ids).map(look_up).buffer_unordered(AT_ONCE);
-        while let Some((id, currents)) = lookups.try_next().await? {
-            known.records.extend(id);
-            known.current.extend(currents);
-        }
-        drop(lookups);
+        let known = self.known(scan, from_strays).await?;
         let plan = plan(scan, &known);
-        self.commit(catalog, scan, &plan).await?;
-
+        let mut awaited = catalog.awaited().await?;
+        if awaited.is_incomplete
+            && let Some(members) = scan.complete_members()
+        {
+            awaited.disks.extend(members.disks.clone());
+            awaited.is_incomplete = false;
+        }
+        self.carry_out(catalog, scan, &plan, awaited).await?;
         self.cluster.refresh().await?;
         Ok(plan)
     }
 
-    /// The versions that have a stray file on a disk that is marked unread, or on `any` disk.
-    /// A record that was deleted while the nodes were read has none, and so stays deleted.
-    async fn stray_versions(&self, any: bool) -> Result<HashSet<RecordId>> {
-        let catalog = &self.cluster.catalog;
-        let mut versions = HashSet::new();
-        for peer in &self.peers {
-            if any || catalog.is_unread(peer.disk).await? {
-                let mut strays = listing::strays(catalog, peer.disk);
-                while let Some((file, _)) = strays.try_next().await? {
-                    versions.insert(match file {
-                        File::Column(column) => column.segment.version(),
-                        File::Record(id) => id,
-                    });
-                }
-            }
+    /// `awaited` are the disks that no earlier recovery has read.
+    async fn carry_out(
+        &self,
+        catalog: &Catalog,
+        scan: &Scan,
+        plan: &Plan,
+        mut awaited: Awaited,
+    ) -> Result<()> {
+        let cluster = self.cluster;
+        for (&id, code) in &plan.nameless {
+            let first_code = scan.first_code(id).unwrap_or(code).clone();
+            let settings = PoolSettings {
+                id,
+                code: code.clone(),
+                first_code,
+                created_unix_ms: 0,
+                headers: [].into(),
+            };
+            let entry = Entry::new(Slot::Pool(recovered_name(id)), Value::Pool(settings));
+            self.commit(catalog, Change::new(entry, Condition::Absent), copies_for(cluster, code)?)
+                .await?;
         }
-        Ok(versions)
+        let can_be_explained = awaited.is_incomplete && scan.predates_sharing();
+        self.restore_blobs(
+            catalog,
+            scan,
+            plan,
+            if can_be_explained { Kept::UntilExplained } else { Kept::ForAwaitedDisks },
+        )
+        .await?;
+        // A part counts only once its upload does.
+        for of_parts in [false, true] {
+            self.restore_entries(catalog, scan, plan, of_parts).await?;
+        }
+
+        catalog.sum_usage().await?;
+
+        self.read_disks().iter().for_each(|disk| drop(awaited.disks.remove(disk)));
+        catalog.set_awaited(&awaited).await?;
+        // With fewer disks away than a record has copies, every acknowledged one has been seen.
+        let has_seen_all =
+            !awaited.is_incomplete && awaited.disks.len() < scan.fewest_copies().into();
+        // But a record may have lost copies, so bytes that nothing explains wait for the last file.
+        let has_read_all = awaited.disks.is_empty() && scan.damaged_files == 0;
+        let explained = scan.explained_blobs();
+        let may_go = |blob, reason| match reason {
+            Kept::ForAwaitedDisks => has_seen_all && (has_read_all || explained.contains(&blob)),
+            Kept::UntilExplained => explained.contains(&blob),
+        };
+        Ok(catalog.release_kept(may_go).await?)
     }
 
-    async fn commit(&self, catalog: &Catalog, scan: &Scan, plan: &Plan) -> Result<()> {
-        let cluster = self.cluster;
-        for &id in &plan.nameless {
-            let code = &plan.codes[&id];
-            let record = Record {
-                id: RecordId(cluster.new_id()),
-                revision: catalog.revision().await?,
-                copies: records::copies_for(cluster.codecs.get(code)?.code.r()),
-                subject: Subject::Pool(recovered_name(id)),
-                change: Change::Pool { id, code: code.clone() },
-            };
-            let entry = RecordEntry { record, holders: BTreeMap::new(), durable: false };
-            catalog.restore_record(&entry, Rank::Latest { partial: false }).await?;
-        }
-        if !plan.packs.is_empty() {
-            catalog.allow_packs().await?;
-        }
-        let roster = &cluster.view().roster;
-        let restore_segments = |id: RecordId| async move {
-            for mut segment in plan.segments(scan, &scan.records[&id].record, &cluster.codecs)? {
+    async fn restore_blobs(
+        &self,
+        catalog: &Catalog,
+        scan: &Scan,
+        plan: &Plan,
+        reason: Kept,
+    ) -> Result<()> {
+        let roster = &self.cluster.view().roster;
+        let blobs = &Vec::from_iter(plan.blobs.values());
+        let restore = |position: usize| async move {
+            let (blob, segments) = blobs[position];
+            catalog.keep_blob(blob, reason).await?;
+            for &id in segments {
+                let mut segment = scan.segment(blob, id, &self.cluster.codecs)?;
                 segment.crowded = Zones::of_segment(roster, &segment).is_crowded();
                 catalog.restore_segment(&segment).await?;
             }
-            Ok::<_, Error>(())
+            Ok(())
         };
-        let restore_pack = |position: usize| async move {
-            for (id, ranks) in &plan.packs[position].records {
-                restore_segments(*id).await?;
-                catalog.restore_listing(&scan.records[id].entry(), ranks).await?;
+        for_each(blobs.len(), restore).await
+    }
+
+    /// Merged entries come first, since those that they were made of are then handed to the collector.
+    async fn restore_entries(
+        &self,
+        catalog: &Catalog,
+        scan: &Scan,
+        plan: &Plan,
+        of_parts: bool,
+    ) -> Result<()> {
+        let merge = |position: usize| async move {
+            let (change, copies) = &plan.merges[position];
+            let is_due = is_part(&change.entries[0]) == of_parts;
+            if is_due && self.commit(catalog, change.clone(), *copies).await? == Outcome::Outdated {
+                return Err(regrow_catalog::Error::Contended.into());
             }
             Ok(())
         };
-        let restore_history = |position: usize| async move {
-            for (id, rank) in &plan.histories[position] {
-                restore_segments(*id).await?;
-                catalog.restore_record(&scan.records[id].entry(), *rank).await?;
+        for_each(plan.merges.len(), merge).await?;
+        let restore = |position: usize| async move {
+            let (id, chosen) = &plan.records[position];
+            let found = &scan.records[id];
+            if found.record.entries.iter().any(is_part) == of_parts {
+                catalog.restore(&found.record, &found.state(), chosen).await?;
             }
             Ok(())
         };
-        let close_pack = |position: usize| async move {
-            let PackPlan { id, may_close, .. } = plan.packs[position];
-            if may_close {
-                catalog.close_pack(id).await?;
-            }
-            Ok(())
-        };
-        for_each(plan.packs.len(), restore_pack).await?;
-        for_each(plan.histories.len(), restore_history).await?;
-        let restore_tags = |position: usize| async move {
-            Ok(catalog.restore_tags(&scan.records[&plan.tags[position]].entry()).await?)
-        };
-        for_each(plan.tags.len(), restore_tags).await?;
-        // Last, since a pack may be collected once it is closed.
-        for_each(plan.packs.len(), close_pack).await
+        for_each(plan.records.len(), restore).await
+    }
+
+    /// The record gets its holders when the records are replicated.
+    async fn commit(&self, catalog: &Catalog, change: Change, copies: u8) -> Result<Outcome> {
+        let record = RecordId(self.cluster.new_id());
+        let commit =
+            Commit { record, copies, holders: &[], pool: None, written: None, changes: &[change] };
+        Ok(catalog.commit(&commit).await?.outcomes[0])
     }
 
     /// A pool whose own name has been found no longer needs the one that a recovery gave it.
@@ -190,20 +204,9 @@ impl Recovery<'_> {
             let has_other_name =
                 pools.iter().any(|other| other.id == pool.id && other.name != pool.name);
             if has_other_name && pool.name == recovered_name(pool.id) {
-                let tombstone = records::new_record(
-                    cluster,
-                    pool,
-                    Subject::Pool(pool.name.clone()),
-                    Change::Tombstone,
-                )?;
-                // It gets its holders when the records are replicated.
-                cluster
-                    .catalog
-                    .delete_object(&regrow_catalog::Commit {
-                        record: tombstone,
-                        holders: Vec::new(),
-                    })
-                    .await?;
+                let change =
+                    Change::new(Entry::tombstone(Slot::Pool(pool.name.clone())), Condition::Exists);
+                self.commit(&cluster.catalog, change, copies_for(cluster, &pool.code)?).await?;
             }
         }
         cluster.refresh().await

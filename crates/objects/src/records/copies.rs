@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use regrow_catalog::rows::RecordEntry;
+use regrow_catalog::rows::RecordState;
 use regrow_cluster::Roster;
 use regrow_cluster::placement::record_holders;
 use regrow_types::DiskId;
@@ -22,14 +22,13 @@ impl Copies<'_> {
         self.roster.state(disk).keeps_records() && !self.written_off.contains(&disk)
     }
 
-    /// How many more copies `entry` needs, and the candidates for them, best first.
-    pub(super) fn shortfall(&self, entry: &RecordEntry, failed: &[DiskId]) -> (usize, Vec<DiskId>) {
+    /// How many more copies `state` needs, and the candidates for them, best first.
+    pub(super) fn shortfall(&self, state: &RecordState, failed: &[DiskId]) -> (usize, Vec<DiskId>) {
         let (good, doubtful): (Vec<DiskId>, Vec<DiskId>) =
-            entry.holders.keys().partition(|&disk| entry.holders[disk] && self.counts(*disk));
-        let needed = usize::from(entry.record.copies).saturating_sub(good.len());
+            state.holders.keys().partition(|&disk| state.holders[disk] && self.counts(*disk));
+        let needed = usize::from(state.copies).saturating_sub(good.len());
         let count = needed + failed.len() + self.written_off.len() + SPARE_CANDIDATES;
-        let mut candidates =
-            record_holders(self.roster, &entry.record.id.0, &doubtful, &good, count);
+        let mut candidates = record_holders(self.roster, &state.id.0, &doubtful, &good, count);
         candidates.retain(|disk| self.counts(*disk) && !failed.contains(disk));
         (needed, candidates)
     }

@@ -1,10 +1,10 @@
 //! Records: the committed changes, each kept as a small file on r + 1 nodes.
 
+mod committer;
 mod copies;
-mod new;
+mod members;
 mod replicator;
 
+pub use committer::{Committer, Scope, copies_for};
 pub use copies::Copies;
-pub use new::{copies_for, new_record, prepare};
-pub(crate) use new::{first_holders, holders_of};
 pub use replicator::Replicator;

@@ -5,11 +5,12 @@ use std::time::Duration;
 
 use futures::future::{join_all, ready};
 use futures::{StreamExt, TryStreamExt};
-use regrow_catalog::rows::{Record, RecordEntry};
+use regrow_catalog::model::Record;
+use regrow_catalog::rows::RecordState;
 use regrow_catalog::{Catalog, Revision, Stored};
 use regrow_cluster::listing::{self, paged};
 use regrow_cluster::{Cluster, Error, Result, some_of};
-use regrow_segment::{FaultKind, Nodes};
+use regrow_segment::{Failure, FaultKind, Level, Nodes};
 use regrow_types::{DiskId, RecordId};
 use tokio::time::Instant;
 
@@ -19,6 +20,8 @@ const PUT_TIMEOUT: Duration = Duration::from_secs(30);
 /// Each try goes around the nodes that failed the ones before.
 const TRIES: usize = 4;
 const AT_ONCE: usize = 16;
+/// A node of 0.1.0 takes a longer record, and then cannot read it.
+const SHORT_BYTES: usize = 60 << 10;
 /// Beyond the grace time of a delete, how long its files may take to go.
 const FREEING_TIME: Duration = Duration::from_secs(10);
 
@@ -52,14 +55,15 @@ impl<'a> Replicator<'a> {
     /// Brings a record that was just committed to its holders.
     pub(crate) async fn make_durable(
         &self,
-        entry: Stored<RecordEntry>,
+        record: &Record,
+        state: Stored<RecordState>,
         delete_grace: Duration,
     ) -> Result<()> {
         let mut failed = Failures::default();
-        if self.send(&entry, &mut failed).await? {
+        if self.send(record, &state, &mut failed).await? {
             return Ok(());
         }
-        self.insist(&entry.row.record, failed, delete_grace).await
+        self.insist(record, failed, delete_grace).await
     }
 
     /// The same for a record that another request has committed.
@@ -100,12 +104,12 @@ impl<'a> Replicator<'a> {
 
     async fn replicate_around(&self, id: RecordId, failed: &mut Failures) -> Result<bool> {
         for _ in 0..TRIES {
-            let Some(Stored { row: entry, .. }) = self.catalog.record(id).await? else {
+            let Some(state) = self.catalog.record_state(id).await? else {
                 return Ok(true);
             };
             let roster = &self.cluster.view().roster;
             let copies = Copies { roster, written_off: self.written_off };
-            let (needed, candidates) = copies.shortfall(&entry, &failed.disks);
+            let (needed, candidates) = copies.shortfall(&state, &failed.disks);
             if needed == 0 {
                 let counts = |disk| copies.counts(disk);
                 return Ok(self.catalog.confirm_holders(id, &[], 0, counts).await?);
@@ -113,10 +117,11 @@ impl<'a> Replicator<'a> {
             if candidates.is_empty() {
                 break;
             }
-            let Some(entry) = self.catalog.add_holders(id, &candidates, needed).await? else {
+            let state = self.catalog.add_holders(id, &candidates, needed).await?;
+            let Some((state, record)) = state.zip(self.catalog.record(id).await?) else {
                 return Ok(true);
             };
-            if self.send(&entry, failed).await? {
+            if self.send(&record, &state, failed).await? {
                 return Ok(true);
             }
         }
@@ -124,24 +129,27 @@ impl<'a> Replicator<'a> {
     }
 
     /// Sends the record to the listed holders that lack it. Returns whether it then has all its copies.
-    async fn send(&self, entry: &Stored<RecordEntry>, failed: &mut Failures) -> Result<bool> {
+    async fn send(
+        &self,
+        record: &Record,
+        state: &Stored<RecordState>,
+        failed: &mut Failures,
+    ) -> Result<bool> {
         let view = self.cluster.view();
-        let record = &entry.row.record;
+        let body = &record.encode();
         // The holders were listed at this revision, so any order to delete a copy has a later one.
-        let fence = self.cluster.fence_at(self.catalog.epoch().await?, entry.revision);
-        let lacking = entry
+        let fence = self.cluster.fence_at(self.catalog.epoch().await?, state.revision);
+        let lacking = state
             .row
             .holders
             .iter()
             .filter(|(disk, synced)| !**synced && !failed.disks.contains(disk));
         let puts = lacking.filter_map(|(disk, _)| view.peers.get(disk)).map(|peer| async move {
-            let call = self.nodes.put_record(
-                peer,
-                fence,
-                record.id,
-                record.encode(),
-                record.only_deletes(),
-            );
+            if body.len() > SHORT_BYTES && peer.level < Level::LONG_RECORDS {
+                return (peer, Err(Failure::new(FaultKind::Refused, "it must be upgraded first")));
+            }
+            let call =
+                self.nodes.put_record(peer, fence, record.id, body.clone(), record.only_deletes());
             (peer, peer.wait(PUT_TIMEOUT, call).await)
         });
         let mut synced = Vec::new();
@@ -157,7 +165,7 @@ impl<'a> Replicator<'a> {
         }
         let copies = Copies { roster: &view.roster, written_off: self.written_off };
         let counts = |disk| copies.counts(disk);
-        Ok(self.catalog.confirm_holders(record.id, &synced, entry.revision, counts).await?)
+        Ok(self.catalog.confirm_holders(record.id, &synced, state.revision, counts).await?)
     }
 
     /// Replicates the records that lacked copies by `revision`, and those with a copy that no longer

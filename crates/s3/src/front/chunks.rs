@@ -9,10 +9,11 @@ use hyper::HeaderMap;
 use hyper::header::{HeaderName, HeaderValue};
 use sha2::{Digest, Sha256};
 
-use super::incoming::Data;
 use super::signature::Chain;
 use crate::digests::Trailers;
 use crate::refusal::{Code, Refusal, Result};
+
+pub type Data = futures::stream::BoxStream<'static, Result<Bytes>>;
 
 const LINE_BYTES: usize = 256;
 const TRAILER_BYTES: usize = 4 << 10;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
-use futures::stream::{self, BoxStream};
+use futures::stream;
 use futures::{StreamExt, TryStreamExt};
 use http_body_util::{BodyExt, StreamBody};
 use hyper::HeaderMap;
@@ -12,9 +12,10 @@ use hyper::body::{Frame, Incoming};
 use sha2::{Digest, Sha256};
 use tokio::time::timeout;
 
+use super::chunks::{self, Data};
+use super::document;
 use super::exchange::Exchange;
 use super::signature::Chain;
-use super::{chunks, document};
 use crate::checksum::Kind;
 use crate::digests::{Digests, Trailers};
 use crate::query::{Payload, announced_bytes};
@@ -24,8 +25,6 @@ use crate::refusal::{Code, Refusal, Result, refuse};
 const DOCUMENT_BYTES: usize = 4 << 20;
 /// How long its client may send nothing. It is in memory meanwhile, so this is short.
 const DOCUMENT_PAUSE: Duration = Duration::from_secs(60);
-
-pub type Data = BoxStream<'static, Result<Bytes>>;
 
 pub struct Content {
     /// A stream fails with a [`Refusal`], and ends only if it is what was signed.

@@ -15,8 +15,9 @@ use hyper::header::{CONTENT_TYPE, HeaderValue};
 use s3s::Body;
 use tokio::time::timeout;
 
+use super::answer;
 use super::exchange::Exchange;
-use super::{Work, answer};
+use super::route::Work;
 
 /// An error that is found within this time has its own status.
 const SILENCE: Duration = Duration::from_secs(3);

@@ -22,24 +22,20 @@ mod wishes;
 use std::sync::Arc;
 
 use futures::FutureExt;
-use futures::future::BoxFuture;
+
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use hyper::{Request, Response};
 use regrow_transport::{Caller, HttpBody};
-use s3s::Body;
 
 use self::exchange::Exchange;
 use self::host::Domain;
-use self::route::{Routed, Router};
+use self::route::{Routed, Router, Work};
 pub use self::traffic::Traffic;
 use crate::keys::Keys;
 use crate::operations::{Admitted, Store};
 use crate::query::Query;
 use crate::refusal::{Code, Refusal, Result};
-
-/// An operation that has been admitted. It runs while it is polled, and ends when it is dropped.
-type Work = BoxFuture<'static, Result<Response<Body>>>;
 
 pub struct Front {
     router: Router,

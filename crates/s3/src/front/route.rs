@@ -4,16 +4,19 @@ use std::sync::{Arc, OnceLock};
 
 use async_trait::async_trait;
 use futures::FutureExt;
+use futures::future::BoxFuture;
 use hyper::{Request, Response};
 use s3s::access::{S3Access, S3AccessContext};
 use s3s::auth::{S3Auth, SecretKey};
 use s3s::service::{S3Service, S3ServiceBuilder};
 use s3s::{Body, S3Result};
 
-use super::Work;
 use super::host::{AnyPool, Domain};
 use crate::operations::{Admitted, Store};
 use crate::refusal::{Code, Refusal, Result};
+
+/// An operation that has been admitted. It runs while it is polled, and ends when it is dropped.
+pub type Work = BoxFuture<'static, Result<Response<Body>>>;
 
 #[derive(Clone)]
 pub struct Route {

@@ -1,7 +1,6 @@
 //! `GetObjectAttributes`: the size, ETag, checksum and parts of an object.
 
-use regrow_catalog::rows;
-use regrow_objects::Version;
+use regrow_catalog::model::{self, Version};
 use s3s::S3Request;
 use s3s::dto::*;
 
@@ -15,9 +14,9 @@ pub async fn get_object_attributes(
     request: S3Request<GetObjectAttributesInput>,
 ) -> Result<GetObjectAttributesOutput> {
     let input = &request.input;
-    let version = store.open(&input.bucket, &input.key).await?;
+    let version = store.open(&input.bucket, &input.key).await?.version;
     conditions::is_modified(&version, &request.headers, "")?;
-    let summary = version.object.summary;
+    let summary = version.summary;
     let (kind, checksum) = metadata::checksum(&version);
     let mut output = GetObjectAttributesOutput {
         last_modified: Some(timestamp(summary.stored_unix_ms)),
@@ -25,7 +24,7 @@ pub async fn get_object_attributes(
     };
     for name in input.object_attributes.iter().flat_map(|names| names.as_str().split(',')) {
         match name.trim() {
-            ObjectAttributes::ETAG => output.e_tag = Some(ETag::Strong(version.head.etag())),
+            ObjectAttributes::ETAG => output.e_tag = Some(ETag::Strong(version.etag())),
             ObjectAttributes::OBJECT_SIZE => output.object_size = Some(summary.size as i64),
             ObjectAttributes::STORAGE_CLASS => {
                 output.storage_class = Some(StorageClass::from_static(STORAGE_CLASS))
@@ -52,7 +51,7 @@ fn parts(
     let limit = paging::limit(input.max_parts)?;
     let marker = input.part_number_marker.unwrap_or(0);
     let mut following = version.parts.iter().zip(1..).filter(|(_, number)| *number > marker);
-    let describe = |(part, number): (&rows::Part, i32)| {
+    let describe = |(part, number): (&model::Part, i32)| {
         let holder = ObjectPart {
             part_number: Some(number),
             size: Some(part.size as i64),

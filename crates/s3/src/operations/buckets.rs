@@ -1,7 +1,8 @@
 //! Buckets, which are pools.
 
 use percent_encoding::{CONTROLS, utf8_percent_encode};
-use regrow_catalog::rows::{Labels, Pool};
+use regrow_catalog::model::Labels;
+use regrow_catalog::rows::Pool;
 use s3s::S3Request;
 use s3s::dto::*;
 

@@ -1,12 +1,13 @@
 //! Makes an object of the parts that a client lists.
 
-use regrow_catalog::rows::{ETAG, Labels, StagedPart};
+use regrow_catalog::model::{ETAG, Labels};
+use regrow_objects::{StagedPart, Upload};
 use s3s::S3Request;
 use s3s::crypto::{Checksum as _, Md5};
 use s3s::dto::*;
 
 use super::conditions;
-use super::multipart::{self, ALGORITHM, TYPE, Upload};
+use super::multipart::{self, ALGORITHM, TYPE};
 use super::store::{Store, etag};
 use crate::checksum::{FULL_OBJECT, Kind, checksums, crc_text, field, type_of, with_checksums};
 use crate::query::header;
@@ -75,9 +76,9 @@ async fn completed_before(store: &Store, request: &Request, etag: &str) -> Resul
     let CompleteMultipartUploadInput { bucket, key, upload_id, .. } = &request.input;
     let id = multipart::parse_id(upload_id)?;
     match store.open(bucket, key).await {
-        Ok(version) if version.object.version == id && version.head.etag() == etag => {
-            store.objects.confirm_complete(&version).await?;
-            Ok(Some(version.object.headers))
+        Ok(object) if object.version.id == id && object.version.etag() == etag => {
+            store.objects.confirm_complete(&object).await?;
+            Ok(Some(object.version.headers))
         }
         Ok(_) | Err(Refusal { code: Code::NoSuchKey, .. }) => Ok(None),
         Err(refusal) => Err(refusal),
@@ -91,8 +92,8 @@ async fn complete(
     listed: Vec<CompletedPart>,
 ) -> Result<Labels> {
     let condition = conditions::of_change(&request.headers);
-    let kind = upload.kind()?;
-    let headers = &mut upload.row.headers;
+    let kind = multipart::kind_of(&upload)?;
+    let headers = &mut upload.version.headers;
     headers.remove(ALGORITHM);
     let (chosen, expected) = (headers.remove(TYPE), header(&request.headers, TYPE));
     if chosen.as_deref().zip(expected).is_some_and(|(chosen, expected)| chosen != expected) {
@@ -101,27 +102,30 @@ async fn complete(
     let is_of_whole = chosen.as_deref().or(expected).is_none_or(|name| name == FULL_OBJECT);
     headers.insert(ETAG.to_owned(), etag_of(&listed));
 
-    let mut staged = store.objects.staged(&upload.row).await?;
+    let mut staged = store.objects.staged(&upload).await?;
     staged.parts = choose(staged.parts, listed, kind)?;
     check_sizes(&staged.parts, store.least_part_bytes, request.input.mpu_object_size)?;
+    let crc64 = store.objects.checksum_of(&upload, &staged.parts).await?;
     for wanted in Kind::ALL {
         let expected = header(&request.headers, wanted.header());
         if expected.is_none() && kind != Some(wanted) {
             continue;
         }
-        let actual =
-            tokio::task::block_in_place(|| checksum_of(&staged.parts, wanted, is_of_whole))?;
+        let actual = match wanted {
+            Kind::Crc64Nvme if is_of_whole => crc_text(crc64, 8),
+            _ => tokio::task::block_in_place(|| checksum_of(&staged.parts, wanted, is_of_whole))?,
+        };
         // Clients send a composite checksum with the number of parts or without.
         let fits = |expected| expected == actual || actual.split('-').next() == Some(expected);
         if !expected.is_none_or(fits) {
             return refuse(Code::BadDigest, format!("the parts do not match {}", wanted.header()));
         }
         if kind == Some(wanted) {
-            upload.row.headers.insert(wanted.header().to_owned(), actual);
+            upload.version.headers.insert(wanted.header().to_owned(), actual);
         }
     }
-    let headers = upload.row.headers.clone();
-    match store.objects.clone().complete(upload.pool, upload.row, staged, condition).await {
+    let headers = upload.version.headers.clone();
+    match store.objects.clone().complete(upload, staged, crc64, condition).await {
         Ok(()) => Ok(headers),
         Err(regrow_cluster::Error::NotFound(cause)) => refuse(Code::InvalidPart, cause),
         Err(error) => Err(error.into()),
@@ -139,9 +143,11 @@ fn choose(
     for mut entry in listed {
         let number = entry.part_number.unwrap_or(0);
         let invalid = |cause| Refusal::new(Code::InvalidPart, format!("part {number} {cause}"));
-        let part = staged.find(|staged| i32::from(staged.part.number) == number);
+        let part = staged.find(|staged| i32::from(staged.number) == number);
         let mut part = part.ok_or_else(|| invalid("was not uploaded"))?;
-        if entry.e_tag.as_ref().map(ETag::value) != part.headers.get(ETAG).map(String::as_str) {
+        if entry.e_tag.as_ref().map(ETag::value)
+            != part.version.headers.get(ETAG).map(String::as_str)
+        {
             return Err(invalid("has another ETag"));
         }
         for kind in Kind::ALL {
@@ -152,20 +158,20 @@ fn choose(
                 return Err(invalid("has another checksum"));
             }
         }
-        part.part.label = kind.and_then(|kind| checksum_of_part(&part, kind)).unwrap_or_default();
+        part.label = kind.and_then(|kind| checksum_of_part(&part, kind)).unwrap_or_default();
         chosen.push(part);
     }
     Ok(chosen)
 }
 
 fn check_sizes(parts: &[StagedPart], least_bytes: u64, expected: Option<i64>) -> Result<()> {
-    let mut all_but_last = parts.iter().rev().skip(1).map(|staged| &staged.part);
-    if let Some(small) = all_but_last.find(|part| part.size < least_bytes) {
+    let mut all_but_last = parts.iter().rev().skip(1);
+    if let Some(small) = all_but_last.find(|part| part.version.summary.size < least_bytes) {
         let message =
             format!("part {} is not the last, and has under {least_bytes} bytes", small.number);
         return refuse(Code::EntityTooSmall, message);
     }
-    let size: u64 = parts.iter().map(|staged| staged.part.size).sum();
+    let size: u64 = parts.iter().map(|staged| staged.version.summary.size).sum();
     if expected.is_some_and(|expected| expected != size as i64) {
         return refuse(
             Code::InvalidRequest,
@@ -177,8 +183,8 @@ fn check_sizes(parts: &[StagedPart], least_bytes: u64, expected: Option<i64>) ->
 
 fn checksum_of_part(staged: &StagedPart, kind: Kind) -> Option<String> {
     match kind {
-        Kind::Crc64Nvme => Some(crc_text(staged.checksum, 8)),
-        _ => staged.headers.get(kind.header()).cloned(),
+        Kind::Crc64Nvme => staged.checksum().map(|checksum| crc_text(checksum, 8)),
+        _ => staged.version.headers.get(kind.header()).cloned(),
     }
 }
 
@@ -191,7 +197,7 @@ fn checksum_of(parts: &[StagedPart], kind: Kind, is_of_whole: bool) -> Result<St
         );
     };
     let each = each.iter().map(String::as_str);
-    let sizes = parts.iter().map(|staged| staged.part.size);
+    let sizes = parts.iter().map(|staged| staged.version.summary.size);
     let whole = is_of_whole.then(|| kind.join(each.clone().zip(sizes))).flatten();
     Ok(whole.unwrap_or_else(|| kind.composite(each)))
 }

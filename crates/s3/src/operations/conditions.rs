@@ -1,8 +1,8 @@
 //! The `If-…` headers of reads, copies and changes.
 
 use hyper::HeaderMap;
+use regrow_catalog::model::Version;
 use regrow_catalog::{Condition, Pattern};
-use regrow_objects::Version;
 use s3s::dto::Timestamp;
 
 use super::store::{Store, timestamp};
@@ -49,8 +49,8 @@ pub async fn explain(
 
 /// Fails if `If-Match` or `If-Unmodified-Since` does. The headers' names start with `prefix`.
 pub fn is_modified(version: &Version, headers: &HeaderMap, prefix: &str) -> Result<bool> {
-    let etag = version.head.etag();
-    let stored = timestamp(version.head.summary.stored_unix_ms);
+    let etag = version.etag();
+    let stored = timestamp(version.summary.stored_unix_ms);
     let fits = |name: &str| Some(pattern(headers, &format!("{prefix}{name}"))?.fits(&etag));
     let is_later = |name: &str| {
         let text = header(headers, &format!("{prefix}{name}"))?;

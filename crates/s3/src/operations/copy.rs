@@ -1,17 +1,22 @@
-//! Copies an object, or a range of it into a part. The data is read and stored anew.
+//! Copies an object, or a range of it into a part. Within a bucket the copy shares the data, and
+//! has the ETag of its source. For another bucket the data is read and stored anew.
 
 use std::ops::Range;
 
+use futures::TryStreamExt;
 use percent_encoding::percent_decode_str;
-use regrow_objects::Version;
+use regrow_catalog::model::{ETAG, Labels, Version};
+use regrow_objects::{OpenObject, PartCopy};
+use regrow_types::checksum::Crc64;
 use s3s::S3Request;
+use s3s::crypto::{Checksum as _, Md5};
 use s3s::dto::{self, *};
 
 use super::metadata::{self, REDIRECT, USUAL_HEADERS};
 use super::put::{Intake, Target, store_object};
 use super::store::{Store, etag, signer, timestamp};
-use super::{conditions, multipart, tags};
-use crate::checksum::{Kind, checksums, with_checksums};
+use super::{conditions, multipart};
+use crate::checksum::{FULL_OBJECT, Kind, checksums, type_of, with_checksums};
 use crate::digests::Digests;
 use crate::keys::Key;
 use crate::query::header;
@@ -19,7 +24,7 @@ use crate::refusal::{Code, Refusal, Result, refuse};
 use crate::versions::check_version;
 
 /// Finds the object that `x-amz-copy-source` names, as `[/]BUCKET/KEY[?versionId=…]`.
-async fn find_source(store: &Store, signer: &Key, source: &str) -> Result<Version> {
+async fn find_source(store: &Store, signer: &Key, source: &str) -> Result<OpenObject> {
     let (path, version) = source.split_once("?versionId=").unzip();
     let path = path.unwrap_or(source);
     let open = async |path: &str| {
@@ -49,20 +54,20 @@ async fn find_source(store: &Store, signer: &Key, source: &str) -> Result<Versio
     }
 }
 
-async fn open_source<Input>(store: &Store, request: &S3Request<Input>) -> Result<Version> {
+async fn open_source<Input>(store: &Store, request: &S3Request<Input>) -> Result<OpenObject> {
     let source = header(&request.headers, "x-amz-copy-source").unwrap_or_default();
-    let version = find_source(store, signer(request)?, source).await?;
-    if !conditions::is_modified(&version, &request.headers, "x-amz-copy-source-")? {
+    let object = find_source(store, signer(request)?, source).await?;
+    if !conditions::is_modified(&object.version, &request.headers, "x-amz-copy-source-")? {
         return refuse(
             Code::PreconditionFailed,
             "the source is not as the request's condition demands",
         );
     }
-    Ok(version)
+    Ok(object)
 }
 
-fn intake(store: &Store, source: Version, bytes: Range<u64>, kind: Option<Kind>) -> Intake {
-    let summary = source.object.summary;
+fn intake(store: &Store, source: &OpenObject, bytes: Range<u64>, kind: Option<Kind>) -> Intake {
+    let summary = source.version.summary;
     let size = bytes.end - bytes.start;
     Intake {
         data: store.objects.clone().read(source, bytes),
@@ -71,6 +76,57 @@ fn intake(store: &Store, source: Version, bytes: Range<u64>, kind: Option<Kind>)
         trailers: Default::default(),
         checksum: (size == summary.size).then_some(summary.checksum),
     }
+}
+
+/// Reads `range` for the ETag and the checksum that a put of it would get, and for its CRC-64.
+async fn digest(
+    store: &Store,
+    source: &OpenObject,
+    range: Range<u64>,
+    kind: Option<Kind>,
+) -> Result<(Labels, u64)> {
+    let mut digests = Digests::default().with(kind);
+    let mut checksum = Crc64::default();
+    let mut data = store.objects.clone().read(source, range);
+    while let Some(piece) = data.try_next().await? {
+        digests.update(&piece);
+        checksum.update(&piece);
+    }
+    Ok((digests.finish(&Default::default())?, checksum.value()))
+}
+
+/// The copy as it will be within the source's pool. Its data is read only for a checksum that the source lacks.
+async fn model(
+    store: &Store,
+    source: &OpenObject,
+    labels: Version,
+    chosen: Option<Kind>,
+) -> Result<Version> {
+    let mut model = labels;
+    let own = &source.version;
+    let (kind, checksum) = metadata::checksum(own);
+    let has_it = |chosen| chosen == kind && type_of(&checksum) == FULL_OBJECT;
+    if chosen.is_none_or(has_it) {
+        model.parts = own.parts.clone();
+        model.headers.insert(ETAG.to_owned(), own.etag());
+        let is_named = chosen.is_some() || checksums(&own.headers).next().is_some();
+        model.headers.extend(is_named.then(|| (kind.header().to_owned(), checksum)));
+    } else {
+        model.headers.extend(digest(store, source, 0..own.summary.size, chosen).await?.0);
+    }
+    Ok(model)
+}
+
+/// What a part gets that is not read. Only the MD5 of a whole source can be known, so any other ETag
+/// just tells one range from another.
+fn etag_of_range(source: &Version, range: &Range<u64>) -> String {
+    let etag = source.etag();
+    if *range == (0..source.summary.size) && !etag.contains('-') {
+        return etag;
+    }
+    let mut md5 = Md5::new();
+    md5.update(format!("{} {range:?}", source.id).as_bytes());
+    hex::encode(md5.finalize())
 }
 
 fn replaces(directive: Option<&str>) -> Result<bool> {
@@ -106,32 +162,62 @@ pub async fn copy_object(
         );
     }
 
-    let (attributes, mut headers) = if replaces_metadata {
+    let (attributes, headers) = if replaces_metadata {
         (metadata::attributes(&request.headers)?, metadata::usual_headers(&request.headers)?)
     } else {
-        let mut headers = source.object.headers.clone();
+        let mut headers = source.version.headers.clone();
         headers.retain(|name, _| USUAL_HEADERS.contains(&name.as_str()));
         if redirect.is_some() {
             headers.extend(metadata::usual_headers(&request.headers)?.remove_entry(REDIRECT));
         }
-        (source.object.attributes.clone(), headers)
+        (source.version.attributes.clone(), headers)
     };
-    headers.extend(if replaces_tags {
-        metadata::tag_headers(&request.headers)?
+    let tags =
+        if replaces_tags { metadata::tags(&request.headers)? } else { source.version.tags.clone() };
+    let copy = if source.pool.name.as_str() == bucket {
+        let model = model(
+            store,
+            &source,
+            Version { attributes, headers, tags, ..Version::default() },
+            chosen,
+        )
+        .await?;
+        let target = regrow_objects::Target {
+            pool: bucket.parse()?,
+            key: key.parse()?,
+            condition: conditions::of_change(&request.headers),
+        };
+        match store.objects.clone().copy(source, target, model).await {
+            Ok(copy) => copy,
+            Err(error) => {
+                return Err(conditions::explain(
+                    store,
+                    bucket,
+                    key,
+                    &request.headers,
+                    error.into(),
+                )
+                .await);
+            }
+        }
     } else {
-        tags::current(store, &source).await?
-    });
-    let kind = chosen.or(checksums(&source.object.headers).next().map(|(kind, _)| kind));
-    let bytes = 0..source.object.summary.size;
-    let target = Target { bucket, key, attributes, headers };
-    let receipt =
-        store_object(store, target, &request.headers, intake(store, source, bytes, kind)).await?;
+        let kind = chosen.or(checksums(&source.version.headers).next().map(|(kind, _)| kind));
+        let intake = intake(store, &source, 0..source.version.summary.size, kind);
+        store_object(
+            store,
+            Target { bucket, key, attributes, headers, tags },
+            &request.headers,
+            intake,
+        )
+        .await?
+        .version
+    };
     let result = CopyObjectResult {
-        e_tag: etag(&receipt.headers),
-        last_modified: Some(timestamp(receipt.object.summary.stored_unix_ms)),
+        e_tag: etag(&copy.headers),
+        last_modified: Some(timestamp(copy.summary.stored_unix_ms)),
         ..Default::default()
     };
-    let copy_object_result = Some(with_checksums!(result, checksums(&receipt.headers)));
+    let copy_object_result = Some(with_checksums!(result, checksums(&copy.headers)));
     Ok(CopyObjectOutput { copy_object_result, ..Default::default() })
 }
 
@@ -142,7 +228,7 @@ pub async fn upload_part_copy(
     let input = &request.input;
     let upload = multipart::find(store, &input.bucket, &input.key, &input.upload_id).await?;
     let source = open_source(store, &request).await?;
-    let size = source.object.summary.size;
+    let size = source.version.summary.size;
     let bytes = match input.copy_source_range.as_deref().map(dto::Range::parse) {
         None => 0..size,
         Some(Ok(dto::Range::Int { first, last: Some(last) })) if last < size => first..last + 1,
@@ -151,11 +237,29 @@ pub async fn upload_part_copy(
         }
         Some(_) => return refuse(Code::InvalidArgument, "the range must be bytes=FIRST-LAST"),
     };
-    let intake = intake(store, source, bytes, upload.kind()?);
-    let part = upload.store_part(store, input.part_number, intake).await?;
+    let number = multipart::part_number(input.part_number)?;
+    let kind = multipart::kind_of(&upload)?;
+    let part = if source.pool.id == upload.pool.id {
+        let (headers, checksum) = match kind {
+            // The CRC-64 of the object can be found without those of its parts.
+            None | Some(Kind::Crc64Nvme) => {
+                ([(ETAG.to_owned(), etag_of_range(&source.version, &bytes))].into(), None)
+            }
+            Some(_) => digest(store, &source, bytes.clone(), kind)
+                .await
+                .map(|(headers, crc)| (headers, Some(crc)))?,
+        };
+        store
+            .objects
+            .clone()
+            .copy_part(source, upload, PartCopy { number, range: bytes, headers, checksum })
+            .await?
+    } else {
+        multipart::store_part(store, upload, number, intake(store, &source, bytes, kind)).await?
+    };
     let result = CopyPartResult {
         e_tag: etag(&part.headers),
-        last_modified: Some(timestamp(part.stored_unix_ms)),
+        last_modified: Some(timestamp(part.summary.stored_unix_ms)),
         ..Default::default()
     };
     let copy_part_result = Some(with_checksums!(result, checksums(&part.headers)));

@@ -7,7 +7,7 @@ use http_body_util::StreamBody;
 use hyper::HeaderMap;
 use hyper::body::Frame;
 use hyper::header::HeaderValue;
-use regrow_objects::Version;
+use regrow_catalog::model::Version;
 use regrow_types::Printable;
 use s3s::dto::{
     self, GetObjectInput, GetObjectOutput, HeadObjectInput, HeadObjectOutput, Timestamp,
@@ -15,9 +15,9 @@ use s3s::dto::{
 };
 use s3s::{Body, S3Request};
 
+use super::conditions;
 use super::metadata::{self, REDIRECT, USUAL_HEADERS};
 use super::store::{Store, timestamp};
-use super::{conditions, tags};
 use crate::checksum::type_of;
 use crate::query::{Query, header};
 use crate::refusal::{Code, Refusal, Result, refuse};
@@ -35,10 +35,10 @@ pub async fn get_object(
     request: S3Request<GetObjectInput>,
 ) -> Result<(GetObjectOutput, HeaderMap)> {
     let GetObjectInput { bucket, key, part_number, .. } = &request.input;
-    let version = store.open(bucket, key).await?;
-    let (bytes, headers) = describe(store, &request, &version, *part_number).await?;
-    let (metadata, missing_meta) = metadata::user_metadata(&version);
-    let mut data = store.objects.clone().read(version, bytes);
+    let object = store.open(bucket, key).await?;
+    let (bytes, headers) = describe(&request, &object.version, *part_number)?;
+    let (metadata, missing_meta) = metadata::user_metadata(&object.version);
+    let mut data = store.objects.clone().read(&object, bytes);
     // A failure before the first byte can still be told. A later one breaks the connection off,
     // short of the length that was announced.
     let first = data.try_next().await?;
@@ -56,8 +56,8 @@ pub async fn head_object(
     request: S3Request<HeadObjectInput>,
 ) -> Result<(HeadObjectOutput, HeaderMap)> {
     let HeadObjectInput { bucket, key, part_number, .. } = &request.input;
-    let version = store.open(bucket, key).await?;
-    let (_, headers) = describe(store, &request, &version, *part_number).await?;
+    let version = store.open(bucket, key).await?.version;
+    let (_, headers) = describe(&request, &version, *part_number)?;
     let (metadata, missing_meta) = metadata::user_metadata(&version);
     Ok((HeadObjectOutput { metadata, missing_meta, ..Default::default() }, headers))
 }
@@ -78,20 +78,19 @@ fn http_date(time: &Timestamp) -> String {
     String::from_utf8_lossy(&text).into_owned()
 }
 
-async fn describe<Input>(
-    store: &Store,
+fn describe<Input>(
     request: &S3Request<Input>,
     version: &Version,
     part_number: Option<i32>,
 ) -> Result<(Range<u64>, HeaderMap)> {
-    let summary = version.object.summary;
-    let etag = format!("\"{}\"", version.head.etag());
+    let summary = version.summary;
+    let etag = format!("\"{}\"", version.etag());
     let mut headers = HeaderMap::new();
     add(&mut headers, "etag", &etag)?;
     add(&mut headers, "last-modified", http_date(&timestamp(summary.stored_unix_ms)))?;
     let query = Query::of(&request.uri);
     let usual = |name: &str| {
-        let kept = version.object.headers.get(name).map(String::as_str);
+        let kept = version.headers.get(name).map(String::as_str);
         query.get(&format!("response-{name}")).or(kept)
     };
     if !conditions::is_modified(version, &request.headers, "")? {
@@ -123,10 +122,10 @@ async fn describe<Input>(
     for name in USUAL_HEADERS {
         usual(name).map(|value| add(&mut headers, name, value)).transpose()?;
     }
-    if let Some(target) = version.object.headers.get(REDIRECT) {
+    if let Some(target) = version.headers.get(REDIRECT) {
         add(&mut headers, REDIRECT, target)?;
     }
-    if let count @ 1.. = tags::current(store, version).await?.len() {
+    if let count @ 1.. = version.tags.len() {
         add(&mut headers, "x-amz-tagging-count", count)?;
     }
     if part.is_some() {
@@ -151,7 +150,7 @@ fn select(
     range: Option<dto::Range>,
     part_number: Option<i32>,
 ) -> Result<Selection> {
-    let size = version.object.summary.size;
+    let size = version.summary.size;
     let parts = &version.parts;
     match (range, part_number) {
         (Some(_), Some(_)) => refuse(Code::InvalidRequest, "give a range or a part, and not both"),

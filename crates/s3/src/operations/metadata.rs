@@ -5,8 +5,8 @@ use base64::engine::general_purpose::STANDARD;
 use hyper::HeaderMap;
 use hyper::header::HeaderName;
 use percent_encoding::percent_decode_str;
-use regrow_catalog::rows::Labels;
-use regrow_objects::Version;
+use regrow_catalog::model::Labels;
+use regrow_catalog::model::Version;
 use regrow_types::limits::ATTRIBUTE_BYTES;
 use s3s::dto::Metadata;
 
@@ -85,19 +85,14 @@ pub fn usual_headers(request: &HeaderMap) -> Result<Labels> {
     Ok(headers)
 }
 
-/// Those of `x-amz-tagging`, as they are kept among the headers.
-pub fn tag_headers(request: &HeaderMap) -> Result<Labels> {
+/// Those of `x-amz-tagging`.
+pub fn tags(request: &HeaderMap) -> Result<Labels> {
     tags::parse(header(request, "x-amz-tagging").unwrap_or_default())
-}
-
-/// The usual headers and the tags.
-pub fn headers(request: &HeaderMap) -> Result<Labels> {
-    Ok(usual_headers(request)?.into_iter().chain(tag_headers(request)?).collect())
 }
 
 /// With the number of attributes that gRPC allows and a header cannot carry.
 pub fn user_metadata(version: &Version) -> (Option<Metadata>, Option<i32>) {
-    let attributes = &version.object.attributes;
+    let attributes = &version.attributes;
     let is_token = |name: &str| HeaderName::from_bytes(name.as_bytes()).is_ok();
     let shown = attributes.iter().filter(|(name, _)| is_token(name));
     let shown: Metadata =
@@ -108,8 +103,8 @@ pub fn user_metadata(version: &Version) -> (Option<Metadata>, Option<i32>) {
 
 /// Every object has a CRC-64/NVME, which stands in if its client chose no checksum.
 pub fn checksum(version: &Version) -> (Kind, String) {
-    match checksums(&version.object.headers).next() {
+    match checksums(&version.headers).next() {
         Some((kind, text)) => (kind, text.to_owned()),
-        None => (Kind::Crc64Nvme, crc_text(version.object.summary.checksum, 8)),
+        None => (Kind::Crc64Nvme, crc_text(version.summary.checksum, 8)),
     }
 }

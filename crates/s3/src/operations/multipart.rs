@@ -1,7 +1,8 @@
 //! Starts an upload in parts, takes its parts, lists them, and aborts it.
 
-use regrow_catalog::rows::{Multipart, Pool, StagedPart};
-use regrow_types::RecordId;
+use regrow_catalog::model::Version;
+use regrow_objects::{StagedPart, Upload};
+use regrow_types::{ObjectKey, VersionId};
 use s3s::S3Request;
 use s3s::dto::*;
 
@@ -17,40 +18,35 @@ pub const ALGORITHM: &str = "x-amz-checksum-algorithm";
 pub const TYPE: &str = "x-amz-checksum-type";
 const MOST_PARTS: i32 = 10_000;
 
-pub struct Upload {
-    pub pool: Pool,
-    pub row: Multipart,
-}
-
-pub fn parse_id(id: &str) -> Result<RecordId> {
+pub fn parse_id(id: &str) -> Result<VersionId> {
     id.parse().map_err(|_| Refusal::new(Code::NoSuchUpload, "this is not the id of an upload"))
 }
 
 pub async fn find(store: &Store, bucket: &str, key: &str, id: &str) -> Result<Upload> {
     let pool = store.pool(bucket).await?;
-    let row = store.objects.multipart(&pool, &key.parse()?, parse_id(id)?).await?;
-    Ok(Upload { pool, row })
+    Ok(store.objects.upload(pool, key.parse()?, parse_id(id)?).await?)
 }
 
-impl Upload {
-    /// The checksum that each part gets.
-    pub fn kind(&self) -> Result<Option<Kind>> {
-        self.row.headers.get(ALGORITHM).map(|name| Kind::parse(name)).transpose()
-    }
+/// The checksum that each part gets.
+pub fn kind_of(upload: &Upload) -> Result<Option<Kind>> {
+    upload.version.headers.get(ALGORITHM).map(|name| Kind::parse(name)).transpose()
+}
 
-    pub async fn store_part(
-        self,
-        store: &Store,
-        number: i32,
-        intake: Intake,
-    ) -> Result<StagedPart> {
-        if !(1..=MOST_PARTS).contains(&number) {
-            return refuse(Code::InvalidArgument, "a part's number is from 1 to 10000");
-        }
-        let size = intake.size;
-        let body = intake.into_body()?;
-        Ok(store.objects.clone().put_part(self.pool, self.row, number as u16, size, body).await?)
+pub fn part_number(number: i32) -> Result<u16> {
+    if !(1..=MOST_PARTS).contains(&number) {
+        return refuse(Code::InvalidArgument, "a part's number is from 1 to 10000");
     }
+    Ok(number as u16)
+}
+
+pub async fn store_part(
+    store: &Store,
+    upload: Upload,
+    number: u16,
+    intake: Intake,
+) -> Result<Version> {
+    let size = intake.size;
+    Ok(store.objects.clone().put_part(upload, number, size, intake.into_body()?).await?)
 }
 
 fn initiator() -> Option<Initiator> {
@@ -74,7 +70,8 @@ pub async fn create_multipart_upload(
 ) -> Result<CreateMultipartUploadOutput> {
     let input = &request.input;
     let attributes = metadata::attributes(&request.headers)?;
-    let mut headers = metadata::headers(&request.headers)?;
+    let mut headers = metadata::usual_headers(&request.headers)?;
+    let tags = metadata::tags(&request.headers)?;
     if let Some(name) = &input.checksum_algorithm {
         let kind = Kind::parse(name.as_str())?;
         let wanted = input.checksum_type.as_ref().map(ChecksumType::as_str);
@@ -84,7 +81,7 @@ pub async fn create_multipart_upload(
     let pool = store.pool(&input.bucket).await?;
     let id = store
         .objects
-        .create_multipart(&pool, input.key.parse()?, attributes, headers.clone())
+        .create_upload(&pool, input.key.parse()?, attributes, headers.clone(), tags)
         .await?;
     Ok(CreateMultipartUploadOutput {
         bucket: Some(input.bucket.clone()),
@@ -103,8 +100,8 @@ pub async fn upload_part(
     let body = request.input.body.take();
     let input = &request.input;
     let upload = find(store, &input.bucket, &input.key, &input.upload_id).await?;
-    let intake = Intake::of_request(&request, body, upload.kind()?)?;
-    let headers = upload.store_part(store, input.part_number, intake).await?.headers;
+    let intake = Intake::of_request(&request, body, kind_of(&upload)?)?;
+    let headers = store_part(store, upload, part_number(input.part_number)?, intake).await?.headers;
     let output = UploadPartOutput { e_tag: etag(&headers), ..Default::default() };
     Ok(with_checksums!(output, checksums(&headers)))
 }
@@ -115,7 +112,7 @@ pub async fn abort_multipart_upload(
 ) -> Result<AbortMultipartUploadOutput> {
     let input = &request.input;
     let upload = find(store, &input.bucket, &input.key, &input.upload_id).await?;
-    store.objects.abort(&upload.row).await?;
+    store.objects.abort(&upload).await?;
     Ok(AbortMultipartUploadOutput::default())
 }
 
@@ -125,16 +122,16 @@ pub async fn list_parts(
 ) -> Result<ListPartsOutput> {
     let ListPartsInput { bucket, key, max_parts, part_number_marker, upload_id, .. } =
         request.input;
-    let mut upload = find(store, &bucket, &key, &upload_id).await?.row;
+    let mut upload = find(store, &bucket, &key, &upload_id).await?;
     let limit = paging::limit(max_parts)?;
     let marker = part_number_marker.unwrap_or(0).clamp(0, MOST_PARTS);
     let staged = store.objects.parts(&upload, marker as u16, limit + 1).await?;
-    let describe = |staged: &StagedPart| {
+    let describe = |StagedPart { number, version: staged, .. }: &StagedPart| {
         let part = Part {
             e_tag: etag(&staged.headers),
-            last_modified: Some(timestamp(staged.stored_unix_ms)),
-            part_number: Some(staged.part.number.into()),
-            size: Some(staged.part.size as i64),
+            last_modified: Some(timestamp(staged.summary.stored_unix_ms)),
+            part_number: Some((*number).into()),
+            size: Some(staged.summary.size as i64),
             ..Default::default()
         };
         with_checksums!(part, checksums(&staged.headers))
@@ -144,8 +141,8 @@ pub async fn list_parts(
         bucket: Some(bucket),
         key: Some(key),
         upload_id: Some(upload_id),
-        checksum_algorithm: upload.headers.remove(ALGORITHM).map(Into::into),
-        checksum_type: upload.headers.remove(TYPE).map(Into::into),
+        checksum_algorithm: upload.version.headers.remove(ALGORITHM).map(Into::into),
+        checksum_type: upload.version.headers.remove(TYPE).map(Into::into),
         initiator: initiator(),
         owner: owner(),
         storage_class: Some(StorageClass::from_static(STORAGE_CLASS)),
@@ -166,23 +163,23 @@ pub async fn list_multipart_uploads(
     let scope =
         &Scope::new(input.prefix, input.delimiter, input.max_uploads, &input.encoding_type)?;
     let pool = &store.pool(&input.bucket).await?;
-    let describe = |mut row: Multipart| {
+    let describe = |(key, mut row): (ObjectKey, Version)| {
         let upload = MultipartUpload {
             checksum_algorithm: row.headers.remove(ALGORITHM).map(Into::into),
             checksum_type: row.headers.remove(TYPE).map(Into::into),
-            initiated: Some(timestamp(row.created_unix_ms)),
+            initiated: Some(timestamp(row.summary.stored_unix_ms)),
             initiator: initiator(),
-            key: scope.show(row.key.as_str()),
+            key: scope.show(key.as_str()),
             owner: owner(),
             storage_class: Some(StorageClass::from_static(STORAGE_CLASS)),
             upload_id: Some(row.id.to_string()),
         };
-        (Place { key: (&row.key).into(), id: Some(row.id) }, upload)
+        (Place { key: (&key).into(), id: Some(row.id) }, upload)
     };
-    let fetch = |after: Option<Place<RecordId>>, limit| async move {
-        let highest = RecordId([u8::MAX; _]);
+    let fetch = |after: Option<Place<VersionId>>, limit| async move {
+        let highest = VersionId([u8::MAX; _]);
         let after = after.as_ref().map(|place| (place.key.as_str(), place.id.unwrap_or(highest)));
-        let rows = store.objects.multiparts(pool, &scope.prefix, after, limit).await?;
+        let rows = store.objects.uploads(pool, &scope.prefix, after, limit).await?;
         let may_be_more = !rows.is_empty();
         Ok((rows.into_iter().map(describe).collect(), may_be_more))
     };

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 use hyper::HeaderMap;
-use regrow_catalog::rows::Labels;
+use regrow_catalog::model::Labels;
 use regrow_cluster::Error;
 use regrow_objects::{Body, Piece, Put, Receipt};
 use s3s::S3Request;
@@ -85,6 +85,7 @@ pub struct Target<'a> {
     pub key: &'a str,
     pub attributes: Labels,
     pub headers: Labels,
+    pub tags: Labels,
 }
 
 /// `conditions` are among the request's headers.
@@ -94,13 +95,14 @@ pub async fn store_object(
     conditions: &HeaderMap,
     intake: Intake,
 ) -> Result<Receipt> {
-    let Target { bucket, key, attributes, headers } = target;
+    let Target { bucket, key, attributes, headers, tags } = target;
     let put = Put {
         pool: bucket.parse()?,
         key: key.parse()?,
         size: intake.size,
         attributes,
         headers,
+        tags,
         condition: conditions::of_change(conditions),
     };
     match store.objects.clone().put(put, intake.into_body()?).await {
@@ -117,8 +119,10 @@ pub async fn put_object(
     let intake = Intake::of_request(&request, body, None)?;
     let PutObjectInput { bucket, key, .. } = &request.input;
     let attributes = metadata::attributes(&request.headers)?;
-    let target = Target { bucket, key, attributes, headers: metadata::headers(&request.headers)? };
-    let headers = store_object(store, target, &request.headers, intake).await?.headers;
+    let (headers, tags) =
+        (metadata::usual_headers(&request.headers)?, metadata::tags(&request.headers)?);
+    let target = Target { bucket, key, attributes, headers, tags };
+    let headers = store_object(store, target, &request.headers, intake).await?.version.headers;
     let checksum_type = checksums(&headers).next().map(|_| ChecksumType::from_static(FULL_OBJECT));
     let output = PutObjectOutput { e_tag: etag(&headers), checksum_type, ..Default::default() };
     Ok(with_checksums!(output, checksums(&headers)))

@@ -5,8 +5,9 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use bytes::Bytes;
 use hyper::{HeaderMap, Uri};
-use regrow_catalog::rows::{ETAG, Labels, Pool};
-use regrow_objects::{Objects, Version};
+use regrow_catalog::model::{ETAG, Labels};
+use regrow_catalog::rows::Pool;
+use regrow_objects::{Objects, OpenObject};
 use s3s::dto::{ETag, Owner, Timestamp};
 use s3s::{S3Request, S3Response};
 
@@ -32,7 +33,7 @@ impl Store {
         Ok(self.objects.pool(&bucket.parse()?).await?)
     }
 
-    pub(super) async fn open(&self, bucket: &str, key: &str) -> Result<Version> {
+    pub(super) async fn open(&self, bucket: &str, key: &str) -> Result<OpenObject> {
         Ok(self.objects.open(&bucket.parse()?, key.parse()?).await?)
     }
 }

@@ -1,7 +1,7 @@
-//! The tags of objects and buckets. They are kept among the headers, each name behind a mark.
+//! The tags of objects and buckets. A bucket's are kept among its headers, each name behind a mark.
 
-use regrow_catalog::rows::Labels;
-use regrow_objects::Version;
+use regrow_catalog::model::Labels;
+
 use s3s::S3Request;
 use s3s::dto::*;
 use s3s::xml::{DeResult, DeserializeContent, Deserializer};
@@ -17,7 +17,7 @@ const NAME_CHARACTERS: usize = 128;
 const VALUE_CHARACTERS: usize = 256;
 
 fn check<'a>(tags: impl Iterator<Item = (&'a str, &'a str)>, most: usize) -> Result<Labels> {
-    let mut headers = Labels::new();
+    let mut checked = Labels::new();
     for (name, value) in tags {
         let fits =
             name.chars().count() <= NAME_CHARACTERS && value.chars().count() <= VALUE_CHARACTERS;
@@ -27,14 +27,14 @@ fn check<'a>(tags: impl Iterator<Item = (&'a str, &'a str)>, most: usize) -> Res
                 "a tag has a key of 1 to 128 characters, and a value of at most 256",
             );
         }
-        if headers.insert(format!("{MARK}{name}"), value.to_owned()).is_some() {
+        if checked.insert(name.to_owned(), value.to_owned()).is_some() {
             return refuse(Code::InvalidTag, format!("the tag {name:?} is given twice"));
         }
-        if headers.len() > most {
+        if checked.len() > most {
             return refuse(Code::InvalidTag, format!("there may be at most {most} tags"));
         }
     }
-    Ok(headers)
+    Ok(checked)
 }
 
 pub fn parse(header: &str) -> Result<Labels> {
@@ -68,35 +68,33 @@ pub fn of_new_bucket(document: &[u8]) -> Result<Labels> {
         .named_element("CreateBucketConfiguration", |reader| reader.list_content::<Tags>("Tags"))
         .or_else(|_| refuse(Code::MalformedXML, "each Tag must have a Key and a Value"))?;
     from_document(&Vec::from_iter(lists.into_iter().flat_map(|list| list.0)), MOST_OF_A_BUCKET)
+        .map(marked)
 }
 
-fn to_document(headers: &Labels) -> Vec<Tag> {
+fn marked(tags: Labels) -> Labels {
+    tags.into_iter().map(|(name, value)| (format!("{MARK}{name}"), value)).collect()
+}
+
+/// The labels whose names start with `mark`.
+fn to_document(labels: &Labels, mark: &str) -> Vec<Tag> {
     let tag = |(name, value): (&String, &String)| {
-        Some(Tag { key: Some(name.strip_prefix(MARK)?.to_owned()), value: Some(value.clone()) })
+        Some(Tag { key: Some(name.strip_prefix(mark)?.to_owned()), value: Some(value.clone()) })
     };
-    headers.iter().filter_map(tag).collect()
-}
-
-/// As they are kept.
-pub async fn current(store: &Store, version: &Version) -> Result<Labels> {
-    let changed = store.objects.changed_tags(version).await?;
-    let mut headers = changed.unwrap_or_else(|| version.object.headers.clone());
-    headers.retain(|name, _| name.starts_with(MARK));
-    Ok(headers)
+    labels.iter().filter_map(tag).collect()
 }
 
 pub async fn get_object_tagging(
     store: &Store,
     request: S3Request<GetObjectTaggingInput>,
 ) -> Result<GetObjectTaggingOutput> {
-    let version = store.open(&request.input.bucket, &request.input.key).await?;
-    let tag_set = to_document(&current(store, &version).await?);
+    let object = store.open(&request.input.bucket, &request.input.key).await?;
+    let tag_set = to_document(&object.version.tags, "");
     Ok(GetObjectTaggingOutput { tag_set, version_id: None })
 }
 
 async fn tag_object(store: &Store, bucket: &str, key: &str, tags: Labels) -> Result<()> {
-    let version = store.open(bucket, key).await?;
-    Ok(store.objects.clone().set_tags(version, tags).await?)
+    let object = store.open(bucket, key).await?;
+    Ok(store.objects.clone().set_tags(object, tags).await?)
 }
 
 pub async fn put_object_tagging(
@@ -121,7 +119,7 @@ pub async fn get_bucket_tagging(
     request: S3Request<GetBucketTaggingInput>,
 ) -> Result<GetBucketTaggingOutput> {
     let pool = store.pool(&request.input.bucket).await?;
-    let tag_set = to_document(&store.objects.pool_headers(&pool).await?);
+    let tag_set = to_document(&store.objects.pool_headers(&pool).await?, MARK);
     if tag_set.is_empty() {
         return refuse(Code::NoSuchTagSet, "the bucket has no tags");
     }
@@ -132,7 +130,7 @@ async fn tag_bucket(store: &Store, bucket: &str, tags: Labels) -> Result<()> {
     let pool = store.pool(bucket).await?;
     let mut headers = store.objects.pool_headers(&pool).await?;
     headers.retain(|name, _| !name.starts_with(MARK));
-    headers.extend(tags);
+    headers.extend(marked(tags));
     Ok(store.objects.clone().set_pool_headers(pool, headers).await?)
 }
 

@@ -51,7 +51,7 @@ impl Need {
         };
         if is_fenced || writes_to(&[keys::SESSIONS, keys::LEADER, keys::BASELINE]) {
             Self::Upkeep
-        } else if writes_to(&[keys::UPLOADS, keys::MULTIPARTS, keys::OBJECTS]) {
+        } else if writes_to(&[keys::WRITING, keys::UPLOADS, keys::PARTS, keys::OBJECTS]) {
             Self::Put
         } else {
             Self::Delete

@@ -2,14 +2,16 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use futures::TryStreamExt;
+use regrow_catalog::Placed;
+use regrow_catalog::model::Slot;
 use regrow_catalog::rows::Task;
-use regrow_cluster::{Result, listing, some_of};
-use regrow_types::RecordId;
+use regrow_cluster::{Result, some_of};
+use regrow_types::SegmentId;
 
 use super::state::{Reason, Runner};
 use crate::jobs::backlog::Item;
 use crate::jobs::worker::Cause;
+use crate::leader::Leader;
 use crate::lost::{self, Names};
 
 /// Puts and deletes go on during a rebalance, so it may leave this fraction of what it has moved.
@@ -35,7 +37,7 @@ impl Runner<'_> {
                 };
             *counts.entry(cause).or_default() += columns;
             if cause == Cause::BeyondRepair {
-                lost.insert(item.segment.version());
+                lost.insert(item.segment);
             }
         }
         self.name_lost(lost).await?;
@@ -81,47 +83,46 @@ impl Runner<'_> {
         complete
     }
 
-    /// Puts the objects of lost versions and packs in the report.
-    pub(super) async fn name_lost(&self, owners: BTreeSet<RecordId>) -> Result<()> {
+    /// Puts the objects of lost segments in the report.
+    pub(super) async fn name_lost(&self, segments: BTreeSet<SegmentId>) -> Result<()> {
+        let Leader { cluster, catalog, .. } = self.leader;
+        let progress = &self.worker.progress;
         let mut names = Names::default();
-        let owners = self.leader.catalog.with_owners(owners).await?;
-        self.name_lost_uploads(&owners).await?;
-        for owner in owners {
-            names.extend(lost::objects(&self.leader.catalog, owner).await?);
-            if names.is_cut_short() {
-                let advice =
-                    "more objects are lost than this report names. `regrow ls --lost` lists all";
-                self.worker.progress.conclude(advice.to_owned());
-                break;
+        let mut uploads = BTreeSet::new();
+        let note = |placed: Placed| {
+            match placed.entry.slot {
+                Slot::Object(pool, key) => names.insert(pool, key),
+                Slot::Part(upload, _) => drop(uploads.insert(upload)),
+                _ => {}
             }
-        }
+            !names.is_full()
+        };
+        lost::visit(catalog, &segments, note).await?;
         let mut named = Vec::new();
-        for (pool, key) in names.first {
-            named.extend(self.leader.cluster.pool_by_id(pool).await?.map(|pool| (pool.name, key)));
-        }
-        self.worker.progress.name_lost(named);
-        Ok(())
-    }
-
-    async fn name_lost_uploads(&self, owners: &BTreeSet<RecordId>) -> Result<()> {
-        if owners.is_empty() {
-            return Ok(());
-        }
-        let mut uploads = listing::multiparts(&self.leader.catalog);
-        let mut named = Vec::new();
-        while let Some(upload) = uploads.try_next().await? {
-            if owners.contains(&upload.id)
-                && let Some(pool) = self.leader.cluster.pool_by_id(upload.pool).await?
-            {
-                named.push(format!("{} of \"{}\" in {}", upload.id, upload.key, pool.name));
-            }
+        for upload in uploads {
+            let pool = cluster.pool_by_id(upload.pool).await?;
+            named.extend(
+                pool.map(|pool| format!("{} of \"{}\" in {}", upload.id, upload.key, pool.name)),
+            );
         }
         if !named.is_empty() {
-            self.worker.progress.conclude(format!(
+            progress.conclude(format!(
                 "unfinished S3 uploads have lost parts: {}. Abort them, or let them expire",
                 some_of(named, "; ")
             ));
         }
+        let (count, first) = (names.count(), names.first());
+        if count > first.len() as u64 {
+            progress.conclude(
+                "more objects are lost than this report names. `regrow ls --lost` lists all"
+                    .to_owned(),
+            );
+        }
+        let mut named = Vec::new();
+        for (pool, key) in first {
+            named.extend(cluster.pool_by_id(pool).await?.map(|pool| (pool.name, key)));
+        }
+        progress.name_lost(named);
         Ok(())
     }
 
@@ -130,9 +131,9 @@ impl Runner<'_> {
         let replicator = self.leader.replicator().without(&self.written_off);
         let left = replicator.replicate_all(self.leader.catalog.revision().await?).await?;
         if left > 0 {
-            self.worker.progress.conclude(format!(
-                "{left} manifests and other records still lack a copy, since too few nodes are up"
-            ));
+            self.worker
+                .progress
+                .conclude(format!("{left} records still lack a copy, since too few nodes are up"));
         }
         Ok(left == 0)
     }

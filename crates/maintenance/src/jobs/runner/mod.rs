@@ -1,10 +1,11 @@
 //! Runs one job from its start to its last report.
 
 mod account;
-mod compact;
+mod copying;
 mod drain;
 mod inspect;
 mod passes;
+mod rewrite;
 mod state;
 
 use std::sync::Arc;
@@ -50,7 +51,7 @@ pub async fn run(resources: Arc<Resources>, job: Job, cancel: CancellationToken)
     let work = async {
         let _then_stop_saving = finished.clone().drop_guard();
         match runner.task {
-            Task::Compact { thorough } => runner.compact(thorough).await,
+            Task::Compact { .. } | Task::Recode { .. } => runner.rewrite().await,
             _ => runner.run().await,
         }
     };

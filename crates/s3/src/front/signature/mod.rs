@@ -1,30 +1,17 @@
 //! Finds the key that signed a request, and checks the signature and its age.
 
+mod common;
 mod version2;
 mod version4;
-
-use std::sync::Arc;
-use std::time::{Duration, SystemTime};
 
 use hyper::HeaderMap;
 use hyper::http::request::Parts;
 
-pub use self::version4::Chain;
+pub use self::version4::{Chain, Signed};
 use super::host::Domain;
-use crate::keys::{Key, Keys};
+use crate::keys::Keys;
 use crate::query::{Query, header};
-use crate::refusal::{Code, Refusal, Result, refuse};
-
-/// The longest life of a presigned URL.
-const WEEK: Duration = Duration::from_secs(7 * 24 * 3600);
-/// The most by which the clocks of a client and the coordinator may differ.
-const SKEW: Duration = Duration::from_secs(15 * 60);
-
-pub struct Signed {
-    pub key: Arc<Key>,
-    /// Only version 4 can sign the chunks of a body.
-    pub chain: Option<Chain>,
-}
+use crate::refusal::{Code, Result, refuse};
 
 /// `all_headers` includes those that are in the URL, which version 2 signs as headers.
 pub fn check(
@@ -57,37 +44,4 @@ pub fn check_covers(operation: &str, query: &Query) -> Result<()> {
         return refuse(Code::AccessDenied, "presign a bucket's removal with AWS4-HMAC-SHA256");
     }
     Ok(())
-}
-
-fn find_key(keys: &Keys, access_key: &str) -> Result<Arc<Key>> {
-    keys.get(access_key)
-        .ok_or_else(|| Refusal::new(Code::InvalidAccessKeyId, "there is no such access key"))
-}
-
-/// Otherwise whoever has seen a request could repeat it for ever.
-fn check_is_recent(time: SystemTime) -> Result<()> {
-    let now = SystemTime::now();
-    if time > now + SKEW || time < now - SKEW {
-        let cause = format!(
-            "the request's time is over 15 minutes from the server's, which is {}",
-            httpdate::fmt_http_date(now)
-        );
-        return refuse(Code::RequestTimeTooSkewed, cause);
-    }
-    Ok(())
-}
-
-/// Clients look for these words.
-fn expired() -> Refusal {
-    Refusal::new(Code::AccessDenied, "Request has expired")
-}
-
-fn undated() -> Refusal {
-    Refusal::new(Code::AccessDenied, "the request needs a valid x-amz-date or Date")
-}
-
-fn mismatch() -> Refusal {
-    let cause = "the signature is not that of this request. Check the secret key, and that no \
-                 proxy changes the host, the path or a signed header";
-    Refusal::new(Code::SignatureDoesNotMatch, cause)
 }

@@ -10,7 +10,8 @@ use hyper::header::HeaderValue;
 use hyper::http::request::Parts;
 use sha1::Sha1;
 
-use super::{SKEW, Signed, WEEK, check_is_recent, expired, find_key, mismatch, undated};
+use super::common::{SKEW, WEEK, check_is_recent, expired, find_key, mismatch, undated};
+use super::version4::Signed;
 use crate::front::host::Domain;
 use crate::keys::Keys;
 use crate::query::{Query, header, parse_date};

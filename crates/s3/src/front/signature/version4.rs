@@ -1,5 +1,6 @@
 //! Signatures of version 4, of a request and of the chunks of its body.
 
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use hmac::{Hmac, KeyInit, Mac};
@@ -9,8 +10,8 @@ use hyper::http::request::Parts;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
 use sha2::{Digest, Sha256};
 
-use super::{SKEW, Signed, WEEK, check_is_recent, expired, find_key, mismatch, undated};
-use crate::keys::Keys;
+use super::common::{SKEW, WEEK, check_is_recent, expired, find_key, mismatch, undated};
+use crate::keys::{Key, Keys};
 use crate::query::{Query, header, parse_date};
 use crate::refusal::{Code, Refusal, Result, refuse};
 
@@ -18,6 +19,12 @@ pub const ALGORITHM: &str = "AWS4-HMAC-SHA256";
 const PAYLOAD: &str = "x-amz-content-sha256";
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
 const ESCAPED_IN_PATH: &AsciiSet = &ESCAPED.remove(b'/');
+
+pub struct Signed {
+    pub key: Arc<Key>,
+    /// Only version 4 can sign the chunks of a body.
+    pub chain: Option<Chain>,
+}
 
 /// What a request says of its signature. Its time has been checked.
 pub struct Claim<'a> {

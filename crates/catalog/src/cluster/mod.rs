@@ -1,0 +1,12 @@
+//! The cluster as a whole: its coordinators, nodes and jobs, and the history of its catalog.
+
+mod awaited;
+mod gaps;
+mod jobs;
+mod nodes;
+mod reset;
+mod sessions;
+mod transfer;
+
+pub use awaited::Awaited;
+pub use transfer::Export;

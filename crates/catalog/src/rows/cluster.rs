@@ -1,0 +1,71 @@
+//! The rows about the cluster as a whole, its coordinators and its nodes.
+
+use regrow_types::{ClusterId, DiskId, NodeName, SessionId, Zone};
+use serde::{Deserialize, Serialize};
+
+use crate::Revision;
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Cluster {
+    pub id: ClusterId,
+    /// The id that this catalog had before a recovery adopted the nodes'.
+    pub former_id: Option<ClusterId>,
+    /// Why the catalog cannot be trusted until it has been recovered.
+    pub needs_recovery: Option<String>,
+}
+
+/// A running coordinator.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Session {
+    /// Whether it hears the nodes.
+    pub in_touch: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Leader {
+    pub session: SessionId,
+    pub epoch: u64,
+}
+
+/// How far the catalog had come when a node last heard from it. A node that has seen more proves
+/// the catalog to be an old copy.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Baseline {
+    pub epoch: u64,
+    pub revision: Revision,
+}
+
+/// Where history may be cut. A node that has seen something after `last` and before `next_epoch`
+/// proves that the cluster went on after this copy was made.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Gap {
+    pub last: Baseline,
+    pub next_epoch: u64,
+}
+
+/// A data directory, and the node that serves or served it.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Node {
+    pub disk: DiskId,
+    pub name: NodeName,
+    pub url: String,
+    pub zone: Zone,
+    /// Kept so that a new coordinator need not wait out the grace time again.
+    pub dead: bool,
+    /// Another disk has taken its name.
+    pub replaced: bool,
+    pub duty: Duty,
+    /// As in its latest heartbeat.
+    pub level: u32,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Duty {
+    Active,
+    /// Closed to new data. It is drained once it holds nothing.
+    Draining,
+    /// Replaced, and nothing is placed on it. If it returns, all its files go to the trash.
+    Released,
+    /// Removed by an operator. If it returns it is refused, unless data cannot be read.
+    Forgotten,
+}

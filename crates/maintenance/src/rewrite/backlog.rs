@@ -1,0 +1,250 @@
+//! Finds what a rewrite could do, from the catalog as it is now.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::future::ready;
+use futures::{StreamExt, TryStreamExt};
+use regrow_catalog::Stored;
+use regrow_catalog::model::{Blob, Entry, Extent, Ranges, Slot};
+use regrow_catalog::rows::Pool;
+use regrow_cluster::listing::paged;
+use regrow_cluster::{Cluster, Result};
+use regrow_segment::Codec;
+use regrow_types::{BlobId, PoolId, RecordId, SegmentId};
+
+use super::groups::{Group, Rules, Source};
+use crate::survey;
+
+const READS_AT_ONCE: usize = 16;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Goal {
+    /// Only what is well worth the work, and can be done now. Parts wait until they are this old,
+    /// since an object that is deleted at once need not be written twice.
+    Upkeep { thorough: bool, settling: Duration },
+    /// All that there is, with a rescue of what can be read of lost packs.
+    Compaction,
+    /// What a pool holds in another code than its own.
+    Recode(PoolId),
+}
+
+pub struct PoolBacklog {
+    pub pool: Pool,
+    pub codec: Arc<Codec>,
+    pub rules: Rules,
+    pub groups: Vec<Group>,
+}
+
+impl PoolBacklog {
+    /// What `bytes` of data take on the nodes.
+    pub fn with_parity(&self, bytes: u64) -> u64 {
+        bytes * self.codec.code.n() as u64 / self.codec.code.k() as u64
+    }
+}
+
+pub struct Backlog {
+    pub pools: BTreeMap<PoolId, PoolBacklog>,
+    /// Those that need not be looked at again until they change.
+    pub tidy: Vec<Stored<BlobId>>,
+    /// How many it would take, but for a recovery that keeps them whole.
+    pub kept: u64,
+    /// The segments that cannot be read.
+    pub lost: BTreeSet<SegmentId>,
+}
+
+/// A source, and the records that use it for objects of several extents.
+type Found = (Source, Vec<RecordId>);
+
+struct Search<'a> {
+    cluster: &'a Cluster,
+    goal: Goal,
+    backlog: Backlog,
+    has_kept: bool,
+    /// Those that have not yet been given to a group.
+    sources: BTreeMap<BlobId, Source>,
+    taken: BTreeSet<BlobId>,
+}
+
+impl Backlog {
+    pub async fn find(cluster: &Cluster, segment_bytes: u64, goal: Goal) -> Result<Self> {
+        let catalog = &cluster.catalog;
+        let thorough = !matches!(goal, Goal::Upkeep { thorough: false, .. });
+        let mut pools = BTreeMap::new();
+        for (pool, codec) in cluster.metadata().pools.iter().cloned() {
+            let rules =
+                Rules { segment_bytes: codec.full_geometry(segment_bytes).data_bytes(), thorough };
+            pools.insert(pool.id, PoolBacklog { pool, codec, rules, groups: Vec::new() });
+        }
+        let backlog =
+            Self { pools, tidy: Vec::new(), kept: 0, lost: survey::lost_segments(cluster).await? };
+        let has_kept = catalog.count_kept().await? > 0;
+        let mut search = Search {
+            cluster,
+            goal,
+            backlog,
+            has_kept,
+            sources: BTreeMap::new(),
+            taken: BTreeSet::new(),
+        };
+
+        let mut untidy = Vec::new();
+        let blobs = if let Goal::Recode(pool) = goal {
+            let code = search.backlog.pools.get(&pool).map(|it| it.pool.code.clone());
+            let is_foreign = move |blob: &Blob| {
+                blob.pool == pool && code.as_ref().is_some_and(|code| *code != blob.code)
+            };
+            paged(|after| catalog.blobs(after), |blob| blob.id)
+                .try_filter(move |blob| ready(is_foreign(blob)))
+                .boxed()
+        } else {
+            untidy =
+                paged(|after| catalog.untidy_blobs(after), |blob| blob.row).try_collect().await?;
+            let reads: Vec<_> =
+                untidy.iter().map(|blob: &Stored<BlobId>| catalog.blob(blob.row)).collect();
+            futures::stream::iter(reads)
+                .buffered(READS_AT_ONCE)
+                .err_into()
+                .try_filter_map(|blob| ready(Ok(blob)))
+                .boxed()
+        };
+        let described = blobs
+            .map_ok(|blob| search.describe(Arc::new(blob)))
+            .try_buffered(READS_AT_ONCE)
+            .boxed();
+        let found: Vec<Found> =
+            described.try_filter_map(|found| ready(Ok(found))).try_collect().await?;
+        search.plan(found, untidy).await?;
+        Ok(search.backlog)
+    }
+
+    pub fn has_work(&self) -> bool {
+        self.pools.values().any(|backlog| !backlog.groups.is_empty())
+    }
+
+    /// Leaves out the pools with too few nodes up, whose rewrites are bound to fail.
+    pub fn keep_possible(&mut self, cluster: &Cluster) {
+        let open_nodes = cluster.view().roster.open().count();
+        self.pools.retain(|_, backlog| backlog.codec.code.n() <= open_nodes);
+    }
+}
+
+impl Search<'_> {
+    /// `None` if nothing uses the blob, or its pool is gone.
+    async fn describe(&self, blob: Arc<Blob>) -> Result<Option<Found>> {
+        let references = self.cluster.catalog.references(blob.id).await?;
+        let Some(pool) = self.backlog.pools.get(&blob.pool).filter(|_| !references.is_empty())
+        else {
+            return Ok(None);
+        };
+        let live: Ranges = references.iter().flat_map(|(_, it)| it.ranges.iter()).collect();
+        let is_lost = live
+            .iter()
+            .flat_map(|range| blob.segments(range))
+            .any(|(id, _)| self.backlog.lost.contains(&id));
+        let source = Source {
+            entries: references.iter().map(|(_, it)| it.entries).sum(),
+            is_staged: references.iter().any(|(_, it)| it.is_staged),
+            is_foreign: blob.code != pool.pool.code,
+            is_lost,
+            live,
+            blob,
+        };
+        let piecewise = references.into_iter().filter(|(_, it)| it.is_piecewise);
+        Ok(Some((source, piecewise.map(|(record, _)| record).collect())))
+    }
+
+    async fn is_kept(&self, source: &Source) -> Result<bool> {
+        Ok(self.has_kept && self.cluster.catalog.is_kept(source.blob.id).await?)
+    }
+
+    async fn plan(&mut self, found: Vec<Found>, untidy: Vec<Stored<BlobId>>) -> Result<()> {
+        let mut records = BTreeSet::new();
+        for (source, piecewise) in found {
+            records.extend(piecewise);
+            let is_wanted = match self.goal {
+                _ if !source.is_lost => true,
+                Goal::Upkeep { .. } => false,
+                // A small object needs only its own column, and may be read from a pack that is lost.
+                Goal::Compaction => source.entries > 1,
+                Goal::Recode(_) => true,
+            };
+            let is_kept = self.is_kept(&source).await?;
+            self.backlog.kept += u64::from(is_kept);
+            if is_wanted && !is_kept {
+                self.sources.insert(source.blob.id, source);
+            }
+        }
+        for record in records {
+            let is_piecewise =
+                |entry: &Entry| matches!(entry.slot, Slot::Object(..)) && entry.extents().len() > 1;
+            for placed in self.cluster.catalog.entries_in_force(record, is_piecewise).await? {
+                self.merge_parts(&placed.entry).await?;
+            }
+        }
+        let Backlog { pools, tidy, .. } = &mut self.backlog;
+        let is_tidy = |source: &Source| pools[&source.blob.pool].rules.is_tidy(source);
+        tidy.extend(
+            untidy.into_iter().filter(|blob| self.sources.get(&blob.row).is_some_and(is_tidy)),
+        );
+        let mut by_pool = BTreeMap::<PoolId, Vec<Source>>::new();
+        for source in std::mem::take(&mut self.sources).into_values() {
+            by_pool.entry(source.blob.pool).or_default().push(source);
+        }
+        for (id, pool) in pools {
+            // Packs come first, since they give space back.
+            let packs = pool.rules.pack(&by_pool.remove(id).unwrap_or_default());
+            pool.groups.splice(..0, packs);
+        }
+        Ok(())
+    }
+
+    /// Joins each run of short blobs in an object.
+    async fn merge_parts(&mut self, entry: &Entry) -> Result<()> {
+        let (Some(version), Some((pool, _))) = (entry.version(), entry.slot.object()) else {
+            return Ok(());
+        };
+        let Some(rules) = self.backlog.pools.get(&pool).map(|pool| pool.rules) else {
+            return Ok(());
+        };
+        let mut seen = BTreeSet::new();
+        let mut sources = Vec::new();
+        for Extent { blob, .. } in
+            version.extents.iter().filter(|it| seen.insert(it.blob.id)).collect::<Vec<_>>()
+        {
+            sources.push(self.neighbour(blob).await?.filter(|source| rules.is_mergeable(source)));
+        }
+        let age =
+            Duration::from_millis(self.cluster.unix_ms().abs_diff(version.summary.stored_unix_ms));
+        let is_settled = !matches!(self.goal, Goal::Upkeep { settling, .. } if age < settling);
+        for run in sources.split(Option::is_none) {
+            let run: Vec<Source> = run.iter().flatten().cloned().collect();
+            // One that waits, for its age or for a thorough compaction, is not packed meanwhile.
+            if (Rules { thorough: true, ..rules }).merge(&run).is_some() {
+                for source in &run {
+                    self.sources.remove(&source.blob.id);
+                    self.taken.insert(source.blob.id);
+                }
+                let groups = self.backlog.pools.get_mut(&pool).map(|pool| &mut pool.groups);
+                groups
+                    .into_iter()
+                    .for_each(|groups| groups.extend(rules.merge(&run).filter(|_| is_settled)));
+            }
+        }
+        Ok(())
+    }
+
+    /// A blob of an object, if it is free to be merged. It need not have been untidy itself.
+    async fn neighbour(&self, blob: &Arc<Blob>) -> Result<Option<Source>> {
+        let source = match self.sources.get(&blob.id) {
+            Some(source) => source.clone(),
+            None if self.taken.contains(&blob.id) => return Ok(None),
+            None => match self.describe(blob.clone()).await? {
+                Some((source, _)) if !self.is_kept(&source).await? => source,
+                _ => return Ok(None),
+            },
+        };
+        Ok((!source.is_lost).then_some(source))
+    }
+}
