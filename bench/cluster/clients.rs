@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use futures::future::join_all;
+use futures::{StreamExt, stream};
 use regrow_harness::paced::{self, Connection, Pace};
 use regrow_harness::{Cluster, Setup, data, eventually};
 
@@ -72,8 +73,7 @@ async fn slow_clients(cluster: &Cluster, bytes: &Bytes, through_s3: bool) {
 /// Uploads that stop in their second stripe, and downloads that stop after their first, in turn.
 async fn stalled_clients(cluster: &Cluster, bytes: &[u8]) -> Vec<Connection> {
     let start = &bytes[..7 * MIB];
-    let mut stalled = Vec::new();
-    for number in 0..2 * STALLED_CLIENTS {
+    let stall = |number| async move {
         let mut connection = Connection::to(&cluster.coordinator).await;
         if number % 2 == 0 {
             connection.begin("PUT", "stalled", bytes.len()).await.unwrap();
@@ -83,9 +83,9 @@ async fn stalled_clients(cluster: &Cluster, bytes: &[u8]) -> Vec<Connection> {
             connection.answer().await.unwrap();
             connection.receive(start, Pace::unlimited()).await.unwrap();
         }
-        stalled.push(connection);
-    }
-    stalled
+        connection
+    };
+    stream::iter(0..2 * STALLED_CLIENTS).map(stall).buffer_unordered(100).collect().await
 }
 
 /// `crowd` runs the fast client beside the others. Each run has a new cluster.
@@ -135,12 +135,14 @@ pub async fn stalled() {
 }
 
 /// On tmpfs, so that a shared disk adds no noise. Old versions go at once, to leave room there.
-pub async fn against_the_release() {
+pub async fn against_the_release(is_small: bool) {
     let start = |binary| defaults(binary).flag("--delete-grace", "1s").under(TMPFS).start(8);
     let clusters = [start(release()).await, start(BINARY.into()).await];
-    for (bytes, connections, each) in
-        [(48 * MIB, 4, 3), (8 * MIB, 1, 48), (8 * MIB, 32, 2), (16 << 10, 32, 200)]
-    {
+    let cases: &[_] = match is_small {
+        true => &[(16 << 10, 32, 200), (16 << 10, 1, 500)],
+        false => &[(48 * MIB, 4, 3), (8 * MIB, 1, 48), (8 * MIB, 32, 2)],
+    };
+    for &(bytes, connections, each) in cases {
         let bytes = &data(1, bytes);
         for is_put in [true, false] {
             let name = if is_put { "put" } else { "get" };
@@ -165,6 +167,19 @@ pub async fn against_the_release() {
             .await;
         }
     }
+    if !is_small {
+        return;
+    }
+    paired("listings of 1,000 keys", 9, async |ours| {
+        let client = &clusters[usize::from(ours)].client;
+        seconds(async {
+            for _ in 0..500 {
+                assert_eq!(client.list("", None).await.unwrap().objects.len(), 1000);
+            }
+        })
+        .await
+    })
+    .await;
 }
 
 /// Deleting old versions must not slow whichever run comes next.

@@ -65,8 +65,11 @@ async fn main() {
     if wanted("transfer") {
         transfer::against_a_bare_stream().await;
     }
-    if wanted("release") {
-        clients::against_the_release().await;
+    if wanted("release-large") {
+        clients::against_the_release(false).await;
+    }
+    if wanted("release-small") {
+        clients::against_the_release(true).await;
     }
     if wanted("slow-s3") {
         clients::slow(true).await;
