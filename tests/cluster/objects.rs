@@ -103,6 +103,10 @@ async fn two_gibibytes_stream_through_pipes_in_bounded_memory() {
             .spawn()
             .unwrap()
     };
+    let peaks = |cluster: &regrow_harness::Cluster| {
+        [&cluster.coordinator, &cluster.nodes["n2"]].map(|it| it.peak_memory_bytes() >> 20)
+    };
+    let idle = cfg!(target_os = "linux").then(|| peaks(&cluster));
     let mut put = start(["put", "-", "stream"]);
     for number in 0..BLOCKS {
         put.stdin.as_mut().unwrap().write_all(&block(number, &base)).await.unwrap();
@@ -119,11 +123,11 @@ async fn two_gibibytes_stream_through_pipes_in_bounded_memory() {
     }
     let rest = get.wait_with_output().await.unwrap();
     assert!(rest.status.success() && rest.stdout.is_empty());
-    if cfg!(target_os = "linux") {
+    if let Some(idle) = idle {
         // One segment alone is 252 MiB, and one column of it 42 MiB.
-        let coordinator = cluster.coordinator.peak_memory_bytes() >> 20;
-        let node = cluster.node("n2").peak_memory_bytes() >> 20;
-        assert!(coordinator < 200 && node < 60, "{coordinator} and {node} MiB");
+        let [coordinator, node] = [0, 1].map(|it| peaks(&cluster)[it] - idle[it]);
+        eprintln!("{coordinator} and {node} MiB more than {idle:?}");
+        assert!(coordinator < 170 && node < 42);
     }
 }
 

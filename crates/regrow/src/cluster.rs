@@ -184,7 +184,7 @@ fn describe_recovery(recovery: &Recovery) -> String {
         (
             recovery.unexplained_columns,
             "column",
-            "left alone, since no manifest explains them; see `regrow strays`",
+            "left alone, since no record explains them; see `regrow strays`",
         ),
         (recovery.unexplained_records, "record", "left alone; see `regrow strays`"),
         (recovery.objects_lost, "object", "not restored"),

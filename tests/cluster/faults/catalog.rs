@@ -20,7 +20,7 @@ fn all_files(cluster: &Cluster) -> Vec<std::path::PathBuf> {
 
 /// `damage` gets the coordinator's directory and an old copy of it. The warning must say `cause`.
 async fn is_noticed_and_recovered(damage: fn(&Path, &Path), cause: &str) {
-    // Until the crash nothing is collected, so every old version is still on the nodes.
+    // Until the crash no column is collected, so every old version is still on the nodes.
     let mut cluster = setup("4+2")
         .automatic(LONG_GRACE)
         .flag("--delete-grace", LONG_GRACE)
@@ -69,7 +69,12 @@ async fn is_noticed_and_recovered(damage: fn(&Path, &Path), cause: &str) {
     assert_eq!(all_files(&cluster), before);
 
     let text = cluster.run(&["recover"]).await.text();
-    assert_eq!(text.trim(), "restored 3 pools and 5 objects from 7 nodes");
+    assert_eq!(text.lines().next(), Some("restored 3 pools and 5 objects from 7 nodes"));
+    // An old version whose record had gone has left its columns.
+    for strays in cluster.client.strays().await.unwrap() {
+        assert_eq!(strays.records, 0);
+        cluster.client.remove_strays(&strays.node, true).await.unwrap();
+    }
     cluster.verify().await;
     let pools = cluster.client.pools().await.unwrap();
     let pools: Vec<_> = pools.iter().map(|pool| (&pool.name[..], &pool.code[..])).collect();

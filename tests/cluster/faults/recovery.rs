@@ -192,9 +192,10 @@ async fn keys_that_are_deleted_after_a_recovery_do_not_return_with_the_nodes_tha
 async fn an_object_whose_nodes_return_one_by_one_is_named_and_guarded_until_it_is_back() {
     let mut cluster = setup("2+2").start(4).await;
     cluster.put_many("early", 4, 20 * KIB).await;
-    let late = cluster.add_nodes(4).await;
     let early = ["n1", "n2", "n3", "n4"];
     cluster.stop_nodes(&early).await;
+    // The early nodes never hear of these.
+    let late = cluster.add_nodes(4).await;
     cluster.put_many("late", 8, 20 * KIB).await;
     // The first version stays on its nodes, since they are away for as long as the catalog lives.
     let first_version = cluster.objects["early0"].clone();

@@ -4,7 +4,7 @@ use regrow_harness::{data, eventually};
 
 use super::{put_in_parts, segments, setup};
 use crate::MIB;
-use crate::faults::lose_catalog;
+use crate::faults::{column_files, lose_catalog};
 use crate::s3::client::S3;
 
 /// All that S3 says of the object and of its second part.
@@ -66,6 +66,8 @@ async fn an_unfinished_upload_survives_a_recovery_and_an_aborted_one_leaves_noth
     let first = s3.put_part(&kept, 1, bytes.slice(..2 * MIB)).await;
     s3.put_part(&aborted, 1, "unwanted").await;
     s3.send("DELETE", &aborted, "").await.ok();
+    eventually("one part is left", async || (column_files(&cluster).len() == 4).then_some(()))
+        .await;
 
     lose_catalog(&mut cluster).await;
     let found = cluster.client.recover().await.unwrap();

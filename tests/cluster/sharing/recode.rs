@@ -154,7 +154,8 @@ async fn a_mistaken_code_is_written_no_further_once_it_is_corrected() {
 
 #[tokio::test]
 async fn a_code_that_the_disks_cannot_hold_is_refused() {
-    let mut cluster = setup("4+2").node_flag("--capacity", "8MiB").start(6).await;
+    let mut cluster =
+        setup("4+2").flag("--segment-size", "1MiB").node_flag("--capacity", "8MiB").start(6).await;
     cluster.put_many("a", 9, 2 * MIB).await;
     let is_half_full = |node: &regrow_client::Node| node.used_bytes > 4 * MIB as u64;
     cluster.wait_for("the nodes say so", |status| status.nodes.iter().all(is_half_full)).await;

@@ -167,7 +167,12 @@ impl Search<'_> {
                 _ if !source.is_lost => true,
                 Goal::Upkeep { .. } => false,
                 // A small object needs only its own column, and may be read from a pack that is lost.
-                Goal::Compaction => source.entries > 1,
+                // Other lost data is tried only if it is due anyway, so that the job owns up to leaving it.
+                Goal::Compaction => {
+                    let rules = self.backlog.pools[&source.blob.pool].rules;
+                    source.entries > 1
+                        || !rules.is_tidy(&Source { is_lost: false, ..source.clone() })
+                }
                 Goal::Recode(_) => true,
             };
             let is_kept = self.is_kept(&source).await?;
