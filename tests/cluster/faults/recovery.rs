@@ -157,6 +157,7 @@ async fn an_object_that_lacks_a_segment_is_listed_as_lost_and_returns_with_its_n
 async fn an_object_that_lacks_a_segment_goes_with_rm() {
     let (mut cluster, away) = recovered_without_a_segment().await;
     cluster.delete("big").await;
+    cluster.wait_for("nothing is lost", |status| status.unavailable_segments == 0).await;
     // The nodes that are away might have the record of a copy, so what can be repaired is kept.
     cluster.repair(None).await;
     cluster.wait_until_healthy().await;

@@ -323,6 +323,8 @@ pub async fn a_copy_keeps_hundreds_of_blobs_when_its_source_goes_at_once(store: 
         for state in catalog.record_states(None).await.unwrap() {
             fixture.confirm(state.id, &Vec::from_iter(state.holders.into_keys())).await;
         }
+        // The first round only drops the references.
+        fixture.collect().await;
         fixture.collect().await;
         catalog.count_segments().await.unwrap()
     };

@@ -1,6 +1,7 @@
 //! The end of a job: what it has left undone, and why.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
 use regrow_catalog::Placed;
 use regrow_catalog::model::Slot;
@@ -16,6 +17,7 @@ use crate::lost::{self, Names};
 
 /// Puts and deletes go on during a rebalance, so it may leave this fraction of what it has moved.
 const UNBALANCED_DIVISOR: u64 = 20;
+const RECORD_ATTEMPTS: u32 = 4;
 
 impl Runner<'_> {
     /// Reports what is left, and returns whether that is nothing.
@@ -129,7 +131,19 @@ impl Runner<'_> {
     /// A node's records are as much a part of it as its columns.
     pub(super) async fn replicate_records(&self) -> Result<bool> {
         let replicator = self.leader.replicator().without(&self.written_off);
-        let left = replicator.replicate_all(self.leader.catalog.revision().await?).await?;
+        let Leader { cluster, catalog, .. } = self.leader;
+        let mut left = 0;
+        for attempt in 1..=RECORD_ATTEMPTS {
+            left = replicator.replicate_all(catalog.revision().await?).await?;
+            let has_nodes = cluster.view().roster.open().count() > cluster.metadata().most_parity();
+            if left == 0 || !has_nodes || attempt == RECORD_ATTEMPTS {
+                break;
+            }
+            // The leader still counts the nodes that this job has written off, and may have dropped
+            // the copies that were to replace theirs. Those disks can take them again once they are deleted.
+            tokio::time::sleep(Duration::from_secs(1)).await;
+        }
+
         if left > 0 {
             self.worker
                 .progress
