@@ -235,10 +235,11 @@ async fn with_old_directories(names: &[&str]) -> Cluster {
     for number in 0..12 {
         cluster.delete(&format!("deleted{number}")).await;
     }
-    eventually("the tombstones are gone too", async || {
-        all_files(&cluster).is_subset(&kept).then_some(())
-    })
-    .await;
+    let is_tidy = |cluster: &Cluster| all_files(cluster).is_subset(&kept).then_some(());
+    eventually("the tombstones are gone too", async || is_tidy(&cluster)).await;
+    // Files stay in the catalog's trash until their node has answered, and would not be strays.
+    super::let_duties_run(&mut cluster).await;
+    eventually("the marker's tombstone is gone", async || is_tidy(&cluster)).await;
 
     for name in names {
         cluster.node(name).wipe();

@@ -92,7 +92,8 @@ async fn an_old_disk_that_is_put_back_in_place_of_its_replacement_loses_its_stal
     let mut cluster = setup("4+2").automatic(LONG_GRACE).start(6).await;
     cluster.put_many("a", OBJECTS, 20 * KIB).await;
     let old_disk = cluster.node("n1").data.clone();
-    let stale = cluster.node("n1").column_files();
+    let index = cluster.holders("a0").await.iter().position(|node| node == "n1").unwrap();
+    let stale = cluster.column_file("a0", index).await;
     cluster.node("n1").kill();
     cluster.node("n1").data = cluster.path("replacement");
     cluster.start_nodes(&["n1"]).await;
@@ -104,8 +105,9 @@ async fn an_old_disk_that_is_put_back_in_place_of_its_replacement_loses_its_stal
     cluster.node("n1").kill();
     cluster.node("n1").data = old_disk;
     cluster.start_nodes(&["n1"]).await;
-    let gone = async || stale.iter().all(|file| !file.exists()).then_some(());
-    eventually("the stale columns are gone", gone).await;
+    // Each of its other columns is taken back, or rebuilt if the repair comes first.
+    eventually("the deleted column is gone", async || (!stale.exists()).then_some(())).await;
+    wait_for_columns(&cluster, "n1", OBJECTS - 1).await;
     cluster.wait_until_healthy().await;
     cluster.wait_for_no_garbage().await;
     cluster.verify_whole(&["n1"]).await;
