@@ -3,7 +3,7 @@
 use std::fmt;
 use std::sync::{Arc, OnceLock};
 
-use crate::construction::{self, Alignment, Blueprint, Equations, format};
+use crate::construction::{self, Alignment, Blueprint, Eigenvalues, Equations, format};
 use crate::field::Gf256;
 use crate::plan::circuit::Circuit;
 use crate::plan::{compile, search};
@@ -30,7 +30,17 @@ impl Code {
     ///
     /// [`Error::InvalidCode`] if the result fails verification, which no accepted shape does.
     pub fn new(spec: CodeSpec) -> Result<Code, Error> {
-        Code::verified(construction::search(spec))
+        Code::verified(construction::search(spec, Eigenvalues::Distinct))
+    }
+
+    /// As [`new`](Self::new), with the coefficients that take the least arithmetic, and the digits that take the fewest reads. In the two
+    /// all-node families with r ≤ 4 they differ from those of `new`, and so do the parities.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`new`](Self::new).
+    pub fn fastest(spec: CodeSpec) -> Result<Code, Error> {
+        Code::verified(construction::search(spec, Eigenvalues::Shared))
     }
 
     /// Loads what [`to_bytes`](Self::to_bytes) wrote, and verifies it again. The bytes may be
@@ -136,7 +146,7 @@ impl Code {
         let equations = &self.0.equations;
         let mut schemes = search::schemes(equations, lost, &survivors, true).into_iter();
         let cheapest = schemes
-            .find(|scheme| compile::circuit(equations, scheme, lost).is_some())
+            .find(|scheme| compile::is_solvable(equations, scheme, lost))
             .map(|scheme| scheme.cost(self.l()).0 as f64 / self.l() as f64);
         Ok(cheapest.unwrap_or(self.k() as f64))
     }

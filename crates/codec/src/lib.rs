@@ -54,6 +54,7 @@
 
 #![warn(missing_docs, missing_debug_implementations)]
 
+mod accumulator;
 mod choose;
 mod code;
 mod construction;
@@ -65,6 +66,7 @@ mod kernel;
 mod matrix;
 #[cfg(test)]
 mod paper;
+mod partial;
 mod plan;
 mod projection;
 mod spec;
@@ -78,3 +80,10 @@ pub use plan::{Plan, Source};
 pub use projection::Projection;
 pub use spec::{CodeSpec, ShapeProblem};
 pub use update::{ParityChange, UpdatePlan};
+
+/// For Regrow's own crates. These, and the hidden methods that make them, may change in any release.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::accumulator::{Accumulator, Piece};
+    pub use crate::partial::PartialPlan;
+}

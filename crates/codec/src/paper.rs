@@ -239,7 +239,8 @@ fn the_11_8_9_code_has_the_subspaces_of_figures_3_and_4() {
         (1, [0, 1, 2], 3),
     ];
     let spec = "long:8+3".parse().unwrap();
-    let equations = verify::<Gf256>(&search(spec)).unwrap();
+    let equations =
+        verify::<Gf256>(&search(spec, crate::construction::Eigenvalues::Distinct)).unwrap();
     let code = Code::new(spec).unwrap();
     for (node, (digit, eigenspaces, repairing)) in figure_4.into_iter().enumerate() {
         let subspace = |u: usize| span(9, figure_3[digit][u]);

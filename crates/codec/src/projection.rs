@@ -3,8 +3,11 @@
 use std::fmt;
 use std::sync::Arc;
 
+use crate::accumulator::{Accumulator, Split};
 use crate::digits::Digits;
 use crate::kernel::{self, Place, Program, Step};
+use crate::matrix::Matrix;
+use crate::plan::circuit::Circuit;
 use crate::spec::{MAX_PARITIES, MAX_SUB_CHUNKS};
 use crate::{Error, Scratch};
 
@@ -191,6 +194,25 @@ impl Projection {
             (self.0.program).run(&[input], &mut [output], &mut Scratch::empty())?;
         }
         Ok(())
+    }
+
+    /// Its one input is the column, and its result is the sub-chunks of the fragment.
+    #[doc(hidden)]
+    pub fn accumulator(&self, sub_chunk_bytes: usize) -> Accumulator {
+        let Compiled { digits, rows, .. } = &*self.0;
+        let width = digits.width();
+        let height = rows.len() / width;
+        let mut circuit = Circuit::new();
+        for (position, base) in digits.bases().into_iter().enumerate() {
+            let output = |row| Place::output(0, digits.fragment_index(position, row, height));
+            circuit.push(
+                (0..height).map(output).collect(),
+                Matrix::from_fn(height, width, |row, entry| rows[row * width + entry]),
+                (0..width).map(|entry| Place::input(0, base + digits.offset(entry))).collect(),
+            );
+        }
+        let split = Split::new(&circuit.pruned(), 1, self.fragment_sub_chunks());
+        Accumulator::new(split.into(), sub_chunk_bytes)
     }
 }
 

@@ -95,7 +95,7 @@ impl UpdatePlan {
         }
         let outputs = changes.iter().map(|c| c.sub_chunks.len()).collect();
         UpdatePlan(Arc::new(Compiled {
-            program: circuit.lower(vec![changed.len()], outputs),
+            program: circuit.pruned().lower(vec![changed.len()], outputs),
             mean_writes: writes as f64 / changed.len().max(1) as f64,
             changes,
         }))

@@ -66,6 +66,19 @@ impl Blueprint {
         }
     }
 
+    /// Fills one digit after another, so that the last has the fewest nodes. Helpers read a column on
+    /// that digit in the most pieces. It is for all-node codes, and leaves those with summing nodes alone.
+    pub fn fill_leading_digits(&mut self) {
+        let (k, r, digits) = (self.spec.k(), self.spec.r(), self.spec.digits());
+        if self.spec.n() < digits * r {
+            let slots_of = |digit| (0..r).map(move |u| Slot { digit, u });
+            let data = (0..digits).filter(|&digit| digit != digits - 2).flat_map(slots_of).take(k);
+            for (node, slot) in self.nodes.iter_mut().zip(data.chain(slots_of(digits - 2))) {
+                node.slot = slot;
+            }
+        }
+    }
+
     /// Construction 2: the nodes of a digit share two eigenvalues, arranged so that no eigenspace
     /// has the same one in two nodes.
     pub fn share_eigenvalues(&mut self, digit: usize, first: u8, second: u8) {

@@ -13,5 +13,5 @@ mod verify;
 pub(crate) use alignment::Alignment;
 pub(crate) use blueprint::Blueprint;
 pub(crate) use equations::{Equations, expand};
-pub(crate) use search::search;
+pub(crate) use search::{Eigenvalues, search};
 pub(crate) use verify::verify;

@@ -15,6 +15,7 @@ mod program;
 #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 mod simd;
 mod step;
+mod terms;
 #[cfg(test)]
 mod tests;
 #[cfg(target_arch = "x86_64")]

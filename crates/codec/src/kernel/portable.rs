@@ -14,6 +14,8 @@ pub(super) unsafe fn run(task: &Task) {
         let output = unsafe { slice::from_raw_parts_mut(output, task.bytes) };
         output.fill(0);
         let columns = task.step.coefficients.chunks(task.outputs.len());
+        let repeat = |(column, &inputs)| std::iter::repeat_n(column, usize::from(inputs));
+        let columns = columns.zip(&task.step.term_inputs).flat_map(repeat);
         for (&input, coefficients) in task.inputs.iter().zip(columns) {
             // SAFETY: a valid task's input is readable for this length and overlaps no output.
             let input = unsafe { slice::from_raw_parts(input, task.bytes) };

@@ -91,13 +91,14 @@ unsafe fn sweep<V: Vector, M: Multiply<V>, const OUTPUTS: usize, const UNROLL: u
     let terms = |kind: Kind| {
         let starts = &task.step.kind_starts[kind as usize..];
         let range = usize::from(starts[0])..usize::from(starts[1]);
-        (&task.inputs[range.clone()], &columns[range])
+        (&task.step.term_inputs[range.clone()], &columns[range])
     };
     let pass = Pass {
         general: terms(Kind::General),
         first_is_one: terms(Kind::FirstIsOne),
         first_is_zero: terms(Kind::FirstIsZero),
         binary: terms(Kind::Binary),
+        inputs: task.inputs,
         outputs: std::array::from_fn(|row| task.outputs[row]),
         first_is_remainder: task.step.first_is_remainder,
         upcoming: task.upcoming,
@@ -118,15 +119,16 @@ unsafe fn sweep<V: Vector, M: Multiply<V>, const OUTPUTS: usize, const UNROLL: u
     }
 }
 
-/// Inputs, and the coefficients of each.
-type Terms<'a, const OUTPUTS: usize> = (&'a [*const u8], &'a [[u8; OUTPUTS]]);
+/// How many inputs each term has, and its coefficients.
+type Terms<'a, const OUTPUTS: usize> = (&'a [u8], &'a [[u8; OUTPUTS]]);
 
-/// A task with its inputs split by [`Kind`].
+/// A task with its terms split by [`Kind`].
 struct Pass<'a, const OUTPUTS: usize> {
     general: Terms<'a, OUTPUTS>,
     first_is_one: Terms<'a, OUTPUTS>,
     first_is_zero: Terms<'a, OUTPUTS>,
     binary: Terms<'a, OUTPUTS>,
+    inputs: &'a [*const u8],
     outputs: [*mut u8; OUTPUTS],
     first_is_remainder: bool,
     upcoming: &'a [*const u8],
@@ -144,7 +146,8 @@ impl<const OUTPUTS: usize> Pass<'_, OUTPUTS> {
         // output from `offset` to the end of the last vector.
         unsafe {
             let mut sums = [[V::zero(); UNROLL]; OUTPUTS];
-            let at = &mut Cursor { offset, upcoming: self.upcoming.iter() };
+            let at =
+                &mut Cursor { offset, input: self.inputs.as_ptr(), upcoming: self.upcoming.iter() };
             add::<V, M, OUTPUTS, UNROLL>(&mut sums, Kind::General, self.general, at);
             add::<V, M, OUTPUTS, UNROLL>(&mut sums, Kind::FirstIsOne, self.first_is_one, at);
             add::<V, M, OUTPUTS, UNROLL>(&mut sums, Kind::FirstIsZero, self.first_is_zero, at);
@@ -167,10 +170,31 @@ impl<const OUTPUTS: usize> Pass<'_, OUTPUTS> {
 /// Where a pass is in every block, and the blocks in which it has yet to prefetch that place.
 struct Cursor<'a> {
     offset: usize,
+    /// The next of the task's inputs.
+    input: *const *const u8,
     upcoming: slice::Iter<'a, *const u8>,
 }
 
 impl Cursor<'_> {
+    /// # Safety
+    ///
+    /// As [`Pass::run`]; and the task has another input.
+    #[inline(always)]
+    unsafe fn load<V: Vector, const UNROLL: usize>(&mut self) -> [V; UNROLL] {
+        self.prefetch::<V, UNROLL>();
+        // SAFETY: the caller vouches for the instructions, for the input, and for its bytes from
+        // `offset` to the end of the last vector.
+        unsafe {
+            let input = self.input.read().add(self.offset);
+            self.input = self.input.add(1);
+            let mut vectors = [V::zero(); UNROLL];
+            for (index, vector) in vectors.iter_mut().enumerate() {
+                *vector = V::load(input.add(index * V::BYTES));
+            }
+            vectors
+        }
+    }
+
     /// One block at a time: a burst would fill the CPU's miss buffers and stall the arithmetic.
     #[inline(always)]
     fn prefetch<V: Vector, const UNROLL: usize>(&mut self) {
@@ -191,17 +215,18 @@ impl Cursor<'_> {
 unsafe fn add<V: Vector, M: Multiply<V>, const OUTPUTS: usize, const UNROLL: usize>(
     sums: &mut [[V; UNROLL]; OUTPUTS],
     kind: Kind,
-    (inputs, columns): Terms<OUTPUTS>,
+    (term_inputs, columns): Terms<OUTPUTS>,
     at: &mut Cursor,
 ) {
-    for (input, coefficients) in inputs.iter().zip(columns) {
-        at.prefetch::<V, UNROLL>();
-        // SAFETY: the caller vouches for the instructions, and for the input's bytes from `offset`
-        // to the end of the last vector.
+    for (&inputs, coefficients) in term_inputs.iter().zip(columns) {
+        // SAFETY: the caller vouches for the instructions and the bytes. A valid task has a pointer
+        // for each input of each term, and the terms are taken in their order.
         unsafe {
-            let mut vectors = [V::zero(); UNROLL];
-            for (index, vector) in vectors.iter_mut().enumerate() {
-                *vector = V::load(input.add(at.offset + index * V::BYTES));
+            let mut vectors = at.load::<V, UNROLL>();
+            for _ in 1..inputs {
+                for (vector, more) in vectors.iter_mut().zip(at.load::<V, UNROLL>()) {
+                    *vector = vector.xor(more);
+                }
             }
             for row in 0..OUTPUTS {
                 let coefficient = coefficients[row];

@@ -1,5 +1,7 @@
 //! One dot product with several outputs, arranged so that 0 and 1 cost no multiplication.
 
+use super::terms::{Term, terms};
+
 /// Each output needs its own accumulators, and more would not fit the registers.
 pub(crate) const MAX_STEP_OUTPUTS: usize = 6;
 
@@ -34,6 +36,14 @@ impl Place {
         Place::Temporary(index as u16)
     }
 
+    /// The buffer and the sub-chunk.
+    pub fn as_input(&self) -> Option<(usize, usize)> {
+        match *self {
+            Place::Input { buffer, sub_chunk } => Some((buffer.into(), sub_chunk.into())),
+            _ => None,
+        }
+    }
+
     pub fn as_temporary(&self) -> Option<usize> {
         match *self {
             Place::Temporary(index) => Some(index.into()),
@@ -42,7 +52,7 @@ impl Place {
     }
 }
 
-/// What an input's coefficients allow the kernel to skip. The first check of every code is a plain
+/// What a term's coefficients allow the kernel to skip. The first check of every code is a plain
 /// sum, so most steps have one output that needs no products; that output is put first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Kind {
@@ -70,16 +80,19 @@ impl Kind {
 /// Overwrites each output with a linear combination of the inputs.
 #[derive(Debug)]
 pub(crate) struct Step {
-    /// Sorted by kind, so that the kernel has one loop for each and no decision inside it.
+    /// Those of one term after another, so an input may be there twice. The terms are sorted by
+    /// kind, so that the kernel has one loop for each and no decision inside it.
     pub(super) inputs: Box<[Place]>,
+    /// How many inputs each term adds up before it is multiplied. At least one.
+    pub(super) term_inputs: Box<[u8]>,
     /// Distinct, and none of them an input or in an input buffer.
     pub(super) outputs: Box<[Place]>,
-    /// Input after input, one for each output.
+    /// Term after term, one for each output.
     pub(super) coefficients: Box<[u8]>,
-    /// The first coefficient of each input is then that of the sum of all outputs, and the first
+    /// The first coefficient of each term is then that of the sum of all outputs, and the first
     /// output is what is left of that sum without the others.
     pub(super) first_is_remainder: bool,
-    /// Where the inputs of each kind start, and where the last end.
+    /// Where the terms of each kind start, and where the last end.
     #[cfg_attr(not(any(target_arch = "x86_64", target_arch = "aarch64")), allow(dead_code))]
     pub(super) kind_starts: [u8; 5],
 }
@@ -107,16 +120,19 @@ impl Step {
             let first = if first_is_remainder { total(term) } else { entry(rows[0], term) };
             std::iter::once(first).chain(rows[1..].iter().map(move |&row| entry(row, term)))
         };
-        let mut terms: Vec<(Kind, usize)> =
-            (0..inputs.len()).map(|term| (Kind::of(column(term)), term)).collect();
-        terms.sort_unstable();
+        let columns: Vec<Vec<u8>> =
+            (0..inputs.len()).map(|input| column(input).collect()).collect();
+        let kind = |term: &Term| Kind::of(columns[term.like].iter().copied());
+        let mut terms = terms(&columns, MAX_STEP_INPUTS);
+        terms.sort_by_key(kind);
         Step {
-            inputs: terms.iter().map(|&(_, term)| inputs[term]).collect(),
+            inputs: terms.iter().flat_map(|term| &term.inputs).map(|&it| inputs[it]).collect(),
+            term_inputs: terms.iter().map(|term| term.inputs.len() as u8).collect(),
             outputs: rows.iter().map(|&row| outputs[row]).collect(),
-            coefficients: terms.iter().flat_map(|&(_, term)| column(term)).collect(),
+            coefficients: terms.iter().flat_map(|term| &columns[term.like]).copied().collect(),
             first_is_remainder,
             kind_starts: std::array::from_fn(|start| {
-                terms.partition_point(|&(kind, _)| (kind as usize) < start) as u8
+                terms.partition_point(|term| (kind(term) as usize) < start) as u8
             }),
         }
     }

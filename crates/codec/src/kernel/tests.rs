@@ -94,6 +94,24 @@ fn outputs_that_add_up_to_a_plain_sum_take_a_row_of_products_fewer() {
 }
 
 #[test]
+fn inputs_whose_coefficients_repeat_or_add_up_share_their_products() {
+    let mut rng = fastrand::Rng::with_seed(9);
+    for height in 1..=MAX_STEP_OUTPUTS {
+        let row = |number: u8| {
+            let [a, b, c] = [16 + number, 34 + number, 67 + number];
+            vec![a ^ c, a, b ^ c, b, c, a, c]
+        };
+        let matrix: Vec<Vec<u8>> = (0..height as u8).map(row).collect();
+        let inputs: Vec<Vec<u8>> = (0..7).map(|_| (0..700).map(|_| rng.u8(..)).collect()).collect();
+        backends().into_iter().for_each(|backend| assert_computes(backend, &matrix, &inputs, 5));
+
+        let sources: Vec<Place> = (0..7).map(|i| Place::input(i, 0)).collect();
+        let targets: Vec<Place> = (0..height).map(|i| Place::output(i, 0)).collect();
+        assert_eq!(Step::new(&targets, &matrix.concat(), &sources).term_inputs.len(), 3);
+    }
+}
+
+#[test]
 fn dispatch_takes_the_fastest_back_end_that_multiplies_correctly() {
     let idle = Backend { name: "idle", run: |_| {} };
     let available = Backend::available();

@@ -1,11 +1,13 @@
 //! A computation as a list of small matrix products, and its lowering to a kernel program.
 
+use std::collections::{HashMap, HashSet};
+
 use crate::field::{Field, Gf256};
 use crate::kernel::{MAX_STEP_INPUTS, MAX_STEP_OUTPUTS, Place, Program, Step};
 use crate::matrix::Matrix;
 
 /// outputs = matrix · inputs.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Gate<F> {
     pub inputs: Vec<Place>,
     pub outputs: Vec<Place>,
@@ -14,7 +16,7 @@ pub(crate) struct Gate<F> {
 
 /// Every place is written by one gate, before any gate reads it. A gate may read outputs as well as
 /// temporaries, so any partial result can be shared by the gates that follow.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Circuit<F> {
     pub gates: Vec<Gate<F>>,
     temporaries: usize,
@@ -23,6 +25,11 @@ pub(crate) struct Circuit<F> {
 impl<F: Field> Circuit<F> {
     pub fn new() -> Self {
         Circuit { gates: Vec::new(), temporaries: 0 }
+    }
+
+    /// One without gates, whose new temporaries are none of this one's.
+    pub fn continued(&self) -> Self {
+        Circuit { gates: Vec::new(), temporaries: self.temporaries }
     }
 
     pub fn temporaries(&mut self, count: usize) -> Vec<Place> {
@@ -54,32 +61,41 @@ impl<F: Field> Circuit<F> {
         }
     }
 
-    /// Drops all work that no output depends on, and cuts gates down to the kernel's height.
-    fn pruned(self) -> Vec<Gate<F>> {
-        let mut is_read = vec![false; self.temporaries];
-        let mut kept = Vec::new();
+    /// Without the work that no output depends on.
+    pub fn pruned(&self) -> Self {
+        let outputs = self.gates.iter().flat_map(|gate| &gate.outputs);
+        self.for_only(outputs.copied().filter(|place| place.as_temporary().is_none()))
+    }
+
+    /// Only the work that `wanted` depend on.
+    pub fn for_only(&self, wanted: impl IntoIterator<Item = Place>) -> Self {
+        let mut needed: HashSet<Place> = wanted.into_iter().collect();
+        let mut kept = self.continued();
         for gate in self.gates.iter().rev() {
             let rows: Vec<usize> = (0..gate.outputs.len())
-                .filter(|&row| gate.outputs[row].as_temporary().is_none_or(|t| is_read[t]))
+                .filter(|&row| needed.contains(&gate.outputs[row]))
                 .collect();
-            if rows.is_empty() {
-                continue;
-            }
-            let parts = rows.len().div_ceil(MAX_STEP_OUTPUTS);
-            for rows in rows.chunks(rows.len().div_ceil(parts)) {
-                let part = gate.restricted_to(rows);
-                for temporary in part.inputs.iter().filter_map(Place::as_temporary) {
-                    is_read[temporary] = true;
-                }
-                kept.push(part);
+            if !rows.is_empty() {
+                let part = gate.restricted_to(&rows);
+                needed.extend(&part.inputs);
+                kept.gates.push(part);
             }
         }
-        kept.reverse();
+        kept.gates.reverse();
         kept
     }
 }
 
 impl<F: Field> Gate<F> {
+    /// The same gate in parts of the kernel's height. Without products, outputs share no work, and
+    /// the kernel is faster with one at a time.
+    fn cut(&self) -> Vec<Self> {
+        let rows: Vec<usize> = (0..self.outputs.len()).collect();
+        let has_products = self.matrix.entries().iter().any(|&entry| entry > 1);
+        let parts = rows.len().div_ceil(if has_products { MAX_STEP_OUTPUTS } else { 1 });
+        rows.chunks(rows.len().div_ceil(parts)).map(|rows| self.restricted_to(rows)).collect()
+    }
+
     fn restricted_to(&self, rows: &[usize]) -> Self {
         let used: Vec<usize> = (0..self.inputs.len())
             .filter(|&input| rows.iter().any(|&row| self.matrix[(row, input)] != 0))
@@ -93,14 +109,28 @@ impl<F: Field> Gate<F> {
 }
 
 impl Circuit<Gf256> {
-    /// `inputs` and `outputs` give the number of sub-chunks in each buffer.
-    pub fn lower(self, inputs: Vec<usize>, outputs: Vec<usize>) -> Program {
-        let temporaries = self.temporaries;
-        let mut gates = self.pruned();
-        reuse_temporaries(&mut gates, temporaries);
+    /// `inputs` and `outputs` give the number of sub-chunks in each buffer. It must be pruned.
+    pub fn lower(&self, inputs: Vec<usize>, outputs: Vec<usize>) -> Program {
+        let mut gates: Vec<_> = self.gates.iter().flat_map(Gate::cut).collect();
+        skip_copies(&mut gates);
+        reuse_temporaries(&mut gates, self.temporaries);
         let step =
             |gate: Gate<Gf256>| Step::new(&gate.outputs, gate.matrix.entries(), &gate.inputs);
         Program::new(inputs, outputs, gates.into_iter().map(step).collect())
+    }
+}
+
+/// Has a temporary that is copied somewhere written there in the first place.
+fn skip_copies(gates: &mut Vec<Gate<Gf256>>) {
+    let mut destinations = HashMap::new();
+    gates.retain(|gate| match (&gate.inputs[..], &gate.outputs[..], gate.matrix.entries()) {
+        (&[from @ Place::Temporary(_)], &[to @ Place::Output { .. }], [1]) => {
+            *destinations.entry(from).or_insert(to) != to
+        }
+        _ => true,
+    });
+    for place in gates.iter_mut().flat_map(|gate| gate.inputs.iter_mut().chain(&mut gate.outputs)) {
+        *place = destinations.get(place).copied().unwrap_or(*place);
     }
 }
 

@@ -48,24 +48,22 @@ pub(crate) fn circuit<F: Field>(
     scheme: &Scheme<F>,
     targets: &[usize],
 ) -> Option<Circuit<F>> {
-    let spec = equations.spec;
-    let strides = scheme.digits.iter().map(|&digit| spec.stride(digit)).collect();
-    let digits = Digits { l: spec.l(), radix: spec.radix(), strides };
-    let no_symbols = |_| Symbols { combinations: Span::new(), places: Vec::new() };
-    let mut compiler = Compiler {
-        equations,
-        scheme,
-        bases: digits.bases(),
-        digits,
-        columns: (0..spec.n()).map(no_symbols).collect(),
-        circuit: Circuit::new(),
-    };
-    compiler.place_symbols(targets);
-    compiler.solve_stages()?;
+    let mut compiler = Compiler::new(equations, scheme, targets);
+    compiler.solve_stages(usize::MAX)?;
     for (output, &target) in targets.iter().enumerate() {
         compiler.finish(output, target)?;
     }
     Some(compiler.circuit)
+}
+
+/// Whether [`circuit`] would give one. All groups of bases have the same unknowns with the same
+/// coefficients, so the first one tells.
+pub(crate) fn is_solvable<F: Field>(
+    equations: &Equations<F>,
+    scheme: &Scheme<F>,
+    targets: &[usize],
+) -> bool {
+    Compiler::new(equations, scheme, targets).solve_stages(1).is_some()
 }
 
 /// Input i is the column `sources[i]`, of which there are k. Encoding is the case where they are the data.
@@ -78,7 +76,24 @@ pub(crate) fn decode<F: Field>(
         .expect("a verified code is MDS")
 }
 
-impl<F: Field> Compiler<'_, F> {
+impl<'a, F: Field> Compiler<'a, F> {
+    fn new(equations: &'a Equations<F>, scheme: &'a Scheme<F>, targets: &[usize]) -> Self {
+        let spec = equations.spec;
+        let strides = scheme.digits.iter().map(|&digit| spec.stride(digit)).collect();
+        let digits = Digits { l: spec.l(), radix: spec.radix(), strides };
+        let no_symbols = |_| Symbols { combinations: Span::new(), places: Vec::new() };
+        let mut compiler = Compiler {
+            equations,
+            scheme,
+            bases: digits.bases(),
+            digits,
+            columns: (0..spec.n()).map(no_symbols).collect(),
+            circuit: Circuit::new(),
+        };
+        compiler.place_symbols(targets);
+        compiler
+    }
+
     fn place_symbols(&mut self, targets: &[usize]) {
         let Self { scheme, digits, bases, columns, circuit, .. } = self;
         for (input, (column, rows)) in scheme.fragments.iter().enumerate() {
@@ -115,7 +130,7 @@ impl<F: Field> Compiler<'_, F> {
         (!self.scheme.digits.contains(&digit)).then(|| self.equations.spec.stride(digit))
     }
 
-    fn solve_stages(&mut self) -> Option<()> {
+    fn solve_stages(&mut self, most_groups: usize) -> Option<()> {
         let scheme = self.scheme;
         let radix = self.digits.radix;
         let mut terms = Vec::new();
@@ -132,7 +147,8 @@ impl<F: Field> Compiler<'_, F> {
         let group_of = |base: &usize| strides.iter().fold(*base, clear_digit);
         let mut order = self.bases.clone();
         order.sort_by_cached_key(group_of);
-        for group in order.chunk_by(|one, other| group_of(one) == group_of(other)) {
+        for group in order.chunk_by(|one, other| group_of(one) == group_of(other)).take(most_groups)
+        {
             for (stage, terms) in scheme.stages.iter().zip(&terms) {
                 self.solve_stage(stage, terms, group)?;
             }

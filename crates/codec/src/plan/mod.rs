@@ -13,11 +13,13 @@ mod solve;
 mod span;
 
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use self::circuit::Circuit;
+use crate::accumulator::{Accumulator, Split};
 use crate::field::Gf256;
 use crate::kernel::Program;
+use crate::partial::PartialPlan;
 use crate::{Error, Projection, Scratch};
 
 /// A compiled encode, repair or decode. Cloning is cheap, and threads can share one.
@@ -25,9 +27,12 @@ use crate::{Error, Projection, Scratch};
 pub struct Plan(Arc<Compiled>);
 
 struct Compiled {
+    l: usize,
     sources: Vec<Source>,
     targets: Vec<usize>,
+    circuit: Circuit<Gf256>,
     program: Program,
+    split: OnceLock<Arc<Split>>,
 }
 
 /// A column that a plan reads: whole, or as a fragment.
@@ -59,8 +64,12 @@ impl Plan {
         let sub_chunks =
             |source: &Source| source.projection().map_or(l, |p| p.fragment_sub_chunks());
         let inputs = sources.iter().map(sub_chunks).collect();
+        let circuit = circuit.pruned();
         Plan(Arc::new(Compiled {
+            l,
+            split: OnceLock::new(),
             program: circuit.lower(inputs, vec![l; targets.len()]),
+            circuit,
             sources,
             targets: targets.to_vec(),
         }))
@@ -99,6 +108,29 @@ impl Plan {
         scratch: &mut Scratch,
     ) -> Result<(), Error> {
         self.0.program.run(inputs, outputs, scratch)
+    }
+
+    /// Its result is the sub-chunks of one target after another.
+    #[doc(hidden)]
+    pub fn accumulator(&self, sub_chunk_bytes: usize) -> Accumulator {
+        Accumulator::new(self.split().clone(), sub_chunk_bytes)
+    }
+
+    /// How many sub-chunks an accumulator holds.
+    #[doc(hidden)]
+    pub fn accumulator_sub_chunks(&self) -> usize {
+        self.split().sums
+    }
+
+    fn split(&self) -> &Arc<Split> {
+        let Compiled { l, targets, circuit, split, .. } = &*self.0;
+        split.get_or_init(|| Arc::new(Split::new(circuit, targets.len(), *l)))
+    }
+
+    /// The plan for some sub-chunks alone, each given with its target's position.
+    #[doc(hidden)]
+    pub fn partial(&self, wanted: &[(usize, usize)]) -> PartialPlan {
+        PartialPlan::new(&self.0.circuit, wanted)
     }
 }
 

@@ -163,14 +163,19 @@ impl<F: Field> Deriver<'_, F> {
     /// Has the helpers send what `stage` needs of them, but for as much as it has equations to spare.
     fn ask_helpers(&mut self, stage: &mut Stage<F>, helpers: &[usize]) -> Option<()> {
         let mut spare = self.equations.spec.r() * stage.multipliers.len() - stage.unknowns.len();
-        let mut needs = Vec::new();
+        let (equations, digits) = (self.equations, self.digits);
+        let is_on_a_digit = |helper: usize| digits.contains(&equations.columns[helper].digit);
+        let mut needs = Vec::<(usize, Vec<Vec<u8>>)>::new();
         for &helper in helpers {
-            let new = stage.multipliers.iter().flat_map(|row| self.learn(helper, row, false));
-            needs.push((helper, new.collect::<Vec<_>>()));
+            // The helpers on other digits all need the same, so only the first is worked out.
+            let alike =
+                needs.iter().find(|(other, _)| !is_on_a_digit(helper) && !is_on_a_digit(*other));
+            let new = alike.map(|(_, new)| new.clone()).unwrap_or_else(|| {
+                stage.multipliers.iter().flat_map(|row| self.learn(helper, row, false)).collect()
+            });
+            needs.push((helper, new));
         }
         // A helper on one of the digits is the cheapest to solve for, since it couples no sub-chunks.
-        let is_on_a_digit =
-            |helper: usize| self.digits.contains(&self.equations.columns[helper].digit);
         needs.sort_by_key(|(helper, new)| (new.len(), is_on_a_digit(*helper)));
         for (helper, mut new) in needs.into_iter().rev() {
             let spared = new.split_off(new.len().saturating_sub(spare));

@@ -44,7 +44,8 @@ impl Row {
 ///
 /// Most unknowns are *local* to one row, and only the *shared* ones need the rows together. So each
 /// row first sums its known symbols and eliminates its local unknowns, in one pass. What is left is
-/// a small dense system in the shared unknowns, and then each row finishes alone.
+/// a small dense system in the shared unknowns, and then each row finishes alone. With shared
+/// eigenvalues, that system and the finish need no products at all.
 pub(super) fn solve<F: Field>(
     circuit: &mut Circuit<F>,
     rows: &[Row],
@@ -53,6 +54,11 @@ pub(super) fn solve<F: Field>(
     let r = unknowns.len() / rows.len();
     if let [row] = rows {
         return row.system(r).solve(circuit, unknowns);
+    }
+    let plain = rows.iter().map(|row| row.system::<F>(r).with_plain(unknowns));
+    if let Some(systems) = plain.collect::<Option<Vec<_>>>() {
+        let sums = systems.into_iter().map(|system| system.sum_known(circuit, unknowns));
+        return System::join(&sums.collect::<Vec<_>>()).solve(circuit, unknowns);
     }
     let is_shared = |place: &Place| rows.iter().filter(|row| row.involves(place)).count() > 1;
     let (shared, local): (Vec<Place>, Vec<Place>) = unknowns.iter().copied().partition(is_shared);
@@ -103,6 +109,24 @@ impl<F: Field> System<F> {
         let (inputs, coefficients) = self.known(unknowns);
         circuit.push(unknowns.to_vec(), &-inverse * &coefficients, inputs);
         Some(())
+    }
+
+    /// An equivalent system in which every coefficient of `unknowns` is 0 or 1, if there is one. Its
+    /// equations add up to the first check, so the kernel gets one of them without products.
+    fn with_plain(self, unknowns: &[Place]) -> Option<Self> {
+        let size = self.matrix.height();
+        let coefficients = self.coefficients_of(unknowns);
+        let (reduced, pivots) = coefficients.clone().echelon();
+        if pivots.len() < size || reduced.entries().iter().any(|&entry| entry > 1) {
+            return None;
+        }
+        let basis = coefficients.select_columns(&pivots);
+        let in_first = basis.row(0).iter().position(|&entry| entry == 1)?;
+        let basis = Matrix::<F>::from_fn(size, size, |i, j| match basis[(0, j)] {
+            0 => F::add(basis[(i, j)], basis[(i, in_first)]),
+            _ => basis[(i, j)],
+        });
+        Some(System { matrix: &basis.inverse()? * &self.matrix, places: self.places })
     }
 
     /// An equivalent system in which only the first `local.len()` equations involve `local`. Those

@@ -33,8 +33,10 @@ impl<F: Field> Span<F> {
         let mut rest = vector.to_vec();
         for reduced in &self.reduced {
             let amount = rest[reduced.pivot];
-            add_multiple::<F>(&mut rest, F::neg(amount), &reduced.entries);
-            add_multiple::<F>(&mut factors, amount, &reduced.factors);
+            if amount != 0 {
+                add_multiple::<F>(&mut rest, F::neg(amount), &reduced.entries);
+                add_multiple::<F>(&mut factors, amount, &reduced.factors);
+            }
         }
         (factors, rest)
     }
@@ -47,6 +49,9 @@ impl<F: Field> Span<F> {
 
     /// Adds `vector` unless it is in the span already. Returns whether it has.
     pub fn insert(&mut self, vector: &[u8]) -> bool {
+        if self.vectors.len() == vector.len() {
+            return false;
+        }
         let (mut factors, mut entries) = self.split(vector);
         let Some(pivot) = entries.iter().position(|&entry| entry != 0) else { return false };
         let scale = F::inv(entries[pivot]);
