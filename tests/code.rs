@@ -93,11 +93,11 @@ fn compare_lists_the_families_beside_clay_and_the_bound() {
 #[test]
 fn the_costs_with_two_columns_away_are_shown() {
     let shown = text(&["show", "10+4"]);
-    for row in ["one lost, one absent 5.39 6.00 4.00", "two lost 6.33 6.50 6.00"] {
+    for row in ["one lost, one absent 5.41 6.00 4.00", "two lost 6.33 6.50 6.00"] {
         assert!(has_row(&shown, row), "{shown}");
     }
     let compared = text(&["compare", "6+3"]);
-    for row in ["all-node 4.33 (worst 4.33) 5.00 (worst 5.11)", "(bound) 3.50 4.67"] {
+    for row in ["all-node 4.36 (worst 4.67) 5.02 (worst 5.33)", "(bound) 3.50 4.67"] {
         assert!(has_row(&compared, row), "{compared}");
     }
     assert_eq!(
@@ -105,6 +105,29 @@ fn the_costs_with_two_columns_away_are_shown() {
         json!({"mean": 6.0, "worst": 6.0, "bound": 6.0})
     );
     assert_eq!(document(&["show", "rs:6+1"])["one_absent"], Value::Null);
+}
+
+#[test]
+fn the_time_on_both_kinds_of_disk_is_shown_for_fresh_and_settled_data() {
+    // Ten columns at 125 MB/s, whatever the layout.
+    let plain = document(&["show", "rs:10+4"]);
+    let seconds = plain["settled"]["volume_seconds"].as_f64().unwrap();
+    assert!((seconds - 10.0 * 1073.74 / 125.0).abs() < 0.01, "{seconds}");
+    assert_eq!((&plain["fresh"], &plain["wide_from_bytes"]), (&plain["settled"], &Value::Null));
+
+    let manual = std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/docs/codes.md"));
+    let manual = manual.unwrap();
+    for name in ["rs:6+2", "all-node:6+2", "all-node-access:6+2", "all-node:10+4"] {
+        let code = document(&["show", name]);
+        let mut row = format!("| `{name}` |");
+        for (state, disk) in
+            ["fresh", "settled"].iter().flat_map(|it| [(it, "volume"), (it, "hard_disk")])
+        {
+            row += &format!(" {:.1} |", code[state][format!("{disk}_seconds")].as_f64().unwrap());
+        }
+        assert!(has_row(&manual, &row), "{row}");
+    }
+    assert!(has_row(&text(&["show", "10+4"]), "settled 39.9 45.3"));
 }
 
 #[test]

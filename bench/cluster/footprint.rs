@@ -1,54 +1,14 @@
-//! What a cluster reads, holds and takes as it grows.
+//! What a cluster holds and takes as it grows.
 
-use std::fs::File;
 use std::time::Instant;
 
 use futures::future::join_all;
 use futures::{StreamExt, stream};
 use regrow_client::{Health, Report};
-use regrow_codec::CodeSpec;
 use regrow_harness::{Cluster, data};
-use rustix::fs::{Advice, fadvise};
 
 use crate::repair::repair;
 use crate::{TMPFS, median, packs, paired, setup, transfer};
-
-/// What each helper reads from the device, as each column is rebuilt in turn from a cold cache.
-pub async fn device_reads() {
-    for shape in ["4+2", "6+2", "8+3", "10+4"] {
-        let spec: CodeSpec = shape.parse().unwrap();
-        let cluster = setup(shape).start(spec.n()).await;
-        transfer::put(&cluster.client, "a", 128).await;
-        let holders = cluster.holders("a").await;
-        let mut worst = 0.0f64;
-        for lost in 0..spec.n() {
-            std::fs::remove_file(cluster.column_file("a", lost).await).unwrap();
-            for path in cluster.nodes.values().flat_map(|node| node.column_files()) {
-                fadvise(File::open(path).unwrap(), 0, None, Advice::DontNeed).unwrap();
-            }
-            let read = || -> Vec<u64> {
-                holders
-                    .iter()
-                    .map(|name| cluster.nodes[name].proc_value("io", "read_bytes"))
-                    .collect()
-            };
-            let before = read();
-            let report = cluster.repair(Some(&holders[lost])).await;
-            let after = read();
-            if report.helper_disk_bytes == report.helper_payload_bytes {
-                for helper in (0..spec.n()).filter(|&helper| helper != lost) {
-                    let share = (after[helper] - before[helper]) as f64
-                        / (report.rebuilt_bytes / spec.r() as u64) as f64;
-                    assert!(share > 0.9, "the cache was not cold");
-                    worst = worst.max(share);
-                }
-            }
-        }
-        println!(
-            "device reads of a selecting helper at {shape}: at worst {worst:.3} x 1/r of its column"
-        );
-    }
-}
 
 fn peaks(cluster: &Cluster) -> String {
     let node = cluster.nodes.values().map(|node| node.peak_memory_bytes()).max().unwrap();

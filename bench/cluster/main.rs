@@ -1,12 +1,13 @@
 //! Measures whole clusters of real processes. docs/performance.md gives the method.
 //!
 //! `cargo bench --bench cluster -- [NAME]...` runs the benchmarks whose names contain a NAME. Each
-//! prints a line for each figure. They need Linux, and `limited`, `degraded`, `packed` and `spread` need
+//! prints a line for each figure. They need Linux, and `disks`, `limited`, `degraded`, `packed` and `spread` need
 //! root. `trees`, `lone` and `release` need `REGROW_RELEASE_BINARY`.
 //! `spread`, `catalog` and `failover` need the feature `etcd`.
 
 mod bare;
 mod clients;
+mod disks;
 mod failover;
 mod footprint;
 mod network;
@@ -15,7 +16,11 @@ mod packs;
 mod pairs;
 mod repair;
 mod scaling;
+mod trace;
 mod transfer;
+#[path = "../volumes.rs"]
+#[expect(dead_code, reason = "the other benchmark limits memory")]
+mod volumes;
 
 use regrow_harness::Setup;
 
@@ -36,6 +41,11 @@ fn setup(code: &str) -> Setup {
 /// Prints how many times faster ours was than the baseline. `time` gets whether to run ours.
 async fn paired(what: &str, count: usize, mut time: impl AsyncFnMut(bool) -> f64) {
     let [seconds] = Pairs::measure(count, async |ours| [time(ours).await]).await;
+    print(what, &seconds);
+}
+
+fn print(what: &str, seconds: &Pairs) {
+    let count = seconds.0.len();
     let [least, ratio, most] = seconds.ratios();
     let [ours, baseline] = seconds.medians();
     println!(
@@ -99,8 +109,11 @@ async fn main() {
         packs::repair_time().await;
         network::enter("packed");
     }
-    if wanted("device") {
-        footprint::device_reads().await;
+    if wanted("disks-models") {
+        disks::by_the_models().await;
+    }
+    if wanted("disks-clock") {
+        disks::by_the_clock().await;
     }
     if wanted("memory") {
         footprint::peak_memory().await;

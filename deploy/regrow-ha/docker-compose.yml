@@ -45,7 +45,6 @@ x-coordinator: &coordinator
     REGROW_S3: 0.0.0.0:7500
     REGROW_SECRETS: /secrets/coordinator
     REGROW_CODE: all-node:6+2
-    REGROW_REBUILD_ON: target
     # Short, so that a repair can be watched. The default is 10m.
     REGROW_DEAD_AFTER: ${REGROW_DEAD_AFTER:-10s}
     REGROW_REPAIR: ${REGROW_REPAIR:-auto}

@@ -54,8 +54,9 @@ impl TryFrom<ColumnId> for domain::ColumnId {
 impl From<domain::SegmentDescription> for SegmentDescription {
     fn from(description: domain::SegmentDescription) -> Self {
         let domain::SegmentDescription { code, geometry, checksums } = description;
-        let (data_bytes, data_columns, sub_chunks, sub_chunk_bytes) = geometry.into();
-        Self { code, data_bytes, data_columns, sub_chunks, sub_chunk_bytes, checksums }
+        let (data_bytes, data_columns, _, sub_chunk_bytes) = geometry.into();
+        let (sub_chunks, wide) = (geometry.sub_chunks() as u32, geometry.is_wide());
+        Self { code, data_bytes, data_columns, sub_chunks, sub_chunk_bytes, checksums, wide }
     }
 }
 
@@ -70,11 +71,13 @@ impl TryFrom<SegmentDescription> for domain::SegmentDescription {
             sub_chunks,
             sub_chunk_bytes,
             checksums,
+            wide,
         } = message;
         if checksums.len() > limits::COLUMNS || code.len() > limits::CODE_BYTES {
             return Err(Invalid("the description of the segment is too long".to_owned()));
         }
-        let geometry = (data_bytes, data_columns, sub_chunks, sub_chunk_bytes).try_into()?;
-        Ok(Self { code, geometry, checksums })
+        let geometry =
+            domain::Geometry::try_from((data_bytes, data_columns, sub_chunks, sub_chunk_bytes))?;
+        Ok(Self { code, geometry: if wide { geometry.widened() } else { geometry }, checksums })
     }
 }

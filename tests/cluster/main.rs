@@ -36,6 +36,7 @@ mod steering;
 mod stopping;
 mod tools;
 mod web;
+mod wide;
 mod zones;
 
 use regrow_harness::Setup;

@@ -13,7 +13,8 @@ async fn every_column_is_rebuilt_at_the_bound(shape: &str) {
     let k = spec.k() as u64;
     let r = spec.r() as u64;
     for (family, optimal_columns) in [("all-node", spec.n()), ("long", spec.k())] {
-        let mut cluster = setup(&format!("{family}:{shape}")).start(spec.n()).await;
+        let setup = setup(&format!("{family}:{shape}")).flag("--rebuild-on", "coordinator");
+        let mut cluster = setup.start(spec.n()).await;
         cluster.put("a", 8 * MIB).await;
         let bytes = cluster.client.stat("a").await.unwrap().segments[0].columns[0].bytes;
         for (index, node) in cluster.holders("a").await.iter().enumerate() {

@@ -21,7 +21,12 @@ async fn most_in_a_zone(cluster: &Cluster) -> usize {
 
 #[tokio::test]
 async fn a_lost_zone_loses_nothing_and_the_rule_is_mended_when_it_is_replaced() {
-    let mut cluster = setup("4+2").zones(&["a", "b", "c"]).flag("--zone", "a").start(9).await;
+    let mut cluster = setup("4+2")
+        .flag("--rebuild-on", "coordinator")
+        .zones(&["a", "b", "c"])
+        .flag("--zone", "a")
+        .start(9)
+        .await;
     cluster.put_many("a", 16, 200_000).await;
     assert_eq!((most_in_a_zone(&cluster).await, cluster.status().await.warnings.len()), (2, 0));
 

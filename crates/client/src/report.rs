@@ -74,6 +74,8 @@ wire_struct! {
         helper_disk_bytes: u64,
         /// Headers and checksums that it read.
         helper_metadata_bytes: u64,
+        /// The reads that it made of its files.
+        helper_disk_requests: u64,
     }
 }
 
@@ -118,6 +120,8 @@ wire_struct! {
         helper_disk_bytes: u64,
         /// Headers and checksums that they read.
         helper_metadata_bytes: u64,
+        /// The reads that they made of their files for both. Nodes before 0.3.0 count none.
+        helper_disk_requests: u64,
         /// Socket bytes to bring rebuilt columns to their nodes.
         delivery_wire_bytes: u64,
         /// What Reed-Solomon would have read: k columns for each segment.

@@ -8,7 +8,7 @@ use futures::future::BoxFuture;
 use regrow_cluster::{Cluster, Error, Heartbeat, Result, admission, probe, session};
 use regrow_maintenance::Maintenance;
 use regrow_objects::{Objects, Pins, Spools, publish_pins};
-use regrow_segment::Network;
+use regrow_segment::{Network, User};
 use regrow_types::Fence;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
@@ -22,6 +22,8 @@ pub struct Settings {
     /// How long the columns of a deleted or overwritten version stay.
     pub delete_grace: Duration,
     pub segment_bytes: u64,
+    /// `None` leaves it to each code.
+    pub wide_from_bytes: Option<u64>,
     /// For the buffers of puts and gets.
     pub memory_bytes: u64,
     /// The most small puts, or deletes, that share their writes.
@@ -52,13 +54,14 @@ impl Parts {
             rebuild_on_target,
             delete_grace,
             segment_bytes,
+            wide_from_bytes,
             memory_bytes,
             automatic_compaction,
             batch_objects,
             upload_expiry,
             stall_timeout,
         } = settings;
-        let nodes = network.connect();
+        let nodes = network.connect(User::Clients);
         let pins = Pins::default();
         let settings = regrow_objects::Settings {
             segment_bytes,
@@ -72,6 +75,7 @@ impl Parts {
             automatic_repair,
             automatic_compaction,
             segment_bytes,
+            wide_from_bytes,
             upload_expiry,
             rebuild_on_target,
             delete_grace,

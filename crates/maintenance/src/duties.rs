@@ -67,6 +67,7 @@ impl Maintenance {
             throttle: Default::default(),
             locks: Arc::default(),
             slots: Default::default(),
+            detours: Default::default(),
             repairs: Arc::default(),
         };
         let mut tasks = JoinSet::new();

@@ -15,13 +15,15 @@ mod recovery;
 mod removal;
 mod rewrite;
 mod rounds;
+mod settings;
 mod strays;
 pub mod survey;
 mod upkeep;
 
 pub use files::{SET_ASIDE, split_record};
-pub use jobs::{Settings, totals};
+pub use jobs::totals;
 pub use maintenance::Maintenance;
 pub use recovery::{RecoveryReport, describe_awaited};
 pub use rewrite::{Forecast, Outlook};
+pub use settings::Settings;
 pub use strays::{NodeStrays, ObjectName};

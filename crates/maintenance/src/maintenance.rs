@@ -13,9 +13,9 @@ use regrow_segment::{Network, Nodes};
 use tokio::sync::Notify;
 
 use crate::files::Disks;
-use crate::jobs::Settings;
 use crate::jobs::totals::Totals;
 use crate::rewrite::Forecast;
+use crate::settings::Settings;
 use crate::survey::Survey;
 
 pub struct Maintenance {
@@ -42,7 +42,7 @@ impl Maintenance {
     ) -> Arc<Self> {
         Arc::new(Self {
             survey: Arc::new(Survey::new(cluster.clone())),
-            forecast: Arc::new(Forecast::new(cluster.clone(), settings.segment_bytes)),
+            forecast: Arc::new(Forecast::new(cluster.clone(), settings)),
             totals: Arc::default(),
             settings,
             cluster,

@@ -5,7 +5,6 @@ use std::io;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
-use regrow_codec::Projection;
 use regrow_segment::{Proof, Slice};
 use regrow_transport::bulk::Pieces;
 use regrow_types::checksum::ChecksumTable;
@@ -85,6 +84,16 @@ impl ColumnWriter {
         self.draft.commit()
     }
 }
+
+/// What has been read of a file's sub-chunks.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Reads {
+    pub bytes: u64,
+    pub requests: u64,
+}
+
+/// Opening a column reads the end of its envelope, the rest of that, and its checksum table.
+pub const OPENING_REQUESTS: u64 = 3;
 
 /// A stored column whose footer and checksum table have been verified.
 pub struct ColumnFile {
@@ -166,44 +175,43 @@ impl ColumnFile {
 
     /// All of `stripe`, verified.
     pub fn read(&self, stripe: usize) -> Result<Vec<u8>> {
-        self.read_runs(stripe, &self.runs(None))
+        self.read_runs(stripe, std::slice::from_ref(&(0..self.geometry().sub_chunks())))
     }
 
-    /// The fragment of `stripe`, and how many bytes were read for it.
-    pub(crate) fn project(
-        &self,
-        stripe: usize,
-        projection: &Projection,
-    ) -> Result<(Vec<u8>, usize)> {
-        let read = self.read_runs(stripe, &self.runs(Some(projection)))?;
-        let read_bytes = read.len();
-        if projection.is_selection() {
-            return Ok((read, read_bytes));
-        }
-        let mut fragment =
-            vec![0; projection.fragment_sub_chunks() * self.geometry().sub_chunk_bytes(stripe)];
-        projection
-            .apply(&read, &mut fragment)
-            .map_err(|error| DiskError::Invalid(error.to_string()))?;
-        Ok((fragment, read_bytes))
-    }
-
-    /// The bytes of `slice`, their proof, and how many bytes were read for them.
-    pub(crate) fn slice(&self, slice: &Slice) -> Result<(Vec<u8>, Proof, usize)> {
+    /// The bytes of `slice`, their proof, and what was read for them.
+    pub(crate) fn slice(&self, slice: &Slice) -> Result<(Vec<u8>, Proof, Reads)> {
         let invalid = |error: Invalid| DiskError::Invalid(error.0);
         slice.check(self.geometry()).map_err(invalid)?;
-        let read = self.read_runs(slice.stripe, &runs_of(&slice.sub_chunks(self.geometry())))?;
+        let runs = runs_of(&slice.sub_chunks(self.geometry()));
+        let read = self.read_runs(slice.stripe, &runs)?;
         let (data, proof) = slice.cut(self.geometry(), &self.table, &read).map_err(invalid)?;
-        Ok((data, proof, read.len()))
+        Ok((data, proof, Reads { bytes: read.len() as u64, requests: runs.len() as u64 }))
     }
 
-    /// Has the system start on exactly what a read or projection of `stripe` will need.
-    pub(crate) fn prefetch(&self, stripe: usize, projection: Option<&Projection>) {
-        let start = self.geometry().column_offset(stripe);
-        let size = self.geometry().sub_chunk_bytes(stripe);
-        for run in self.runs(projection) {
-            read_ahead(&self.file, start + (run.start * size) as u64, (run.len() * size) as u64);
+    /// Has the system start on `stripe`.
+    pub(crate) fn prefetch(&self, stripe: usize) {
+        let range = self.geometry().column_range(stripe);
+        read_ahead(&self.file, range.start as u64, range.len() as u64);
+    }
+
+    pub(crate) fn file(&self) -> &File {
+        &self.file
+    }
+
+    /// `bytes` must be whole sub-chunks, from `offset` of the column on.
+    pub(crate) fn verify(&self, offset: usize, bytes: &[u8]) -> Result<()> {
+        let geometry = self.geometry();
+        for (position, range) in geometry.sub_chunks_of(offset..offset + bytes.len()) {
+            if !self.table.matches(position, &bytes[range.start - offset..range.end - offset]) {
+                return Err(DiskError::Damaged(format!(
+                    "sub-chunk {} of stripe {} of {} fails its checksum",
+                    position % geometry.sub_chunks(),
+                    position / geometry.sub_chunks(),
+                    self.footer.id
+                )));
+            }
         }
+        Ok(())
     }
 
     /// Drops the file from the system's cache, so that the next read comes from the device.
@@ -211,16 +219,8 @@ impl ColumnFile {
         advise(&self.file, Advice::DontNeed, 0, 0);
     }
 
-    fn geometry(&self) -> Geometry {
+    pub(crate) fn geometry(&self) -> Geometry {
         self.footer.segment.geometry
-    }
-
-    /// The sub-chunks to read, as runs of neighbours.
-    fn runs(&self, projection: Option<&Projection>) -> Vec<std::ops::Range<usize>> {
-        match projection {
-            None => std::iter::once(0..self.geometry().sub_chunks()).collect(),
-            Some(projection) => runs_of(projection.reads()),
-        }
     }
 
     fn read_runs(&self, stripe: usize, runs: &[std::ops::Range<usize>]) -> Result<Vec<u8>> {
@@ -235,14 +235,7 @@ impl ColumnFile {
             let start = bytes.len();
             append_from(&self.file, offset, run.len() * size, &mut bytes)
                 .map_err(DiskError::reading)?;
-            for (sub_chunk, number) in bytes[start..].chunks(size).zip(run.clone()) {
-                if !self.table.matches(stripe * geometry.sub_chunks() + number, sub_chunk) {
-                    return Err(DiskError::Damaged(format!(
-                        "sub-chunk {number} of stripe {stripe} of {} fails its checksum",
-                        self.footer.id
-                    )));
-                }
-            }
+            self.verify(offset as usize, &bytes[start..])?;
         }
         Ok(bytes)
     }
@@ -317,22 +310,5 @@ mod tests {
                 .unwrap();
             assert!(matches!(read(), Err(DiskError::Damaged(_))), "{bad:?}");
         }
-    }
-
-    #[test]
-    fn a_projection_reads_and_verifies_only_what_it_needs() {
-        let root = tempfile::tempdir().unwrap();
-        let (disk, writer, description) = written(root.path());
-        writer.seal(description).unwrap();
-        File::options()
-            .write(true)
-            .open(FileId::Column(ID).path(root.path()))
-            .unwrap()
-            .write_all_at(b"X", 0)
-            .unwrap();
-        let column = ColumnFile::open(&disk, ID).unwrap();
-        let project = |row: [u8; 2]| column.project(0, &Projection::new(4, 2, 1, &row).unwrap());
-        assert_eq!(project([0, 1]).unwrap(), (b"bbdd".to_vec(), 4));
-        assert!(matches!(project([1, 1]), Err(DiskError::Damaged(_))));
     }
 }

@@ -144,6 +144,28 @@ pub fn advise(file: &File, advice: Advice, offset: u64, length: u64) {
 #[cfg(not(target_os = "linux"))]
 pub fn advise(_: &File, _: Advice, _: u64, _: u64) {}
 
+/// Whether the byte at `offset` is in the system's cache. False if the system cannot tell.
+#[cfg(target_os = "linux")]
+pub fn is_cached(file: &File, offset: u64) -> bool {
+    let flags = rustix::io::ReadWriteFlags::NOWAIT;
+    rustix::io::preadv2(file, &mut [io::IoSliceMut::new(&mut [0])], offset, flags) == Ok(1)
+}
+
+#[cfg(not(target_os = "linux"))]
+pub fn is_cached(_: &File, _: u64) -> bool {
+    true
+}
+
+/// Has the reads of `file` go past the system's cache or through it, if its file system can.
+#[cfg(target_os = "linux")]
+pub fn set_direct(file: &File, is_direct: bool) {
+    use rustix::fs::OFlags;
+    rustix::fs::fcntl_setfl(file, if is_direct { OFlags::DIRECT } else { OFlags::empty() }).ok();
+}
+
+#[cfg(not(target_os = "linux"))]
+pub fn set_direct(_: &File, _: bool) {}
+
 /// Turns "it was not there" into success.
 pub fn ignore_absence(outcome: io::Result<()>) -> io::Result<()> {
     outcome

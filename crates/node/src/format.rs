@@ -1,4 +1,5 @@
-//! Version 1 of the node's stored formats. Frozen: a change needs a new version beside this one.
+//! The node's stored formats. Frozen: a change needs a new version beside these. Version 2 is that
+//! of a wide column, and differs from version 1 only in the mark in its geometry.
 //!
 //! Each kind of file ends in an envelope: a postcard body, its length (u32), the version (u16), a
 //! CRC-32C of those three, and eight bytes of magic. Numbers are little-endian. It comes last
@@ -11,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::error::{DiskError, Result};
 
-const VERSION: u16 = 1;
+const NEWEST_VERSION: u16 = 2;
 /// The part of an envelope after its body.
 pub const TAIL_BYTES: usize = 18;
 /// Twice the longest record, which is that of an object of 10,000 parts.
@@ -19,6 +20,11 @@ pub const MOST_BODY_BYTES: usize = 2 << 20;
 
 pub trait Body: Serialize + DeserializeOwned {
     const MAGIC: &[u8; 8];
+
+    /// The earliest that can hold it.
+    fn version(&self) -> u16 {
+        1
+    }
 }
 
 /// Follows a column's stripes and its checksum table.
@@ -45,6 +51,10 @@ pub struct IdentityFile {
 
 impl Body for ColumnFooter {
     const MAGIC: &[u8; 8] = b"REGROWCO";
+
+    fn version(&self) -> u16 {
+        if self.segment.geometry.is_wide() { 2 } else { 1 }
+    }
 }
 
 impl Body for RecordFile {
@@ -58,7 +68,7 @@ impl Body for IdentityFile {
 pub fn seal<B: Body>(body: &B) -> Vec<u8> {
     let mut bytes = postcard::to_stdvec(body).expect("plain data serialises");
     bytes.extend((bytes.len() as u32).to_le_bytes());
-    bytes.extend(VERSION.to_le_bytes());
+    bytes.extend(body.version().to_le_bytes());
     bytes.extend(crc32c(&bytes).to_le_bytes());
     bytes.extend(B::MAGIC);
     bytes
@@ -84,7 +94,7 @@ pub fn unseal<B: Body>(envelope: &[u8]) -> Result<B> {
         return Err(DiskError::damaged("its description fails its checksum"));
     }
     match u16::from_le_bytes([tail[4], tail[5]]) {
-        VERSION => postcard::from_bytes(body)
+        1..=NEWEST_VERSION => postcard::from_bytes(body)
             .map_err(|_| DiskError::damaged("its description makes no sense")),
         other => Err(DiskError::Newer(other)),
     }
@@ -102,10 +112,10 @@ mod tests {
             body: vec![1],
         });
         let version = bytes.len() - TAIL_BYTES + 4;
-        bytes[version] = 2;
+        bytes[version] = 3;
         assert!(matches!(unseal::<RecordFile>(&bytes), Err(DiskError::Damaged(_))));
         let checksum = crc32c(&bytes[..version + 2]).to_le_bytes();
         bytes[version + 2..version + 6].copy_from_slice(&checksum);
-        assert!(matches!(unseal::<RecordFile>(&bytes), Err(DiskError::Newer(2))));
+        assert!(matches!(unseal::<RecordFile>(&bytes), Err(DiskError::Newer(3))));
     }
 }

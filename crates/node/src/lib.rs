@@ -13,6 +13,7 @@ mod health;
 mod heartbeat;
 mod identity;
 mod index;
+mod long_read;
 mod metrics;
 mod orders;
 mod probe;

@@ -40,6 +40,8 @@ pub struct BlobWriter<'a> {
     pub columns_missing: u64,
     /// Data that is already stored must not become less safe by being rewritten.
     pub needs_all_columns: bool,
+    /// From this much data on, [`write_all`](Self::write_all) makes a segment wide.
+    pub wide_from_bytes: Option<u64>,
     /// From when the catalog may list it until it is committed.
     listing: Option<Listing>,
 }
@@ -95,6 +97,7 @@ impl<'a> BlobWriter<'a> {
             last: None,
             columns_missing: 0,
             needs_all_columns: false,
+            wide_from_bytes: None,
             listing: None,
         })
     }
@@ -114,7 +117,10 @@ impl<'a> BlobWriter<'a> {
         let mut data = std::pin::pin!(data);
         let mut rest = Bytes::new();
         while self.blob.bytes < length {
-            let geometry = self.full.shortened_to(length - self.blob.bytes);
+            let mut geometry = self.full.shortened_to(length - self.blob.bytes);
+            if self.wide_from_bytes.is_some_and(|least| geometry.data_bytes() >= least) {
+                geometry = geometry.widened();
+            }
             let mut open = self.begin(geometry, purpose).await?;
             for stripe in 0..geometry.stripes() {
                 let mut lacking = geometry.stripe_data_bytes(stripe);
@@ -229,7 +235,7 @@ impl<'a> BlobWriter<'a> {
             let (segment, targets) = self.open(id, geometry, purpose).await?;
             match self.list(segment.clone()).await {
                 Ok(()) => {
-                    let writer = Writer::new(self.codec.clone(), geometry, targets);
+                    let writer = Writer::new(self.codec.clone(), geometry, targets).await;
                     return Ok(OpenSegment { segment, writer });
                 }
                 Err(Error::Catalog(regrow_catalog::Error::NodeClosed))

@@ -30,7 +30,7 @@ pub struct PoolStatus {
 
 /// The stored form of a code has its coefficients, so that no later release can choose others.
 async fn construct(spec: CodeSpec) -> Result<Vec<u8>> {
-    let constructed = tokio::task::spawn_blocking(move || Code::new(spec)).await;
+    let constructed = tokio::task::spawn_blocking(move || Code::fastest(spec)).await;
     let constructed = constructed.map_err(|error| Error::Unavailable(error.to_string()))?;
     Ok(constructed.map_err(|error| Invalid(error.to_string()))?.to_bytes())
 }

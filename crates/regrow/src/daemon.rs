@@ -119,12 +119,12 @@ pub struct CoordinatorArguments {
     /// The most small puts, or deletes, that share their writes. For tests.
     #[arg(long, env = "REGROW_BATCH_OBJECTS", hide = true, default_value = "256", value_parser = clap::value_parser!(u16).range(1..=1024))]
     batch_objects: u16,
-    /// Who gathers the fragments. On the targets, repair grows with the number of nodes.
+    /// Who gathers the fragments. The coordinator stands in for a target that cannot reach them.
     #[arg(
         long,
         env = "REGROW_REBUILD_ON",
         value_name = "WHO",
-        default_value = "coordinator",
+        default_value = "target",
         ignore_case = true
     )]
     rebuild_on: Rebuilder,
@@ -134,6 +134,9 @@ pub struct CoordinatorArguments {
     /// The object data in a new segment, up to 256MiB. It is cut to whole stripes, and at least one.
     #[arg(long, env = "REGROW_SEGMENT_SIZE", value_name = "SIZE", default_value = "256MiB", value_parser = parse::segment_size)]
     segment_size: u64,
+    /// Settled segments of this size get the wide layout [default: from where their code gains by it].
+    #[arg(long, env = "REGROW_WIDE_FROM", value_name = "SIZE", value_parser = parse::size)]
+    wide_from: Option<u64>,
     /// The memory for the buffers of puts and gets.
     #[arg(long, env = "REGROW_MEMORY", value_name = "SIZE", default_value = "320MiB", value_parser = parse::room)]
     memory: u64,
@@ -235,6 +238,7 @@ pub async fn coordinator(arguments: CoordinatorArguments) -> Result<()> {
         rebuild_on,
         delete_grace,
         segment_size,
+        wide_from,
         memory,
         upload_expiry,
         stall_timeout,
@@ -263,6 +267,7 @@ pub async fn coordinator(arguments: CoordinatorArguments) -> Result<()> {
             rebuild_on_target: rebuild_on == Rebuilder::Target,
             delete_grace,
             segment_bytes: segment_size,
+            wide_from_bytes: wide_from,
             memory_bytes: memory,
             automatic_compaction: compact == Mode::Auto,
             batch_objects: batch_objects.into(),

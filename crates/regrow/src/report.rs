@@ -128,6 +128,11 @@ pub fn describe(report: &Report) -> String {
             bytes(report.reclaimed_bytes)
         ));
     }
+    let read_bytes = report.helper_disk_bytes + report.helper_metadata_bytes;
+    if let Some(mean_bytes) = read_bytes.checked_div(report.helper_disk_requests) {
+        let requests = counted(report.helper_disk_requests, "disk request");
+        lines.push(format!("the helpers made {requests}, of {} on average", bytes(mean_bytes)));
+    }
     if !report.state.is_finished() {
         lines.push(format!("{} to go, {}", bytes(report.remaining_bytes), pace(report)));
     }
@@ -174,13 +179,14 @@ fn traffic(report: &Report) -> Table {
 }
 
 fn helpers(report: &Report) -> Table {
-    let mut table = output::table(&["HELPER", "PAYLOAD", "WIRE", "DISK"]);
+    let mut table = output::table(&["HELPER", "PAYLOAD", "WIRE", "DISK", "DISK REQUESTS"]);
     for helper in &report.helpers {
         table.add_row([
             Printable(&helper.node).to_string(),
             bytes(helper.helper_payload_bytes),
             bytes(helper.helper_wire_bytes),
             bytes(helper.helper_disk_bytes),
+            helper.helper_disk_requests.to_string(),
         ]);
     }
     table

@@ -3,13 +3,16 @@
 use std::collections::HashMap;
 use std::hash::Hash;
 use std::ops::RangeInclusive;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 use regrow_codec::{Code, Error, Plan};
-use regrow_types::{ColumnIndex, Geometry, Invalid, SegmentDescription};
+use regrow_types::{ColumnIndex, Geometry, Invalid, SegmentDescription, limits};
 use tokio::runtime::{Handle, RuntimeFlavor};
+
+use crate::disk_time;
+use crate::room::Room;
 
 /// Below this, handing work to another thread costs more than doing it.
 const INLINE_BYTES: usize = 256 << 10;
@@ -43,12 +46,7 @@ impl<K: Eq + Hash, V: Clone> Cache<K, V> {
         if let Some(value) = self.entries.lock().get(&key) {
             return Ok(value.clone());
         }
-        // Making one can take many milliseconds, in which this thread's other tasks must go on.
-        let runtime = Handle::try_current().map(|handle| handle.runtime_flavor());
-        let value = match runtime {
-            Ok(RuntimeFlavor::MultiThread) => tokio::task::block_in_place(make)?,
-            _ => make()?,
-        };
+        let value = slowly(make)?;
         let mut entries = self.entries.lock();
         if entries.len() >= self.capacity {
             entries.clear();
@@ -58,13 +56,24 @@ impl<K: Eq + Hash, V: Clone> Cache<K, V> {
     }
 }
 
+/// Does work of many milliseconds, in which this thread's other tasks must go on.
+fn slowly<T>(work: impl FnOnce() -> T) -> T {
+    match Handle::try_current().map(|handle| handle.runtime_flavor()) {
+        Ok(RuntimeFlavor::MultiThread) => tokio::task::block_in_place(work),
+        _ => work(),
+    }
+}
+
 /// The codes that a daemon has met, by their stored form.
 #[derive(Debug)]
-pub struct Codecs(Cache<Vec<u8>, Arc<Codec>>);
+pub struct Codecs {
+    known: Cache<Vec<u8>, Arc<Codec>>,
+    room: Room,
+}
 
 impl Default for Codecs {
     fn default() -> Self {
-        Self(Cache::new(CACHED_CODES))
+        Self { known: Cache::new(CACHED_CODES), room: Room::default() }
     }
 }
 
@@ -79,9 +88,11 @@ impl Codecs {
                 code,
                 stored: stored.to_vec(),
                 plans: Cache::new(plans),
+                room: self.room.clone(),
+                wide_from_bytes: OnceLock::new(),
             }))
         };
-        self.0.get_or_make(stored.to_vec(), make).map_err(|error| Invalid(error.to_string()))
+        self.known.get_or_make(stored.to_vec(), make).map_err(|error| Invalid(error.to_string()))
     }
 
     pub fn layout(&self, description: SegmentDescription) -> Result<Layout, Invalid> {
@@ -107,12 +118,29 @@ pub struct Codec {
     pub(crate) stored: Vec<u8>,
     pub(crate) encode: Plan,
     plans: Cache<(Method, Vec<ColumnIndex>, Vec<ColumnIndex>), Plan>,
+    pub(crate) room: Room,
+    wide_from_bytes: OnceLock<Option<u64>>,
 }
 
 impl Codec {
     /// The layout of a full segment of about `segment_bytes`.
     pub fn full_geometry(&self, segment_bytes: u64) -> Geometry {
         Geometry::full(self.code.n(), self.code.k(), self.code.l(), segment_bytes)
+    }
+
+    /// The same for a segment that a rewrite makes, before it is widened.
+    pub fn settled_geometry(&self, segment_bytes: u64) -> Geometry {
+        Geometry::settled(self.code.n(), self.code.k(), self.code.l(), segment_bytes)
+    }
+
+    /// The least data for which a segment should be wide. `None` if it never should.
+    pub fn wide_from_bytes(&self) -> Option<u64> {
+        let find = || {
+            let plans = disk_time::repair_plans(&self.code).ok()?;
+            disk_time::wide_from_bytes(&plans, self.settled_geometry(limits::SEGMENT_BYTES))
+        };
+        let known = self.wide_from_bytes.get().copied();
+        known.unwrap_or_else(|| slowly(|| *self.wide_from_bytes.get_or_init(find)))
     }
 
     /// The bytes of all columns of the first, and so the largest, stripe.

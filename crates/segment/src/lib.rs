@@ -5,25 +5,33 @@
 //!
 //! Internal to Regrow: this crate's API may change in any release.
 
+mod bands;
 mod codec;
+mod coder;
+pub mod disk_time;
 mod gather;
 pub mod grpc;
 mod nodes;
 mod order;
 mod peer;
+mod queue;
+mod ranges;
 mod read;
 mod rebuild;
+mod room;
+mod share;
 mod slice;
 mod write;
 
 pub use codec::{Codec, Codecs, Layout};
 pub use nodes::{
     Identity, Listed, Network, Nodes, Part, PeerTraffic, Prober, ScrubProgress, Sink, Source,
-    Stripe,
+    Stripe, User,
 };
-pub use order::{Order, Outcome, Pace, Purpose, Stopped};
+pub use order::{Order, Outcome, Pace, Purpose, Stopped, plan_for};
 pub use peer::{Failure, Fault, FaultKind, Holder, Level, Peer};
 pub use read::{ReadBytes, ReadTraffic, Reader, Unreadable, verify_column};
 pub use rebuild::rebuild;
+pub use share::Share;
 pub use slice::{Proof, Slice};
 pub use write::{Target, Writer};

@@ -19,10 +19,18 @@ use crate::order::{Order, Outcome, Pace, Purpose};
 use crate::peer::{Failure, Holder, Peer};
 use crate::slice::{Proof, Slice};
 
+/// Whom a set of connections serves.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum User {
+    Clients,
+    /// What it reads does not push the clients' data out of the nodes' caches.
+    Job,
+}
+
 /// Opens connections to nodes.
 pub trait Network: Send + Sync {
     /// A new set of connections. A job has its own, so that every byte on them is the job's.
-    fn connect(&self) -> Arc<dyn Nodes>;
+    fn connect(&self, user: User) -> Arc<dyn Nodes>;
 
     /// A connection that carries nothing else, so that no transfer can hold up its calls.
     fn prober(&self, url: &Url) -> Result<Box<dyn Prober>, Failure>;
@@ -208,4 +216,5 @@ pub struct PeerTraffic {
     pub disk_bytes: u64,
     pub metadata_bytes: u64,
     pub delivery_wire_bytes: u64,
+    pub disk_requests: u64,
 }

@@ -1,10 +1,11 @@
 //! An order to rebuild or copy columns of a segment, and how an attempt at it can end.
 
 use async_trait::async_trait;
-use regrow_types::Fence;
+use regrow_codec::Plan;
+use regrow_types::{ColumnIndex, Fence};
 
-use crate::codec::Layout;
-use crate::peer::{Fault, Holder};
+use crate::codec::{Layout, Method};
+use crate::peer::{Fault, Holder, Level};
 
 /// Why a column is written, which decides how much of the disk it may use.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -29,6 +30,28 @@ pub struct Order {
     /// Wait for slow sources, since there are no others.
     pub patient: bool,
     pub purpose: Purpose,
+}
+
+/// The plan that makes `targets` from `sources`, or `None` if the only target is copied.
+pub fn plan_for(
+    layout: &Layout,
+    targets: &[ColumnIndex],
+    sources: &[Holder],
+    decode: bool,
+) -> Result<Option<Plan>, regrow_codec::Error> {
+    let indices: Vec<ColumnIndex> = sources.iter().map(Holder::index).collect();
+    if matches!(targets, [target] if indices.contains(target)) {
+        return Ok(None);
+    }
+    let has_old_helper = sources.iter().any(|source| source.peer.level < Level::TWO_DIGITS);
+    let method = if decode {
+        Method::Decode
+    } else if has_old_helper {
+        Method::OneDigit
+    } else {
+        Method::Cheapest
+    };
+    layout.codec.plan(targets, &indices, method).map(Some)
 }
 
 /// How an attempt ended.

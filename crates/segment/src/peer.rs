@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use regrow_transport::Url;
-use regrow_types::{ColumnId, ColumnIndex, DiskId, Invalid, NodeName, Zone};
+use regrow_types::{ColumnId, ColumnIndex, DiskId, Geometry, Invalid, NodeName, Zone};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tonic::{Code, Status};
@@ -23,8 +23,9 @@ impl Level {
     pub const SLICES: Self = Self(1);
     /// It can read back a record of more than 64 KiB.
     pub const LONG_RECORDS: Self = Self(2);
+    pub const WIDE: Self = Self(3);
     /// That of this release.
-    pub const OWN: Self = Self::LONG_RECORDS;
+    pub const OWN: Self = Self::WIDE;
 }
 
 /// A node that was up when it was looked up.
@@ -50,6 +51,11 @@ impl Peer {
             gone: CancellationToken::new(),
             slow_at: Mutex::new(None),
         })
+    }
+
+    /// An earlier release would take a wide segment for a narrow one.
+    pub fn can_hold(&self, geometry: Geometry) -> bool {
+        !geometry.is_wide() || self.level >= Level::WIDE
     }
 
     /// Ends every wait for this node, now and later. A node that returns is a new `Peer`.

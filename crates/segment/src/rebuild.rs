@@ -1,5 +1,7 @@
 //! One attempt to rebuild or copy columns of a segment. The coordinator and the nodes both run it.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use futures::future::try_join_all;
 use regrow_codec::Plan;
@@ -7,11 +9,15 @@ use regrow_transport::bulk::Pieces;
 use regrow_types::ColumnIndex;
 use regrow_types::checksum::ChecksumTable;
 
-use crate::codec::{Method, compute, run};
+use crate::codec::compute;
+use crate::coder::Coder;
 use crate::gather::{Blame, Feed, Gather};
 use crate::{
-    Failure, FaultKind, Holder, Level, Nodes, Order, Outcome, Pace, Part, Sink, Stopped, Target,
+    Failure, FaultKind, Holder, Nodes, Order, Outcome, Pace, Part, Share, Sink, Stopped, Target,
+    plan_for,
 };
+
+const SIGN_OF_LIFE: Duration = Duration::from_secs(1);
 
 /// Carries out `order`. `local`, if given, takes the first target's column in place of a connection.
 pub async fn rebuild(
@@ -30,47 +36,79 @@ struct Attempt<'a> {
     pace: &'a dyn Pace,
 }
 
+/// Turns what arrives into the targets' stripes, and keeps the checksums of both.
+struct Builder {
+    /// `None` for a copy.
+    coder: Option<Coder>,
+    sub_chunks: usize,
+    tables: Vec<ChecksumTable>,
+    /// Of each helper's fragments, so that one that sent wrong ones can be told from the others.
+    received: Vec<ChecksumTable>,
+}
+
+impl Builder {
+    /// Takes the next stripe of each source, if there is one, and gives that of each target, or nothing.
+    fn step(&mut self, parts: Vec<Pieces>) -> Vec<Bytes> {
+        let mut columns: Vec<Bytes> = parts.into_iter().map(Pieces::join).collect();
+        self.received.iter_mut().zip(&columns).for_each(|(table, part)| table.push_stripe(part, 1));
+        if let Some(coder) = &mut self.coder {
+            if !columns.is_empty() {
+                coder.push(&columns);
+            }
+            columns = coder.pop();
+        }
+        for (table, column) in self.tables.iter_mut().zip(&columns) {
+            table.push_stripe(column, self.sub_chunks);
+        }
+        columns
+    }
+}
+
 impl Attempt<'_> {
     /// Returns whether k whole columns were read.
     async fn run(&self, local: Option<Box<dyn Sink>>) -> Result<bool, Outcome> {
         let Order { layout, targets, patient, .. } = self.order;
         let geometry = layout.geometry();
         let (plan, feeds) = self.plan()?;
+        let projected = plan.as_ref().is_some_and(|plan| plan.sources()[0].projection().is_some());
+        let mut builder = Builder {
+            coder: None,
+            sub_chunks: geometry.sub_chunks(),
+            tables: vec![ChecksumTable::default(); targets.len()],
+            received: vec![ChecksumTable::default(); if projected { feeds.len() } else { 0 }],
+        };
+        if let Some(plan) = &plan {
+            let mut coder = std::pin::pin!(Coder::new(&layout.codec, plan.clone(), geometry));
+            // While it waits for memory, whoever has given the order must hear from it.
+            while builder.coder.is_none() {
+                builder.coder = tokio::time::timeout(SIGN_OF_LIFE, &mut coder).await.ok();
+                if builder.coder.is_none() {
+                    self.pace.admit(0).await.map_err(|Stopped| Outcome::Stopped)?;
+                }
+            }
+        }
         let mut sinks = self.open_sinks(local).await?;
         let slow = if *patient { Blame::Never } else { Blame::UnlessSaturated };
         let mut gather = Gather::new(feeds, 0..geometry.stripes(), slow);
-        let mut tables = vec![ChecksumTable::default(); targets.len()];
-        // Kept so that a helper that sent wrong fragments can be told from the others afterwards.
-        let mut received = vec![ChecksumTable::default(); gather.feeds.len()];
-        let projected = plan.as_ref().is_some_and(|plan| plan.sources()[0].projection().is_some());
 
-        for stripe in 0..geometry.stripes() {
-            let parts = self.next(&mut gather, stripe).await?;
-            let plan = plan.clone();
+        let mut stripes = 0..geometry.stripes();
+        loop {
+            let parts = match stripes.next() {
+                Some(stripe) => self.next(&mut gather, stripe).await?,
+                None if builder.coder.as_ref().is_some_and(Coder::has_ready) => Vec::new(),
+                None => break,
+            };
             let columns;
-            (columns, tables, received) = compute(parts.iter().map(Pieces::len).sum(), move || {
-                let parts: Vec<Bytes> = parts.into_iter().map(Pieces::join).collect();
-                if projected {
-                    received
-                        .iter_mut()
-                        .zip(&parts)
-                        .for_each(|(table, part)| table.push_stripe(part, 1));
-                }
-                let columns = match plan {
-                    Some(plan) => run(&plan, &parts, geometry.column_stripe_bytes(stripe)),
-                    None => parts,
-                };
-                tables
-                    .iter_mut()
-                    .zip(&columns)
-                    .for_each(|(table, column)| table.push_stripe(column, geometry.sub_chunks()));
-                (columns, tables, received)
+            (columns, builder) = compute(parts.iter().map(Pieces::len).sum(), move || {
+                (builder.step(parts), builder)
             })
             .await;
             let writes = sinks.iter_mut().zip(targets).zip(columns);
             try_join_all(writes.map(|((sink, target), column)| blame(target, sink.write(column))))
                 .await?;
         }
+        let Builder { coder, tables, received, .. } = builder;
+        drop(coder);
 
         let checksums = &layout.description.checksums;
         if targets
@@ -97,22 +135,12 @@ impl Attempt<'_> {
         let Order { layout, sources, targets, decode, .. } = self.order;
         let source =
             |index: ColumnIndex| sources.iter().find(|source| source.index() == index).cloned();
-        if let [target] = &targets[..]
-            && let Some(original) = source(target.index())
-        {
-            return Ok((None, vec![Feed::new(self.nodes, original, Part::Whole)]));
-        }
-        let indices = |holders: &[Holder]| holders.iter().map(Holder::index).collect::<Vec<_>>();
-        let has_old_helper = sources.iter().any(|source| source.peer.level < Level::TWO_DIGITS);
-        let method = if *decode {
-            Method::Decode
-        } else if has_old_helper {
-            Method::OneDigit
-        } else {
-            Method::Cheapest
+        let wanted: Vec<ColumnIndex> = targets.iter().map(Holder::index).collect();
+        let plan = plan_for(layout, &wanted, sources, *decode);
+        let Some(plan) = plan.map_err(|error| Outcome::Failed(error.to_string()))? else {
+            let original = source(wanted[0]).map(|it| Feed::new(self.nodes, it, Part::Whole));
+            return Ok((None, original.into_iter().collect()));
         };
-        let plan = layout.codec.plan(&indices(targets), &indices(sources), method);
-        let plan = plan.map_err(|error| Outcome::Failed(error.to_string()))?;
         let feeds = plan.sources().iter().filter_map(|input| {
             let part = input.projection().cloned().map_or(Part::Whole, Part::Fragments);
             Some(Feed::new(self.nodes, source(input.column())?, part))
@@ -162,6 +190,8 @@ impl Attempt<'_> {
                 Blame::Never,
             );
             let mut expected = ChecksumTable::default();
+            let mut share = Share::fragment(geometry, projection.clone());
+            let ranges = share.ranges();
             for stripe in 0..geometry.stripes() {
                 let column = match self.next(&mut whole, stripe).await {
                     Ok(mut parts) => parts.remove(0).join(),
@@ -171,14 +201,8 @@ impl Attempt<'_> {
                     }
                     Err(other) => return Err(other),
                 };
-                let size = geometry.sub_chunk_bytes(stripe);
-                let reads: Vec<&[u8]> =
-                    projection.reads().iter().map(|&read| &column[read * size..][..size]).collect();
-                let mut fragment = vec![0; projection.fragment_sub_chunks() * size];
-                projection
-                    .apply(&reads.concat(), &mut fragment)
-                    .map_err(|error| Outcome::Failed(error.to_string()))?;
-                expected.push_stripe(&fragment, 1);
+                share.pick(&ranges, geometry.column_range(stripe).start, &column);
+                std::iter::from_fn(|| share.pop()).for_each(|it| expected.push_stripe(&it, 1));
             }
             if expected != *received {
                 let detail = format!("it sent wrong fragments of column {}", helper.column);

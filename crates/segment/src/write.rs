@@ -8,8 +8,9 @@ use futures::future::join_all;
 use regrow_types::checksum::ChecksumTable;
 use regrow_types::{Fence, Geometry, SegmentDescription};
 
-use crate::codec::{compute, run};
-use crate::{Codec, Failure, Fault, Holder, Nodes, Purpose, Sink};
+use crate::codec::compute;
+use crate::coder::Coder;
+use crate::{Codec, Failure, Fault, FaultKind, Holder, Nodes, Purpose, Sink};
 
 const OPEN_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -27,6 +28,10 @@ impl Target {
         geometry: Geometry,
         purpose: Purpose,
     ) -> Result<Self, Fault> {
+        if !holder.peer.can_hold(geometry) {
+            let cause = "it is of an earlier release, which cannot hold a wide segment. Upgrade it";
+            return Err(holder.fault(Failure::new(FaultKind::Refused, cause)));
+        }
         let call = nodes.write_column(&holder, fence, geometry, purpose);
         match holder.peer.wait(OPEN_TIMEOUT, call).await {
             Ok(sink) => Ok(Self { holder, sink }),
@@ -42,15 +47,45 @@ pub struct Writer {
     full: Geometry,
     data_bytes: u64,
     targets: Vec<Target>,
-    /// For all n columns, written or not, so that a missing one can be checked when it is rebuilt.
-    tables: Vec<ChecksumTable>,
+    /// It is away while it works on another thread.
+    encoder: Option<Encoder>,
     faults: Vec<Fault>,
 }
 
+struct Encoder {
+    coder: Coder,
+    /// For all n columns, written or not, so that a missing one can be checked when it is rebuilt.
+    tables: Vec<ChecksumTable>,
+}
+
+impl Encoder {
+    /// What is to be sent next to each of the n nodes: `data`, if any, and the parity that is ready.
+    fn step(&mut self, data: Vec<Bytes>, sub_chunks: usize) -> Vec<Option<Bytes>> {
+        if !data.is_empty() {
+            self.coder.push(&data);
+        }
+        let parities = self.coder.pop();
+        let mut columns: Vec<_> = data.into_iter().map(Some).collect();
+        columns.resize(self.tables.len() - parities.len(), None);
+        columns.extend(parities.into_iter().map(Some));
+        for (table, column) in self.tables.iter_mut().zip(&columns) {
+            column.iter().for_each(|column| table.push_stripe(column, sub_chunks));
+        }
+        columns
+    }
+}
+
 impl Writer {
-    pub fn new(codec: Arc<Codec>, full: Geometry, targets: Vec<Target>) -> Self {
+    /// A wide segment must get all the data of `full`.
+    pub async fn new(codec: Arc<Codec>, full: Geometry, targets: Vec<Target>) -> Self {
         let tables = vec![ChecksumTable::default(); codec.code.n()];
-        Self { codec, full, data_bytes: 0, targets, tables, faults: Vec::new() }
+        let coder = Coder::new(&codec, codec.encode.clone(), full).await;
+        let encoder = Some(Encoder { coder, tables });
+        Self { codec, full, data_bytes: 0, targets, encoder, faults: Vec::new() }
+    }
+
+    fn encoder(&self) -> &Encoder {
+        self.encoder.as_ref().expect("a writer is dropped with a step that is given up")
     }
 
     /// How many columns have not failed.
@@ -76,24 +111,28 @@ impl Writer {
         self.data_bytes += length as u64;
         let geometry = self.full.shortened_to(self.data_bytes);
         let column_bytes = geometry.column_stripe_bytes(geometry.stripes() - 1);
+        self.step(length, move || cut(pieces, geometry.data_columns(), column_bytes)).await;
+        while self.encoder().coder.has_ready() {
+            self.step(column_bytes, Vec::new).await;
+        }
+    }
 
-        let plan = self.codec.encode.clone();
-        let mut tables = std::mem::take(&mut self.tables);
-        let columns: Vec<Bytes>;
-        (columns, self.tables) = compute(length, move || {
-            let mut columns = cut(pieces, geometry.data_columns(), column_bytes);
-            columns.extend(run(&plan, &columns, column_bytes));
-            for (table, column) in tables.iter_mut().zip(&columns) {
-                table.push_stripe(column, geometry.sub_chunks());
-            }
-            (columns, tables)
+    async fn step(&mut self, bytes: usize, data: impl FnOnce() -> Vec<Bytes> + Send + 'static) {
+        let (mut encoder, sub_chunks) = (self.encoder.take(), self.full.sub_chunks());
+        let columns;
+        (columns, self.encoder) = compute(bytes, move || {
+            (encoder.as_mut().map_or(Vec::new(), |it| it.step(data(), sub_chunks)), encoder)
         })
         .await;
-
-        let writes = self
-            .targets
-            .iter_mut()
-            .map(|target| target.sink.write(columns[target.holder.index()].clone()));
+        let writes = self.targets.iter_mut().map(|target| {
+            let column = columns[target.holder.index()].clone();
+            async move {
+                match column {
+                    Some(column) => target.sink.write(column).await,
+                    None => Ok(()),
+                }
+            }
+        });
         let outcomes = join_all(writes).await;
         self.drop_failed(outcomes);
     }
@@ -106,10 +145,11 @@ impl Writer {
 
     /// Ends the segment. The targets that are left afterwards are synced.
     pub async fn seal(&mut self) -> SegmentDescription {
+        assert!(!self.full.is_wide() || self.data_bytes == self.full.data_bytes());
         let description = SegmentDescription {
             code: self.codec.stored.clone(),
             geometry: self.full.shortened_to(self.data_bytes),
-            checksums: self.tables.iter().map(ChecksumTable::column_checksum).collect(),
+            checksums: self.encoder().tables.iter().map(ChecksumTable::column_checksum).collect(),
         };
         let outcomes =
             join_all(self.targets.iter_mut().map(|target| target.sink.seal(&description))).await;

@@ -10,6 +10,8 @@ use crate::{Invalid, limits};
 const STRIPE_BUDGET_BYTES: usize = 8 << 20;
 /// The bytes of one column of one stripe that new segments aim for: one message.
 const COLUMN_BUDGET_BYTES: usize = 1 << 20;
+/// The parity of a wide segment is held in memory while it is coded.
+const MOST_WIDE_PARITY_BYTES: usize = 128 << 20;
 const PAGE_BYTES: usize = 4096;
 /// Keeps a column's checksum table inside one message.
 const MOST_SUB_CHUNKS_IN_A_COLUMN: u64 = 1 << 17;
@@ -29,6 +31,10 @@ pub struct SegmentDescription {
 /// Each stripe holds `data_columns × sub_chunks` sub-chunks of data, column after column. All
 /// stripes but the last have sub-chunks of `sub_chunk_bytes`. The last has the smallest that hold
 /// the rest, padded with zeros.
+///
+/// A *narrow* segment codes each stripe by itself. A *wide* one has the same data columns, stripes
+/// and checksums, but is coded as a whole: each of the code's sub-chunks is one long *band* of a
+/// column. So a helper's share of a repair is a few long reads.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "Parts", into = "Parts")]
 pub struct Geometry {
@@ -36,16 +42,21 @@ pub struct Geometry {
     data_columns: u32,
     sub_chunks: u32,
     sub_chunk_bytes: u32,
+    is_wide: bool,
 }
 
 type Parts = (u64, u32, u32, u32);
+
+/// In the stored form, this bit of `sub_chunks` marks a wide segment. Earlier releases refuse it.
+const WIDE_BIT: u32 = 1 << 31;
 
 impl TryFrom<Parts> for Geometry {
     type Error = Invalid;
 
     fn try_from(parts: Parts) -> Result<Self, Invalid> {
         let (data_bytes, data_columns, sub_chunks, sub_chunk_bytes) = parts;
-        let geometry = Self { data_bytes, data_columns, sub_chunks, sub_chunk_bytes };
+        let (is_wide, sub_chunks) = (sub_chunks & WIDE_BIT != 0, sub_chunks & !WIDE_BIT);
+        let geometry = Self { data_bytes, data_columns, sub_chunks, sub_chunk_bytes, is_wide };
         let column_stripe_bytes = u64::from(sub_chunks) * u64::from(sub_chunk_bytes);
         let sound = (1..=limits::SEGMENT_BYTES).contains(&data_bytes)
             && (1..=limits::COLUMNS as u32).contains(&data_columns)
@@ -57,8 +68,9 @@ impl TryFrom<Parts> for Geometry {
 
 impl From<Geometry> for Parts {
     fn from(geometry: Geometry) -> Self {
-        let Geometry { data_bytes, data_columns, sub_chunks, sub_chunk_bytes } = geometry;
-        (data_bytes, data_columns, sub_chunks, sub_chunk_bytes)
+        let Geometry { data_bytes, data_columns, sub_chunks, sub_chunk_bytes, is_wide } = geometry;
+        let flags = if is_wide { WIDE_BIT } else { 0 };
+        (data_bytes, data_columns, sub_chunks | flags, sub_chunk_bytes)
     }
 }
 
@@ -82,7 +94,62 @@ impl Geometry {
             data_columns: data_columns as u32,
             sub_chunks: sub_chunks as u32,
             sub_chunk_bytes: sub_chunk_bytes as u32,
+            is_wide: false,
         }
+    }
+
+    /// As [`full`](Self::full), for a segment that may be widened. With much parity it is smaller.
+    pub fn settled(
+        columns: usize,
+        data_columns: usize,
+        sub_chunks: usize,
+        segment_bytes: u64,
+    ) -> Self {
+        let most_bytes =
+            MOST_WIDE_PARITY_BYTES as u64 * data_columns as u64 / (columns - data_columns) as u64;
+        let bytes = if sub_chunks > 1 { segment_bytes.min(most_bytes) } else { segment_bytes };
+        Self::full(columns, data_columns, sub_chunks, bytes)
+    }
+
+    /// The same stripes, coded as a whole.
+    pub fn widened(self) -> Self {
+        Self { is_wide: true, ..self }
+    }
+
+    pub fn is_wide(&self) -> bool {
+        self.is_wide
+    }
+
+    /// One band of a wide column.
+    pub fn band_bytes(&self) -> usize {
+        self.column_bytes() as usize / self.sub_chunks()
+    }
+
+    /// Where `stripe` is in a column.
+    pub fn column_range(&self, stripe: usize) -> Range<usize> {
+        let start = self.column_offset(stripe) as usize;
+        start..start + self.column_stripe_bytes(stripe)
+    }
+
+    /// The stripes that hold `range` of a column, each with its share, counted from its own start.
+    pub fn stripes_of(self, range: Range<usize>) -> impl Iterator<Item = (usize, Range<usize>)> {
+        let size = self.sub_chunks() * self.sub_chunk_bytes as usize;
+        (range.start / size..range.end.div_ceil(size)).map(move |stripe| {
+            let start = stripe * size;
+            (stripe, range.start.saturating_sub(start)..size.min(range.end - start))
+        })
+    }
+
+    /// The sub-chunks that hold `range` of a column. Each has its position in the checksum table,
+    /// and its own range of the column.
+    pub fn sub_chunks_of(self, range: Range<usize>) -> impl Iterator<Item = (usize, Range<usize>)> {
+        self.stripes_of(range).flat_map(move |(stripe, share)| {
+            let (start, size) = (self.column_offset(stripe) as usize, self.sub_chunk_bytes(stripe));
+            (share.start / size..share.end.div_ceil(size)).map(move |number| {
+                let start = start + number * size;
+                (stripe * self.sub_chunks() + number, start..start + size)
+            })
+        })
     }
 
     /// The same stripes, for a segment that ends after `data_bytes`.
@@ -173,6 +240,16 @@ mod tests {
             let padding = full.shortened_to(bytes).column_bytes() * 6 - bytes;
             assert!(padding < 48, "{bytes} bytes are padded by {padding}");
         }
+    }
+
+    #[test]
+    fn a_wide_segment_is_stored_as_such_and_has_the_same_sub_chunks() {
+        let narrow = Geometry::try_from((2 * 4 * 100 + 50, 2, 4, 100)).unwrap();
+        let wide = narrow.widened();
+        assert_eq!(Geometry::try_from(Parts::from(wide)), Ok(wide));
+        assert_eq!(wide.band_bytes(), 107);
+        let touched: Vec<_> = wide.sub_chunks_of(299..408).collect();
+        assert_eq!(touched, [(2, 200..300), (3, 300..400), (4, 400..407), (5, 407..414)]);
     }
 
     #[test]

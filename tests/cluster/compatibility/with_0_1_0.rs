@@ -83,3 +83,27 @@ async fn no_earlier_coordinator_opens_a_migrated_catalog() {
     cluster.wait_for_nodes(&["n1", "n2", "n3", "n4"], NodeState::Up).await;
     cluster.verify().await;
 }
+
+#[tokio::test]
+#[ignore = "builds releases from git history"]
+async fn an_old_node_never_gets_a_wide_column() {
+    use crate::wide::is_wide;
+    let mut cluster = crate::wide::setup("2+2").start(4).await;
+    cluster.put("wide", 5 * crate::MIB).await;
+    cluster.compact().await;
+    cluster.node("n1").binary = release::last().binary();
+    swap_disk(&mut cluster, "n1").await;
+    cluster.put("narrow", 5 * crate::MIB).await;
+    assert_eq!(cluster.compact().await.compacted_bytes, 0);
+    let outcome = cluster.run(&["repair", "start"]).await;
+    assert!(String::from_utf8_lossy(&outcome.stdout).contains("cannot hold a wide segment"));
+    assert_eq!(cluster.nodes["n1"].column_files().len(), 1);
+
+    cluster.stop_nodes(&["n1"]).await;
+    cluster.node("n1").binary = BINARY.into();
+    cluster.start_nodes(&["n1"]).await;
+    assert_eq!(cluster.repair(None).await.columns_rebuilt, 1);
+    cluster.compact().await;
+    assert!(is_wide(&cluster.column_file("narrow", 0).await));
+    cluster.verify_whole(&["n1"]).await;
+}

@@ -249,3 +249,32 @@ async fn reads_and_repairs_go_around_a_slow_node_and_wait_for_it_only_once() {
     proxy.set(Behaviour::Faithful);
     cluster.verify_whole(&["n1"]).await;
 }
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn the_coordinator_rebuilds_at_the_bound_for_a_target_that_cannot_reach_a_helper() {
+    let mut cluster = setup("4+2").start(6).await;
+    let proxy = Proxy::before_node(&mut cluster, "n2").await;
+    cluster.put_many("a", 40, 64 * KIB).await;
+    swap_disk(&mut cluster, "n1").await;
+    assert_eq!(cluster.repair(Some("n1")).await.delivery_wire_bytes, 0);
+
+    proxy.set(Behaviour::OnlyFor(cluster.coordinator.id()));
+    swap_disk(&mut cluster, "n1").await;
+    let report = cluster.repair(Some("n1")).await;
+    assert_eq!((report.columns_rebuilt, report.columns_decoded), (40, 0), "{report:#?}");
+    assert!(report.delivery_wire_bytes > report.rebuilt_bytes, "{report:#?}");
+    let says_so = |problem: &String| problem.starts_with("node n1 cannot reach node n2");
+    assert!(!report.problems.is_empty() && report.problems.iter().all(says_so), "{report:#?}");
+    cluster.verify_whole(&["n1", "n2"]).await;
+}
+
+#[tokio::test]
+async fn a_decode_is_spread_evenly_over_all_helpers() {
+    let mut cluster = setup("rs:3+3").start(6).await;
+    cluster.put_many("a", 20, 30 * KIB).await;
+    swap_disk(&mut cluster, "n1").await;
+    let report = cluster.repair(Some("n1")).await;
+    let shares = Vec::from_iter(report.helpers.iter().map(|helper| helper.helper_payload_bytes));
+    assert_eq!(shares, [20 * 3 * 10 * KIB as u64 / 5; 5]);
+}

@@ -40,6 +40,8 @@ pub enum Behaviour {
     CrawlingOnce,
     /// Passes nothing in either direction, and closes nothing.
     Silent,
+    /// Closes every new connection but those of this process, as a firewall between nodes would.
+    OnlyFor(u32),
 }
 
 pub struct Proxy {
@@ -101,6 +103,11 @@ async fn relay(
     behaviour: watch::Sender<Behaviour>,
     counter: Arc<AtomicUsize>,
 ) -> io::Result<()> {
+    if let Behaviour::OnlyFor(process) = *behaviour.borrow()
+        && !is_from(&caller, process)?
+    {
+        return Ok(());
+    }
     let daemon = TcpStream::connect(daemon).await?;
     caller.set_nodelay(true).and(daemon.set_nodelay(true))?;
     let (from_caller, to_caller) = caller.into_split();
@@ -109,6 +116,19 @@ async fn relay(
         ended = relay_requests(from_caller, to_daemon, &behaviour, &counter) => ended,
         ended = relay_answers(from_daemon, to_caller, &behaviour, &counter) => ended,
     }
+}
+
+/// Whether the other end of `caller` is a socket of `process`. It works only on Linux.
+fn is_from(caller: &TcpStream, process: u32) -> io::Result<bool> {
+    let ports = [caller.peer_addr()?, caller.local_addr()?].map(|it| format!(":{:04X}", it.port()));
+    let descriptors = std::fs::read_dir(format!("/proc/{process}/fd"))?;
+    let links: Vec<_> = descriptors.filter_map(|it| it.ok()?.path().read_link().ok()).collect();
+    Ok(std::fs::read_to_string("/proc/net/tcp")?.lines().any(|line| {
+        let fields: Vec<&str> = line.split_whitespace().collect();
+        fields[1].ends_with(&ports[0])
+            && fields[2].ends_with(&ports[1])
+            && links.contains(&format!("socket:[{}]", fields[9]).into())
+    }))
 }
 
 async fn outwait_silence(behaviour: &watch::Sender<Behaviour>) {

@@ -75,8 +75,27 @@ impl Connection {
 
     /// Sends the head of a request for a key of the pool `default`.
     pub async fn begin(&mut self, method: &str, key: &str, body_bytes: usize) -> io::Result<()> {
+        self.send_head(method, &format!("/default/{key}"), body_bytes, "keep-alive").await
+    }
+
+    /// Any request, as the last of this connection. Returns the whole answer, which must be a success.
+    async fn call(mut self, method: &str, path: &str, body: &[u8]) -> String {
+        self.send_head(method, path, body.len(), "close").await.unwrap();
+        self.socket.write_all(body).await.unwrap();
+        let mut answer = String::new();
+        self.socket.read_to_string(&mut answer).await.unwrap();
+        assert!(answer.starts_with("HTTP/1.1 200") && !answer.contains("<Error>"), "{answer}");
+        answer
+    }
+
+    async fn send_head(
+        &mut self,
+        method: &str,
+        path: &str,
+        body_bytes: usize,
+        connection: &str,
+    ) -> io::Result<()> {
         let Self { socket, address, signer } = self;
-        let path = format!("/default/{key}");
         let headers = [
             ("host", &address[..]),
             ("x-amz-content-sha256", UNSIGNED),
@@ -87,10 +106,11 @@ impl Connection {
             headers.iter().map(|(name, value)| format!("{name}: {value}\r\n")).collect();
         let head = format!(
             "{method} {path} HTTP/1.1\r\n{lines}content-length: {body_bytes}\r\n\
+             connection: {connection}\r\n\
              authorization: AWS4-HMAC-SHA256 Credential=admin/{}, SignedHeaders={}, Signature={}\r\n\r\n",
             signer.scope,
             names(&headers),
-            signer.request(method, &path, &headers, UNSIGNED)
+            signer.request(method, path, &headers, UNSIGNED)
         );
         socket.write_all(head.as_bytes()).await
     }
@@ -136,6 +156,25 @@ impl Connection {
         }
         Ok(())
     }
+}
+
+/// Uploads `part` so many times, as the object at `path`.
+pub async fn put_in_parts(coordinator: &Daemon, path: &str, part: &[u8], count: usize) {
+    let call = async |method: &str, query: &str, body: &[u8]| {
+        Connection::to(coordinator).await.call(method, &format!("{path}?{query}"), body).await
+    };
+    let between = |text: String, start: &str, end: &str| {
+        text.split_once(start).unwrap().1.split_once(end).unwrap().0.to_owned()
+    };
+    let upload = between(call("POST", "uploads", b"").await, "<UploadId>", "<");
+    let mut parts = String::new();
+    for number in 1..=count {
+        let answer = call("PUT", &format!("partNumber={number}&uploadId={upload}"), part).await;
+        let etag = between(answer, "etag: ", "\r");
+        parts += &format!("<Part><PartNumber>{number}</PartNumber><ETag>{etag}</ETag></Part>");
+    }
+    let list = format!("<CompleteMultipartUpload>{parts}</CompleteMultipartUpload>");
+    call("POST", &format!("uploadId={upload}"), list.as_bytes()).await;
 }
 
 /// A put through gRPC.

@@ -1,7 +1,7 @@
 //! The contents of a column file, in memory.
 
 use bytes::Bytes;
-use regrow_segment::{Part, Stripe};
+use regrow_segment::{Part, Share, Stripe};
 use regrow_types::checksum::ChecksumTable;
 use regrow_types::{ColumnId, SegmentDescription};
 
@@ -39,9 +39,13 @@ impl Column {
                 Stripe { data: whole.clone().into(), checksum_table, ..Stripe::default() }
             }
             Part::Fragments(projection) => {
-                let mut fragment = vec![0; projection.fragment_sub_chunks() * size];
-                projection.apply(&read(projection.reads()), &mut fragment).unwrap();
-                Stripe { data: Bytes::from(fragment).into(), ..Stripe::default() }
+                let mut share = Share::fragment(geometry, projection.clone());
+                let ranges = share.ranges();
+                for (stripe, bytes) in self.stripes.iter().enumerate() {
+                    share.pick(&ranges, geometry.column_range(stripe).start, bytes);
+                }
+                let fragment = std::iter::from_fn(|| share.pop()).nth(index).unwrap();
+                Stripe { data: fragment.into(), ..Stripe::default() }
             }
             Part::Slice(slice) => {
                 slice.check(geometry).unwrap();

@@ -130,6 +130,7 @@ impl Process {
             delete_grace: ms(500),
             // So that a segment is one stripe of the smallest size.
             segment_bytes: 1,
+            wide_from_bytes: (time.below(2) == 0).then_some(1),
             memory_bytes: 64 << 20,
         };
 

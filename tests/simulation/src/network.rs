@@ -11,7 +11,7 @@ use regrow_catalog::File;
 
 use regrow_segment::{
     Failure, FaultKind, Holder, Identity, Listed, Network, Nodes, Order, Outcome, Pace, Part, Peer,
-    PeerTraffic, Prober, Purpose, ScrubProgress, Sink, Source, Stripe, rebuild,
+    PeerTraffic, Prober, Purpose, ScrubProgress, Sink, Source, Stripe, User, rebuild,
 };
 use regrow_transport::Url;
 use regrow_types::{ColumnId, DiskId, Fence, Geometry, RecordId, SegmentDescription};
@@ -26,7 +26,7 @@ use crate::world::at_once;
 const PAGE: usize = 6;
 
 impl Network for Wire {
-    fn connect(&self) -> Arc<dyn Nodes> {
+    fn connect(&self, _: User) -> Arc<dyn Nodes> {
         Arc::new(self.clone())
     }
 

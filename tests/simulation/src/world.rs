@@ -21,8 +21,9 @@ use crate::flaw::Flaw;
 use crate::history::{self, History, KEYS};
 use crate::time::Time;
 
-static CODES: LazyLock<[Code; 3]> =
-    LazyLock::new(|| ["2+2", "3+2", "2+3"].map(|spec| Code::new(spec.parse().unwrap()).unwrap()));
+static CODES: LazyLock<[Code; 3]> = LazyLock::new(|| {
+    ["2+2", "3+2", "2+3"].map(|spec| Code::fastest(spec.parse().unwrap()).unwrap())
+});
 
 /// How often each kind of event has happened.
 pub type Counts = BTreeMap<&'static str, u64>;

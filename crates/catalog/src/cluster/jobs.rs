@@ -105,6 +105,7 @@ impl Catalog {
                 remaining_payload_bytes: 0,
                 absence_bytes: 0,
                 compacted: Default::default(),
+                disk_requests: 0,
             };
             transaction.put(keys::LAST_JOB, &id);
             transaction.put(key(keys::QUEUE, id), &false);

@@ -6,7 +6,7 @@ use serde::de::DeserializeOwned;
 use super::old::{self, Leaving, Pack, PackState};
 use crate::format::v2::Subject;
 use crate::model::Slot;
-use crate::rows::{self, Job, Kept, Node, Stray};
+use crate::rows::{self, Job, JobDetails, Kept, Node, Stray};
 use crate::store::{Guard, Transaction};
 use crate::{Catalog, PAGE, Result, Stored, keys};
 
@@ -83,10 +83,12 @@ impl Catalog {
         Ok(())
     }
 
-    /// 0.2.0 added fields to the ends of three rows. A zero byte is the default of each.
+    /// Each release has added fields to the ends of some rows. A zero byte is the default of each, and
+    /// one too many does no harm.
     pub(super) async fn complete_rows(&self) -> Result<()> {
         self.pad::<Node>(keys::NODES, 1).await?;
-        self.pad::<Job>(keys::JOBS, 4).await?;
+        self.pad::<Job>(keys::JOBS, 5).await?;
+        self.pad::<JobDetails>(keys::JOB_DETAILS, 1).await?;
         self.pad::<Stray>(b"strays.", 1).await
     }
 

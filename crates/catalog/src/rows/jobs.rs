@@ -37,6 +37,8 @@ pub struct Job {
     /// What helpers that were away have added to the tally's bound.
     pub absence_bytes: u64,
     pub compacted: Compacted,
+    /// The reads that helpers have made of their files.
+    pub disk_requests: u64,
 }
 
 /// What a job has rewritten, and the deleted bytes that it has left behind.
@@ -112,4 +114,5 @@ pub struct JobDetails {
     pub helpers: BTreeMap<NodeName, Traffic>,
     pub problems: Vec<String>,
     pub lost_objects: Vec<(PoolName, ObjectKey)>,
+    pub disk_requests: BTreeMap<NodeName, u64>,
 }

@@ -60,6 +60,7 @@ fn report(job: Job, details: JobDetails, metadata: &Metadata) -> wire::Report {
         helper_wire_bytes: traffic.wire_bytes,
         helper_disk_bytes: traffic.disk_bytes,
         helper_metadata_bytes: traffic.metadata_bytes,
+        helper_disk_requests: details.disk_requests.get(node).copied().unwrap_or(0),
     });
     let mut helpers: Vec<_> = helpers.collect();
     helpers.sort_by_cached_key(|helper| natural_order(&helper.node));
@@ -80,6 +81,7 @@ fn report(job: Job, details: JobDetails, metadata: &Metadata) -> wire::Report {
         helper_wire_bytes: job.traffic.wire_bytes,
         helper_disk_bytes: job.traffic.disk_bytes,
         helper_metadata_bytes: job.traffic.metadata_bytes,
+        helper_disk_requests: job.disk_requests,
         delivery_wire_bytes: job.delivery_wire_bytes,
         rs_baseline_bytes: tally.rs_baseline_bytes,
         same_zone_bytes: job.same_zone_bytes,

@@ -91,6 +91,7 @@ fn traffic(job: &Report) -> Markup {
                 dl {
                     (figure("Helper sockets", bytes(job.helper_wire_bytes)))
                     (figure("Helper disks", bytes(job.helper_disk_bytes)))
+                    (figure("Disk requests", html! { (job.helper_disk_requests) }))
                     (figure("Within a zone", bytes(job.same_zone_bytes)))
                     (figure("Across zones", bytes(job.cross_zone_bytes)))
                 }

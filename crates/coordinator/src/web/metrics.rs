@@ -29,11 +29,14 @@ const POOL_FIELDS: [Field<Pool>; 3] = [
     ("pool_stored_bytes", "What the pool's columns take on the disks.", |pool| pool.stored_bytes),
 ];
 
-const HELPER_FIELDS: [Field<Traffic>; 4] = [
-    ("payload", "Fragment or column bytes received from the helper.", |sum| sum.payload_bytes),
-    ("wire", "Socket bytes to and from the helper.", |sum| sum.wire_bytes),
-    ("disk", "Sub-chunk bytes that the helper read.", |sum| sum.disk_bytes),
-    ("metadata", "Headers and checksums that the helper read.", |sum| sum.metadata_bytes),
+const HELPER_FIELDS: [Field<(Traffic, u64)>; 5] = [
+    ("payload_bytes", "Fragment or column bytes received from the helper.", |sum| {
+        sum.0.payload_bytes
+    }),
+    ("wire_bytes", "Socket bytes to and from the helper.", |sum| sum.0.wire_bytes),
+    ("disk_bytes", "Sub-chunk bytes that the helper read.", |sum| sum.0.disk_bytes),
+    ("metadata_bytes", "Headers and checksums that the helper read.", |sum| sum.0.metadata_bytes),
+    ("disk_requests", "Reads that the helper made of its files.", |sum| sum.1),
 ];
 
 pub async fn collect(
@@ -162,7 +165,7 @@ fn jobs(metrics: &mut Metrics, sums: &[Sums]) {
         kinds().for_each(|(kind, sums)| counter.sample(&[("kind", kind)], sums.figures[index]));
     }
     for (name, help, field) in HELPER_FIELDS {
-        let counter = metrics.counter(&format!("job_helper_{name}_bytes"), help);
+        let counter = metrics.counter(&format!("job_helper_{name}"), help);
         for (kind, sums) in kinds() {
             for (helper, traffic) in &sums.helpers {
                 counter.sample(&[("kind", kind), ("helper", helper.as_str())], field(traffic));

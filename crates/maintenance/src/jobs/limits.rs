@@ -17,23 +17,47 @@ pub fn slots(column_bytes: u64) -> u32 {
     (column_bytes >> 16).clamp(2, LARGE_SEGMENT_SLOTS.into()) as u32
 }
 
-/// The slots of each daemon that rebuilds: a target's, or under `None` the coordinator's.
+/// What a daemon does for a segment. Each role has its own slots, which bound its memory and, for a
+/// helper, the streams that its disk must seek between.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Role {
+    Coordinator,
+    Target(DiskId),
+    Helper(DiskId),
+}
+
+impl Role {
+    fn slots(self) -> u32 {
+        match self {
+            // Two jobs at full speed.
+            Self::Coordinator => 2 * SLOTS,
+            Self::Target(_) => 3 * LARGE_SEGMENT_SLOTS,
+            Self::Helper(_) => 6 * LARGE_SEGMENT_SLOTS,
+        }
+    }
+}
+
 #[derive(Default)]
-pub struct Slots(Mutex<HashMap<Option<DiskId>, Arc<Semaphore>>>);
+pub struct Slots(Mutex<HashMap<Role, Arc<Semaphore>>>);
 
 impl Slots {
-    /// Waits until `rebuilder` has memory for one more segment. The coordinator has room for two
-    /// jobs at full speed, and a node, whose memory is smaller, for two large segments.
+    /// Waits until all of `roles` can take one more segment.
     pub async fn occupy(
         &self,
-        rebuilder: Option<DiskId>,
+        mut roles: Vec<Role>,
         column_bytes: u64,
-    ) -> OwnedSemaphorePermit {
-        let total = if rebuilder.is_some() { 2 * LARGE_SEGMENT_SLOTS } else { 2 * SLOTS };
-        let new = || Arc::new(Semaphore::new(total as usize));
-        let semaphore = self.0.lock().entry(rebuilder).or_insert_with(new).clone();
-        let permit = semaphore.acquire_many_owned(slots(column_bytes)).await;
-        permit.expect("the semaphore is never closed")
+    ) -> Vec<OwnedSemaphorePermit> {
+        // In one order, so that no two segments wait for each other.
+        roles.sort_unstable();
+        roles.dedup();
+        let mut permits = Vec::new();
+        for role in roles {
+            let new = || Arc::new(Semaphore::new(role.slots() as usize));
+            let semaphore = self.0.lock().entry(role).or_insert_with(new).clone();
+            let permit = semaphore.acquire_many_owned(slots(column_bytes)).await;
+            permits.push(permit.expect("the semaphore is never closed"));
+        }
+        permits
     }
 }
 

@@ -3,6 +3,8 @@
 
 mod backlog;
 mod balance;
+mod detours;
+mod helpers;
 mod limits;
 mod progress;
 mod resources;
@@ -13,5 +15,5 @@ mod throttle;
 pub mod totals;
 mod worker;
 
-pub use resources::{Resources, Settings};
+pub use resources::Resources;
 pub use scheduler::schedule;

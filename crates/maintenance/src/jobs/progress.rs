@@ -61,7 +61,9 @@ impl Progress {
         job.remaining_payload_bytes = job.remaining_payload_bytes.saturating_sub(payload_bytes);
         if traffic != Traffic::default() {
             job.traffic += traffic;
-            self.totals.add_helper(&job.task, peer.node.clone(), traffic);
+            job.disk_requests += peer.disk_requests;
+            self.totals.add_helper(&job.task, peer.node.clone(), traffic, peer.disk_requests);
+            *details.disk_requests.entry(peer.node.clone()).or_default() += peer.disk_requests;
             *details.helpers.entry(peer.node).or_default() += traffic;
         }
         job.delivery_wire_bytes += peer.delivery_wire_bytes;

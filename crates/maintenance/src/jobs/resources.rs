@@ -1,37 +1,18 @@
 //! What the jobs of one term share.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use regrow_segment::Network;
 
+use super::detours::Detours;
 use super::limits::{Repairs, SegmentLocks, Slots};
 use super::throttle::Throttle;
 use super::totals::Totals;
 use crate::garbage::{Collector, Trash};
 use crate::leader::Leader;
 use crate::rewrite::Forecast;
-use crate::rewrite::backlog::Goal;
+use crate::settings::Settings;
 use crate::survey::Survey;
-
-#[derive(Debug, Clone, Copy)]
-pub struct Settings {
-    pub automatic_repair: bool,
-    pub automatic_compaction: bool,
-    pub segment_bytes: u64,
-    /// How long an upload in parts may get none.
-    pub upload_expiry: Duration,
-    pub rebuild_on_target: bool,
-    /// How long the columns of a deleted or overwritten version stay.
-    pub delete_grace: Duration,
-}
-
-impl Settings {
-    /// What a compaction aims for that nobody has asked for.
-    pub fn upkeep(&self, thorough: bool) -> Goal {
-        Goal::Upkeep { thorough, settling: 4 * self.delete_grace }
-    }
-}
 
 pub struct Resources {
     pub collector: Arc<Collector>,
@@ -45,5 +26,6 @@ pub struct Resources {
     pub throttle: Throttle,
     pub locks: Arc<SegmentLocks>,
     pub slots: Slots,
+    pub detours: Detours,
     pub repairs: Arc<Repairs>,
 }

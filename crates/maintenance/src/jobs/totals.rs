@@ -57,7 +57,8 @@ pub fn kind(task: &Task) -> usize {
 pub struct Sums {
     pub figures: [u64; FIGURES.len()],
     pub endings: [u64; ENDINGS.len()],
-    pub helpers: BTreeMap<NodeName, Traffic>,
+    /// Each with its disk requests.
+    pub helpers: BTreeMap<NodeName, (Traffic, u64)>,
 }
 
 #[derive(Debug, Default)]
@@ -68,8 +69,11 @@ impl Totals {
         self.0.lock().clone()
     }
 
-    pub fn add_helper(&self, task: &Task, helper: NodeName, traffic: Traffic) {
-        *self.0.lock()[kind(task)].helpers.entry(helper).or_default() += traffic;
+    pub fn add_helper(&self, task: &Task, helper: NodeName, traffic: Traffic, disk_requests: u64) {
+        let mut kinds = self.0.lock();
+        let sums = kinds[kind(task)].helpers.entry(helper).or_default();
+        sums.0 += traffic;
+        sums.1 += disk_requests;
     }
 
     /// Adds what a job has done from one saved report to the next.

@@ -7,18 +7,20 @@ use regrow_catalog::Move;
 use regrow_catalog::model::Blob;
 use regrow_catalog::rows::{Segment, Tally};
 use regrow_cluster::{Result, View};
-use regrow_segment::{FaultKind, Holder, Layout, Order, Outcome, Purpose, rebuild};
-use regrow_types::{ColumnId, DiskId, PoolId, SegmentId};
+use regrow_segment::{Fault, FaultKind, Holder, Layout, Order, Outcome, Purpose, rebuild};
+use regrow_types::{ColumnId, ColumnIndex, DiskId, PoolId, SegmentId};
 use tokio_util::sync::CancellationToken;
 
-use super::limits::SegmentLock;
+use super::detours::doubtful_fault;
+use super::helpers::Loads;
+use super::limits::{Role, SegmentLock};
 use super::progress::Progress;
 use super::resources::Resources;
 use super::throttle::JobPace;
 use crate::files::recheck;
 use crate::plan::{Action, Exclusions, Plan, Work, plan};
 
-const ATTEMPTS: usize = 12;
+const ATTEMPTS: usize = 18;
 
 /// Works for one job, on many segments at once.
 pub struct Worker {
@@ -29,6 +31,13 @@ pub struct Worker {
     pub decode: bool,
     /// Only segments of this pool are in scope.
     pub pool: Option<PoolId>,
+    pub loads: Loads,
+}
+
+/// One try at a segment, which has ended.
+struct Attempt {
+    order: Order,
+    outcome: Outcome,
 }
 
 /// Why an action was left undone.
@@ -75,6 +84,8 @@ impl Worker {
         let mut columns = 1;
         let mut refused_for_space = false;
         let mut rechecked = false;
+        // What a target has complained of, which the coordinator is to try for itself.
+        let mut complaint: Option<(DiskId, Fault)> = None;
         for _ in 0..ATTEMPTS {
             let Some((segment, blob)) = self.look_up(id).await? else {
                 return Ok(Ending::OutOfScope);
@@ -104,11 +115,22 @@ impl Worker {
             };
             columns = work.targets.len() as u64;
             let layout = cluster.layout(&blob.code, &segment)?;
-            let Some((outcome, targets)) = self.attempt(&segment, layout, &work, &view).await?
+            let Resources { settings, detours, .. } = &*self.resources;
+            let target = work.targets[0].1;
+            let on_target = settings.rebuild_on_target
+                && complaint.is_none()
+                && !detours.has(target)
+                && view.peers[&target].can_hold(segment.geometry);
+            let Some(Attempt { order, outcome }) =
+                self.attempt(&segment, layout, &work, &view, on_target).await?
             else {
                 return Ok(Ending::OutOfScope);
             };
+            let targets = Vec::from_iter(order.targets.iter().map(|it| (it.column, it.peer.disk)));
+            let complained = complaint.take();
             if let Outcome::Done { decoded } = outcome {
+                complained
+                    .inspect(|(target, fault)| self.take_detour(*target, fault, &order, &view));
                 let tally = tally(&segment, &work, decoded);
                 let absence_bytes = if work.is_copy() {
                     0
@@ -121,6 +143,10 @@ impl Worker {
                 return Ok(Ending::Moved(moved, lock));
             }
             catalog.abandon_move(&targets).await?;
+            if let Some(fault) = doubtful_fault(&outcome, &order).filter(|_| on_target) {
+                complaint = Some((target, fault.clone()));
+                continue;
+            }
             match outcome {
                 Outcome::Done { .. } | Outcome::Stopped => return Ok(Ending::Interrupted),
                 Outcome::BadSources(faults) => {
@@ -148,6 +174,21 @@ impl Worker {
         Ok(Ending::Failed { cause: Cause::Faults, columns })
     }
 
+    /// The coordinator has carried out `order`, after `target` has met `fault`.
+    fn take_detour(&self, target: DiskId, fault: &Fault, order: &Order, view: &View) {
+        let mut holders = order.sources.iter().chain(&order.targets);
+        // Otherwise the other node may just have died.
+        if holders.any(|holder| holder.peer.disk == fault.holder.peer.disk) {
+            self.resources.detours.add(target);
+            self.progress.remark(format!(
+                "node {} cannot reach node {} ({}), so the coordinator rebuilds its columns",
+                view.roster.name(target),
+                fault.holder.peer.name,
+                fault.detail
+            ));
+        }
+    }
+
     /// `None` if the segment is deleted, or of another pool.
     async fn look_up(&self, id: SegmentId) -> Result<Option<(Segment, Blob)>> {
         let leader = &self.resources.leader;
@@ -169,34 +210,30 @@ impl Worker {
         layout: Layout,
         work: &Work,
         view: &View,
-    ) -> Result<Option<(Outcome, Vec<(ColumnId, DiskId)>)>> {
+        on_target: bool,
+    ) -> Result<Option<Attempt>> {
         let leader = &self.resources.leader;
-        let on_target = self.resources.settings.rebuild_on_target;
-        let _room = self
-            .resources
-            .slots
-            .occupy(on_target.then(|| work.targets[0].1), segment.geometry.column_bytes())
-            .await;
+        let mut sources: Vec<Holder> =
+            work.sources.iter().filter_map(|&index| view.holder(segment, index)).collect();
+        let wanted: Vec<ColumnIndex> = work.targets.iter().map(|&(index, _)| index).collect();
+        let helpers = self.loads.choose(&layout, &wanted, &mut sources, self.decode);
+        let rebuilder = if on_target { Role::Target(work.targets[0].1) } else { Role::Coordinator };
+        let roles = helpers.into_iter().map(Role::Helper).chain([rebuilder]).collect();
+        let _room = self.resources.slots.occupy(roles, segment.geometry.column_bytes()).await;
         let Some(begun) =
             leader.catalog.begin_move(segment.id, &work.targets, leader.epoch).await?
         else {
             return Ok(None);
         };
-        let targets: Vec<_> = work
-            .targets
-            .iter()
-            .map(|&(index, disk)| {
-                (ColumnId { generation: begun.row, ..segment.column_id(index) }, disk)
-            })
-            .collect();
+        let target = |&(index, disk): &(ColumnIndex, DiskId)| Holder {
+            peer: view.peers[&disk].clone(),
+            column: ColumnId { generation: begun.row, ..segment.column_id(index) },
+        };
         let order = Order {
             fence: leader.cluster.fence_at(leader.epoch, begun.revision),
             layout,
-            sources: work.sources.iter().filter_map(|&index| view.holder(segment, index)).collect(),
-            targets: targets
-                .iter()
-                .map(|&(column, disk)| Holder { peer: view.peers[&disk].clone(), column })
-                .collect(),
+            sources,
+            targets: work.targets.iter().map(target).collect(),
             decode: self.decode,
             patient: work.patient,
             purpose: if work.elective { Purpose::Put } else { Purpose::Repair },
@@ -215,7 +252,7 @@ impl Worker {
         } else {
             rebuild(&*self.progress.nodes, &order, None, &pace).await
         };
-        Ok(Some((outcome, targets)))
+        Ok(Some(Attempt { order, outcome }))
     }
 }
 

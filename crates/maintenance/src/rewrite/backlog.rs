@@ -7,17 +7,20 @@ use std::time::Duration;
 use futures::future::ready;
 use futures::{StreamExt, TryStreamExt};
 use regrow_catalog::Stored;
-use regrow_catalog::model::{Blob, Entry, Extent, Ranges, Slot};
+use regrow_catalog::model::{Blob, Entry, Extent, Ranges, Slot, Version};
 use regrow_catalog::rows::Pool;
 use regrow_cluster::listing::paged;
 use regrow_cluster::{Cluster, Result};
-use regrow_segment::Codec;
+use regrow_segment::{Codec, Level};
 use regrow_types::{BlobId, PoolId, RecordId, SegmentId};
 
-use super::groups::{Group, Rules, Source};
+use super::groups::{Group, Rules, Source, Widening};
+use crate::settings::Settings;
 use crate::survey;
 
 const READS_AT_ONCE: usize = 16;
+/// A blob waits this many times as long to be widened as parts do to be merged, since it gains less.
+const WIDENING_DELAY: u32 = 10;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Goal {
@@ -30,10 +33,19 @@ pub enum Goal {
     Recode(PoolId),
 }
 
+impl Goal {
+    /// What a compaction aims for that nobody has asked for.
+    pub fn upkeep(settings: Settings, thorough: bool) -> Self {
+        Self::Upkeep { thorough, settling: 4 * settings.delete_grace }
+    }
+}
+
 pub struct PoolBacklog {
     pub pool: Pool,
     pub codec: Arc<Codec>,
     pub rules: Rules,
+    /// Whether every node that can take a column can hold a wide one.
+    pub may_widen: bool,
     pub groups: Vec<Group>,
 }
 
@@ -68,14 +80,21 @@ struct Search<'a> {
 }
 
 impl Backlog {
-    pub async fn find(cluster: &Cluster, segment_bytes: u64, goal: Goal) -> Result<Self> {
+    pub async fn find(cluster: &Cluster, settings: Settings, goal: Goal) -> Result<Self> {
         let catalog = &cluster.catalog;
         let thorough = !matches!(goal, Goal::Upkeep { thorough: false, .. });
+        let view = cluster.view();
+        let may_widen = view.roster.open().all(|node| view.peers[&node.disk].level >= Level::WIDE);
         let mut pools = BTreeMap::new();
         for (pool, codec) in cluster.metadata().pools.iter().cloned() {
-            let rules =
-                Rules { segment_bytes: codec.full_geometry(segment_bytes).data_bytes(), thorough };
-            pools.insert(pool.id, PoolBacklog { pool, codec, rules, groups: Vec::new() });
+            let wide_from_bytes = settings.wide_from_bytes.or_else(|| codec.wide_from_bytes());
+            let rules = Rules {
+                segment_bytes: codec.settled_geometry(settings.segment_bytes).data_bytes(),
+                wide_from_bytes: wide_from_bytes.filter(|_| codec.code.l() > 1),
+                thorough,
+            };
+            pools
+                .insert(pool.id, PoolBacklog { pool, codec, rules, may_widen, groups: Vec::new() });
         }
         let backlog =
             Self { pools, tidy: Vec::new(), kept: 0, lost: survey::lost_segments(cluster).await? };
@@ -143,16 +162,52 @@ impl Search<'_> {
             .iter()
             .flat_map(|range| blob.segments(range))
             .any(|(id, _)| self.backlog.lost.contains(&id));
-        let source = Source {
+        let mut source = Source {
             entries: references.iter().map(|(_, it)| it.entries).sum(),
             is_staged: references.iter().any(|(_, it)| it.is_staged),
             is_foreign: blob.code != pool.pool.code,
             is_lost,
+            widening: Widening::Needless,
             live,
             blob,
         };
+        source.widening = self.widening(pool, &source, references[0].0).await?;
         let piecewise = references.into_iter().filter(|(_, it)| it.is_piecewise);
         Ok(Some((source, piecewise.map(|(record, _)| record).collect())))
+    }
+
+    /// `record` is one of those that use the blob.
+    async fn widening(
+        &self,
+        pool: &PoolBacklog,
+        source: &Source,
+        record: RecordId,
+    ) -> Result<Widening> {
+        let (catalog, blob) = (&self.cluster.catalog, &source.blob);
+        let gains = |bytes: u64| {
+            pool.rules
+                .wide_from_bytes
+                .is_some_and(|least| bytes.min(pool.rules.segment_bytes) >= least)
+        };
+        let first = source.live.iter().flat_map(|range| blob.segments(range)).next();
+        let Some((first, _)) = first.filter(|_| gains(source.live.bytes())) else {
+            return Ok(Widening::Needless);
+        };
+        if catalog.segment(first).await?.is_none_or(|segment| segment.geometry.is_wide()) {
+            return Ok(Widening::Needless);
+        }
+        let mut is_due = pool.may_widen && !source.is_staged && !source.is_lost;
+        if let Goal::Upkeep { settling, .. } = self.goal {
+            let uses = |entry: &Entry| entry.extents().iter().any(|it| it.blob.id == blob.id);
+            let users = catalog.entries_in_force(record, uses).await?;
+            let mut versions = users.iter().filter_map(|user| user.entry.version());
+            is_due &= versions.any(|version| self.age(version) >= WIDENING_DELAY * settling);
+        }
+        Ok(if is_due { Widening::Due } else { Widening::Later })
+    }
+
+    fn age(&self, version: &Version) -> Duration {
+        Duration::from_millis(self.cluster.unix_ms().abs_diff(version.summary.stored_unix_ms))
     }
 
     async fn is_kept(&self, source: &Source) -> Result<bool> {
@@ -171,7 +226,11 @@ impl Search<'_> {
                 Goal::Compaction => {
                     let rules = self.backlog.pools[&source.blob.pool].rules;
                     source.entries > 1
-                        || !rules.is_tidy(&Source { is_lost: false, ..source.clone() })
+                        || !rules.is_tidy(&Source {
+                            is_lost: false,
+                            widening: Widening::Needless,
+                            ..source.clone()
+                        })
                 }
                 Goal::Recode(_) => true,
             };
@@ -220,8 +279,7 @@ impl Search<'_> {
         {
             sources.push(self.neighbour(blob).await?.filter(|source| rules.is_mergeable(source)));
         }
-        let age =
-            Duration::from_millis(self.cluster.unix_ms().abs_diff(version.summary.stored_unix_ms));
+        let age = self.age(version);
         let is_settled = !matches!(self.goal, Goal::Upkeep { settling, .. } if age < settling);
         for run in sources.split(Option::is_none) {
             let run: Vec<Source> = run.iter().flatten().cloned().collect();

@@ -5,9 +5,10 @@ use std::sync::Arc;
 
 use regrow_catalog::model::{Blob, Extent, Ranges};
 
-/// Large enough to be repaired at full speed, and small enough to be rewritten for a few deletes.
-const PACK_BYTES: u64 = 32 << 20;
-const PACK_ENTRIES: u32 = 4096;
+/// Large enough to be repaired in long reads, and small enough to be rewritten for some deletes.
+const PACK_BYTES: u64 = 128 << 20;
+const PACK_ENTRIES: u32 = 32 << 10;
+/// A smaller object is packed with others.
 const SMALL_BYTES: u64 = 4 << 20;
 /// Unasked, small blobs wait until they are this many, so that one is not rewritten for each put.
 const MANY_SOURCES: usize = 16;
@@ -24,6 +25,17 @@ pub struct Source {
     pub is_foreign: bool,
     /// It is beyond repair, and what can be read of it is to be rescued.
     pub is_lost: bool,
+    pub widening: Widening,
+}
+
+/// Whether a blob should be rewritten for the wide layout alone.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Widening {
+    /// It is wide, or would not gain by that.
+    Needless,
+    /// It has not settled, or some node is too old for that.
+    Later,
+    Due,
 }
 
 /// Bytes that are to be written one after the other.
@@ -89,6 +101,8 @@ impl Group {
 pub struct Rules {
     /// The data of a full segment.
     pub segment_bytes: u64,
+    /// From this much data on, a segment should be wide.
+    pub wide_from_bytes: Option<u64>,
     /// Otherwise it takes only what is well worth the work.
     pub thorough: bool,
 }
@@ -98,20 +112,26 @@ impl Rules {
         self.segment_bytes.min(PACK_BYTES)
     }
 
-    /// Any two small sources fit one pack, so compaction ends with at most one.
     fn small_bytes(&self) -> u64 {
         SMALL_BYTES.min(self.pack_bytes() / 4)
     }
 
+    /// Any two of which this is true fit one pack, so compaction ends with at most one.
+    fn is_half_a_pack(&self, bytes: u64, entries: u32) -> bool {
+        bytes <= self.pack_bytes() / 2 && entries <= PACK_ENTRIES / 2
+    }
+
+    /// Whether it holds small objects, and has room for more.
     fn is_small(&self, source: &Source) -> bool {
-        source.blob.bytes < self.small_bytes()
-            && source.entries < PACK_ENTRIES / 4
+        source.blob.bytes < self.small_bytes() * u64::from(source.entries)
+            && self.is_half_a_pack(source.blob.bytes, source.entries)
             && !source.is_staged
     }
 
-    /// Whether not even a thorough compaction has a reason to pack it.
+    /// Whether not even a thorough compaction will have a reason to rewrite it.
     pub fn is_tidy(&self, source: &Source) -> bool {
-        Self { thorough: true, ..*self }.choose(source).is_none()
+        source.widening == Widening::Needless
+            && Self { thorough: true, ..*self }.choose(source).is_none()
     }
 
     /// Whether it may be joined to its neighbours in an object.
@@ -136,6 +156,7 @@ impl Rules {
         };
         let group = match source.take(true, has_deletes) {
             _ if source.is_foreign || source.is_lost => source.take(true, |_| true),
+            _ if source.widening == Widening::Due => source.take(true, |_| true),
             due if !due.extents.is_empty() => due,
             _ => source.take(false, |_| self.is_small(source)),
         };
@@ -147,15 +168,27 @@ impl Rules {
         let mut chosen: Vec<Group> =
             sources.iter().filter_map(|source| self.choose(source)).collect();
         chosen.sort_by_cached_key(|group| std::cmp::Reverse(group.dead_bytes()));
+        // With a blob of its own, a large object frees its room as soon as it is deleted.
+        let is_large = |group: &Group| {
+            group.entries == 1 && group.bytes() >= self.small_bytes() && group.dead_bytes() == 0
+        };
+        let (large, chosen): (Vec<_>, Vec<_>) = chosen.into_iter().partition(is_large);
+        // Unasked, a pack that has grown waits for others like it, or it would be rewritten for
+        // every few puts.
+        let waits =
+            |group: &Group| !self.thorough && !group.is_due && group.bytes() >= self.small_bytes();
+        let (grown, chosen): (Vec<_>, Vec<_>) = chosen.into_iter().partition(waits);
+        let mut packs = self.fill(chosen);
+        packs.retain(|pack| self.is_worthwhile(pack));
+        let mut grown = self.fill(grown);
+        grown.retain(|pack| !self.is_half_a_pack(pack.bytes(), pack.entries));
+        [packs, grown, large].concat()
+    }
+
+    fn fill(&self, groups: Vec<Group>) -> Vec<Group> {
         let mut packs = Vec::<Group>::new();
-        let mut large = Vec::new();
         let mut bytes = 0;
-        for next in chosen {
-            // With a blob of its own, a large object frees its room as soon as it is deleted.
-            if next.entries == 1 && next.bytes() >= self.small_bytes() && next.dead_bytes() == 0 {
-                large.push(next);
-                continue;
-            }
+        for next in groups {
             bytes += next.bytes();
             match packs.last_mut() {
                 Some(pack)
@@ -170,8 +203,6 @@ impl Rules {
                 }
             }
         }
-        packs.retain(|pack| self.is_worthwhile(pack));
-        packs.extend(large);
         packs
     }
 
@@ -206,11 +237,12 @@ mod tests {
             is_staged: false,
             is_foreign: false,
             is_lost: false,
+            widening: Widening::Needless,
         }
     }
 
     fn rules(thorough: bool) -> Rules {
-        Rules { segment_bytes: 256 * MIB, thorough }
+        Rules { segment_bytes: 256 * MIB, wide_from_bytes: None, thorough }
     }
 
     #[test]
@@ -219,6 +251,26 @@ mod tests {
         let counts = |thorough| [32, 31, 24].map(|live| rules(thorough).pack(&pack(live)).len());
         assert_eq!(counts(false), [0, 0, 1]);
         assert_eq!(counts(true), [0, 1, 1]);
+    }
+
+    #[test]
+    fn unasked_a_grown_pack_is_rewritten_only_with_enough_others_to_be_final() {
+        let packed_mib = |grown: usize| {
+            let mut sources = vec![source(256 * MIB, 20 * MIB, 0..20 * MIB, 1000); grown];
+            sources.extend(vec![source(256 * MIB, MIB, 0..MIB, 50); 5]);
+            Vec::from_iter(rules(false).pack(&sources).iter().map(|pack| pack.bytes() / MIB))
+        };
+        assert_eq!([3, 4, 8].map(packed_mib), [vec![5], vec![5, 80], vec![5, 120]]);
+    }
+
+    #[test]
+    fn a_narrow_blob_is_rewritten_when_it_is_due_and_is_not_tidy_before() {
+        let outcome = |widening| {
+            let narrow = Source { widening, ..source(256 * MIB, 600 * MIB, 0..600 * MIB, 1) };
+            (rules(false).is_tidy(&narrow), rules(false).pack(&[narrow]).len())
+        };
+        let outcomes = [Widening::Needless, Widening::Later, Widening::Due].map(outcome);
+        assert_eq!(outcomes, [(true, 0), (false, 0), (false, 1)]);
     }
 
     #[test]
@@ -243,7 +295,7 @@ mod tests {
     fn compacting_again_and_again_comes_to_rest() {
         let mut random = fastrand::Rng::with_seed(1);
         for segment_bytes in [1 << 16, 1 << 22, 1 << 28] {
-            let rules = Rules { segment_bytes, thorough: true };
+            let rules = Rules { segment_bytes, ..rules(true) };
             let mut draw = |_| {
                 let bytes = 1 + (random.u64(..segment_bytes.min(PACK_BYTES)) >> random.u32(..12));
                 source(segment_bytes, bytes, 0..random.u64(1..=bytes), random.u32(1..300))

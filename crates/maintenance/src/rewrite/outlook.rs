@@ -12,6 +12,7 @@ use tokio::time::Instant;
 
 use super::backlog::{Backlog, Goal, PoolBacklog};
 use super::groups::{Group, Vacated};
+use crate::settings::Settings;
 
 /// With more segments, a caller gets the last estimate, and the next is made in the background.
 const FEW_SEGMENTS: u64 = 500;
@@ -34,14 +35,14 @@ struct Estimate {
 
 pub struct Forecast {
     cluster: Arc<Cluster>,
-    segment_bytes: u64,
+    settings: Settings,
     last: Mutex<Option<Estimate>>,
     turn: Arc<tokio::sync::Mutex<()>>,
 }
 
 impl Forecast {
-    pub(crate) fn new(cluster: Arc<Cluster>, segment_bytes: u64) -> Self {
-        Self { cluster, segment_bytes, last: Mutex::default(), turn: Arc::default() }
+    pub(crate) fn new(cluster: Arc<Cluster>, settings: Settings) -> Self {
+        Self { cluster, settings, last: Mutex::default(), turn: Arc::default() }
     }
 
     /// The next caller waits for a new estimate.
@@ -80,7 +81,7 @@ impl Forecast {
         }
         let backlog = Backlog::find(
             &self.cluster,
-            self.segment_bytes,
+            self.settings,
             Goal::Upkeep { thorough: true, settling: Duration::ZERO },
         )
         .await?;

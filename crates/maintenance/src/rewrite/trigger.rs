@@ -7,9 +7,9 @@ use regrow_catalog::rows::{Job, JobState, Task};
 use regrow_cluster::Result;
 use tokio::time::Instant;
 
-use super::backlog::Backlog;
-use crate::jobs::Settings;
+use super::backlog::{Backlog, Goal};
 use crate::leader::Leader;
+use crate::settings::Settings;
 use crate::survey::Survey;
 
 /// How often every deleted byte is removed from the packs, however little that gains.
@@ -77,8 +77,7 @@ impl Trigger {
         // A clock that has gone back only makes the sweep early.
         let thorough = swept.is_some_and(|swept| swept.abs_diff(now) >= SWEEP_INTERVAL_MS);
         let mut backlog =
-            Backlog::find(cluster, self.settings.segment_bytes, self.settings.upkeep(thorough))
-                .await?;
+            Backlog::find(cluster, self.settings, Goal::upkeep(self.settings, thorough)).await?;
         catalog.set_tidy(&backlog.tidy).await?;
         backlog.keep_possible(cluster);
         let mut job = None;

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use regrow_proto::rebuild_request::Part;
 use regrow_proto::{RebuildProgress, RebuildRequest, invalid};
 use regrow_segment::grpc::{GrpcNetwork, decode_order, encode_outcome, encode_traffic};
-use regrow_segment::{Codecs, Network, Nodes, Pace, Purpose, Stopped};
+use regrow_segment::{Codecs, Network, Nodes, Pace, Purpose, Stopped, User};
 use regrow_transport::Dialer;
 use regrow_transport::bulk::Answers;
 use regrow_types::Zone;
@@ -47,7 +47,7 @@ impl Rebuilder {
         let mut jobs = self.jobs.lock();
         let known =
             jobs.iter().position(|(id, _)| *id == job).and_then(|position| jobs.remove(position));
-        let nodes = known.map_or_else(|| self.network.connect(), |(_, nodes)| nodes);
+        let nodes = known.map_or_else(|| self.network.connect(User::Job), |(_, nodes)| nodes);
         jobs.truncate(JOBS - 1);
         jobs.push_front((job, nodes.clone()));
         nodes

@@ -6,7 +6,7 @@ use std::str::FromStr;
 use regrow_codec::{Code, CodeSpec, Error, Family};
 use serde::Serialize;
 
-use super::costs::{ColumnCosts, Costs, traffic_bound};
+use super::costs::{ColumnCosts, Costs, DiskSeconds, traffic_bound};
 use crate::output;
 
 /// A k and an r that at least one family accepts.
@@ -62,7 +62,7 @@ pub fn run(Shape { k, r }: Shape, json: bool) -> anyhow::Result<()> {
     };
     for &family in Family::ALL {
         match CodeSpec::new(family, k, r) {
-            Ok(spec) => comparison.codes.push(Costs::count(&Code::new(spec)?)?),
+            Ok(spec) => comparison.codes.push(Costs::count(&Code::fastest(spec)?)?),
             Err(Error::UnsupportedShape { problem, .. }) => comparison
                 .unsupported
                 .push(Unsupported { family: family.to_string(), reason: problem.to_string() }),
@@ -104,6 +104,13 @@ impl fmt::Display for Comparison {
              then the range. Update writes are the stored symbols that change with one data\n\
              symbol. `regrow code show FAMILY:{k}+{r}` gives each column."
         )?;
+        let mut table =
+            output::table(&["FAMILY", "VOLUME", "HARD DISK", "SETTLED: VOLUME", "HARD DISK"]);
+        for costs in &self.codes {
+            let seconds = [costs.fresh, costs.settled].into_iter().flat_map(DiskSeconds::cells);
+            table.add_row([costs.family.clone()].into_iter().chain(seconds));
+        }
+        write!(f, "\n\n{table}\n\n{}", DiskSeconds::EXPLANATION)?;
         if let Some(first) = self.codes.first().and_then(Costs::with_two_away) {
             let mut table = output::table(&["FAMILY", "ONE LOST, ONE ABSENT", "TWO LOST"]);
             for costs in &self.codes {

@@ -1,6 +1,8 @@
 //! The costs of a code, counted from the plans that the cluster runs.
 
-use regrow_codec::{Code, Error};
+use regrow_codec::{Code, Error, Plan};
+use regrow_segment::disk_time::{self, DiskTime};
+use regrow_types::Geometry;
 use serde::Serialize;
 
 #[derive(Serialize)]
@@ -16,10 +18,40 @@ pub struct Costs {
     /// The share of the survivors that a repair reads, as a mean over the data columns.
     pub access_ratio: f64,
     pub columns: Vec<ColumnCosts>,
+    /// For full segments as a put leaves them, and once they have settled.
+    pub fresh: DiskSeconds,
+    pub settled: DiskSeconds,
+    /// The least data for which a segment gets the wide layout. `None` if none does.
+    pub wide_from_bytes: Option<u64>,
     /// To rebuild one column while another cannot be reached. `None` with one parity.
     pub one_absent: Option<Traffic>,
     /// To rebuild two columns together.
     pub two_lost: Option<Traffic>,
+}
+
+/// The time of all helpers' disks together for each GiB rebuilt, as a mean over the columns.
+#[derive(Clone, Copy, Serialize)]
+pub struct DiskSeconds {
+    pub volume_seconds: f64,
+    pub hard_disk_seconds: f64,
+}
+
+impl DiskSeconds {
+    pub const EXPLANATION: &str = "\
+        These are the seconds that all helpers' disks together take for each GiB rebuilt, from full\n\
+        segments. A volume does 3,000 requests or 125 MB a second, and a hard disk 200 MB with seeks\n\
+        of 8 ms. Data has settled once a compaction has rewritten it.";
+
+    fn count(plans: &[Plan], geometry: Geometry) -> Self {
+        let rebuilt_gib =
+            (plans.len() as u64 * geometry.column_bytes()) as f64 / f64::from(1 << 30);
+        let time = DiskTime::of_plans(plans, geometry).scaled(1.0 / rebuilt_gib);
+        Self { volume_seconds: time.volume_seconds, hard_disk_seconds: time.hard_disk_seconds }
+    }
+
+    pub fn cells(self) -> [String; 2] {
+        [self.volume_seconds, self.hard_disk_seconds].map(|seconds| format!("{seconds:.1}"))
+    }
 }
 
 /// In columns, over all pairs of columns.
@@ -87,8 +119,13 @@ impl Costs {
     pub fn count(code: &Code) -> Result<Costs, Error> {
         let n = code.n();
         let k = code.k();
+        let plans = disk_time::repair_plans(code)?;
         let columns: Vec<ColumnCosts> =
-            (0..n).map(|index| ColumnCosts::count(code, index)).collect::<Result<_, _>>()?;
+            plans.iter().map(|plan| ColumnCosts::count(code, plan)).collect::<Result<_, _>>()?;
+        let fresh = Geometry::full(n, k, code.l(), u64::MAX);
+        let settled = Geometry::settled(n, k, code.l(), u64::MAX);
+        let wide_from_bytes = disk_time::wide_from_bytes(&plans, settled);
+        let settled = if wide_from_bytes.is_some() { settled.widened() } else { fresh };
         let data_reads: f64 = columns[..k].iter().map(|c| c.repair_disk_reads).sum();
         Ok(Costs {
             code: code.spec().to_string(),
@@ -100,6 +137,9 @@ impl Costs {
             storage_overhead: n as f64 / k as f64,
             access_ratio: data_reads / (k * (n - 1)) as f64,
             columns,
+            fresh: DiskSeconds::count(&plans, fresh),
+            settled: DiskSeconds::count(&plans, settled),
+            wide_from_bytes,
             one_absent: Traffic::count(code, 1)?,
             two_lost: Traffic::count(code, 2)?,
         })
@@ -123,10 +163,8 @@ impl Costs {
 }
 
 impl ColumnCosts {
-    fn count(code: &Code, index: usize) -> Result<ColumnCosts, Error> {
-        let l = code.l();
-        let survivors: Vec<usize> = (0..code.n()).filter(|&column| column != index).collect();
-        let plan = code.repair_plan(&[index], &survivors)?;
+    fn count(code: &Code, plan: &Plan) -> Result<ColumnCosts, Error> {
+        let (l, index) = (code.l(), plan.targets()[0]);
         let mut sent = 0;
         let mut read = 0;
         for source in plan.sources() {

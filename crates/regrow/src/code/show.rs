@@ -6,7 +6,7 @@ use anyhow::ensure;
 use regrow_codec::{Code, CodeSpec};
 use serde::Serialize;
 
-use super::costs::{Costs, traffic_bound};
+use super::costs::{Costs, DiskSeconds, traffic_bound};
 use crate::output;
 
 /// As JSON this is already about a gigabyte. Every code with l ≤ 256 is well below it.
@@ -30,7 +30,7 @@ struct Matrices {
 }
 
 pub fn run(spec: CodeSpec, matrices: bool, json: bool) -> anyhow::Result<()> {
-    let code = Code::new(spec)?;
+    let code = Code::fastest(spec)?;
     let report = Report {
         matrices: matrices.then(|| Matrices::of(&code)).transpose()?,
         costs: Costs::count(&code)?,
@@ -104,6 +104,14 @@ impl fmt::Display for Report {
              Update writes are the stored symbols that change with one data symbol.",
             traffic_bound(*k, *r)
         )?;
+        let mut table = output::table(&["DISK SECONDS", "VOLUME", "HARD DISK"]);
+        for (name, seconds) in [("fresh", costs.fresh), ("settled", costs.settled)] {
+            table.add_row([name.to_owned()].into_iter().chain(seconds.cells()));
+        }
+        write!(f, "\n\n{table}\n\n{}", DiskSeconds::EXPLANATION)?;
+        if let Some(bytes) = costs.wide_from_bytes {
+            write!(f, "\nThat gives segments from {} the wide layout.", output::bytes(bytes))?;
+        }
         if let Some(traffic) = costs.with_two_away() {
             let mut table = output::table(&["TWO AWAY", "MEAN TRAFFIC", "WORST", "BOUND"]);
             for (name, traffic) in ["one lost, one absent", "two lost"].into_iter().zip(traffic) {

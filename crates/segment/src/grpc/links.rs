@@ -12,7 +12,7 @@ use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
 use super::inflow::Inflow;
-use crate::{Peer, PeerTraffic};
+use crate::{Peer, PeerTraffic, User};
 
 /// Half of the calls that one connection carries.
 const COLUMNS_PER_CONNECTION: usize = 512;
@@ -24,6 +24,7 @@ pub struct Counters {
     pub disk: ByteCounter,
     pub metadata: ByteCounter,
     pub delivery_wire: ByteCounter,
+    pub disk_requests: ByteCounter,
 }
 
 /// Reads and writes have a connection each, so that their socket bytes can be told apart.
@@ -42,6 +43,7 @@ pub struct Link {
 
 /// A set of connections.
 pub struct Links {
+    pub user: User,
     dialer: Dialer,
     zone: Zone,
     links: Mutex<HashMap<(DiskId, Url), Arc<Link>>>,
@@ -51,8 +53,9 @@ pub struct Links {
 
 impl Links {
     /// `zone` is the zone of this daemon.
-    pub fn new(dialer: Dialer, zone: Zone) -> Arc<Self> {
+    pub fn new(dialer: Dialer, zone: Zone, user: User) -> Arc<Self> {
         Arc::new(Self {
+            user,
             dialer,
             zone,
             links: Mutex::default(),
@@ -130,7 +133,8 @@ impl Links {
     pub fn take_traffic(&self) -> Vec<PeerTraffic> {
         let links = self.links.lock();
         let taken = links.values().filter_map(|link| {
-            let Counters { payload, wire, disk, metadata, delivery_wire } = &link.counters;
+            let Counters { payload, wire, disk, metadata, delivery_wire, disk_requests } =
+                &link.counters;
             let counts = [payload, wire, disk, metadata, delivery_wire].map(ByteCounter::take);
             let [payload_bytes, wire_bytes, disk_bytes, metadata_bytes, delivery_wire_bytes] =
                 counts;
@@ -142,6 +146,7 @@ impl Links {
                 disk_bytes,
                 metadata_bytes,
                 delivery_wire_bytes,
+                disk_requests: disk_requests.take(),
             })
         });
         taken.collect()

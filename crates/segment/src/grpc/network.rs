@@ -10,7 +10,7 @@ use regrow_types::{DiskId, SessionId, Zone};
 
 use super::calls::GrpcNodes;
 use super::links::Links;
-use crate::{Failure, FaultKind, Identity, Network, Nodes, Prober};
+use crate::{Failure, FaultKind, Identity, Network, Nodes, Prober, User};
 
 pub struct GrpcNetwork {
     pub dialer: Dialer,
@@ -19,8 +19,8 @@ pub struct GrpcNetwork {
 }
 
 impl Network for GrpcNetwork {
-    fn connect(&self) -> Arc<dyn Nodes> {
-        Arc::new(GrpcNodes(Links::new(self.dialer.clone(), self.zone.clone())))
+    fn connect(&self, user: User) -> Arc<dyn Nodes> {
+        Arc::new(GrpcNodes(Links::new(self.dialer.clone(), self.zone.clone(), user)))
     }
 
     fn prober(&self, url: &Url) -> Result<Box<dyn Prober>, Failure> {

@@ -131,6 +131,7 @@ pub fn encode_traffic(traffic: PeerTraffic) -> progress::Traffic {
         disk_bytes,
         metadata_bytes,
         delivery_wire_bytes,
+        disk_requests,
     } = traffic;
     progress::Traffic {
         node: (&node).into(),
@@ -140,6 +141,7 @@ pub fn encode_traffic(traffic: PeerTraffic) -> progress::Traffic {
         disk_bytes,
         metadata_bytes,
         delivery_wire_bytes,
+        disk_requests,
     }
 }
 
@@ -152,6 +154,7 @@ fn decode_traffic(traffic: progress::Traffic) -> Option<PeerTraffic> {
         disk_bytes,
         metadata_bytes,
         delivery_wire_bytes,
+        disk_requests,
     } = traffic;
     Some(PeerTraffic {
         node: node.parse().ok()?,
@@ -161,6 +164,7 @@ fn decode_traffic(traffic: progress::Traffic) -> Option<PeerTraffic> {
         disk_bytes,
         metadata_bytes,
         delivery_wire_bytes,
+        disk_requests,
     })
 }
 

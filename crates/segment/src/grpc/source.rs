@@ -10,7 +10,7 @@ use regrow_transport::bulk::{self, Inbound};
 use tonic::Status;
 
 use super::links::{Link, Links};
-use crate::{Failure, Holder, Part, Proof, Source, Stripe};
+use crate::{Failure, Holder, Part, Proof, Source, Stripe, User};
 
 pub struct GrpcSource {
     links: Arc<Links>,
@@ -38,8 +38,8 @@ impl GrpcSource {
             Part::Fragments(projection) => projection,
             Part::Whole => {
                 let first_stripe = stripes.start as u32;
-                let request =
-                    ReadColumnRequest { disk, column, first_stripe, stripes: stripes.len() as u32 };
+                let (stripes, background) = (stripes.len() as u32, self.links.user == User::Job);
+                let request = ReadColumnRequest { disk, column, first_stripe, stripes, background };
                 return bulk::READ_COLUMN.ask(channel, request).await;
             }
             Part::Slice(slice) => {
@@ -109,10 +109,12 @@ async fn read(stream: &mut Inbound<wire::Stripe>, link: &Link) -> Result<Stripe,
     let message = stream.next().await?;
     let message = message.ok_or_else(|| Status::unavailable("the stream ended early"))?;
     let data = message.payload.unwrap_or_default();
-    let wire::Stripe { disk_bytes, metadata_bytes, checksum_table, proof, .. } = message.fields;
+    let wire::Stripe { disk_bytes, metadata_bytes, disk_requests, checksum_table, proof, .. } =
+        message.fields;
     link.counters.payload.add(data.len() as u64);
     link.counters.disk.add(disk_bytes);
     link.counters.metadata.add(metadata_bytes);
+    link.counters.disk_requests.add(disk_requests);
     let wire::Proof { table_before, pieces, table_after } = proof.unwrap_or_default();
     Ok(Stripe { data, checksum_table, proof: Proof { table_before, pieces, table_after } })
 }

@@ -1,6 +1,7 @@
 //! Reads a range of a segment, going around the columns that fail.
 
 mod recipe;
+mod wide;
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -8,6 +9,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use self::recipe::Recipe;
+use self::wide::{Restored, Solver};
 use crate::codec::compute;
 use crate::gather::{Blame, Feed, Gather};
 use crate::{Fault, FaultKind, Holder, Layout, Nodes, Part};
@@ -90,6 +92,7 @@ pub struct Reader {
     readable: Vec<Holder>,
     /// The streams of whole columns that have more stripes to give.
     open: Option<Gather>,
+    restored: Restored,
     faults: Vec<Fault>,
     traffic: ReadTraffic,
 }
@@ -118,6 +121,7 @@ impl Reader {
             range,
             readable: Vec::new(),
             open: None,
+            restored: Restored::default(),
             faults: Vec::new(),
             traffic: ReadTraffic::default(),
         }
@@ -127,6 +131,7 @@ impl Reader {
     pub fn seek(&mut self, range: Range<u64>) {
         self.range = range.start as usize..range.end as usize;
         self.open = None;
+        self.restored = Restored::default();
     }
 
     /// The faults that it has gone around since the last call.
@@ -151,6 +156,13 @@ impl Reader {
         // Each fault demotes or excludes a candidate, so this ends.
         loop {
             let recipe = self.choose(stripe, range.clone())?;
+            let lacking = match self.solve(&recipe, stripe).await {
+                Ok(lacking) => lacking,
+                Err(fault) => {
+                    self.demote(fault, stripe);
+                    continue;
+                }
+            };
             let mut gather = self.gather(&recipe, stripe, range.start);
             let answers = gather.next(&*self.nodes, &self.layout).await;
             let is_degraded = recipe.is_degraded() || answers.is_err();
@@ -162,13 +174,40 @@ impl Reader {
                     traffic.served_bytes += range.len() as u64;
                     self.open = Some(gather).filter(Gather::has_more);
                     let work_bytes = if is_degraded { payload_bytes } else { 0 };
-                    let pieces = compute(work_bytes, move || recipe.assemble(answers)).await;
+                    let pieces =
+                        compute(work_bytes, move || recipe.assemble(answers, lacking)).await;
                     self.range.start += range.len();
                     return Ok(pieces);
                 }
                 Err(fault) => self.demote(fault, stripe),
             }
         }
+    }
+
+    /// The bytes that `recipe` lacks.
+    async fn solve(&mut self, recipe: &Recipe, stripe: usize) -> Result<Vec<Bytes>, Fault> {
+        let lacking = recipe.lacking();
+        if lacking.is_empty() {
+            return Ok(Vec::new());
+        }
+        let mut solver = Solver {
+            nodes: &*self.nodes,
+            layout: &self.layout,
+            readable: &self.readable,
+            blame: self.blame(),
+            payload_bytes: &mut self.traffic.degraded.payload_bytes,
+        };
+        // Damage elsewhere in a column says nothing about this stripe, so it demotes nobody.
+        self.faults.extend(self.restored.prepare(&mut solver, self.range.len()).await.err());
+        match self.restored.get(stripe, &lacking) {
+            Some(bytes) => Ok(bytes),
+            None => solver.solve(stripe, &lacking).await,
+        }
+    }
+
+    fn blame(&self) -> Blame {
+        let has_spares = self.good_columns() > self.layout.geometry().data_columns();
+        if has_spares { Blame::Always } else { Blame::Never }
     }
 
     fn demote(&mut self, fault: Fault, stripe: usize) {
@@ -225,8 +264,6 @@ impl Reader {
         let end = if offset == 0 { end_of_whole.max(stripe + 1) } else { stripe + 1 };
         let feed =
             |(holder, part): &(Holder, Part)| Feed::new(&*self.nodes, holder.clone(), part.clone());
-        let has_spares = self.good_columns() > geometry.data_columns();
-        let blame = if has_spares { Blame::Always } else { Blame::Never };
-        Gather::new(recipe.fetches.iter().map(feed).collect(), stripe..end, blame)
+        Gather::new(recipe.fetches.iter().map(feed).collect(), stripe..end, self.blame())
     }
 }

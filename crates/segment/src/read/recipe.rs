@@ -2,7 +2,8 @@
 //!
 //! What a readable column holds of the range is fetched as it is. The rest is computed, either as
 //! the plain sum of the same bytes of other columns, or by a plan. Every byte position is a codeword
-//! of its own, so a plan runs on just a *window*: the same few bytes of each sub-chunk.
+//! of its own, so a plan runs on just a *window*: the same few bytes of each sub-chunk. A plan
+//! for a wide segment needs bytes of other stripes, and is left to [`wide`](super::wide).
 
 use std::ops::Range;
 
@@ -14,6 +15,8 @@ use regrow_types::ColumnIndex;
 use crate::codec::{Layout, Method, run};
 use crate::nodes::Part;
 use crate::peer::{Holder, Level};
+use crate::ranges::merged;
+use crate::share::project;
 use crate::slice::Slice;
 
 pub(super) struct Recipe {
@@ -30,6 +33,7 @@ pub(super) struct Recipe {
 enum Computation {
     Sum,
     Plan { plan: Plan, window: Vec<Range<usize>> },
+    Elsewhere,
 }
 
 /// What a computation needs of one column.
@@ -71,6 +75,11 @@ impl Recipe {
         if missing.is_empty() {
             return chooser.recipe(None, Vec::new());
         }
+        if layout.geometry().is_wide() {
+            let has_enough = readable.len() >= layout.geometry().data_columns();
+            let elsewhere = || chooser.recipe(Some(Computation::Elsewhere), Vec::new());
+            return chooser.by_sum(&missing).or_else(elsewhere).filter(|_| has_enough);
+        }
         // Nothing beats k columns for a whole stripe.
         if is_whole {
             return chooser.by_plan(&missing, Method::Decode);
@@ -91,8 +100,15 @@ impl Recipe {
         self.computation.is_some()
     }
 
-    /// The range in pieces, from the answers to the fetches.
-    pub fn assemble(&self, mut answers: Vec<Pieces>) -> Vec<Bytes> {
+    /// The columns that it can neither fetch nor compute, each with what is wanted of it.
+    pub fn lacking(&self) -> Vec<(ColumnIndex, Range<usize>)> {
+        let is_elsewhere = matches!(self.computation, Some(Computation::Elsewhere));
+        let lacking = self.wanted.iter().filter(|(.., fetch)| is_elsewhere && fetch.is_none());
+        lacking.map(|(column, range, _)| (*column, range.clone())).collect()
+    }
+
+    /// The range in pieces, from the answers to the fetches and the bytes that it was lacking.
+    pub fn assemble(&self, mut answers: Vec<Pieces>, lacking: Vec<Bytes>) -> Vec<Bytes> {
         // Only what is computed with has to be in one piece.
         for (_, fetch) in &self.inputs {
             answers[*fetch] = std::mem::take(&mut answers[*fetch]).join().into();
@@ -116,7 +132,7 @@ impl Recipe {
             input.projection.as_ref().map_or(data.clone(), |projection| project(projection, &data))
         };
         let inputs: Vec<Bytes> = self.inputs.iter().map(input).collect();
-        let mut computed = self.compute(&inputs).into_iter();
+        let mut computed = self.compute(&inputs).into_iter().chain(lacking);
         let mut pieces = Vec::new();
         for (_, range, fetch) in &self.wanted {
             match fetch {
@@ -130,7 +146,7 @@ impl Recipe {
     /// The wanted bytes of each column that is not fetched.
     fn compute(&self, inputs: &[Bytes]) -> Vec<Bytes> {
         let (plan, window) = match &self.computation {
-            None => return Vec::new(),
+            None | Some(Computation::Elsewhere) => return Vec::new(),
             Some(Computation::Sum) => return vec![sum(inputs)],
             Some(Computation::Plan { plan, window }) => (plan, window),
         };
@@ -256,27 +272,6 @@ fn within_sub_chunks(range: &Range<usize>, size: usize) -> [Range<usize>; 2] {
     let start = range.start % size;
     let end = start + range.len().min(size);
     [start..end.min(size), 0..end.saturating_sub(size)]
-}
-
-/// The same bytes, as few ranges as can be, ascending.
-fn merged(ranges: impl Iterator<Item = Range<usize>>) -> Vec<Range<usize>> {
-    let mut ranges: Vec<_> = ranges.filter(|range| !range.is_empty()).collect();
-    ranges.sort_by_key(|range| range.start);
-    ranges.dedup_by(|next, last| {
-        let touches = next.start <= last.end;
-        if touches {
-            last.end = last.end.max(next.end);
-        }
-        touches
-    });
-    ranges
-}
-
-fn project(projection: &Projection, data: &[u8]) -> Bytes {
-    let size = data.len() / projection.reads().len();
-    let mut fragment = vec![0; projection.fragment_sub_chunks() * size];
-    projection.apply(data, &mut fragment).expect("lengths are checked on arrival");
-    fragment.into()
 }
 
 fn sum(inputs: &[Bytes]) -> Bytes {

@@ -24,6 +24,8 @@ use crate::rewrite::relocate::Mover;
 use crate::survey;
 
 const STEP_SEGMENTS: u64 = 4;
+/// They are all listed in one row of the catalog.
+const STEP_EXTENTS: usize = 4096;
 /// Each step commits an object's whole entry, so an object of terabytes takes longer steps.
 const MOST_STEPS: u64 = 256;
 /// A longer repair makes it give up the blob that it is writing.
@@ -226,6 +228,7 @@ impl<'a> Copier<'a> {
                         .min(segment_bytes)
                 }
             };
+            let bytes = bytes.min(length(&rest[..rest.len().min(STEP_EXTENTS)]));
             let step = slice(&rest, 0..bytes);
             match self
                 .copy(
@@ -307,11 +310,8 @@ impl<'a> Copier<'a> {
         extents: &[Extent],
         purpose: Purpose,
     ) -> Result<std::result::Result<Relocation, Interruption>> {
-        let mut writer = BlobWriter::new(
-            &self.committer,
-            &pool.pool,
-            self.runner.resources.settings.segment_bytes,
-        )?;
+        let mut writer = BlobWriter::new(&self.committer, &pool.pool, pool.rules.segment_bytes)?;
+        writer.wide_from_bytes = pool.rules.wide_from_bytes.filter(|_| pool.may_widen);
         writer.needs_all_columns = true;
         let reader = self.reader();
         let interruption = Mutex::new(None);

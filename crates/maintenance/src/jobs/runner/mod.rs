@@ -29,15 +29,22 @@ pub async fn run(resources: Arc<Resources>, job: Job, cancel: CancellationToken)
     let progress = Progress::new(
         Job { state: JobState::Running, ..job },
         catalog.job_details(id).await?,
-        resources.network.connect(),
+        resources.network.connect(regrow_segment::User::Job),
         resources.totals.clone(),
     );
     let (decode, pool) = match task {
         Task::Repair { decode, pool, .. } | Task::Drill { decode, pool, .. } => (decode, pool),
         _ => (false, None),
     };
-    let worker =
-        Arc::new(Worker { resources: resources.clone(), job: id, progress, cancel, decode, pool });
+    let worker = Arc::new(Worker {
+        loads: Default::default(),
+        resources: resources.clone(),
+        job: id,
+        progress,
+        cancel,
+        decode,
+        pool,
+    });
     let mut runner = Runner::new(&worker, task, automatic);
 
     let finished = CancellationToken::new();

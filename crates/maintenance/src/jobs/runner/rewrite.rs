@@ -51,7 +51,7 @@ impl Runner<'_> {
         let goal = match self.task {
             Task::Recode { pool } => Goal::Recode(pool),
             Task::Compact { thorough } if self.automatic => {
-                self.resources.settings.upkeep(thorough)
+                Goal::upkeep(self.resources.settings, thorough)
             }
             _ => Goal::Compaction,
         };
@@ -142,8 +142,7 @@ impl Runner<'_> {
         cluster.refresh().await?;
         // What was deleted a moment ago then counts as deleted.
         self.resources.collector.settle().await?;
-        let mut backlog =
-            Backlog::find(cluster, self.resources.settings.segment_bytes, goal).await?;
+        let mut backlog = Backlog::find(cluster, self.resources.settings, goal).await?;
         self.leader.catalog.set_tidy(&backlog.tidy).await?;
         if self.automatic {
             backlog.keep_possible(cluster);
