@@ -43,11 +43,12 @@ impl Deaths {
             let heard = world.disk(node.disk).past.seen_from[host.process.wire.host].last_heard;
             let mut waited = now - heard.max(self.started);
             let earlier_silence = self.silence.insert(node.disk, waited).unwrap_or_default();
-            if node.state.is_failing() {
+            // It may also have fallen silent just after it was given up for failing.
+            if node.state.is_failing() || before.state(node.disk).is_failing() {
                 let total = self.failing_time.entry(node.disk).or_default();
                 *total += passed;
                 // It may have been given up for its silence, just before it was heard to fail.
-                waited = (*total).max(earlier_silence + passed);
+                waited = (*total).max(earlier_silence + passed).max(waited);
             }
             let is_watched = parts.cluster.view().rows[&node.disk].is_current();
             if is_watched && node.state.given_up && !before.state(node.disk).given_up {

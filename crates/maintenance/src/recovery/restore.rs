@@ -80,6 +80,8 @@ impl Recovery<'_> {
         {
             awaited.disks.extend(members.disks.clone());
             awaited.is_incomplete = false;
+            // At once: the record with this list is superseded, and may go before another recovery reads it.
+            catalog.set_awaited(&awaited).await?;
         }
         self.carry_out(catalog, scan, &plan, awaited).await?;
         self.cluster.refresh().await?;
