@@ -5,12 +5,12 @@ use std::fs::{self, File};
 
 use futures::{StreamExt, stream};
 use regrow_client::{Client, Report};
-use regrow_codec::CodeSpec;
+use regrow_codec::{Code, CodeSpec};
 use regrow_harness::{Cluster, data, paced};
-use regrow_segment::disk_time::DiskTime;
+use regrow_segment::disk_time::{self, DiskTime};
 use rustix::fs::{Advice, fadvise};
 
-use crate::repair::repair;
+use crate::repair::{repair, wait_for_node};
 use crate::trace::{self, Trace};
 use crate::volumes::{Group, Limit, Volume};
 use crate::{MIB, Pairs, setup, transfer};
@@ -86,7 +86,8 @@ impl Bench {
 
     async fn segments(&self, family: &str, keys: &[String]) -> Segments {
         let mut segments = Segments::new();
-        for key in keys {
+        // A pack holds thousands of keys, and the repair would show one that was missed.
+        for key in keys.iter().step_by(keys.len().div_ceil(500)) {
             for segment in self.client(family).stat(key).await.unwrap().segments {
                 segments
                     .insert(segment.id, segment.columns.into_iter().map(|it| it.node).collect());
@@ -95,13 +96,18 @@ impl Bench {
         segments
     }
 
-    /// Removes a column of each segment, another of each, and empties the cache.
-    fn lose(&self, segments: &Segments, shift: usize) {
-        for (number, (id, nodes)) in segments.iter().enumerate() {
-            let files = self.cluster.nodes[&nodes[(number + shift) % nodes.len()]].column_files();
-            let is_its = |file: &&std::path::PathBuf| file.to_str().unwrap().contains(id);
-            fs::remove_file(files.iter().find(is_its).unwrap()).unwrap();
-        }
+    /// Swaps the disk of node `number` for an empty one.
+    async fn lose(&mut self, number: usize) {
+        let name = format!("n{}", number + 1);
+        self.cluster.node(&name).kill();
+        let directory = self.volumes[number].path();
+        fs::remove_dir_all(&directory).and_then(|()| fs::create_dir(&directory)).unwrap();
+        self.cluster.start_nodes(&[&name]).await;
+        self.group.add(self.cluster.nodes[&name].id());
+        wait_for_node(&self.cluster.client, number, true).await;
+    }
+
+    fn empty_the_cache(&self) {
         rustix::fs::sync();
         for path in self.cluster.nodes.values().flat_map(|node| node.column_files()) {
             fadvise(File::open(path).unwrap(), 0, None, Advice::DontNeed).unwrap();
@@ -109,41 +115,52 @@ impl Bench {
     }
 
     async fn repair(&self, family: &str, segments: &Segments) -> Report {
+        self.empty_the_cache();
         let report = repair(&self.cluster.client, None, Some(&pool(family))).await;
         assert_eq!(report.columns_rebuilt as usize, segments.len(), "{report:#?}");
         assert!(report.problems.is_empty(), "{report:#?}");
         report
     }
 
-    /// Rebuilds every column once, and applies both models to the reads that the kernel has seen.
-    async fn measure(&self, trace: &Trace, family: &str, segments: &Segments) -> Figures {
-        let mut figures = Figures::default();
-        for shift in 0..self.spec.n() {
-            self.lose(segments, shift);
-            trace.take();
-            let report = self.repair(family, segments).await;
-            let reads = trace.take();
-            figures.rebuilt_bytes += report.rebuilt_bytes as f64;
-            figures.wire_bytes += report.helper_wire_bytes as f64;
-            figures.reported_requests += report.helper_disk_requests as f64;
-            for (number, volume) in (1..).zip(&self.volumes) {
-                let reads =
-                    Vec::from_iter(reads.iter().filter(|read| read.device == volume.number));
-                let bytes: usize = reads.iter().map(|read| read.bytes.len()).sum();
-                figures.requests += reads.len() as f64;
-                figures.read_bytes += bytes as f64;
-                figures.time.volume_seconds += DiskTime::volume_seconds(reads.len(), bytes);
-                for file in self.cluster.nodes[&format!("n{number}")].column_files() {
-                    if segments.keys().any(|id| file.to_str().unwrap().contains(id)) {
-                        let ranges = trace::ranges_read(&file, &reads);
-                        figures.file_bytes += ranges.iter().map(|it| it.len() as f64).sum::<f64>();
-                        figures.time.hard_disk_seconds += DiskTime::hard_disk_seconds(&ranges);
-                    }
+    /// Repairs one pool, and applies both models to the reads that the kernel has seen.
+    async fn measure(&self, trace: &Trace, family: &str, segments: &Segments, sums: &mut Figures) {
+        trace.take();
+        let report = self.repair(family, segments).await;
+        let reads = trace.take();
+        sums.rebuilt_bytes += report.rebuilt_bytes as f64;
+        sums.wire_bytes += report.helper_wire_bytes as f64;
+        sums.reported_requests += report.helper_disk_requests as f64;
+        let mut file_bytes = 0;
+        for helper in &report.helpers {
+            let volume = &self.volumes[helper.node[1..].parse::<usize>().unwrap() - 1];
+            let reads = Vec::from_iter(reads.iter().filter(|read| read.device == volume.number));
+            let bytes: usize = reads.iter().map(|read| read.bytes.len()).sum();
+            sums.requests += reads.len() as f64;
+            sums.read_bytes += bytes as f64;
+            sums.time.volume_seconds += DiskTime::volume_seconds(reads.len(), bytes);
+            for file in self.cluster.nodes[&helper.node].column_files() {
+                if segments.keys().any(|id| file.to_str().unwrap().contains(id)) {
+                    let ranges = trace::ranges_read(&file, &reads);
+                    file_bytes += ranges.iter().map(|range| range.len() as u64).sum::<u64>();
+                    sums.time.hard_disk_seconds += DiskTime::hard_disk_seconds(&ranges);
                 }
             }
         }
-        assert!(figures.file_bytes >= 0.99 * figures.wire_bytes, "the cache was not cold");
-        figures
+        assert!(file_bytes >= report.helper_payload_bytes, "the cache was not cold");
+    }
+
+    /// The node whose columns of `segments` come closest to costing the mean over all columns.
+    fn typical_node(&self, segments: &Segments) -> usize {
+        let plans = disk_time::repair_plans(&Code::fastest(self.spec).unwrap()).unwrap();
+        let reads = |column: usize| plans[column].sources()[0].projection().unwrap().reads().len();
+        let total: usize = (0..self.spec.n()).map(reads).sum();
+        let distance = |number: &usize| {
+            let name = format!("n{}", number + 1);
+            let columns =
+                segments.values().filter_map(|nodes| nodes.iter().position(|it| *it == name));
+            (columns.map(reads).sum::<usize>() * self.spec.n()).abs_diff(total * segments.len())
+        };
+        (0..self.spec.n()).min_by_key(distance).unwrap()
     }
 }
 
@@ -160,8 +177,6 @@ struct Figures {
     requests: f64,
     reported_requests: f64,
     read_bytes: f64,
-    /// Those of the read bytes that were found in columns.
-    file_bytes: f64,
 }
 
 impl Figures {
@@ -170,21 +185,29 @@ impl Figures {
     }
 }
 
+/// Each node is lost in turn, so that every column of every segment is rebuilt once.
 pub async fn by_the_models() {
     for (shape, families) in CASES {
-        let bench = Bench::start(shape, families).await;
-        let trace = Trace::of(&bench.volumes);
         for kind in [Data::Put, Data::Parts, Data::Packs, Data::FreshPut] {
-            let mut baseline = None;
+            let mut bench = Bench::start(shape, families).await;
+            let trace = Trace::of(&bench.volumes);
+            let mut pools = Vec::new();
             for family in families {
                 let keys = bench.store(family, kind).await;
                 if kind != Data::FreshPut {
                     bench.cluster.compact().await;
                 }
-                let figures =
-                    bench.measure(&trace, family, &bench.segments(family, &keys).await).await;
+                pools.push((family, bench.segments(family, &keys).await, Figures::default()));
+            }
+            for number in 0..bench.spec.n() {
+                bench.lose(number).await;
+                for (family, segments, figures) in &mut pools {
+                    bench.measure(&trace, family, segments, figures).await;
+                }
+            }
+            let theirs = pools[0].2.for_each_gib();
+            for (family, _, figures) in pools {
                 let ours = figures.for_each_gib();
-                let theirs = *baseline.get_or_insert(ours);
                 println!(
                     "{kind:?} in {family}:{shape}: volume {:.1} s, {:.2}x; hard disk {:.1} s, {:.2}x; \
                      requests of {:.0} KiB, {:.2} for each one reported; {:.3} columns on the wire",
@@ -201,10 +224,10 @@ pub async fn by_the_models() {
     }
 }
 
-/// Each pool has n segments, and each of those loses another column.
+/// Each pool has n segments. A node is emptied, and gets the columns of one pool after another.
 pub async fn by_the_clock() {
     for (shape, families) in CASES {
-        let bench = Bench::start(shape, families).await;
+        let mut bench = Bench::start(shape, families).await;
         let keys = Vec::from_iter((0..bench.spec.n()).map(|number| number.to_string()));
         let mut segments = Vec::new();
         for family in families {
@@ -214,21 +237,23 @@ pub async fn by_the_clock() {
             bench.cluster.compact().await;
             segments.push(bench.segments(family, &keys).await);
         }
+        let lost = bench.typical_node(&segments[1]);
         for divisor in [1, 5] {
             let limit = Limit::of_volume(divisor);
             bench.volumes.iter().for_each(|volume| bench.group.limit(volume, "read", limit));
-            for (number, family) in families.iter().enumerate().skip(1) {
-                let mut runs = 0;
-                let [seconds] = Pairs::measure(CLOCK_PAIRS, async |is_ours| {
-                    let side = if is_ours { number } else { 0 };
-                    bench.lose(&segments[side], runs / 2);
-                    runs += 1;
-                    [bench.repair(families[side], &segments[side]).await.seconds]
-                })
-                .await;
+            let mut rounds = Vec::new();
+            for round in 0..CLOCK_PAIRS {
+                bench.lose(lost).await;
+                let mut seconds = vec![0.0; families.len()];
+                for pool in (0..families.len()).map(|turn| (turn + round) % families.len()) {
+                    seconds[pool] = bench.repair(families[pool], &segments[pool]).await.seconds;
+                }
+                rounds.push(seconds);
+            }
+            for (pool, family) in families.iter().enumerate().skip(1) {
                 let what =
                     format!("{family}:{shape} on volumes of {} MB/s", limit.bytes / 1_000_000);
-                crate::print(&what, &seconds);
+                crate::print(&what, &Pairs(rounds.iter().map(|it| [it[pool], it[0]]).collect()));
             }
         }
         let peak = bench.cluster.nodes.values().map(|node| node.peak_memory_bytes()).max().unwrap();

@@ -127,7 +127,8 @@ pub async fn degraded() {
 
 async fn over_a_limited_link(shape: &str, losses: &[(&str, Loss)]) {
     let nodes = shape.parse::<CodeSpec>().unwrap().n();
-    let mut network = Network::start(&format!("--code {shape}"), nodes).await;
+    let mut network =
+        Network::start(&format!("--code {shape} --rebuild-on coordinator"), nodes).await;
     network.limit_inbound(COORDINATOR, 400);
     fill(&network.client, shape, 8).await;
     for &(name, loss) in losses {

@@ -21,6 +21,10 @@ use crate::read::SegmentRead;
 
 /// Half of the shortest term of a loan.
 const SPAN_TIME: Duration = Duration::from_millis(500);
+/// Missing columns are restored in memory for so many spans, and kept only for a client that takes
+/// spans of at least this size.
+const EXPECTED_SPANS: u32 = 20;
+const FAST_SPAN_BYTES: u64 = 4 << 20;
 /// This much can always be read, and needs no loan. A client that stops is left with a few such pieces.
 const LEAST_PIECE_BYTES: usize = 64 << 10;
 const MOST_COPIED_BYTES: usize = 256 << 10;
@@ -85,6 +89,10 @@ impl Delivery {
         let streaming_bytes = 2 * read.geometry().full_stripe_data_bytes() as u64;
         while !range.is_empty() {
             let started = Instant::now();
+            let is_fast = self.span_bytes >= FAST_SPAN_BYTES
+                && timeout(2 * SPAN_TIME, self.pieces.reserve()).await.is_ok();
+            let expected_bytes = self.span_bytes.saturating_mul(EXPECTED_SPANS.into());
+            read.expect(if is_fast { expected_bytes.min(range.end - range.start) } else { 0 });
             let room = timeout(settings.stall_timeout, self.pieces.reserve()).await;
             drop(room.map_err(|_| Error::Stalled)?.map_err(gone)?);
             let waited = started.elapsed();

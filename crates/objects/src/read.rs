@@ -27,6 +27,7 @@ pub struct SegmentRead<'a> {
     /// With the view that it was made from.
     reader: Option<(Reader, Arc<View>)>,
     follows: usize,
+    expected_bytes: u64,
     traffic: ReadTraffic,
 }
 
@@ -55,6 +56,7 @@ impl<'a> SegmentRead<'a> {
             range,
             reader: None,
             follows: 0,
+            expected_bytes: 0,
             traffic,
         })
     }
@@ -71,6 +73,14 @@ impl<'a> SegmentRead<'a> {
             reader.seek(range.clone());
         }
         self.range = range;
+    }
+
+    /// As [`Reader::expect`].
+    pub fn expect(&mut self, bytes: u64) {
+        self.expected_bytes = bytes;
+        if let Some((reader, _)) = &mut self.reader {
+            reader.expect(bytes);
+        }
     }
 
     pub fn is_finished(&self) -> bool {
@@ -144,7 +154,10 @@ impl<'a> SegmentRead<'a> {
         let view = self.cluster.view();
         let (good, doubtful) = self.holders(&view);
         let layout = self.layout.clone();
-        (Reader::new(self.nodes.clone(), layout, good, doubtful, self.range.clone()), view)
+        let mut reader =
+            Reader::new(self.nodes.clone(), layout, good, doubtful, self.range.clone());
+        reader.expect(self.expected_bytes);
+        (reader, view)
     }
 
     fn explain(&self, view: &View, unreadable: &Unreadable, faults: &[Fault]) -> Error {

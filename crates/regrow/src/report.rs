@@ -128,7 +128,9 @@ pub fn describe(report: &Report) -> String {
             bytes(report.reclaimed_bytes)
         ));
     }
-    let read_bytes = report.helper_disk_bytes + report.helper_metadata_bytes;
+    // Nodes of earlier releases count no requests.
+    let counting = report.helpers.iter().filter(|helper| helper.helper_disk_requests > 0);
+    let read_bytes: u64 = counting.map(|it| it.helper_disk_bytes + it.helper_metadata_bytes).sum();
     if let Some(mean_bytes) = read_bytes.checked_div(report.helper_disk_requests) {
         let requests = counted(report.helper_disk_requests, "disk request");
         lines.push(format!("the helpers made {requests}, of {} on average", bytes(mean_bytes)));

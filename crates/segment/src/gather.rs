@@ -23,6 +23,8 @@ const PATIENCE: Duration = Duration::from_secs(3);
 const SLOWDOWN: u32 = 4;
 /// How long a saturated link may starve one connection. It is less than what ends a connection.
 const STARVATION: Duration = Duration::from_secs(20);
+/// A helper that adds up bands sends nothing until it has read them all, and gets time for that at this rate.
+const SUMMING_BYTES_PER_SECOND: f64 = 2e6;
 /// How often one gather tries new connections.
 const RECONNECTS: u32 = 3;
 
@@ -41,13 +43,23 @@ impl Feed {
         Self { holder, part, source, table: None, received_bytes: 0 }
     }
 
+    /// How much longer than usual the message for `stripe` may take.
+    fn head_start(&self, layout: &Layout, stripe: usize) -> Duration {
+        let geometry = layout.geometry();
+        let sums = matches!(&self.part, Part::Fragments(projection) if !projection.is_selection());
+        let bytes =
+            if sums && stripe == 0 && geometry.is_wide() { geometry.column_bytes() } else { 0 };
+        Duration::from_secs_f64(bytes as f64 / SUMMING_BYTES_PER_SECOND)
+    }
+
     /// The first of `stripes`. Whole columns and slices are verified here, against the write-time
     /// checksum, so no node has to be trusted. Fragments are verified by what they rebuild.
     async fn next(&mut self, layout: &Layout, stripes: Range<usize>) -> Result<Pieces, Failure> {
         let stripe = stripes.start;
         let peer = self.holder.peer.clone();
         let column = self.holder.column;
-        let message = peer.wait(MESSAGE_TIMEOUT, self.source.next(stripes)).await?;
+        let limit = MESSAGE_TIMEOUT + self.head_start(layout, stripe);
+        let message = peer.wait(limit, self.source.next(stripes)).await?;
         let wrong = |what: &str| {
             Failure::new(FaultKind::Damaged, format!("it sent {what} for column {column}"))
         };
@@ -164,6 +176,8 @@ impl Gather {
         parts: &mut [Option<Pieces>],
     ) -> Result<(), (usize, Failure)> {
         let count = self.feeds.len();
+        let head_starts = self.feeds.iter().map(|feed| feed.head_start(layout, stripes.start));
+        let began = Instant::now() + head_starts.max().unwrap_or_default();
         let mut pending: FuturesUnordered<_> = (self.feeds.iter_mut().enumerate())
             .filter(|(position, _)| parts[*position].is_none())
             .map(|(position, feed)| {
@@ -171,12 +185,11 @@ impl Gather {
                 async move { (position, next.await) }
             })
             .collect();
-        let began = Instant::now();
         let mut half_at = None;
         let mut waited = Duration::ZERO;
         while !pending.is_empty() {
             let asked = Instant::now();
-            if count - pending.len() >= count / 2 && self.blame != Blame::Never {
+            if count - pending.len() >= count / 2 && self.blame != Blame::Never && asked >= began {
                 half_at.get_or_insert(asked);
             }
             let arrival = timeout(CHECK_INTERVAL, pending.next()).await;

@@ -59,3 +59,13 @@ async fn it_stays_wide_through_a_move_a_scrub_and_a_recovery() {
     assert!(has_settled(&cluster, "a").await);
     assert_eq!(cluster.compact().await.compacted_bytes, 0);
 }
+
+#[tokio::test]
+async fn a_compaction_does_not_fail_for_what_it_would_only_widen() {
+    let mut cluster = setup("2+2").start(4).await;
+    cluster.put("a", 5 * MIB).await;
+    cluster.stop_nodes(&["n1"]).await;
+    assert_eq!(cluster.compact().await.compacted_bytes, 0);
+    cluster.start_nodes(&["n1"]).await;
+    assert_eq!(cluster.compact().await.compacted_bytes, 5 * MIB as u64);
+}

@@ -172,7 +172,11 @@ impl Catalog {
                     let listing = self.store.get(&keys::join(&keys::copies(disk), id.0)).await?;
                     listing.is_some_and(|listing| listing.revision <= sent)
                 };
-                new.holders.entry(disk).and_modify(|state| *state |= listed_then);
+                match new.holders.get_mut(&disk) {
+                    Some(state) => *state |= listed_then,
+                    // It was dropped while the copy was on its way, and its trash may have been too.
+                    None => transaction.trash_record(disk, id),
+                }
             }
             let mut good = new.holders.clone();
             good.retain(|&disk, &mut synced| synced && counts(disk));

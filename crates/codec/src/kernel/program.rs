@@ -170,10 +170,12 @@ impl Program {
 
 impl fmt::Debug for Program {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let coefficients: usize = self.steps.iter().map(|s| s.coefficients.len()).sum();
+        let sum = |count: fn(&Step) -> usize| self.steps.iter().map(count).sum::<usize>();
         f.debug_struct("Program")
             .field("steps", &self.steps.len())
-            .field("coefficients", &coefficients)
+            .field("products", &sum(Step::products))
+            .field("loads", &sum(|step| step.inputs.len()))
+            .field("stores", &sum(|step| step.outputs.len()))
             .field("temporaries", &self.temporaries)
             .finish_non_exhaustive()
     }

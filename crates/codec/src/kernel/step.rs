@@ -93,11 +93,16 @@ pub(crate) struct Step {
     /// output is what is left of that sum without the others.
     pub(super) first_is_remainder: bool,
     /// Where the terms of each kind start, and where the last end.
-    #[cfg_attr(not(any(target_arch = "x86_64", target_arch = "aarch64")), allow(dead_code))]
     pub(super) kind_starts: [u8; 5],
 }
 
 impl Step {
+    /// How many multiplications the vector kernel does for each byte position.
+    pub(super) fn products(&self) -> usize {
+        let [_, first_is_plain, _, binary, _] = self.kind_starts.map(usize::from);
+        binary * self.outputs.len() - (binary - first_is_plain)
+    }
+
     /// `matrix` has a row for each output, with an entry for each input.
     pub fn new(outputs: &[Place], matrix: &[u8], inputs: &[Place]) -> Step {
         // The kernel's memory safety rests on these.

@@ -47,3 +47,23 @@ fn repairs_move_within_a_hundredth_of_those_with_distinct_eigenvalues() {
         assert!(sums[0] <= 1.01 * sums[1], "{name}: {sums:?}");
     }
 }
+
+#[test]
+fn encoding_takes_no_more_products_than_reed_solomon_without_a_plain_parity() {
+    for name in ["6+2", "8+3", "10+4"] {
+        let count = |code: &Code, what: &str| {
+            let text = format!("{:?}", code.encode_plan());
+            let number = text.split_once(&format!("{what}: ")).unwrap().1.split(',').next();
+            number.unwrap().parse::<f64>().unwrap() / code.l() as f64
+        };
+        let counts = |code| ["products", "loads", "stores"].map(|what| count(code, what));
+        let (plain, fastest) = (code(name), fastest(name));
+        println!(
+            "{name}: products, loads and stores {:.1?}, before {:.1?}",
+            counts(&fastest),
+            counts(&plain)
+        );
+        assert!(count(&fastest, "products") <= (fastest.k() * fastest.r()) as f64, "{name}");
+        assert!(count(&fastest, "products") < 0.75 * count(&plain, "products"), "{name}");
+    }
+}

@@ -117,12 +117,13 @@ impl Worker {
             let layout = cluster.layout(&blob.code, &segment)?;
             let Resources { settings, detours, .. } = &*self.resources;
             let target = work.targets[0].1;
+            let suspect = complaint.as_ref().map(|(_, fault)| fault.holder.peer.disk);
             let on_target = settings.rebuild_on_target
                 && complaint.is_none()
                 && !detours.has(target)
                 && view.peers[&target].can_hold(segment.geometry);
             let Some(Attempt { order, outcome }) =
-                self.attempt(&segment, layout, &work, &view, on_target).await?
+                self.attempt(&segment, layout, &work, &view, on_target, suspect).await?
             else {
                 return Ok(Ending::OutOfScope);
             };
@@ -211,12 +212,13 @@ impl Worker {
         work: &Work,
         view: &View,
         on_target: bool,
+        suspect: Option<DiskId>,
     ) -> Result<Option<Attempt>> {
         let leader = &self.resources.leader;
         let mut sources: Vec<Holder> =
             work.sources.iter().filter_map(|&index| view.holder(segment, index)).collect();
         let wanted: Vec<ColumnIndex> = work.targets.iter().map(|&(index, _)| index).collect();
-        let helpers = self.loads.choose(&layout, &wanted, &mut sources, self.decode);
+        let helpers = self.loads.choose(&layout, &wanted, &mut sources, self.decode, suspect);
         let rebuilder = if on_target { Role::Target(work.targets[0].1) } else { Role::Coordinator };
         let roles = helpers.into_iter().map(Role::Helper).chain([rebuilder]).collect();
         let _room = self.resources.slots.occupy(roles, segment.geometry.column_bytes()).await;

@@ -196,7 +196,13 @@ impl Search<'_> {
         if catalog.segment(first).await?.is_none_or(|segment| segment.geometry.is_wide()) {
             return Ok(Widening::Needless);
         }
-        let mut is_due = pool.may_widen && !source.is_staged && !source.is_lost;
+        // It can wait, so it must not make a compaction fail for want of nodes or room.
+        let code = &pool.codec.code;
+        let column_bytes = source.live.bytes().min(pool.rules.segment_bytes) / code.k() as u64;
+        let roster = self.cluster.view().roster.clone();
+        let roomy = roster.open().filter(|node| node.space.free_bytes >= 2 * column_bytes).count();
+        let mut is_due =
+            pool.may_widen && roomy >= code.n() && !source.is_staged && !source.is_lost;
         if let Goal::Upkeep { settling, .. } = self.goal {
             let uses = |entry: &Entry| entry.extents().iter().any(|it| it.blob.id == blob.id);
             let users = catalog.entries_in_force(record, uses).await?;

@@ -33,7 +33,7 @@ pub struct Source {
 pub enum Widening {
     /// It is wide, or would not gain by that.
     Needless,
-    /// It has not settled, or some node is too old for that.
+    /// It has not settled, or the nodes are too few, too full or too old.
     Later,
     Due,
 }

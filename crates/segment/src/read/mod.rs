@@ -93,6 +93,7 @@ pub struct Reader {
     /// The streams of whole columns that have more stripes to give.
     open: Option<Gather>,
     restored: Restored,
+    expected_bytes: usize,
     faults: Vec<Fault>,
     traffic: ReadTraffic,
 }
@@ -122,6 +123,7 @@ impl Reader {
             readable: Vec::new(),
             open: None,
             restored: Restored::default(),
+            expected_bytes: 0,
             faults: Vec::new(),
             traffic: ReadTraffic::default(),
         }
@@ -131,7 +133,15 @@ impl Reader {
     pub fn seek(&mut self, range: Range<u64>) {
         self.range = range.start as usize..range.end as usize;
         self.open = None;
-        self.restored = Restored::default();
+    }
+
+    /// Says how much is likely to be read in the next seconds, if that is more than the range. With
+    /// 0, it lets go of the columns that it has restored in memory.
+    pub fn expect(&mut self, bytes: u64) {
+        self.expected_bytes = bytes as usize;
+        if bytes == 0 {
+            self.restored = Restored::default();
+        }
     }
 
     /// The faults that it has gone around since the last call.
@@ -190,6 +200,7 @@ impl Reader {
         if lacking.is_empty() {
             return Ok(Vec::new());
         }
+        let length = self.range.len().max(self.expected_bytes);
         let mut solver = Solver {
             nodes: &*self.nodes,
             layout: &self.layout,
@@ -198,7 +209,7 @@ impl Reader {
             payload_bytes: &mut self.traffic.degraded.payload_bytes,
         };
         // Damage elsewhere in a column says nothing about this stripe, so it demotes nobody.
-        self.faults.extend(self.restored.prepare(&mut solver, self.range.len()).await.err());
+        self.faults.extend(self.restored.prepare(&mut solver, length).await.err());
         match self.restored.get(stripe, &lacking) {
             Some(bytes) => Ok(bytes),
             None => solver.solve(stripe, &lacking).await,
