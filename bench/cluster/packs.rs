@@ -165,7 +165,8 @@ pub async fn repair_time() {
 
 /// All that the coordinator receives during a repair of the real tree.
 pub async fn repair_traffic() {
-    let mut network = Network::start("--compact manual --delete-grace 1s", 8).await;
+    let flags = "--compact manual --delete-grace 1s --rebuild-on coordinator";
+    let mut network = Network::start(flags, 8).await;
     run(Path::new(BINARY), &[], &["put", "-r", REAL_TREE, "t"]).await;
     compact(&network.client).await;
     network.nodes[0].wipe();
