@@ -77,7 +77,7 @@ async fn contents(catalog: &Catalog) -> Vec<String> {
         let disks = [1, 2, 3].map(|number| regrow_types::DiskId([number; 8]));
         catalog.add_holders(state.id, &disks, 3).await.unwrap();
         let now = catalog.revision().await.unwrap();
-        catalog.confirm_holders(state.id, &disks, now, |_| true).await.unwrap();
+        catalog.confirm_holders(state.id, &disks, now, |_| true, |_| true).await.unwrap();
         for placed in catalog.entries_in_force(state.id, |_| true).await.unwrap() {
             let created = matches!(placed.entry.slot, Slot::Object(..))
                 && placed.entry.value != Value::Tombstone;

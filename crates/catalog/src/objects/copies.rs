@@ -152,13 +152,15 @@ impl Catalog {
 
     /// Notes that the disks `synced` took the record when it was sent as of revision `sent`. Once
     /// enough holders that `count` have it, the others are dropped. Returns whether nothing more is
-    /// needed.
+    /// needed. While one that counts is not up, a job may be replacing it, and so a holder that is up
+    /// and has yet to be sent it stays.
     pub async fn confirm_holders(
         &self,
         id: RecordId,
         synced: &[DiskId],
         sent: Revision,
         counts: impl Fn(DiskId) -> bool,
+        is_up: impl Fn(DiskId) -> bool,
     ) -> Result<bool> {
         let build = || async {
             let mut transaction = Transaction::default();
@@ -182,7 +184,9 @@ impl Catalog {
             good.retain(|&disk, &mut synced| synced && counts(disk));
             let enough = good.len() >= new.copies.into();
             if enough {
-                new.holders = good;
+                let has_doubt = !good.keys().all(|&disk| is_up(disk));
+                let is_spare = |disk: DiskId| has_doubt && counts(disk) && is_up(disk);
+                new.holders.retain(|&disk, _| good.contains_key(&disk) || is_spare(disk));
                 new.durable = true;
             }
             transaction.change_record(Some(&old.row), Some(&new));

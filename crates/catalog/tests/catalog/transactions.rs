@@ -108,7 +108,7 @@ impl Fixture {
 
     async fn confirm(&self, id: RecordId, synced: &[DiskId]) -> bool {
         let now = self.catalog.revision().await.unwrap();
-        self.catalog.confirm_holders(id, synced, now, |_| true).await.unwrap()
+        self.catalog.confirm_holders(id, synced, now, |_| true, |_| true).await.unwrap()
     }
 
     /// Collects what may go, and returns whether a record still holds for the key.
@@ -217,7 +217,9 @@ pub async fn a_late_confirmation_does_not_count_a_deleted_copy(store: Arc<dyn St
     assert_eq!(fixture.empty_trash(slow[0]).await, 1);
     assert!(lists_slow().await);
     let third = disks(3..4)[0];
-    assert!(!catalog.confirm_holders(id, &slow, sent, |disk| disk != third).await.unwrap());
+    assert!(
+        !catalog.confirm_holders(id, &slow, sent, |disk| disk != third, |_| true).await.unwrap()
+    );
 }
 
 pub async fn a_move_that_was_given_up_cannot_be_committed(store: Arc<dyn Store>) {

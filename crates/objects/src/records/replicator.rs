@@ -112,7 +112,8 @@ impl<'a> Replicator<'a> {
             let (needed, candidates) = copies.shortfall(&state, &failed.disks);
             if needed == 0 {
                 let counts = |disk| copies.counts(disk);
-                return Ok(self.catalog.confirm_holders(id, &[], 0, counts).await?);
+                let is_up = |disk| roster.state(disk).is_up();
+                return Ok(self.catalog.confirm_holders(id, &[], 0, counts, is_up).await?);
             }
             if candidates.is_empty() {
                 break;
@@ -165,7 +166,8 @@ impl<'a> Replicator<'a> {
         }
         let copies = Copies { roster: &view.roster, written_off: self.written_off };
         let counts = |disk| copies.counts(disk);
-        Ok(self.catalog.confirm_holders(record.id, &synced, state.revision, counts).await?)
+        let is_up = |disk| view.roster.state(disk).is_up();
+        Ok(self.catalog.confirm_holders(record.id, &synced, state.revision, counts, is_up).await?)
     }
 
     /// Replicates the records that lacked copies by `revision`, and those with a copy that no longer
