@@ -46,21 +46,21 @@ check_s3
 say "Kill a node, and wait for the repair"
 victim=$(regrow stat smoke --json | jq --raw-output '.segments[0].columns[0].node')
 mapfile -t survivors < <(printf 'node%s\n' {1..9} | grep --invert-match --line-regexp "$victim")
-read -r coordinator_received coordinator_sent < <(interface_bytes coordinator)
-read -r _ nodes_sent < <(interface_bytes "${survivors[@]}")
+read -r coordinator_received _ < <(interface_bytes coordinator)
+read -r nodes_received nodes_sent < <(interface_bytes "${survivors[@]}")
 docker kill "$(container "$victim")" >/dev/null
 await "the repair has started" holds '.repairs | length == 1' repair list
 regrow repair show 1 --wait
-read -r received sent < <(interface_bytes coordinator)
-read -r _ nodes_sent_after < <(interface_bytes "${survivors[@]}")
+read -r received _ < <(interface_bytes coordinator)
+read -r nodes_received_after nodes_sent_after < <(interface_bytes "${survivors[@]}")
 
 holds '.automatic and .rebuilt_bytes > 0 and .helper_payload_bytes * 2 == .rebuilt_bytes * 7' repair show 1 ||
     fail "the payload is not 3.5 times the rebuilt bytes"
-read -r helper_wire delivery_wire < <(regrow repair show 1 --json | jq --raw-output '"\(.helper_wire_bytes) \(.delivery_wire_bytes)"')
+helper_wire=$(regrow repair show 1 --json | jq .helper_wire_bytes)
 echo
 agree "sent by the helpers" $((nodes_sent_after - nodes_sent)) "$helper_wire"
-agree "received by the coordinator" $((received - coordinator_received)) "$helper_wire"
-agree "sent by the coordinator" $((sent - coordinator_sent)) "$delivery_wire"
+agree "received by the targets" $((nodes_received_after - nodes_received)) "$helper_wire"
+((received - coordinator_received < helper_wire / 20)) || fail "the repair has crossed the coordinator"
 holds '.health == "healthy"' status || fail "the cluster is not healthy after the repair"
 verify
 

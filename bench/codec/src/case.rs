@@ -68,7 +68,8 @@ impl Case {
     /// Also returns the columns that are away, if there are several. The lost ones are first.
     pub fn measure(&self, arenas: &mut [Arena; 2]) -> (Comparison, Vec<usize>) {
         let shape = self.shape;
-        let code = Code::fastest(format!("{}:{}+{}", self.family, shape.k, shape.r).parse().unwrap());
+        let code =
+            Code::fastest(format!("{}:{}+{}", self.family, shape.k, shape.r).parse().unwrap());
         let code = code.unwrap();
         let bytes = column_bytes(&code, self.residence);
         let ours = Regrow::new(code.clone(), bytes);

@@ -95,7 +95,7 @@ async fn an_old_node_never_gets_a_wide_column() {
     swap_disk(&mut cluster, "n1").await;
     cluster.put("narrow", 5 * crate::MIB).await;
     assert_eq!(cluster.compact().await.compacted_bytes, 0);
-    let outcome = cluster.run(&["repair", "start"]).await;
+    let outcome = cluster.run(&["repair", "start", "--wait"]).await;
     assert!(String::from_utf8_lossy(&outcome.stdout).contains("cannot hold a wide segment"));
     assert_eq!(cluster.nodes["n1"].column_files().len(), 1);
 

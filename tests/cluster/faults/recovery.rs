@@ -165,7 +165,14 @@ async fn an_object_that_lacks_a_segment_goes_with_rm() {
     assert!(cluster.status().await.warnings.iter().any(|it| it.contains("neither freed")));
 
     cluster.start_nodes(&away).await;
-    assert_eq!(recover(&cluster).await.objects, 0);
+    // Their spare columns are being deleted. One that goes while it is listed counts as damaged, and
+    // a recovery that has met damage keeps the blob.
+    let has_read_all = async || {
+        let recovery = recover(&cluster).await;
+        assert_eq!(recovery.objects, 0);
+        (recovery.damaged_files == 0).then_some(())
+    };
+    eventually("a recovery reads every file", has_read_all).await;
     cluster.wait_for_no_garbage().await;
     cluster.verify().await;
 }

@@ -141,14 +141,18 @@ mod file_system {
     #[ignore = "mounts a tmpfs, which needs root"]
     async fn a_delete_frees_room_after_tombstones_of_a_pack_have_taken_every_spare() {
         let (mut cluster, disks) = on_small_disks(0).await;
-        cluster.put_many("b", 60, KIB).await;
+        cluster.put_many("b", 200, KIB).await;
         cluster.compact().await;
         cluster.put("large", 5000 * KIB).await;
         disks.iter().for_each(|disk| drop(disk.fill("filler")));
         wait_for_warning(&cluster, "full").await;
+        // Some keys of every record stay, or it would go and take its tombstones with it.
+        let keys = Vec::from_iter(cluster.objects.keys().cloned());
+        let mut keys = keys.into_iter().filter(|key| !key.ends_with('0'));
         let refusal = loop {
-            let (key, _) = cluster.objects.pop_first().unwrap();
+            let key = keys.next().unwrap();
             assert_ne!(key, "large", "the spares have not run out");
+            cluster.objects.remove(&key);
             if let Err(refusal) = cluster.client.delete(&key).await {
                 break refusal;
             }
