@@ -9,7 +9,10 @@ use regrow_catalog::model::Record;
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let Ok(record) = Record::decode(bytes) else { return };
     let again = Record::decode(&record.encode()).unwrap();
-    assert_eq!((again.id, again.copies, again.entries.len()), (record.id, record.copies, record.entries.len()));
+    assert_eq!(
+        (again.id, again.copies, again.entries.len()),
+        (record.id, record.copies, record.entries.len())
+    );
     for version in record.entries.iter().filter_map(|entry| entry.version()) {
         let mut size = 0;
         for extent in &version.extents {
