@@ -87,11 +87,5 @@ pub fn ranges_read(file: &Path, reads: &[&Read]) -> Vec<Range<usize>> {
             }
         }
     }
-    ranges.sort_by_key(|range| range.start);
-    ranges.dedup_by(|next, last| {
-        let touches = next.start <= last.end;
-        last.end = if touches { last.end.max(next.end) } else { last.end };
-        touches
-    });
-    ranges
+    regrow_types::ranges::merged(ranges)
 }

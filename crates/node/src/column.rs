@@ -259,9 +259,11 @@ fn append_from(file: &File, offset: u64, length: usize, bytes: &mut Vec<u8>) -> 
 
 #[cfg(test)]
 mod tests {
+    use futures::StreamExt;
     use regrow_types::SegmentId;
 
     use super::*;
+    use crate::long_read::LongRead;
 
     const ID: ColumnId = ColumnId { segment: SegmentId([3; 16]), index: 0, generation: 1 };
 
@@ -286,6 +288,22 @@ mod tests {
         description.checksums[0] ^= 1;
         assert!(matches!(writer.seal(description), Err(DiskError::Invalid(_))));
         assert!(matches!(ColumnFile::open(&disk, ID), Err(DiskError::Missing)));
+    }
+
+    #[tokio::test]
+    async fn a_helper_reads_and_verifies_only_its_share() {
+        let root = tempfile::tempdir().unwrap();
+        let (disk, writer, description) = written(root.path());
+        writer.seal(description).unwrap();
+        let file = File::options().write(true).open(FileId::Column(ID).path(root.path()));
+        file.unwrap().write_all_at(b"X", 0).unwrap();
+        let read = async |ranges| {
+            let read = LongRead::new(ColumnFile::open(&disk, ID).unwrap(), ranges);
+            read.batches().boxed().next().await.unwrap()
+        };
+        let batch = read(vec![2..4, 6..8]).await.unwrap();
+        assert_eq!((batch.pieces.concat(), batch.reads.bytes), (b"bbdd".to_vec(), 4));
+        assert!(matches!(read(vec![1..4, 6..8]).await, Err(DiskError::Damaged(_))));
     }
 
     #[test]

@@ -15,7 +15,7 @@ use crate::disk::blocking;
 use crate::error::{DiskError, Result};
 use crate::files::{Advice, advise, is_cached, set_direct};
 
-/// Ranges are cut at multiples of this, and short ones are read together up to it.
+/// Long ranges are cut into about this much, and short ones are read together up to it.
 const BATCH_BYTES: usize = 2 << 20;
 const BATCHES_IN_FLIGHT: usize = 4;
 /// A read past the cache must be aligned to this, in the file and in memory.

@@ -9,6 +9,7 @@ use std::ops::Range;
 use regrow_codec::Projection;
 use regrow_codec::internal::Piece;
 use regrow_types::Geometry;
+use regrow_types::ranges::blocks_of;
 
 #[derive(Debug, Clone)]
 pub(crate) struct Bands {
@@ -51,11 +52,7 @@ impl Bands {
 
     /// The sub-chunks that hold `range` of a column, each with its share, counted from its own start.
     pub fn of(&self, range: Range<usize>) -> impl Iterator<Item = (usize, Range<usize>)> {
-        (range.start / self.bytes..range.end.div_ceil(self.bytes)).map(move |position| {
-            let start = position * self.bytes;
-            let share = range.start.saturating_sub(start)..self.bytes.min(range.end - start);
-            (self.order[position], share)
-        })
+        blocks_of(range, self.bytes).map(|(position, share)| (self.order[position], share))
     }
 
     /// The sub-chunks that `projection` reads, in the order of the file.

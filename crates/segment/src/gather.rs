@@ -43,6 +43,11 @@ impl Feed {
         Self { holder, part, source, table: None, received_bytes: 0 }
     }
 
+    /// For one of the sources of a plan.
+    pub fn of_plan(nodes: &dyn Nodes, holder: Holder, source: &regrow_codec::Source) -> Self {
+        Self::new(nodes, holder, source.projection().cloned().map_or(Part::Whole, Part::Fragments))
+    }
+
     /// How much longer than usual the message for `stripe` may take.
     fn head_start(&self, layout: &Layout, stripe: usize) -> Duration {
         let geometry = layout.geometry();

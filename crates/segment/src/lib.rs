@@ -15,7 +15,6 @@ mod nodes;
 mod order;
 mod peer;
 mod queue;
-mod ranges;
 mod read;
 mod rebuild;
 mod room;

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::future::try_join_all;
-use regrow_codec::Plan;
+use regrow_codec::{Plan, Source};
 use regrow_transport::bulk::Pieces;
 use regrow_types::ColumnIndex;
 use regrow_types::checksum::ChecksumTable;
@@ -141,10 +141,8 @@ impl Attempt<'_> {
             let original = source(wanted[0]).map(|it| Feed::new(self.nodes, it, Part::Whole));
             return Ok((None, original.into_iter().collect()));
         };
-        let feeds = plan.sources().iter().filter_map(|input| {
-            let part = input.projection().cloned().map_or(Part::Whole, Part::Fragments);
-            Some(Feed::new(self.nodes, source(input.column())?, part))
-        });
+        let feed = |input: &Source| Some(Feed::of_plan(self.nodes, source(input.column())?, input));
+        let feeds = plan.sources().iter().filter_map(feed);
         Ok((Some(plan.clone()), feeds.collect()))
     }
 

@@ -6,10 +6,10 @@ use bytes::Bytes;
 use regrow_codec::Projection;
 use regrow_codec::internal::Accumulator;
 use regrow_types::Geometry;
+use regrow_types::ranges::merged;
 
 use crate::bands::{Bands, Cursor};
 use crate::queue::Queue;
-use crate::ranges::merged;
 
 #[derive(Debug)]
 pub struct Share {

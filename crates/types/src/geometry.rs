@@ -133,11 +133,7 @@ impl Geometry {
 
     /// The stripes that hold `range` of a column, each with its share, counted from its own start.
     pub fn stripes_of(self, range: Range<usize>) -> impl Iterator<Item = (usize, Range<usize>)> {
-        let size = self.sub_chunks() * self.sub_chunk_bytes as usize;
-        (range.start / size..range.end.div_ceil(size)).map(move |stripe| {
-            let start = stripe * size;
-            (stripe, range.start.saturating_sub(start)..size.min(range.end - start))
-        })
+        crate::ranges::blocks_of(range, self.sub_chunks() * self.sub_chunk_bytes as usize)
     }
 
     /// The sub-chunks that hold `range` of a column. Each has its position in the checksum table,

@@ -8,6 +8,7 @@ mod geometry;
 mod id;
 pub mod limits;
 mod name;
+pub mod ranges;
 
 pub use geometry::{Geometry, SegmentDescription};
 pub use id::{

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use regrow_types::ranges::merged;
 use serde::{Deserialize, Serialize};
 
 /// They are in order, and none is empty or touches the next.
@@ -10,16 +11,7 @@ pub struct Ranges(Vec<Range<u64>>);
 
 impl FromIterator<Range<u64>> for Ranges {
     fn from_iter<I: IntoIterator<Item = Range<u64>>>(ranges: I) -> Self {
-        let mut ranges: Vec<_> = ranges.into_iter().filter(|range| !range.is_empty()).collect();
-        ranges.sort_unstable_by_key(|range| range.start);
-        ranges.dedup_by(|next, last| {
-            let touches = next.start <= last.end;
-            if touches {
-                last.end = last.end.max(next.end);
-            }
-            touches
-        });
-        Self(ranges)
+        Self(merged(ranges))
     }
 }
 

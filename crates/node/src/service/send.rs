@@ -69,13 +69,13 @@ pub async fn slice(
         let slice = Slice { stripe: request.stripe as usize, ranges, projection };
         let (data, proof, reads) = disk.noting(FileId::Column(id), file.slice(&slice))?;
         let Proof { table_before, pieces, table_after } = proof;
+        let opening = opening(&file, false);
         Ok(Stripe {
             data: data.into(),
             disk_bytes: reads.bytes,
-            disk_requests: OPENING_REQUESTS + reads.requests,
-            metadata_bytes: file.metadata_bytes(),
-            checksum_table: Vec::new(),
+            disk_requests: opening.disk_requests + reads.requests,
             proof: Some(wire::Proof { table_before, pieces, table_after }),
+            ..opening
         })
     });
     Ok(stream::iter([Ok(answer.await?)]).boxed())

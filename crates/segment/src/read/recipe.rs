@@ -11,11 +11,11 @@ use bytes::Bytes;
 use regrow_codec::{Plan, Projection};
 use regrow_transport::bulk::Pieces;
 use regrow_types::ColumnIndex;
+use regrow_types::ranges::merged;
 
 use crate::codec::{Layout, Method, run};
 use crate::nodes::Part;
 use crate::peer::{Holder, Level};
-use crate::ranges::merged;
 use crate::share::project;
 use crate::slice::Slice;
 

@@ -12,12 +12,12 @@ use regrow_codec::internal::PartialPlan;
 use regrow_transport::bulk::Pieces;
 use regrow_types::ColumnIndex;
 use regrow_types::checksum::ChecksumTable;
+use regrow_types::ranges::merged;
 
 use crate::bands::Bands;
 use crate::codec::{Method, compute};
 use crate::coder::Coder;
 use crate::gather::{Blame, Feed, Gather};
-use crate::ranges::merged;
 use crate::{Fault, Holder, Layout, Nodes, Part, Slice};
 
 /// How many bands are looked at to estimate what a band costs.
@@ -170,10 +170,8 @@ impl Restored {
             return Ok(());
         }
         let plan = solver.plan(Method::Cheapest);
-        let feed = |(index, source): (usize, &regrow_codec::Source)| {
-            let part = source.projection().cloned().map_or(Part::Whole, Part::Fragments);
-            Feed::new(solver.nodes, solver.source(&plan, index), part)
-        };
+        let feed =
+            |(index, source)| Feed::of_plan(solver.nodes, solver.source(&plan, index), source);
         let feeds: Vec<Feed> = plan.sources().iter().enumerate().map(feed).collect();
         let stripes = 0..geometry.stripes();
         let sent = |stripe| feeds.iter().map(move |feed| feed.part.sent_bytes(geometry, stripe));
