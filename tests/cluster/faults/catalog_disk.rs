@@ -1,8 +1,11 @@
 //! The disk under a catalog on sled fills up.
 
+use std::path::PathBuf;
+use std::time::Duration;
+
 use futures::{StreamExt, stream};
 use regrow_client::Status;
-use regrow_harness::{Cluster, data, eventually};
+use regrow_harness::{Cluster, data, eventually, files_under};
 
 use super::mounts::Mount;
 use super::start_coordinator;
@@ -15,7 +18,7 @@ fn warns(status: &Status, phrase: &str) -> bool {
 async fn on_a_small_disk() -> (Cluster, Mount) {
     let mut cluster = setup("rs:2+1").batching().start(0).await;
     cluster.coordinator.wipe();
-    let disk = Mount::tmpfs_of(cluster.coordinator.data.clone(), 64, 0);
+    let disk = Mount::tmpfs_of(cluster.coordinator.data.clone(), 64, 1000);
     cluster.coordinator.start();
     cluster.add_nodes(3).await;
     (cluster, disk)
@@ -48,6 +51,18 @@ async fn delete_all(cluster: &mut Cluster) {
     cluster.verify().await;
 }
 
+/// A disk that fills in the middle of a write stops the coordinator.
+async fn wait_for_a_quiet_catalog(cluster: &Cluster) {
+    let log = cluster.coordinator.data.join("catalog/db");
+    let written_at = || log.metadata().unwrap().modified().unwrap();
+    eventually("the catalog is quiet", async || {
+        let before = written_at();
+        tokio::time::sleep(Duration::from_secs(3)).await;
+        (written_at() == before).then_some(())
+    })
+    .await
+}
+
 async fn wait_for_puts(cluster: &Cluster) {
     eventually("a put is taken", async || cluster.client.put_bytes("a", data(0, 1)).await.ok())
         .await;
@@ -78,6 +93,7 @@ async fn deletes_and_restarts_work_when_other_data_fills_the_coordinators_disk()
     for _ in 0..5 {
         assert!(put_some(&mut cluster).await.is_none());
     }
+    wait_for_a_quiet_catalog(&cluster).await;
     let first = disk.fill("first");
     let status = cluster.status().await;
     assert!(warns(&status, "the coordinator's disk is full"), "{status:#?}");
@@ -93,4 +109,25 @@ async fn deletes_and_restarts_work_when_other_data_fills_the_coordinators_disk()
 
     [first, second].iter().for_each(|filler| std::fs::remove_file(filler).unwrap());
     wait_for_puts(&cluster).await;
+}
+
+/// Without inodes, the write that fails is that of a large page, after which sled cannot close.
+#[tokio::test]
+#[ignore = "mounts a tmpfs, which needs root"]
+async fn a_coordinator_whose_catalog_cannot_be_written_exits_and_loses_nothing() {
+    let (mut cluster, disk) = on_a_small_disk().await;
+    assert!(put_some(&mut cluster).await.is_none());
+    disk.use_up_inodes(0);
+    while put_some(&mut cluster).await.is_none() {}
+    assert!(!cluster.coordinator.exit().await.success());
+    assert!(cluster.coordinator.log().contains("No space left on device"));
+
+    let others = files_under(&cluster.coordinator.data).into_iter();
+    let is_filler =
+        |path: &PathBuf| path.file_name().unwrap().to_str().unwrap().starts_with("other");
+    others.filter(is_filler).for_each(|path| std::fs::remove_file(path).unwrap());
+    start_coordinator(&mut cluster).await;
+    for (key, bytes) in &cluster.objects {
+        assert!(cluster.get(key).await.unwrap() == bytes[..]);
+    }
 }

@@ -8,6 +8,7 @@ use bytes::Bytes;
 use regrow_client::{Client, Health, JobState, NodeState, RepairOptions, Report, Status};
 use tempfile::TempDir;
 
+use crate::watchdog::Watchdog;
 use crate::{Daemon, Etcd, Outcome, Setup, data, eventually};
 
 pub struct Cluster {
@@ -23,6 +24,7 @@ pub struct Cluster {
     pub etcd: Option<Etcd>,
     pub(crate) setup: Setup,
     pub(crate) directory: TempDir,
+    pub(crate) _watchdog: Option<Watchdog>,
 }
 
 impl Cluster {

@@ -11,6 +11,7 @@ pub mod paced;
 mod process;
 mod setup;
 pub mod signing;
+mod watchdog;
 
 use std::net::Ipv4Addr;
 use std::path::{Path, PathBuf};

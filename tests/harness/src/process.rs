@@ -1,7 +1,7 @@
 //! A process with a log, which can be killed, frozen and started again.
 
 use std::fs::{self, File};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus};
 
 use rustix::process::{Pid, Signal, kill_process};
@@ -91,16 +91,18 @@ impl Process {
 impl Drop for Process {
     fn drop(&mut self) {
         self.kill();
-        let log = self.log();
         if std::thread::panicking() {
-            let lines: Vec<&str> = log.lines().collect();
-            eprintln!(
-                "--- {}\n{}",
-                self.log.display(),
-                lines[lines.len().saturating_sub(25)..].join("\n")
-            );
+            eprint!("{}", end_of_log(&self.log));
         } else {
+            let log = self.log();
             assert!(!log.contains("panicked at crates/"), "a daemon panicked:\n{log}");
         }
     }
+}
+
+pub(crate) fn end_of_log(path: &Path) -> String {
+    let log = fs::read(path).unwrap_or_default();
+    let log = String::from_utf8_lossy(&log);
+    let lines: Vec<&str> = log.lines().collect();
+    format!("--- {}\n{}\n", path.display(), lines[lines.len().saturating_sub(25)..].join("\n"))
 }

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use regrow_client::Client;
 
+use crate::watchdog::Watchdog;
 use crate::{Cluster, Daemon, Etcd, own_host};
 
 /// What kind of cluster to start. Unless told otherwise, it repairs and compacts only on request,
@@ -63,6 +64,13 @@ impl Setup {
         self
     }
 
+    /// Takes back all that [`new`](Self::new) has changed of the daemons' defaults, but the code.
+    pub fn by_default(mut self) -> Self {
+        self.environment.clear();
+        self.coordinator_flags.retain(|name, _| name == "--code");
+        self
+    }
+
     pub fn node_flag(mut self, name: &str, value: &str) -> Self {
         self.node_flags.extend([name, value].map(String::from));
         self
@@ -103,6 +111,7 @@ impl Setup {
     pub async fn start(mut self, nodes: usize) -> Cluster {
         let directory =
             tempfile::Builder::new().prefix("regrow-test-").tempdir_in(&self.parent).unwrap();
+        let _watchdog = Watchdog::start(directory.path().to_owned());
         let host = own_host();
         let mut etcd = None;
         if self.etcd_members > 0 {
@@ -157,6 +166,7 @@ impl Setup {
             etcd,
             setup: self,
             directory,
+            _watchdog,
         };
         cluster.client_flags.extend(["--coordinator".to_owned(), cluster.urls()]);
         cluster.add_nodes(nodes).await;

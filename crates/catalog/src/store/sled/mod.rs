@@ -5,6 +5,7 @@
 
 mod error;
 mod format;
+mod guarded;
 mod reserve;
 mod writer;
 
@@ -15,6 +16,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::thread::JoinHandle;
+use std::time::Duration;
 
 use async_trait::async_trait;
 use parking_lot::Mutex;
@@ -22,6 +24,7 @@ use tokio::sync::{mpsc, oneshot};
 
 use self::error::{failed, unreadable};
 use self::format::{STATE_KEY, State, digest, entry, space};
+use self::guarded::Guarded;
 use self::reserve::Reserve;
 use self::writer::{QUEUE, Request, Shared, Writer};
 use super::{Entry, Revision, Store, Transaction, Visit};
@@ -49,7 +52,8 @@ impl SledStore {
             let mut entry_bytes = 0;
             let mut counts = HashMap::new();
             for pair in db.iter() {
-                let (key, value) = pair?;
+                // Reading can write, so closing may never end. See `Guarded`.
+                let (key, value) = pair.inspect_err(|_| std::mem::forget(db.clone()))?;
                 if key == STATE_KEY {
                     state = Some(value);
                 } else {
@@ -76,12 +80,11 @@ impl SledStore {
         }
 
         let shared = Arc::new(Shared {
-            db,
+            db: Guarded::new(db),
             synced: state.revision.into(),
             writing: Mutex::default(),
             counts: Mutex::new(counts),
             reserve: Mutex::new(Reserve::new(directory, entry_bytes)),
-            failure: Mutex::default(),
         });
         let writer = Writer::start(shared.clone(), directory, state).map_err(failed)?;
         shared.reserve.lock().adjust().ok();
@@ -93,11 +96,7 @@ impl SledStore {
     }
 
     fn db(&self) -> Result<&sled::Db> {
-        self.shared
-            .failure
-            .lock()
-            .clone()
-            .map_or(Ok(&self.shared.db), |cause| Err(Error::Failed(cause)))
+        self.shared.db.get()
     }
 
     async fn submit(
@@ -122,7 +121,10 @@ impl Drop for SledStore {
     fn drop(&mut self) {
         if let Some((requests, thread)) = self.writer.take() {
             drop(requests);
-            thread.join().ok();
+            // The writer of a store that has failed may never end.
+            while !thread.is_finished() && self.db().is_ok() {
+                std::thread::sleep(Duration::from_millis(1));
+            }
         }
     }
 }

@@ -12,6 +12,7 @@ use tokio::sync::{mpsc, oneshot};
 
 use super::error::{lacks_descriptors, unreadable};
 use super::format::{STATE_KEY, State, digest, space};
+use super::guarded::Guarded;
 use super::reserve::Reserve;
 use crate::store::{Guard, Revision, Transaction};
 use crate::{Result, keys, rows};
@@ -28,14 +29,12 @@ pub struct Request {
 
 /// What the writer shares with the readers.
 pub struct Shared {
-    pub db: sled::Db,
+    pub db: Guarded,
     pub synced: AtomicU64,
     /// Held from a change to its sync. sled has no snapshots, so taking one holds this too.
     pub writing: Mutex<()>,
     pub counts: Mutex<HashMap<Vec<u8>, u64>>,
     pub reserve: Mutex<Reserve>,
-    /// After a failed write, memory may be ahead of the disk, and nothing more is answered.
-    pub failure: Mutex<Option<String>>,
 }
 
 pub struct Writer {
@@ -63,13 +62,16 @@ impl Writer {
         let directory = directory.to_owned();
         let file = File::open(directory.join("db"))?;
         let mut writer = Self { shared, directory, file, state, synced_blobs: HashSet::new() };
-        writer.tidy().map(|()| writer)
+        writer.tidy().inspect_err(|error| writer.shared.db.fail(error.to_string()))?;
+        Ok(writer)
+    }
+
+    fn db(&self) -> &sled::Db {
+        self.shared.db.unchecked()
     }
 
     fn tidy(&mut self) -> sled::Result<()> {
-        for key in
-            self.shared.db.scan_prefix(keys::SESSIONS).keys().collect::<sled::Result<Vec<_>>>()?
-        {
+        for key in self.db().scan_prefix(keys::SESSIONS).keys().collect::<sled::Result<Vec<_>>>()? {
             // Not a new revision, or restarts alone would make an old copy look current.
             let end = Transaction { guards: Vec::new(), writes: [(key.to_vec(), None)].into() };
             let change = self.prepare(end, self.state.revision)?;
@@ -91,10 +93,7 @@ impl Writer {
                     .drain(..)
                     .zip(outcomes)
                     .for_each(|(request, outcome)| drop(request.reply.send(outcome))),
-                Err(error) => {
-                    *self.shared.failure.lock() = Some(error.to_string());
-                    return;
-                }
+                Err(error) => return self.shared.db.fail(error.to_string()),
             }
         }
     }
@@ -122,7 +121,7 @@ impl Writer {
     }
 
     fn holds(&self, guards: &[Guard]) -> sled::Result<bool> {
-        let db = &self.shared.db;
+        let db = self.db();
         for guard in guards {
             let holds = match guard {
                 Guard::Unchanged(key, revision) => {
@@ -152,7 +151,7 @@ impl Writer {
         let mut growth_bytes = 0;
         let mut sum = self.state.sum;
         for (key, value) in transaction.writes {
-            let old = self.shared.db.get(&key)?;
+            let old = self.db().get(&key)?;
             let new = value.map(|value| [&revision.to_le_bytes()[..], &value].concat());
             let digest = |stored: Option<&[u8]>| stored.map_or(0, |stored| digest(&key, stored));
             sum = sum.wrapping_sub(digest(old.as_deref())).wrapping_add(digest(new.as_deref()));
@@ -174,7 +173,7 @@ impl Writer {
     }
 
     fn apply(&mut self, change: Change) -> sled::Result<()> {
-        self.shared.db.apply_batch(change.batch)?;
+        self.db().apply_batch(change.batch)?;
         self.state = change.state;
         self.shared.reserve.lock().note_growth(change.growth_bytes);
         let mut counts = self.shared.counts.lock();
