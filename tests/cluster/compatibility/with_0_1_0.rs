@@ -96,7 +96,12 @@ async fn an_old_node_never_gets_a_wide_column() {
     cluster.put("narrow", 5 * crate::MIB).await;
     assert_eq!(cluster.compact().await.compacted_bytes, 0);
     let outcome = cluster.run(&["repair", "start", "--wait"]).await;
-    assert!(String::from_utf8_lossy(&outcome.stdout).contains("cannot hold a wide segment"));
+    let report = String::from_utf8_lossy(&outcome.stdout);
+    assert!(report.contains("cannot hold a wide segment") && report.contains("have refused"));
+    let warns = |status: &regrow_client::Status, phrase: &str| {
+        status.warnings.iter().any(|warning| warning.contains(phrase))
+    };
+    assert!(warns(&cluster.status().await, "run an earlier release: n1."));
     assert_eq!(cluster.nodes["n1"].column_files().len(), 1);
 
     cluster.stop_nodes(&["n1"]).await;
@@ -105,5 +110,14 @@ async fn an_old_node_never_gets_a_wide_column() {
     assert_eq!(cluster.repair(None).await.columns_rebuilt, 1);
     cluster.compact().await;
     assert!(is_wide(&cluster.column_file("narrow", 0).await));
+
+    cluster.stop_nodes(&["n2"]).await;
+    cluster.node("n2").binary = release::last().binary();
+    cluster.node("n2").start();
+    let status = cluster.wait_for("n2 is refused", |it| warns(it, "cannot read its wide")).await;
+    assert_eq!(status.health, regrow_client::Health::Degraded);
+    cluster.node("n2").kill();
+    cluster.node("n2").binary = BINARY.into();
+    cluster.start_nodes(&["n2"]).await;
     cluster.verify_whole(&["n1"]).await;
 }

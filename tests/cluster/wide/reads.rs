@@ -86,3 +86,12 @@ async fn damage_and_lies_are_gone_around_while_another_node_is_away() {
     proxy.set(Behaviour::Lying);
     cluster.verify().await;
 }
+
+#[tokio::test]
+async fn scattered_damage_in_more_than_r_columns_is_gone_around() {
+    let cluster = with_metrics("6+2", 64 * MIB).await;
+    flip_bit(&cluster.column_file("a", 1).await, MIB as i64 + 1000);
+    flip_bit(&cluster.column_file("a", 2).await, 6 * MIB as i64 + 700_000);
+    std::fs::remove_file(cluster.column_file("a", 0).await).unwrap();
+    cluster.verify().await;
+}

@@ -69,3 +69,29 @@ async fn a_compaction_does_not_fail_for_what_it_would_only_widen() {
     cluster.start_nodes(&["n1"]).await;
     assert_eq!(cluster.compact().await.compacted_bytes, 5 * MIB as u64);
 }
+
+#[tokio::test]
+async fn widening_leaves_room_for_puts() {
+    let setup = setup("4+2").flag("--segment-size", "8MiB").flag("--delete-grace", "3s");
+    let mut cluster = setup.node_flag("--capacity", "40MiB").start(6).await;
+    cluster.put_many("a", 3, 24 * MIB).await;
+    cluster.wait_for("the room is known", |status| status.usable_bytes < 80 * MIB as u64).await;
+    let held = |cluster: &Cluster| -> u64 {
+        let files = cluster.nodes["n1"].column_files();
+        files.iter().filter_map(|file| Some(file.metadata().ok()?.len())).sum()
+    };
+    let mut most_bytes = 0;
+    let watch = async {
+        loop {
+            most_bytes = most_bytes.max(held(&cluster));
+            tokio::time::sleep(std::time::Duration::from_millis(50)).await;
+        }
+    };
+    tokio::select! {
+        report = cluster.compact() => assert_eq!(report.compacted_bytes as usize, 72 * MIB),
+        () = watch => {}
+    }
+    // The objects take 18 MiB of each node.
+    assert!(most_bytes < 32 * MIB as u64, "{most_bytes}");
+    cluster.verify().await;
+}

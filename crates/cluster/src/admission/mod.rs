@@ -4,8 +4,9 @@ mod verdict;
 
 use std::sync::Arc;
 
+use futures::TryStreamExt;
 use regrow_catalog::rows::{self, Duty};
-use regrow_segment::Network;
+use regrow_segment::{Level, Network};
 use regrow_types::{DiskId, Fence, NodeName, tidy};
 use verdict::{Verdict, judge};
 
@@ -13,8 +14,8 @@ use crate::cluster::Cluster;
 use crate::error::{Error, Result, to_completion};
 use crate::heartbeat::Heartbeat;
 use crate::metadata::Metadata;
-use crate::probe;
 use crate::view::View;
+use crate::{listing, probe};
 
 /// Takes a heartbeat. Returns the fence for the node to note, or `None` if it is not admitted.
 /// `lacks_data` says whether a segment cannot be read now. It is awaited only for a forgotten node.
@@ -105,6 +106,10 @@ impl Application<'_> {
         if is_forgotten {
             self.check_forgotten(&metadata, lacks_data).await?;
         }
+        if known.is_some_and(|row| Level(row.level) >= Level::WIDE) && heartbeat.level < Level::WIDE
+        {
+            self.check_downgrade().await?;
+        }
         self.check_name(&view).await?;
         self.check_address().await?;
 
@@ -188,6 +193,20 @@ impl Application<'_> {
             return Err(Error::Unavailable(
                 "it was forgotten, and only the leader can let it in again".to_owned(),
             ));
+        }
+        Ok(())
+    }
+
+    /// A node that was put back on an earlier release must not count for columns that it cannot read.
+    async fn check_downgrade(&self) -> Result<()> {
+        let (catalog, disk) = (&self.cluster.catalog, self.heartbeat.disk);
+        let mut held = listing::held(catalog, disk);
+        while let Some((id, _)) = held.try_next().await? {
+            if catalog.segment(id).await?.is_some_and(|segment| segment.geometry.is_wide()) {
+                return Err(Error::Precondition(
+                    "it runs an earlier release, which cannot read its wide columns. Upgrade it again".to_owned(),
+                ));
+            }
         }
         Ok(())
     }

@@ -9,6 +9,7 @@ use regrow_cluster::{Cluster, Node, Result, Roster, Space, View, some_of};
 use regrow_codec::CodeSpec;
 use regrow_maintenance::describe_awaited;
 use regrow_proto::NodeStatus;
+use regrow_segment::Level;
 use regrow_types::{NodeName, PoolId, PoolName};
 
 use super::order::natural_order;
@@ -26,6 +27,12 @@ pub fn about_nodes(cluster: &Cluster, view: &View) -> Vec<String> {
     }
     let failing = view.roster.nodes().filter(|node| node.state.is_failing());
     warnings.extend(failing.take(NAMED_NODES).map(|node| view.absence(node)));
+    let old = view.peers.values().filter(|peer| peer.level < Level::WIDE);
+    let mut old = Vec::from_iter(old.map(|peer| &peer.name));
+    old.sort_by_cached_key(|name| natural_order(name.as_str()));
+    if !old.is_empty() {
+        warnings.push(format!("these nodes run an earlier release: {}. They cannot take wide columns, so no data settles. Upgrade them", some_of(old, ", ")));
+    }
     warnings.extend(from_nodes(cluster));
     warnings
 }

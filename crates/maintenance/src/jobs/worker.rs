@@ -46,6 +46,8 @@ pub enum Cause {
     BeyondRepair,
     NoNode,
     NoSpace,
+    /// The nodes that could be targets will not. The report has their reasons.
+    Refused,
     /// A drill met a segment that is not whole.
     Degraded,
     /// Nodes kept failing. The report has their faults.
@@ -82,7 +84,7 @@ impl Worker {
         };
         let mut exclusions = Exclusions { written_off, ..Exclusions::default() };
         let mut columns = 1;
-        let mut refused_for_space = false;
+        let mut refusals = Vec::new();
         let mut rechecked = false;
         // What a target has complained of, which the coordinator is to try for itself.
         let mut complaint: Option<(DiskId, Fault)> = None;
@@ -108,8 +110,11 @@ impl Worker {
                 Plan::Do(work) => work,
                 Plan::Nothing => return Ok(Ending::Needless),
                 Plan::BeyondRepair { columns } => return failed(Cause::BeyondRepair, columns),
-                Plan::NoTarget { columns, full } if full || refused_for_space => {
+                Plan::NoTarget { columns, full } if full || refusals.contains(&FaultKind::Full) => {
                     return failed(Cause::NoSpace, columns);
+                }
+                Plan::NoTarget { columns, .. } if refusals.contains(&FaultKind::Refused) => {
+                    return failed(Cause::Refused, columns);
                 }
                 Plan::NoTarget { columns, .. } => return failed(Cause::NoNode, columns),
             };
@@ -163,7 +168,7 @@ impl Worker {
                 }
                 Outcome::BadTarget(fault) => {
                     self.progress.remark(fault.to_string());
-                    refused_for_space |= fault.kind == FaultKind::Full;
+                    refusals.push(fault.kind);
                     exclusions.failed_targets.insert(fault.holder.peer.disk);
                 }
                 Outcome::Failed(cause) => {

@@ -64,7 +64,8 @@ enum Trust {
 struct Candidate {
     holder: Holder,
     trust: Trust,
-    failed_at_stripe: Option<usize>,
+    /// The stripe in which it has failed, and how.
+    failure: Option<(usize, FaultKind)>,
 }
 
 /// Reads one whole column and verifies it here, so that its node need not be trusted.
@@ -112,7 +113,7 @@ impl Reader {
         });
         let candidates = good
             .chain(doubtful.into_iter().map(|holder| (Trust::Doubtful, holder)))
-            .map(|(trust, holder)| Candidate { holder, trust, failed_at_stripe: None })
+            .map(|(trust, holder)| Candidate { holder, trust, failure: None })
             .collect();
         let range = range.start as usize..range.end.min(layout.geometry().data_bytes()) as usize;
         Self {
@@ -163,6 +164,53 @@ impl Reader {
         let stripe = self.range.start / stripe_bytes;
         let range = self.range.start % stripe_bytes
             ..stripe_bytes.min(self.range.end - stripe * stripe_bytes);
+        let length = range.len();
+        let pieces = match self.read(stripe, range.clone()).await {
+            Err(_) if self.layout.geometry().is_wide() && self.forgive_damage() => {
+                self.read_around_damage(stripe, range).await?
+            }
+            outcome => outcome?,
+        };
+        self.range.start += length;
+        Ok(pieces)
+    }
+
+    /// A missing byte of a wide segment follows from bytes all over the other columns. So a long
+    /// range may meet damage in too many of them, though each of its parts can go around what it meets.
+    async fn read_around_damage(
+        &mut self,
+        stripe: usize,
+        range: Range<usize>,
+    ) -> Result<Vec<Bytes>, Unreadable> {
+        let size = self.layout.geometry().sub_chunk_bytes(stripe);
+        let mut pieces = Vec::new();
+        let mut waiting = vec![range];
+        while let Some(range) = waiting.pop() {
+            let outcome = self.read(stripe, range.clone()).await;
+            // Its streams have gone on to the next stripe.
+            self.open = None;
+            let has_met_damage = self.forgive_damage();
+            // Damage is found by the sub-chunk, so less than one gains nothing.
+            let middle = (range.start / size + range.end.div_ceil(size)) / 2 * size;
+            match outcome {
+                Ok(more) => pieces.extend(more),
+                Err(_) if has_met_damage && middle > range.start => {
+                    waiting.extend([middle..range.end, range.start..middle])
+                }
+                Err(unreadable) => return Err(unreadable),
+            }
+        }
+        Ok(pieces)
+    }
+
+    /// Lets the damaged columns be tried again. Returns whether there are any.
+    fn forgive_damage(&mut self) -> bool {
+        let is_damage = |(_, kind): &mut (usize, FaultKind)| *kind == FaultKind::Damaged;
+        self.readable.clear();
+        self.candidates.iter_mut().filter_map(|it| it.failure.take_if(is_damage)).count() > 0
+    }
+
+    async fn read(&mut self, stripe: usize, range: Range<usize>) -> Result<Vec<Bytes>, Unreadable> {
         // Each fault demotes or excludes a candidate, so this ends.
         loop {
             let recipe = self.choose(stripe, range.clone())?;
@@ -184,10 +232,7 @@ impl Reader {
                     traffic.served_bytes += range.len() as u64;
                     self.open = Some(gather).filter(Gather::has_more);
                     let work_bytes = if is_degraded { payload_bytes } else { 0 };
-                    let pieces =
-                        compute(work_bytes, move || recipe.assemble(answers, lacking)).await;
-                    self.range.start += range.len();
-                    return Ok(pieces);
+                    return Ok(compute(work_bytes, move || recipe.assemble(answers, lacking)).await);
                 }
                 Err(fault) => self.demote(fault, stripe),
             }
@@ -232,7 +277,7 @@ impl Reader {
                 candidate.trust = Trust::Slow;
             } else {
                 candidate.trust = Trust::Doubtful;
-                candidate.failed_at_stripe = Some(stripe);
+                candidate.failure = Some((stripe, fault.kind));
             }
         }
         self.faults.push(fault);
@@ -242,7 +287,7 @@ impl Reader {
         let code = &self.layout.codec.code;
         if self.readable.len() < code.k() {
             let mut usable: Vec<&Candidate> = self.candidates.iter().collect();
-            usable.retain(|candidate| candidate.failed_at_stripe != Some(stripe));
+            usable.retain(|candidate| candidate.failure.is_none_or(|(at, _)| at != stripe));
             usable.sort_by_key(|candidate| (candidate.trust, candidate.holder.index()));
             usable.truncate(self.good_columns().max(code.k()));
             self.readable = usable.iter().map(|candidate| candidate.holder.clone()).collect();

@@ -54,6 +54,9 @@ impl Runner<'_> {
                 Cause::NoSpace => {
                     "the nodes that could take them are full. Free some space or add a node"
                 }
+                Cause::Refused => {
+                    "the nodes that could take them have refused. The report says why. Mend that, or start one more node"
+                }
                 Cause::Degraded => {
                     "their segments are degraded, and a drill needs whole ones. Repair them first"
                 }

@@ -8,6 +8,7 @@ use futures::TryStreamExt;
 use parking_lot::Mutex;
 use regrow_catalog::model::{Extent, Ranges, slice};
 use regrow_catalog::rows::{Relocation, Task};
+use regrow_cluster::capacity::{Capacity, Shape};
 use regrow_cluster::{Error, Result};
 use regrow_objects::BlobWriter;
 use regrow_objects::records::Committer;
@@ -37,6 +38,8 @@ pub struct Copier<'a> {
     /// The blobs that it could not read whole.
     unread: BTreeSet<BlobId>,
     failed_pools: BTreeMap<PoolName, Error>,
+    /// What it may still write before it waits for old files to go. `None` until the room is measured.
+    allowance_bytes: Option<u64>,
 }
 
 /// How a step gets its room on the nodes. Each is tried after the one before has found none.
@@ -92,7 +95,13 @@ impl<'a> Copier<'a> {
             nodes,
             resources.settings.delete_grace,
         );
-        Self { runner, committer, unread: BTreeSet::new(), failed_pools: BTreeMap::new() }
+        Self {
+            runner,
+            committer,
+            unread: BTreeSet::new(),
+            failed_pools: BTreeMap::new(),
+            allowance_bytes: None,
+        }
     }
 
     fn mover(&self) -> Mover<'_> {
@@ -181,7 +190,11 @@ impl<'a> Copier<'a> {
                 match self.copy_group(pool, group, backlog).await {
                     Ok(()) => {}
                     Err(error @ Error::Catalog(_)) => return Err(error),
-                    Err(error) => drop(self.failed_pools.insert(pool.pool.name.clone(), error)),
+                    Err(error) => {
+                        self.failed_pools.insert(pool.pool.name.clone(), error);
+                        // The nodes have changed, and waiting for old files may now be in vain.
+                        self.allowance_bytes = None;
+                    }
                 }
             }
         }
@@ -221,7 +234,7 @@ impl<'a> Copier<'a> {
                 continue;
             }
             let bytes = match room {
-                Room::Plenty => step_bytes,
+                Room::Plenty => self.allow(pool, step_bytes.min(length(&rest))).await?,
                 Room::Scarce => segment_bytes,
                 Room::Borrowed => {
                     length(rest.chunk_by(|a, b| a.blob.id == b.blob.id).next().unwrap_or(&[]))
@@ -273,6 +286,35 @@ impl<'a> Copier<'a> {
             });
         }
         Ok(())
+    }
+
+    /// How much of `wanted_bytes` the next step should write. Old and new files together take at
+    /// most half of the free room, or one segment, so that puts keep the rest.
+    async fn allow(&mut self, pool: &PoolBacklog, wanted_bytes: u64) -> Result<u64> {
+        let segment_bytes = pool.rules.segment_bytes;
+        let least_bytes = wanted_bytes.min(segment_bytes);
+        let allowance_bytes = match self.allowance_bytes {
+            Some(bytes) if bytes >= least_bytes => bytes,
+            spent => {
+                if spent.is_some() {
+                    match self.runner.await_deletion().await {
+                        // A long get or an absent node may slow the job, but must not end it.
+                        Ok(()) | Err(Error::Unavailable(_)) => {}
+                        Err(error) => return Err(error),
+                    }
+                }
+                let code = &pool.codec.code;
+                let shape = Shape { data_columns: code.k(), parity_columns: code.r() };
+                Capacity::of(&self.runner.leader.cluster.view().roster).usable_bytes(shape) / 2
+            }
+        };
+        let bytes = if wanted_bytes <= allowance_bytes {
+            wanted_bytes
+        } else {
+            least_bytes.max(allowance_bytes / segment_bytes * segment_bytes)
+        };
+        self.allowance_bytes = Some(allowance_bytes.saturating_sub(bytes));
+        Ok(bytes)
     }
 
     fn frees_room(&self, pool: &PoolBacklog, group: &Group) -> Result<bool> {
