@@ -15,16 +15,17 @@ pub fn run(command: &mut Command) -> String {
     String::from_utf8(output.stdout).unwrap().trim().to_owned()
 }
 
-/// A loop device with ext4. Its image is not cached, so every request reaches the real disk.
+/// A loop device. Its image is not cached, so every request reaches the real disk.
 pub struct Volume {
-    device: String,
+    pub device: String,
     /// The major and the minor.
     pub number: [u32; 2],
     directory: TempDir,
 }
 
 impl Volume {
-    pub fn new() -> Self {
+    /// Without a file system.
+    pub fn raw() -> Self {
         let directory = tempfile::Builder::new().prefix("regrow-volume-").tempdir().unwrap();
         let image = directory.path().join("image");
         File::create(&image).unwrap().set_len(IMAGE_BYTES).unwrap();
@@ -32,7 +33,12 @@ impl Volume {
             run(Command::new("losetup").args(["-f", "--show", "--direct-io=on"]).arg(image));
         let number = rustix::fs::stat(&device).unwrap().st_rdev;
         let number = [rustix::fs::major(number), rustix::fs::minor(number)];
-        let volume = Self { device, number, directory };
+        Self { device, number, directory }
+    }
+
+    /// With ext4.
+    pub fn new() -> Self {
+        let volume = Self::raw();
         // With few inodes, so that the kernel is not still preparing their tables during a run.
         let options = ["-q", "-N", "200000", "-E", "lazy_itable_init=0,lazy_journal_init=1"];
         run(Command::new("mkfs.ext4").args(options).arg(&volume.device));
@@ -40,6 +46,25 @@ impl Volume {
         run(Command::new("mount").arg(&volume.device).arg(volume.mount_point()));
         fs::create_dir(volume.path()).unwrap();
         volume
+    }
+
+    /// Leaves it as if it had been swapped for a new one.
+    pub fn wipe(&self) {
+        if !self.mount_point().exists() {
+            run(Command::new("blkdiscard").args(["--force", &self.device]));
+            return;
+        }
+        // In one step, since a store may be using it.
+        let old = self.mount_point().join("old");
+        fs::rename(self.path(), &old).unwrap();
+        fs::create_dir_all(self.path()).and_then(|()| fs::remove_dir_all(old)).unwrap();
+    }
+
+    /// All that has been read from it, by the kernel's count.
+    pub fn read_bytes(&self) -> u64 {
+        let [major, minor] = self.number;
+        let counts = fs::read_to_string(format!("/sys/dev/block/{major}:{minor}/stat")).unwrap();
+        counts.split_whitespace().nth(2).unwrap().parse::<u64>().unwrap() * 512
     }
 
     fn mount_point(&self) -> PathBuf {
@@ -54,7 +79,7 @@ impl Volume {
 
 impl Drop for Volume {
     fn drop(&mut self) {
-        Command::new("umount").arg("--lazy").arg(self.mount_point()).status().ok();
+        Command::new("umount").arg("--lazy").arg(self.mount_point()).output().ok();
         Command::new("losetup").args(["--detach", &self.device]).status().ok();
     }
 }

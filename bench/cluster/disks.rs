@@ -1,7 +1,7 @@
 //! What a repair costs the helpers' disks on a cold cache, beside `rs` on the same cluster.
 
 use std::collections::BTreeMap;
-use std::fs::{self, File};
+use std::fs::File;
 
 use futures::{StreamExt, stream};
 use regrow_client::{Client, Report};
@@ -100,8 +100,7 @@ impl Bench {
     async fn lose(&mut self, number: usize) {
         let name = format!("n{}", number + 1);
         self.cluster.node(&name).kill();
-        let directory = self.volumes[number].path();
-        fs::remove_dir_all(&directory).and_then(|()| fs::create_dir(&directory)).unwrap();
+        self.volumes[number].wipe();
         self.cluster.start_nodes(&[&name]).await;
         self.group.add(self.cluster.nodes[&name].id());
         wait_for_node(&self.cluster.client, number, true).await;

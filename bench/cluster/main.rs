@@ -19,7 +19,7 @@ mod scaling;
 mod trace;
 mod transfer;
 #[path = "../volumes.rs"]
-#[expect(dead_code, reason = "the other benchmark limits memory")]
+#[expect(dead_code, reason = "the other benchmark uses the rest")]
 mod volumes;
 
 use regrow_harness::Setup;

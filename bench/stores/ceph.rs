@@ -1,4 +1,4 @@
-//! Ceph with its S3 gateway, on BlueStore in files. `ceph.conf` has its settings.
+//! Ceph with its S3 gateway, on BlueStore on whole disks. `ceph.conf` has its settings.
 
 use std::io::{Read, Write};
 use std::os::unix::net::UnixStream;
@@ -12,8 +12,8 @@ use regrow_harness::Process;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::namespace::loopback_bytes;
-use crate::store::{ACCESS_KEY, CodedStore, Refill, SECRET_KEY, Shape};
+use crate::disks::{Disks, MEMORY_BYTES};
+use crate::store::{ACCESS_KEY, CodedStore, Refill, SECRET_KEY, Shape, Store, Traffic};
 use crate::workload::create_bucket;
 
 const DATA_POOL: &str = "default.rgw.buckets.data";
@@ -35,6 +35,7 @@ pub struct Ceph {
     /// The monitor, the manager and the gateway.
     others: Vec<Process>,
     osds_up: usize,
+    disks: Disks,
     directory: TempDir,
 }
 
@@ -55,9 +56,12 @@ impl Ceph {
     pub async fn start(plugin: Plugin, shape: Shape, stripe_unit_bytes: usize) -> Self {
         let directory = tempfile::tempdir().unwrap();
         let settings = include_str!("ceph.conf").replace("DIR", directory.path().to_str().unwrap());
+        let cache_bytes = MEMORY_BYTES / shape.disks() as u64;
+        let settings = settings.replace("CACHE", &cache_bytes.to_string());
         std::fs::write(directory.path().join("ceph.conf"), settings).unwrap();
+        let disks = Disks::raw("ceph", shape.disks());
         let mut ceph =
-            Self { osds: Vec::new(), others: Vec::new(), osds_up: shape.disks(), directory };
+            Self { osds: Vec::new(), others: Vec::new(), osds_up: shape.disks(), disks, directory };
 
         ceph.run(&format!(
             "monmaptool --create --fsid {CLUSTER_ID} --addv a [v2:127.0.0.1:3300] monmap"
@@ -97,10 +101,6 @@ impl Ceph {
         ceph
     }
 
-    pub fn address(&self) -> String {
-        "127.0.0.1:7480".to_owned()
-    }
-
     fn path(&self, name: &str) -> PathBuf {
         self.directory.path().join(name)
     }
@@ -125,12 +125,15 @@ impl Ceph {
 
     fn spawn(&self, line: &str) -> Process {
         let mut process = Process::new(self.path(&line.replace(' ', "")));
-        process.spawn(self.command(line).arg("-f").stdout(Stdio::null()));
+        self.disks.admit(process.spawn(self.command(line).arg("-f").stdout(Stdio::null())).id());
         process
     }
 
     fn start_empty_osd(&self, id: usize) -> Process {
-        std::fs::create_dir(self.path(&format!("osd.{id}"))).unwrap();
+        let directory = self.path(&format!("osd.{id}"));
+        std::fs::create_dir(&directory).unwrap();
+        std::os::unix::fs::symlink(&self.disks.volumes[id].device, directory.join("block"))
+            .unwrap();
         self.run(&format!(
             "ceph-osd -i {id} --mkfs --no-mon-config --fsid {CLUSTER_ID} --osd-uuid {}",
             osd_uuid(id)
@@ -160,15 +163,20 @@ impl Ceph {
         !states.is_empty() && states.iter().all(|word| calm.contains(&word.as_str()))
     }
 
-    /// Asks an OSD itself for BlueStore's counters, which is cheap enough to do while it is timed.
-    fn counters(&self, id: usize) -> Value {
+    /// Asks an OSD itself, which is cheap enough to do while it is timed.
+    fn tell(&self, id: usize, request: Value) -> Vec<u8> {
         let mut socket = UnixStream::connect(self.path(&format!("osd.{id}.asok"))).unwrap();
-        let request = json!({ "prefix": "perf dump", "logger": "bluestore" });
         socket.write_all(format!("{request}\0").as_bytes()).unwrap();
         let mut length = [0; 4];
         socket.read_exact(&mut length).unwrap();
         let mut answer = vec![0; u32::from_be_bytes(length) as usize];
         socket.read_exact(&mut answer).unwrap();
+        answer
+    }
+
+    /// Those of BlueStore.
+    fn counters(&self, id: usize) -> Value {
+        let answer = self.tell(id, json!({ "prefix": "perf dump", "logger": "bluestore" }));
         serde_json::from_slice::<Value>(&answer).unwrap()["bluestore"].take()
     }
 
@@ -196,6 +204,7 @@ impl Ceph {
         self.run("ceph osd set norecover");
         self.stop_osd(0).await;
         std::fs::remove_dir_all(self.path("osd.0")).unwrap();
+        self.disks.volumes[0].wipe();
         self.osds[0] = self.start_empty_osd(0);
         self.osds_up += 1;
         self.wait_for_osds().await;
@@ -207,11 +216,11 @@ impl Ceph {
         };
         wait_until("the new OSD has peered", has_peered).await;
 
-        rustix::fs::sync();
-        let bytes_before = loopback_bytes();
+        self.empty_cache();
+        let before = Traffic::so_far(&self.disks);
         self.run("ceph osd unset norecover");
         let started = Instant::now();
-        let mut refill = Refill { seconds: 0.0, network_bytes: 0 };
+        let mut refill = Refill::default();
         let mut written_bytes = self.written_bytes(0);
         let mut asked_at = started;
         loop {
@@ -221,7 +230,7 @@ impl Ceph {
             if now_written > written_bytes + NOISE_BYTES {
                 written_bytes = now_written;
                 refill.seconds = started.elapsed().as_secs_f64();
-                refill.network_bytes = loopback_bytes() - bytes_before;
+                refill.traffic = Traffic::since(&self.disks, before);
                 asked_at = Instant::now();
             } else if asked_at.elapsed() > Duration::from_secs(2) {
                 // It holds fewer old maps than the one before.
@@ -231,6 +240,21 @@ impl Ceph {
                 }
                 asked_at = Instant::now();
             }
+        }
+    }
+}
+
+impl Store for Ceph {
+    fn address(&self) -> String {
+        "127.0.0.1:7480".to_owned()
+    }
+
+    /// BlueStore reads past the page cache.
+    fn empty_cache(&self) {
+        rustix::fs::sync();
+        let is_second_away = self.osds_up < self.osds.len();
+        for id in (0..self.osds.len()).filter(|&id| !(is_second_away && id == 1)) {
+            self.tell(id, json!({ "prefix": "cache drop" }));
         }
     }
 }

@@ -3,7 +3,7 @@
 use crate::namespace::idle_bytes_per_second;
 use crate::pairs::Pairs;
 use crate::regrow::Regrow;
-use crate::store::CodedStore;
+use crate::store::{CodedStore, Refill, Store};
 use crate::workload::Workload;
 
 /// Each ratio is the peer's cost divided by Regrow's.
@@ -18,17 +18,20 @@ fn report(case: &str, figure: &str, pairs: &Pairs) {
     println!("{case},{figure},{ours:.3},{theirs:.3},{least:.2},{ratio:.2},{most:.2},{count}");
 }
 
-/// Times puts and gets, both after a round that is not timed. Returns the bytes that a store then holds.
-pub async fn transfers(case: &str, ours: &Regrow, peer: &str, workload: Workload) -> u64 {
-    let addresses = [&ours.address(), peer];
-    for address in addresses {
+/// Times puts, after a round that is not timed, and gets on a cold cache. Returns the bytes that a
+/// store then holds.
+pub async fn transfers(case: &str, ours: &Regrow, peer: &dyn Store, workload: Workload) -> u64 {
+    let stores = [ours, peer];
+    let addresses = stores.map(Store::address);
+    for address in &addresses {
         workload.put(address, 0).await;
     }
     let mut rounds = [0, 0];
     let [puts] = Pairs::measure(TRANSFER_PAIRS, async |is_ours| {
         let side = usize::from(!is_ours);
         rounds[side] += 1;
-        [workload.put(addresses[side], rounds[side]).await]
+        ours.wait_until_idle().await;
+        [workload.put(&addresses[side], rounds[side]).await]
     })
     .await;
     report(case, "put-seconds", &puts);
@@ -41,9 +44,8 @@ pub async fn transfers(case: &str, ours: &Regrow, peer: &str, workload: Workload
     let [gets] = Pairs::measure(TRANSFER_PAIRS, async |is_ours| {
         let side = usize::from(!is_ours);
         rounds[side] += 1;
-        // Some machines drop idle pages within seconds, which would leave it to chance who reads the disk.
-        workload.get(addresses[side], rounds[side]).await;
-        [workload.get(addresses[side], rounds[side]).await]
+        stores[side].empty_cache();
+        [workload.get(&addresses[side], rounds[side]).await]
     })
     .await;
     report(case, "get-seconds", &gets);
@@ -65,11 +67,15 @@ pub async fn refills(case: &str, mut stores: [&mut dyn CodedStore; 2]) {
 
 async fn time_refills(case: &str, name: &str, stores: &mut [&mut dyn CodedStore; 2]) {
     let idle_rate = idle_bytes_per_second().await;
-    let [seconds, megabytes] = Pairs::measure(REFILL_PAIRS, async |is_ours| {
-        let refill = stores[usize::from(!is_ours)].refill().await;
-        [refill.seconds, (refill.network_bytes as f64 - idle_rate * refill.seconds) / 1e6]
+    let [seconds, sent, read] = Pairs::measure(REFILL_PAIRS, async |is_ours| {
+        let Refill { seconds, traffic } = stores[usize::from(!is_ours)].refill().await;
+        let sent_bytes = traffic.network_bytes as f64 - idle_rate * seconds;
+        [seconds, sent_bytes / 1e6, traffic.read_bytes as f64 / 1e6]
     })
     .await;
     report(case, &format!("{name}-seconds"), &seconds);
-    report(case, &format!("{name}-megabytes"), &megabytes);
+    report(case, &format!("{name}-read-megabytes"), &read);
+    if stores[1].has_network() {
+        report(case, &format!("{name}-megabytes"), &sent);
+    }
 }

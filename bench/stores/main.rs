@@ -5,20 +5,25 @@ mod ceph;
 mod chart;
 mod client;
 mod compare;
+mod disks;
+mod minio;
 mod namespace;
 #[path = "../pairs.rs"]
 mod pairs;
 mod regrow;
 mod seaweedfs;
 mod store;
+#[path = "../volumes.rs"]
+mod volumes;
 mod workload;
 
 use std::process::ExitCode;
 
 use self::ceph::{Ceph, Plugin};
+use self::minio::MinIo;
 use self::regrow::Regrow;
 use self::seaweedfs::SeaweedFs;
-use self::store::Shape;
+use self::store::{CodedStore, Shape, Store};
 use self::workload::Workload;
 
 const USAGE: &str = "\
@@ -26,8 +31,12 @@ usage: cargo bench --bench stores -- [WORD]...   run the cases that have every w
                                                  such as: ceph-clay 6+2 small
        cargo bench --bench stores -- chart       turn results on standard input into an SVG chart";
 
-const PEERS: [&str; 3] = ["ceph-clay", "ceph-rs", "seaweedfs"];
-const SHAPES: [Shape; 2] = [Shape { k: 6, r: 2 }, Shape { k: 10, r: 4 }];
+const PEERS: [&str; 4] = ["minio", "ceph-clay", "ceph-rs", "seaweedfs"];
+const CASES: [(Shape, Workload); 3] = [
+    (Shape { k: 6, r: 2 }, Workload::LARGE),
+    (Shape { k: 10, r: 4 }, Workload::LARGE),
+    (Shape { k: 6, r: 2 }, Workload::SMALL),
+];
 
 fn main() -> ExitCode {
     let words: Vec<String> = std::env::args().skip(1).filter(|word| word != "--bench").collect();
@@ -52,12 +61,10 @@ fn main() -> ExitCode {
 async fn run(words: &[String]) -> Result<(), String> {
     let mut cases = Vec::new();
     for peer in PEERS {
-        for shape in SHAPES {
-            for workload in [Workload::LARGE, Workload::SMALL] {
-                let fields = [peer, &shape.to_string(), workload.name];
-                if words.iter().all(|word| fields.contains(&word.as_str())) {
-                    cases.push((fields.join(","), peer, shape, workload));
-                }
+        for (shape, workload) in CASES {
+            let fields = [peer, &shape.to_string(), workload.name];
+            if words.iter().all(|word| fields.contains(&word.as_str())) {
+                cases.push((fields.join(","), peer, shape, workload));
             }
         }
     }
@@ -67,16 +74,19 @@ async fn run(words: &[String]) -> Result<(), String> {
     println!("{}", compare::HEADER);
     for (case, peer, shape, workload) in cases {
         let mut ours = Regrow::start(shape).await;
-        if peer == "seaweedfs" {
-            let theirs = SeaweedFs::start().await;
-            compare::transfers(&case, &ours, &theirs.address(), workload).await;
-            continue;
-        }
-        let plugin = if peer == "ceph-clay" { Plugin::Clay } else { Plugin::ReedSolomon };
-        let mut theirs = Ceph::start(plugin, shape, workload.ceph_stripe_unit_bytes).await;
-        let data_bytes = compare::transfers(&case, &ours, &theirs.address(), workload).await;
-        compare::space(&case, [&ours, &theirs], data_bytes);
-        compare::refills(&case, [&mut ours, &mut theirs]).await;
+        let unit_bytes = workload.ceph_stripe_unit_bytes;
+        let mut theirs: Box<dyn CodedStore> = match peer {
+            "minio" => Box::new(MinIo::start(shape).await),
+            "ceph-clay" => Box::new(Ceph::start(Plugin::Clay, shape, unit_bytes).await),
+            "ceph-rs" => Box::new(Ceph::start(Plugin::ReedSolomon, shape, unit_bytes).await),
+            _ => {
+                compare::transfers(&case, &ours, &SeaweedFs::start(shape).await, workload).await;
+                continue;
+            }
+        };
+        let data_bytes = compare::transfers(&case, &ours, &*theirs, workload).await;
+        compare::space(&case, [&ours, &*theirs], data_bytes);
+        compare::refills(&case, [&mut ours, &mut *theirs]).await;
         for address in [ours.address(), theirs.address()] {
             workload.get(&address, 0).await;
         }

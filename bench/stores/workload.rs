@@ -12,7 +12,7 @@ use regrow_harness::{data, eventually};
 
 use crate::client::Connection;
 
-const BUCKET: &str = "/bench";
+pub const BUCKET: &str = "bench";
 
 #[derive(Clone, Copy)]
 pub struct Workload {
@@ -35,7 +35,7 @@ impl Workload {
     pub const LARGE: Self = Self {
         name: "large",
         object_bytes: 48 << 20,
-        objects: 4,
+        objects: 8,
         connections: 4,
         ceph_stripe_unit_bytes: 64 << 10,
     };
@@ -76,7 +76,7 @@ impl Workload {
         let object = |number: usize| {
             let data = data((round * self.objects + number) as u64, self.object_bytes);
             let md5 = STANDARD.encode(Md5::digest(&data));
-            Object { path: format!("{BUCKET}/{round}/{number}"), data, md5 }
+            Object { path: format!("/{BUCKET}/{round}/{number}"), data, md5 }
         };
         let objects: Vec<Object> = (0..self.objects).map(object).collect();
         // What a store has left unsynced must not be written in the other's time.
@@ -97,8 +97,8 @@ impl Workload {
 
 /// Waits until the store takes a put.
 pub async fn create_bucket(address: &str) {
-    for path in [BUCKET.to_owned(), format!("{BUCKET}/first")] {
-        let body = Bytes::from_static(if path == BUCKET { b"" } else { b"1" });
+    for (path, body) in [(format!("/{BUCKET}"), ""), (format!("/{BUCKET}/first"), "1")] {
+        let body = Bytes::from(body);
         eventually("the store takes a put", async || {
             Connection::open(address).await?.put(&path, body.clone(), None).await.ok()
         })
