@@ -111,7 +111,7 @@ async fn deletes_and_restarts_work_when_other_data_fills_the_coordinators_disk()
     wait_for_puts(&cluster).await;
 }
 
-/// Without inodes, the write that fails is that of a large page, after which sled cannot close.
+/// Without inodes, the write that fails is that of a large page, after which sled cannot flush or close.
 #[tokio::test]
 #[ignore = "mounts a tmpfs, which needs root"]
 async fn a_coordinator_whose_catalog_cannot_be_written_exits_and_loses_nothing() {
@@ -120,7 +120,7 @@ async fn a_coordinator_whose_catalog_cannot_be_written_exits_and_loses_nothing()
     disk.use_up_inodes(0);
     while put_some(&mut cluster).await.is_none() {}
     assert!(!cluster.coordinator.exit().await.success());
-    assert!(cluster.coordinator.log().contains("No space left on device"));
+    assert!(cluster.coordinator.log().contains("cannot go on: the catalog has failed"));
 
     let others = files_under(&cluster.coordinator.data).into_iter();
     let is_filler =
