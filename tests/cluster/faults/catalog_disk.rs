@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use futures::{StreamExt, stream};
+use regrow_client::NodeState::Up;
 use regrow_client::Status;
 use regrow_harness::{Cluster, data, eventually, files_under};
 
@@ -126,7 +127,16 @@ async fn a_coordinator_whose_catalog_cannot_be_written_exits_and_loses_nothing()
     let is_filler =
         |path: &PathBuf| path.file_name().unwrap().to_str().unwrap().starts_with("other");
     others.filter(is_filler).for_each(|path| std::fs::remove_file(path).unwrap());
-    start_coordinator(&mut cluster).await;
+    cluster.coordinator.start();
+    // sled may not come back whole from a failed write. The coordinator must then notice.
+    let is_distrusted = |status: &Status| warns(status, "3 nodes wait for the recovery");
+    let is_up = |status: &Status| status.nodes.iter().filter(|it| it.state == Up).count() == 3;
+    let status = cluster.wait_for("the nodes have come", |it| is_up(it) || is_distrusted(it)).await;
+    if is_distrusted(&status) {
+        println!("recovering: {:?}", status.warnings);
+        cluster.client.recover().await.unwrap();
+        cluster.wait_for("the nodes are up", is_up).await;
+    }
     for (key, bytes) in &cluster.objects {
         assert!(cluster.get(key).await.unwrap() == bytes[..]);
     }
