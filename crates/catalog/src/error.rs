@@ -2,6 +2,8 @@
 
 use regrow_types::{NodeName, PoolName};
 
+use crate::model::Master;
+
 #[derive(Debug, Clone, thiserror::Error)]
 pub enum Error {
     /// The store cannot be reached now. A change may or may not have been made.
@@ -38,7 +40,23 @@ pub enum Error {
     NoSuchUpload,
     #[error("pool {0} exists already")]
     PoolExists(PoolName),
-    #[error("pool {0} still holds objects; remove them first")]
+    /// A lock, or the role of the change's author, stands against it.
+    #[error("{0}")]
+    Forbidden(String),
+    #[error("pool {0} has no object locks, so nothing in it can be locked")]
+    NoLocks(PoolName),
+    /// The settings of a pool do not allow those that were asked for.
+    #[error("{0}")]
+    PoolState(String),
+    #[error(
+        "pool {pool} would hold {wanted_bytes} bytes, with its old versions and unfinished uploads, and its quota is {quota_bytes}; nothing was stored"
+    )]
+    Quota { pool: PoolName, quota_bytes: u64, wanted_bytes: u64 },
+    #[error(
+        "a rekey has put the master key {0} out of use; nothing was stored. Make the new key the first of this coordinator, or run `regrow rekey` again"
+    )]
+    Retired(Master),
+    #[error("pool {0} still holds objects, old versions or delete markers; remove them first")]
     PoolNotEmpty(PoolName),
     #[error("node {0} still holds data that the cluster needs")]
     NodeNotEmpty(NodeName),

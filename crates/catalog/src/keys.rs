@@ -2,7 +2,7 @@
 
 use regrow_types::{BlobId, DiskId, NodeName, PoolId, RecordId, VersionId};
 
-use crate::model::{Place, Slot};
+use crate::model::{Place, Rank, Slot};
 use crate::{Error, Result};
 
 pub const CLUSTER: &[u8] = b"meta/cluster";
@@ -17,6 +17,10 @@ pub const SWEPT: &[u8] = b"meta/swept";
 pub const MIGRATION: &[u8] = b"meta/migration";
 /// Rewritten whenever changes of usage are added to a total.
 pub const SUMMED: &[u8] = b"meta/summed";
+/// The latest time of day that is believed. It is there while a pool has locks or rules.
+pub const CLOCK: &[u8] = b"meta/clock";
+/// The master keys that a rekey has put out of use.
+pub const RETIRED: &[u8] = b"meta/retired";
 
 /// Running coordinators, by session, and whether each hears the nodes. They end with their process.
 pub const SESSIONS: &[u8] = b"sessions/";
@@ -42,8 +46,13 @@ pub const QUEUE: &[u8] = b"queue/";
 // What holds for each slot.
 pub const MEMBERS: &[u8] = b"members/list";
 pub const POOLS: &[u8] = b"pool-heads/";
-/// Starts the space of each pool's objects.
+/// Starts the space of each pool's objects: the latest version of each key, unless it is a marker.
 pub const OBJECTS: &[u8] = b"heads.";
+/// All versions of the keys that have a history, by pool and key, and then the newest first.
+pub const VERSIONS: &[u8] = b"versions/";
+/// One row for each such key, with its null version. It is rewritten with every change of the key,
+/// so one guard covers all its versions.
+pub const HISTORIES: &[u8] = b"histories/";
 /// By pool, key and id.
 pub const UPLOADS: &[u8] = b"upload-heads/";
 /// By upload and number.
@@ -53,6 +62,11 @@ pub const TOMBSTONES: &[u8] = b"deleted/";
 pub const PART_CHANGES: &[u8] = b"part-changes/";
 /// By pool: a total, and after it the changes that have yet to be added.
 pub const USAGE: &[u8] = b"usage/";
+
+// For the rules of pools. `objects/due.rs` says how they work together.
+pub const DUE: &[u8] = b"due/";
+pub const SCHEDULES: &[u8] = b"schedules/";
+pub const SWEEPS: &[u8] = b"sweeps/";
 
 pub const RECORDS: &[u8] = b"bodies/";
 pub const RECORD_STATES: &[u8] = b"states/";
@@ -141,12 +155,44 @@ pub fn name(name: &NodeName) -> Vec<u8> {
     join(NAMES, name.as_str())
 }
 
-/// The key of what a slot holds, unless that is a tombstone.
+/// An object's key in a form that sorts as it does, whatever follows: UTF-8 has no byte 255, so each
+/// is raised by one, and a zero can end it.
+pub fn raised(key: &str) -> Vec<u8> {
+    key.bytes().map(|byte| byte + 1).collect()
+}
+
+/// The start of the keys of all versions of `key`, after their space and pool.
+pub fn ended(key: &str) -> Vec<u8> {
+    join(&raised(key), [0])
+}
+
+/// Reads back what starts with such a key, and returns the rest too.
+pub fn split_ended(form: &[u8]) -> Result<(String, &[u8])> {
+    let end = form.iter().position(|&byte| byte == 0).ok_or_else(malformed)?;
+    let key = String::from_utf8(form[..end].iter().map(|byte| byte - 1).collect());
+    Ok((key.map_err(|_| malformed())?, &form[end + 1..]))
+}
+
+pub fn versions(pool: PoolId, key: &str) -> Vec<u8> {
+    [VERSIONS, &pool.0, &ended(key)].concat()
+}
+
+pub fn version(pool: PoolId, key: &str, Rank { order, salt }: Rank) -> Vec<u8> {
+    join(&versions(pool, key), [(!order).to_be_bytes(), (!salt).to_be_bytes()].concat())
+}
+
+pub fn history(pool: PoolId, key: &str) -> Vec<u8> {
+    [HISTORIES, &pool.0, key.as_bytes()].concat()
+}
+
+/// The key of what a slot holds, unless that is a tombstone or the null version of a key that has a
+/// history.
 pub fn head(slot: &Slot) -> Vec<u8> {
     match slot {
         Slot::Members => MEMBERS.to_vec(),
         Slot::Pool(name) => join(POOLS, name.as_str()),
         Slot::Object(pool, key) => join(&objects(*pool), key.as_str()),
+        Slot::Version(pool, key, rank) => version(*pool, key.as_str(), *rank),
         Slot::Upload(name) => upload(name.pool, name.key.as_str(), name.id),
         Slot::Part(upload, number) => [PARTS, &upload.id.0, &number.to_be_bytes()].concat(),
     }

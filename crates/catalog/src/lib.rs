@@ -25,5 +25,7 @@ pub use data::{Move, Written};
 pub use error::{Error, Result};
 pub use garbage::{File, TrashEntry, Trouble};
 pub use handle::{Catalog, PAGE, Term};
-pub use objects::{Basis, Change, Commit, Committed, Condition, Outcome, Pattern, Placed};
+pub use objects::{
+    Basis, Change, Commit, Committed, Condition, Due, History, Outcome, Pattern, Placed, Right,
+};
 pub use revision::{Revision, Stored};

@@ -9,7 +9,8 @@ use tokio::time::Instant;
 use tonic::Streaming;
 
 use crate::{
-    Client, Error, ErrorKind, Method, Pool, Recovery, Report, Status, Steering, Strays, each,
+    Client, Error, ErrorKind, Method, Pool, Recovery, Report, Status, Steering, Strays, Versioning,
+    each,
 };
 
 /// How long a watch waits for a coordinator to come back. The job outlives its coordinator.
@@ -37,6 +38,37 @@ pub struct RepairOptions {
     pub method: Method,
     /// Rebuild the columns of `node` although they are intact, to measure what its loss would cost.
     pub drill: bool,
+}
+
+/// The protection of a pool. `None` leaves a setting as it is.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct PoolOptions {
+    /// Whether it keeps versions.
+    pub versioning: Option<Versioning>,
+    /// The most that its versions and unfinished uploads may hold. 0 lifts the quota.
+    pub quota_bytes: Option<u64>,
+    /// Whether all new data is encrypted.
+    pub encrypt: Option<bool>,
+}
+
+impl PoolOptions {
+    fn to_wire(&self) -> Result<wire::PoolOptions, Error> {
+        let versioning = match self.versioning {
+            None => wire::Versioning::Unspecified,
+            Some(Versioning::Off) => wire::Versioning::Off,
+            Some(Versioning::On) => wire::Versioning::On,
+            Some(Versioning::Suspended) => wire::Versioning::Suspended,
+            Some(Versioning::Unknown) => {
+                return Err(Error::new(ErrorKind::Invalid, "the versioning is unknown"));
+            }
+        };
+        Ok(wire::PoolOptions {
+            versioning: versioning.into(),
+            quota_bytes: self.quota_bytes,
+            encrypt: self.encrypt,
+        })
+    }
 }
 
 impl Client {
@@ -174,13 +206,40 @@ impl Client {
 
     /// Adds a pool. `code` is `FAMILY:K+R`, or `K+R` for `all-node`.
     pub async fn create_pool(&self, name: &str, code: &str) -> Result<Pool, Error> {
-        call!(
-            self,
-            change,
-            create_pool,
-            wire::CreatePoolRequest { name: name.to_owned(), code: code.to_owned() }
-        )
-        .map(Pool::from_wire)
+        self.create_pool_with(name, code, PoolOptions::default()).await
+    }
+
+    /// Adds a pool that is protected from its first put on.
+    pub async fn create_pool_with(
+        &self,
+        name: &str,
+        code: &str,
+        options: PoolOptions,
+    ) -> Result<Pool, Error> {
+        let request = wire::CreatePoolRequest {
+            name: name.to_owned(),
+            code: code.to_owned(),
+            options: Some(options.to_wire()?),
+        };
+        let pool = call!(self, change, create_pool, request).map(Pool::from_wire)?;
+        if pool.versioning == Versioning::Unknown && options != PoolOptions::default() {
+            let cause = "the pool was made without any protection, since the coordinator is of an earlier release";
+            return Err(Error::new(ErrorKind::Precondition, cause));
+        }
+        Ok(pool)
+    }
+
+    /// Changes the protection of a pool.
+    pub async fn set_pool(&self, name: &str, options: PoolOptions) -> Result<Pool, Error> {
+        let request =
+            wire::SetPoolRequest { name: name.to_owned(), options: Some(options.to_wire()?) };
+        call!(self, change, set_pool, request).map(Pool::from_wire)
+    }
+
+    /// Queues a job that wraps the key of every version with the first master key. Once it is
+    /// done, the other master keys are no longer needed.
+    pub async fn start_rekey(&self) -> Result<Report, Error> {
+        call!(self, change, start_rekey, wire::StartRekeyRequest {}).map(Report::from_wire)
     }
 
     /// Gives new puts to a pool another code, and queues a job that rewrites what it holds.

@@ -137,6 +137,18 @@ wire_struct! {
     }
 }
 
+wire_enum! {
+    /// Whether a pool keeps the versions that puts and deletes replace.
+    Versioning from Versioning {
+        /// It never has. A pool cannot go back to this.
+        Off = "off",
+        /// It does.
+        On = "on",
+        /// Its versions stay, and a put replaces the version `null`.
+        Suspended = "suspended",
+    }
+}
+
 wire_struct! {
     /// A set of objects that share a code.
     Pool from message: wire::Pool {
@@ -146,12 +158,26 @@ wire_struct! {
         code: String,
         /// How many objects it holds.
         objects: u64,
-        /// The sum of their sizes. 0 from a coordinator of 0.2.0, as is the next.
+        /// The sum of their sizes, with older versions. 0 from a coordinator of 0.2.0, as is the next.
         bytes: u64,
         /// What its columns take on the disks. Copies count once.
         stored_bytes: u64,
         /// `None` from a coordinator of 0.2.0.
         writes: Option<Writes> = message.writes.map(Writes::from_wire),
+        /// `Unknown` from a coordinator of 0.2.0, which has no protection.
+        versioning: Versioning = Versioning::from_wire(message.versioning),
+        /// Its objects, their older versions and its delete markers.
+        versions: u64,
+        /// The most that its versions and unfinished uploads may hold.
+        quota_bytes: Option<u64>,
+        /// Whether all new data is encrypted.
+        encrypt: bool,
+        /// Whether its versions can be locked.
+        object_lock: bool,
+        /// Whether it has lifecycle rules that are enabled.
+        lifecycle: bool,
+        /// Whether anyone may list it, or read what is under some prefix.
+        public: bool,
     }
 }
 

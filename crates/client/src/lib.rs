@@ -23,14 +23,14 @@ mod error;
 mod objects;
 mod report;
 
-pub use admin::{CatalogExport, RepairOptions, Watch};
+pub use admin::{CatalogExport, PoolOptions, RepairOptions, Watch};
 pub use bytes::Bytes;
 pub use cluster::{
-    Health, Node, NodeState, Pool, Recovery, Status, Steering, Strays, Waiting, Writes,
+    Health, Node, NodeState, Pool, Recovery, Status, Steering, Strays, Versioning, Waiting, Writes,
 };
 pub use connect::{Builder, Client};
 pub use error::{Error, ErrorKind};
-pub use objects::{Column, Download, Object, Page, PutOptions, Segment, Stat, Stored};
+pub use objects::{Column, Deleted, Download, Object, Page, PutOptions, Segment, Stat, Stored};
 pub use report::{Helper, JobKind, JobState, Method, ObjectName, Report};
 
 /// Declares an enum of the protocol's, with a name for each variant and room for later ones.

@@ -38,6 +38,32 @@ wire_struct! {
         /// Empty in listings.
         #[serde(skip_serializing_if = "BTreeMap::is_empty")]
         attributes: BTreeMap<String, String>,
+        /// The id of the version. `null` is the one that was put while versioning was not on.
+        version: String = Some(message.version.clone()).filter(|id| !id.is_empty()).unwrap_or("null".into()),
+        /// Whether no version of its key is newer.
+        latest: bool = message.latest || message.version.is_empty(),
+        /// A delete marker has no data. While it is the latest version, its key has no object.
+        delete_marker: bool,
+        /// Whether its data is encrypted at rest.
+        encrypted: bool,
+        /// `governance` or `compliance`, if it is or was locked for a time.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        retention: Option<String> = Some(message.retention).filter(|mode| !mode.is_empty()),
+        /// Until when, in milliseconds since 1970.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        retained_until_unix_ms: Option<u64> = Some(message.retained_until_unix_ms).filter(|&time| time > 0),
+        /// Whether it is locked until the hold is lifted.
+        legal_hold: bool,
+    }
+}
+
+wire_struct! {
+    /// What a delete has added or destroyed.
+    Deleted from message: wire::DeleteResponse {
+        /// The id of that version. `None` in a pool without versions.
+        version: Option<String> = Some(message.version).filter(|id| !id.is_empty()),
+        /// Whether it is a delete marker.
+        delete_marker: bool,
     }
 }
 
@@ -189,6 +215,20 @@ impl Client {
         .await
     }
 
+    /// As [`get_range`](Self::get_range), of one version.
+    pub async fn get_version(
+        &self,
+        key: &str,
+        version: &str,
+        offset: u64,
+        length: Option<u64>,
+    ) -> Result<Download, Error> {
+        let (key, id) = (key.to_owned(), named(version)?);
+        let request = wire::GetRequest { key, version: id, offset, length, ..Default::default() };
+        let download = self.download(request).await?;
+        check_version(&download.object, version).map(|()| download)
+    }
+
     /// Starts fetching an object as if `node` were down, to measure a degraded read.
     pub async fn get_around(&self, key: &str, node: &str) -> Result<Download, Error> {
         self.download(wire::GetRequest {
@@ -233,6 +273,24 @@ impl Client {
             .map(Page::from_wire)
     }
 
+    /// As [`list`](Self::list), with all versions and delete markers, the newest of each key first.
+    /// `start_after` is the last of the page before.
+    pub async fn list_versions(
+        &self,
+        prefix: &str,
+        start_after: Option<&Object>,
+    ) -> Result<Page, Error> {
+        let request = &wire::ListVersionsRequest {
+            range: Some(self.list_request(prefix, start_after.map(|last| &last.key[..]))),
+            start_after_version: start_after.map(|last| last.version.clone()).unwrap_or_default(),
+        };
+        self.ask(|channel| async {
+            ObjectsClient::new(channel).list_versions(request.clone()).await
+        })
+        .await
+        .map(Page::from_wire)
+    }
+
     fn list_request(&self, prefix: &str, start_after: Option<&str>) -> wire::ListRequest {
         wire::ListRequest {
             pool: self.pool.clone(),
@@ -244,11 +302,22 @@ impl Client {
 
     /// Describes an object, and where its columns are.
     pub async fn stat(&self, key: &str) -> Result<Stat, Error> {
+        self.describe(key, "").await
+    }
+
+    /// The same for one version.
+    pub async fn stat_version(&self, key: &str, version: &str) -> Result<Stat, Error> {
+        let stat = self.describe(key, &named(version)?).await?;
+        check_version(&stat.object, version).map(|()| stat)
+    }
+
+    async fn describe(&self, key: &str, version: &str) -> Result<Stat, Error> {
         let page = |first_segment: usize| {
             let request = wire::StatRequest {
                 pool: self.pool.clone(),
                 key: key.to_owned(),
                 first_segment: first_segment as u32,
+                version: version.to_owned(),
             };
             self.ask(move |channel| {
                 let request = request.clone();
@@ -314,13 +383,41 @@ impl Client {
         answer.object.map(Object::from_wire).ok_or_else(Error::protocol)
     }
 
-    /// Deletes an object.
+    /// Deletes an object. In a pool with versions that adds a delete marker.
     pub async fn delete(&self, key: &str) -> Result<(), Error> {
-        let request = wire::DeleteRequest { pool: self.pool.clone(), key: key.to_owned() };
-        self.change(|channel| async { ObjectsClient::new(channel).delete(request).await })
-            .await
-            .map(drop)
+        self.remove(key, None).await.map(drop)
     }
+
+    /// Destroys one version or delete marker for good, unless it is locked. Without a `version` it
+    /// is [`delete`](Self::delete).
+    pub async fn remove(&self, key: &str, version: Option<&str>) -> Result<Deleted, Error> {
+        let (pool, key, version) =
+            (self.pool.clone(), key.to_owned(), version.map(named).transpose()?);
+        let call = |channel| async {
+            let mut client = ObjectsClient::new(channel);
+            match version {
+                None => client.delete(wire::DeleteRequest { pool, key }).await,
+                Some(version) => {
+                    client.delete_version(wire::DeleteVersionRequest { pool, key, version }).await
+                }
+            }
+        };
+        self.change(call).await.map(Deleted::from_wire)
+    }
+}
+
+/// To the coordinator, an empty id would mean the latest version.
+fn named(version: &str) -> Result<String, Error> {
+    let id = Some(version.to_owned()).filter(|id| !id.is_empty());
+    id.ok_or_else(|| Error::new(ErrorKind::Invalid, "the id of the version is empty"))
+}
+
+/// A coordinator of an earlier release gives the latest version, whichever was asked for.
+fn check_version(object: &Object, version: &str) -> Result<(), Error> {
+    if !object.version.eq_ignore_ascii_case(version) {
+        return Err(Error::new(ErrorKind::NotFound, "the coordinator's release has no versions"));
+    }
+    Ok(())
 }
 
 /// The bytes of one version of an object, as they arrive.

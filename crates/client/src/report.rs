@@ -21,6 +21,8 @@ wire_enum! {
         Compact = "compact",
         /// Rewrites what a pool holds in its new code.
         Recode = "recode",
+        /// Wraps the key of every version with the first master key.
+        Rekey = "rekey",
     }
 }
 
@@ -146,7 +148,7 @@ wire_struct! {
         moved_bytes: u64,
         /// Bytes that nodes verified for a scrub.
         scrubbed_bytes: u64,
-        /// Objects that a compaction or a change of code has rewritten.
+        /// Objects that a compaction or a change of code has rewritten, or keys that a rekey has.
         compacted_objects: u64,
         /// The bytes that it has rewritten.
         compacted_bytes: u64,

@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 
 use regrow_catalog::Revision;
 
-/// No stored object depends on the time of day.
+/// Locks and lifecycle rules go by [`Cluster::now`](crate::Cluster::now), which allows for jumps.
 pub fn unix_ms() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64
 }

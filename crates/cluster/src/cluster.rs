@@ -1,19 +1,25 @@
 //! One coordinator's knowledge of its cluster, and how that is read from the catalog.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use regrow_catalog::rows::{Baseline, Pool, Segment};
+use regrow_catalog::model::{Now, Place, PoolSettings, Value};
+use regrow_catalog::rows::{Baseline, Pool, Segment, Session};
 use regrow_catalog::{Catalog, Revision};
 use regrow_segment::{Codecs, Fault, Layout};
 use regrow_types::{Fence, NodeName, PoolId, PoolName, SegmentDescription, SessionId};
 
 use crate::detector::Timing;
 use crate::error::{Error, Result};
+use crate::horizon;
 use crate::metadata::Metadata;
 use crate::tracker::Tracker;
 use crate::view::View;
+
+/// The settings of so many pools are remembered.
+const REMEMBERED_POOLS: usize = 256;
 
 /// What a simulation replaces, so that its seed decides everything.
 pub trait Surroundings: Send + Sync {
@@ -44,6 +50,9 @@ pub struct Cluster {
     metadata: Mutex<Arc<Metadata>>,
     /// Keeps an older reading from replacing a newer, and holds the latest session.
     refreshing: tokio::sync::Mutex<SessionId>,
+    /// What this coordinator tells the others of itself.
+    introduction: Mutex<Session>,
+    settings: Mutex<HashMap<PoolId, (Place, Arc<PoolSettings>)>>,
 }
 
 fn new_id<const BYTES: usize>(surroundings: &dyn Surroundings) -> [u8; BYTES] {
@@ -86,6 +95,8 @@ impl Cluster {
             baseline: Mutex::new(baseline),
             metadata: Mutex::new(Arc::new(metadata)),
             refreshing: session.into(),
+            introduction: Mutex::default(),
+            settings: Mutex::default(),
         });
         cluster.refresh().await?;
         Ok(cluster)
@@ -97,6 +108,34 @@ impl Cluster {
 
     pub fn unix_ms(&self) -> u64 {
         self.surroundings.unix_ms()
+    }
+
+    pub fn now(&self) -> Now {
+        horizon::now(self.unix_ms(), self.metadata().horizon_unix_ms)
+    }
+
+    /// The time of a version that is stored now. A clock that has gone back must not age it.
+    pub fn stored_unix_ms(&self) -> u64 {
+        self.now().latest_unix_ms
+    }
+
+    pub fn introduce(&self, change: impl FnOnce(&mut Session)) {
+        change(&mut self.introduction.lock());
+    }
+
+    pub fn introduction(&self) -> Session {
+        self.introduction.lock().clone()
+    }
+
+    /// All that are running, this one first.
+    pub async fn coordinators(&self) -> Result<Vec<Session>> {
+        let mut all = vec![self.introduction()];
+        if self.catalog.is_shared() {
+            let own = self.metadata().session;
+            let sessions = self.catalog.sessions().await?.into_iter();
+            all.extend(sessions.filter(|(id, _)| *id != own).map(|(_, session)| session));
+        }
+        Ok(all)
     }
 
     pub fn view(&self) -> Arc<View> {
@@ -188,6 +227,26 @@ impl Cluster {
             return Ok(Some(pool.clone()));
         }
         Ok(self.catalog.pools().await?.into_iter().find(|pool| pool.id == id))
+    }
+
+    /// All settings of a pool, as they were when `pool` was read.
+    pub async fn settings_of(&self, pool: &Pool) -> Result<Arc<PoolSettings>> {
+        if let Some((place, settings)) = self.settings.lock().get(&pool.id)
+            && *place == pool.place
+        {
+            return Ok(settings.clone());
+        }
+        let value = self.catalog.entry_at(pool.place).await?.map(|entry| entry.value);
+        let Some(Value::Pool(settings)) = value else {
+            return Err(regrow_catalog::Error::Contended.into());
+        };
+        let settings = Arc::new(settings);
+        let mut remembered = self.settings.lock();
+        if remembered.len() == REMEMBERED_POOLS {
+            remembered.clear();
+        }
+        remembered.insert(pool.id, (pool.place, settings.clone()));
+        Ok(settings)
     }
 
     pub fn layout(&self, code: &[u8], segment: &Segment) -> Result<Layout> {

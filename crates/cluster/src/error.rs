@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use regrow_catalog::Error as CatalogError;
+use regrow_catalog::model::VersionName;
 use regrow_types::{Invalid, ObjectKey, PoolName};
 
 #[derive(Debug, Clone, thiserror::Error)]
@@ -13,6 +14,20 @@ pub enum Error {
     Invalid(#[from] Invalid),
     #[error("there is no object \"{key}\" in pool {pool}; `regrow ls` shows what there is")]
     NoSuchObject { pool: PoolName, key: ObjectKey },
+    /// The latest version of the key is this delete marker.
+    #[error(
+        "the object \"{key}\" in pool {pool} has been deleted; `regrow ls --versions` shows what is left of it"
+    )]
+    Deleted { pool: PoolName, key: ObjectKey, marker: VersionName },
+    #[error(
+        "\"{key}\" in pool {pool} has no version {version}; `regrow ls --versions` shows what there is"
+    )]
+    NoSuchVersion { pool: PoolName, key: ObjectKey, version: VersionName },
+    #[error("version {version} of \"{key}\" is a delete marker, which can only be deleted")]
+    Marker { key: ObjectKey, version: VersionName, stored_unix_ms: u64 },
+    /// The data is there, and can be used once the operator has given the coordinator its key.
+    #[error("{0}")]
+    MasterKey(String),
     #[error("{0}")]
     NotFound(String),
     #[error("{0}")]

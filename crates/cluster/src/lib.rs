@@ -15,6 +15,7 @@ mod error;
 pub mod fixtures;
 
 mod heartbeat;
+pub mod horizon;
 pub mod listing;
 mod metadata;
 pub mod placement;

@@ -18,6 +18,7 @@ pub struct Metadata {
     pub fence: Fence,
     pub steering: Steering,
     pub pools: Vec<(Pool, Arc<Codec>)>,
+    pub horizon_unix_ms: Option<u64>,
 }
 
 impl Metadata {
@@ -35,6 +36,10 @@ impl Metadata {
     /// The most parity columns that a segment of any pool has.
     pub fn most_parity(&self) -> usize {
         self.pools.iter().map(|(_, codec)| codec.code.r()).max().unwrap_or(0)
+    }
+
+    pub fn least_parity(&self) -> usize {
+        self.pools.iter().map(|(_, codec)| codec.code.r()).min().unwrap_or(0)
     }
 
     /// Takes the lead for `session` if that is free.
@@ -56,7 +61,10 @@ impl Metadata {
             .await?
             .into_iter()
             .map(|pool| codecs.get(&pool.code).map(|codec| (pool, codec)));
-        let pools = pools.collect::<std::result::Result<_, _>>()?;
-        Ok(Self { cluster, session, term, fence, steering: catalog.steering().await?, pools })
+        let pools: Vec<_> = pools.collect::<std::result::Result<_, _>>()?;
+        let depends_on_time = pools.iter().any(|(pool, _)| pool.protection.depends_on_time());
+        let horizon_unix_ms = if depends_on_time { catalog.horizon_unix_ms().await? } else { None };
+        let steering = catalog.steering().await?;
+        Ok(Self { cluster, session, term, fence, steering, pools, horizon_unix_ms })
     }
 }

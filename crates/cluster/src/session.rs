@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use regrow_catalog::Error::{Damaged, Failed, Newer};
+use regrow_catalog::rows::Session;
 use tokio::sync::watch;
 use tokio::time::Instant;
 
@@ -45,12 +46,13 @@ pub async fn keep_fresh(cluster: Arc<Cluster>, serving: watch::Sender<bool>) -> 
 
         let session = cluster.metadata().session;
         let in_touch = !isolated && cluster.tracker.is_warm();
-        let must_publish =
-            catalog.is_shared() && !failing && published != Some((session, in_touch));
-        if must_publish {
+        let row = Session { in_touch, ..cluster.introduction() };
+        let is_published =
+            published.as_ref().is_some_and(|(id, old)| (id, old) == (&session, &row));
+        if catalog.is_shared() && !failing && !is_published {
             // A write that fails may have happened, so what is published is then unknown.
-            let outcome = catalog.set_in_touch(session, in_touch).await;
-            published = outcome.ok().map(|()| (session, in_touch));
+            let outcome = catalog.describe_session(session, &row).await;
+            published = outcome.ok().map(|()| (session, row));
         }
 
         let leads_in_vain = isolated && !failing && cluster.metadata().leading().is_some();

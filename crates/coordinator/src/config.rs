@@ -9,6 +9,7 @@ use regrow_codec::CodeSpec;
 use regrow_transport::Security;
 use regrow_types::Zone;
 
+use crate::credentials::KeyFile;
 use crate::parts::Settings;
 
 #[derive(Debug, Clone)]
@@ -26,4 +27,6 @@ pub struct Config {
     pub dead_after: Duration,
     pub settings: Settings,
     pub security: Security,
+    pub key_file: Option<KeyFile>,
+    pub access_log: Option<PathBuf>,
 }

@@ -7,50 +7,21 @@ use std::time::Duration;
 
 use futures::FutureExt;
 use futures::future::{BoxFuture, join};
-use regrow_cluster::Cluster;
 use regrow_objects::Spools;
-use regrow_s3::Keys;
 use regrow_segment::grpc::GrpcNetwork;
-use regrow_transport::{Daemon, Dialer, Health, Listener, Secrets, WebListener};
+use regrow_transport::{AccessLog, Daemon, Dialer, Health, Listener, WebListener};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 use crate::config::Config;
+use crate::credentials::{Credentials, KeyFile};
 use crate::open::{self, DirectoryLock, StartError};
 use crate::parts::Parts;
-use crate::status::Reporter;
+use crate::status::{Guards, Reporter};
 use crate::{grpc, web};
 
 /// If its session cannot be closed in this time, it ends by itself a little later.
 const CLOSING_TIME: Duration = Duration::from_secs(1);
-
-/// The secrets and S3 keys that a coordinator can read again while it runs.
-#[derive(Clone)]
-pub struct Credentials {
-    secrets: Secrets,
-    s3_keys: Option<Arc<Keys>>,
-}
-
-impl Credentials {
-    /// It reads files, and so may block.
-    pub fn reload(&self) {
-        self.secrets.reload();
-        if let Some(keys) = &self.s3_keys {
-            keys.reload();
-        }
-    }
-
-    fn faults(&self, cluster: &Cluster) -> Vec<String> {
-        let mut faults = self.secrets.faults();
-        if let Some(keys) = &self.s3_keys {
-            let metadata = cluster.metadata();
-            let pools: Vec<&str> =
-                metadata.pools.iter().map(|(pool, _)| pool.name.as_str()).collect();
-            faults.extend(keys.faults(&pools));
-        }
-        faults
-    }
-}
 
 /// A coordinator that has its ports and its catalog.
 pub struct Coordinator {
@@ -70,11 +41,19 @@ impl Coordinator {
 
     async fn bind_and_join(config: Config) -> Result<Self, StartError> {
         let stall_timeout = config.settings.stall_timeout;
-        let listener =
-            Listener::bind(config.listen, &config.security).await?.for_clients(stall_timeout);
+        let master_keys =
+            config.key_file.as_ref().map(KeyFile::load).transpose()?.unwrap_or_default();
+        let access_log =
+            config.access_log.as_deref().map(AccessLog::open).transpose()?.unwrap_or_default();
+        let listener = Listener::bind(config.listen, &config.security)
+            .await?
+            .for_clients(stall_timeout, access_log.clone());
         let web = WebListener::bind(config.http, &config.security, &listener).await?;
         let s3 = match config.s3.clone() {
-            Some(s3) => Some(regrow_s3::Server::bind(s3, &config.security, stall_timeout).await?),
+            Some(s3) => Some(
+                regrow_s3::Server::bind(s3, &config.security, stall_timeout, access_log.clone())
+                    .await?,
+            ),
             None => None,
         };
         let (cluster, _directory) = open::open(&config).await?;
@@ -82,14 +61,29 @@ impl Coordinator {
         let network = Arc::new(GrpcNetwork { dialer, zone: config.zone });
         let spools = Spools::new(&config.data, regrow_transport::most_spools());
         let parts = Parts::new(cluster.clone(), network, config.settings, spools);
-        let s3_keys = s3.as_ref().map(regrow_s3::Server::keys);
-        let credentials = Credentials { secrets: config.security.secrets, s3_keys };
+        parts.set_master_keys(master_keys);
+        cluster.introduce(|own| own.name = name_of(listener.address()));
+        let is_open_to_all = config.security.is_open_to_all(listener.address());
+        let credentials = Credentials {
+            parts: parts.clone(),
+            secrets: config.security.secrets,
+            s3_keys: s3.as_ref().map(regrow_s3::Server::keys),
+            key_file: config.key_file,
+            access_log,
+            stale: Arc::default(),
+        };
+        credentials.log_key_faults();
         let setup_faults = {
-            let (credentials, cluster) = (credentials.clone(), cluster.clone());
-            let objects = parts.objects.clone();
+            let (credentials, objects) = (credentials.clone(), parts.objects.clone());
             Box::new(move || {
-                credentials.faults(&cluster).into_iter().chain(objects.spools.fault()).collect()
+                credentials.faults().into_iter().chain(objects.spools.fault()).collect()
             })
+        };
+        let guards = Guards {
+            lifecycle_day: config.settings.lifecycle_day,
+            trusts_clock: config.settings.trusts_clock,
+            serves_public: config.s3.map(|s3| s3.is_public),
+            is_open_to_all,
         };
         let reporter = Arc::new(Reporter {
             cluster,
@@ -101,6 +95,7 @@ impl Coordinator {
             data: config.data,
             code: config.code,
             setup_faults,
+            guards,
         });
         Ok(Self { parts, reporter, listener, web, s3, credentials, _directory })
     }
@@ -165,6 +160,8 @@ impl Coordinator {
             }
         };
         tasks.shutdown().await;
+        let access_log = self.credentials.access_log.clone();
+        tokio::task::spawn_blocking(move || access_log.flush()).await.ok();
         let close = cluster.catalog.close_session(cluster.metadata().session);
         tokio::time::timeout(CLOSING_TIME, close).await.ok();
         outcome
@@ -178,4 +175,12 @@ async fn publish_health(health: Health, mut serving: watch::Receiver<bool>) -> I
     }
     // The task that has ended says why.
     std::future::pending().await
+}
+
+/// What an operator knows a coordinator by.
+fn name_of(address: SocketAddr) -> String {
+    match std::fs::read_to_string("/proc/sys/kernel/hostname") {
+        Ok(host) if address.ip().is_unspecified() => format!("{}:{}", host.trim(), address.port()),
+        _ => address.to_string(),
+    }
 }

@@ -4,6 +4,7 @@
 //! Internal to Regrow: this crate's API may change in any release.
 
 mod config;
+mod credentials;
 mod daemon;
 mod grpc;
 mod open;
@@ -13,7 +14,8 @@ mod upgrade;
 mod web;
 
 pub use config::Config;
-pub use daemon::{Coordinator, Credentials};
+pub use credentials::{Credentials, KeyFile};
+pub use daemon::Coordinator;
 pub use open::{Offline, StartError};
 pub use parts::{Parts, Settings};
 pub use regrow_s3::Config as S3Config;

@@ -7,7 +7,7 @@ use futures::FutureExt;
 use futures::future::BoxFuture;
 use regrow_cluster::{Cluster, Error, Heartbeat, Result, admission, probe, session};
 use regrow_maintenance::Maintenance;
-use regrow_objects::{Objects, Pins, Spools, publish_pins};
+use regrow_objects::{Keyring, MasterKeys, Objects, Pins, Spools, publish_pins};
 use regrow_segment::{Network, User};
 use regrow_types::Fence;
 use tokio::sync::watch;
@@ -32,6 +32,10 @@ pub struct Settings {
     pub upload_expiry: Duration,
     /// How long a client may send or take nothing.
     pub stall_timeout: Duration,
+    /// The length of a day in lifecycle rules.
+    pub lifecycle_day: Duration,
+    /// Whether a jump of the clock is believed at once.
+    pub trusts_clock: bool,
 }
 
 pub struct Parts {
@@ -60,7 +64,10 @@ impl Parts {
             batch_objects,
             upload_expiry,
             stall_timeout,
+            lifecycle_day,
+            trusts_clock,
         } = settings;
+        let keyring = Keyring::default();
         let nodes = network.connect(User::Clients);
         let pins = Pins::default();
         let settings = regrow_objects::Settings {
@@ -70,19 +77,41 @@ impl Parts {
             batch_objects,
             stall_timeout,
         };
-        let objects = Objects::new(cluster.clone(), nodes.clone(), pins.clone(), settings, spools);
+        let objects = Objects::new(
+            cluster.clone(),
+            nodes.clone(),
+            pins.clone(),
+            settings,
+            spools,
+            keyring.clone(),
+        );
         let settings = regrow_maintenance::Settings {
             automatic_repair,
             automatic_compaction,
             segment_bytes,
             wide_from_bytes,
             upload_expiry,
+            lifecycle_day,
+            trusts_clock,
             rebuild_on_target,
             delete_grace,
         };
-        let maintenance =
-            Maintenance::new(cluster.clone(), network.clone(), nodes, pins.clone(), settings);
+        let maintenance = Maintenance::new(
+            cluster.clone(),
+            network.clone(),
+            nodes,
+            pins.clone(),
+            keyring,
+            settings,
+        );
         Arc::new(Self { cluster, objects, maintenance, network, pins })
+    }
+
+    /// The other coordinators hear which they are.
+    pub fn set_master_keys(&self, keys: MasterKeys) {
+        let (masters, first_master) = (keys.masters(), keys.first_master());
+        self.objects.keyring.replace(keys);
+        self.cluster.introduce(|own| (own.masters, own.first_master) = (masters, first_master));
     }
 
     /// Starts the background tasks. One ends only if the coordinator cannot go on. `serving` says

@@ -13,6 +13,7 @@ use crate::files::audit;
 use crate::garbage::{Collector, Trash, collect, collect_tombstones, end_uploads};
 use crate::jobs::{Resources, schedule};
 use crate::leader::Leader;
+use crate::lifecycle::Expirer;
 use crate::maintenance::Maintenance;
 use crate::rewrite::trigger::Trigger;
 use crate::upkeep;
@@ -64,6 +65,7 @@ impl Maintenance {
             forecast: self.forecast.clone(),
             totals: self.totals.clone(),
             settings: self.settings,
+            keyring: self.keyring.clone(),
             throttle: Default::default(),
             locks: Arc::default(),
             slots: Default::default(),
@@ -80,7 +82,10 @@ impl Maintenance {
             self.settings.delete_grace,
         ));
         tasks.spawn(collect_tombstones(leader.clone()));
-        tasks.spawn(end_uploads(leader.clone(), committer.clone(), self.settings.upload_expiry));
+        tasks.spawn(end_uploads(leader.clone(), committer.clone(), self.settings));
+        let day = self.settings.lifecycle_day;
+        tasks.spawn(Expirer { leader: leader.clone(), committer: committer.clone(), day }.run());
+        tasks.spawn(upkeep::move_horizon(leader.clone(), self.settings.trusts_clock));
         if self.settings.automatic_compaction {
             let trigger = Trigger {
                 leader: leader.clone(),

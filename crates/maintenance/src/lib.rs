@@ -1,5 +1,5 @@
-//! What the leader does: repair, scrub, drain, rebalance, rewrites and garbage. And the recovery of
-//! a catalog.
+//! What the leader does: repair, scrub, drain, rebalance, rewrites, lifecycle rules and garbage.
+//! And the recovery of a catalog.
 //!
 //! Internal to Regrow: this crate's API may change in any release.
 
@@ -8,6 +8,7 @@ mod files;
 mod garbage;
 mod jobs;
 mod leader;
+mod lifecycle;
 pub mod lost;
 mod maintenance;
 pub mod plan;
@@ -22,6 +23,7 @@ mod upkeep;
 
 pub use files::{SET_ASIDE, split_record};
 pub use jobs::totals;
+pub use lifecycle::may_hide_records;
 pub use maintenance::Maintenance;
 pub use recovery::{RecoveryReport, describe_awaited};
 pub use rewrite::{Forecast, Outlook};

@@ -2,8 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use regrow_catalog::model::{Extent, Slot};
-use regrow_catalog::rows::Head;
+use regrow_catalog::model::Extent;
 use regrow_catalog::{Catalog, Placed};
 use regrow_cluster::{Cluster, Result};
 use regrow_objects::{Page, Query};
@@ -31,7 +30,7 @@ pub async fn visit(
     Ok(())
 }
 
-/// A page of the objects that cannot be read now.
+/// A page of the keys that have a version which cannot be read now, each with one such.
 pub async fn list(
     cluster: &Cluster,
     Query { pool, prefix, after, limit }: Query<'_>,
@@ -40,15 +39,12 @@ pub async fn list(
     let limit = limit.min(Query::MOST_OBJECTS);
     let mut first = BTreeMap::new();
     let keep = |Placed { entry, .. }| {
-        if let (Slot::Object(own, key), Some(version)) = (&entry.slot, entry.version())
-            && *own == pool
+        if let Some((own, key, _)) = entry.slot.version()
+            && own == pool
             && key.as_str().starts_with(prefix)
             && Some(key.as_str()) > after
         {
-            first.insert(
-                String::from(key),
-                Head { summary: version.summary, etag: Some(version.etag()) },
-            );
+            first.insert(String::from(key), entry.slot.clone());
             if first.len() > limit + 1 {
                 first.pop_last();
             }
@@ -56,7 +52,15 @@ pub async fn list(
         true
     };
     visit(&cluster.catalog, &survey::lost_segments(cluster).await?, keep).await?;
-    Ok(Page { more: first.len() > limit, objects: first.into_iter().take(limit).collect() })
+    let more = first.len() > limit;
+    let mut objects = Vec::new();
+    // Only the catalog's own row knows whether a version is the latest.
+    for (key, slot) in first.into_iter().take(limit) {
+        objects.extend(
+            cluster.catalog.head(&slot).await?.and_then(|it| Some((key, it.head()?.clone()))),
+        );
+    }
+    Ok(Page { more, objects })
 }
 
 /// Distinct objects, of which only so many names fit a report.

@@ -4,11 +4,11 @@
 
 use std::sync::Arc;
 
+use regrow_catalog::Catalog;
 use regrow_catalog::rows::{Steering, Task};
-use regrow_catalog::{Awaited, Catalog};
 use regrow_cluster::{Cluster, Result, unix_ms};
-use regrow_objects::Pins;
 use regrow_objects::records::Committer;
+use regrow_objects::{Keyring, Pins};
 use regrow_segment::{Network, Nodes};
 use tokio::sync::Notify;
 
@@ -28,6 +28,8 @@ pub struct Maintenance {
     /// For everything but the transfers of jobs, which have connections of their own.
     pub(crate) nodes: Arc<dyn Nodes>,
     pub(crate) pins: Pins,
+    /// Only a rekey uses it.
+    pub(crate) keyring: Keyring,
     /// Tells the scheduler, if it runs here, that the queue has changed.
     pub(crate) queue_changed: Arc<Notify>,
 }
@@ -38,6 +40,7 @@ impl Maintenance {
         network: Arc<dyn Network>,
         nodes: Arc<dyn Nodes>,
         pins: Pins,
+        keyring: Keyring,
         settings: Settings,
     ) -> Arc<Self> {
         Arc::new(Self {
@@ -49,6 +52,7 @@ impl Maintenance {
             network,
             nodes,
             pins,
+            keyring,
             queue_changed: Arc::default(),
         })
     }
@@ -77,19 +81,6 @@ impl Maintenance {
             self.nodes.clone(),
             self.settings.delete_grace,
         )
-    }
-
-    /// Queues a thorough compaction. With `force`, whatever a recovery may have missed is given up.
-    pub async fn compact(&self, force: bool) -> Result<u64> {
-        self.cluster.ready().await?;
-        let catalog = &self.cluster.catalog;
-        if force {
-            tracing::warn!("giving up whatever a recovery may have missed");
-            catalog.set_awaited(&Awaited::default()).await?;
-            catalog.release_kept(|_, _| true).await?;
-            self.committer(catalog.clone()).list_members().await?;
-        }
-        self.queue_job(&Task::Compact { thorough: true }).await
     }
 
     /// Returns before the job has ended.

@@ -48,7 +48,7 @@ impl Maintenance {
             let width = codec.code.n();
             let takes_puts_now = others + 1 == width;
             let is_needed = others < width
-                && (takes_puts_now || cluster.catalog.count_objects(pool.id).await? > 0);
+                && (takes_puts_now || usage.get(&pool.id).is_some_and(|it| it.versions > 0));
             if is_needed {
                 return Err(Error::Precondition(format!(
                     "pool {} uses {}, which needs {} nodes, and only {others} would be left. Add a node first",

@@ -1,11 +1,16 @@
-//! Shows and removes the files that the catalog cannot explain.
+//! Shows the files that the catalog cannot explain, and gives them up when an operator says so.
+
+use std::collections::{BTreeMap, BTreeSet};
 
 use futures::TryStreamExt;
-use regrow_catalog::rows::{self, Pool};
-use regrow_catalog::{File, PAGE};
-use regrow_cluster::{Result, listing};
+use regrow_catalog::model::{Entry, Record};
+use regrow_catalog::rows::{self, Pool, Task};
+use regrow_catalog::{Awaited, File, PAGE};
+use regrow_cluster::{Error, Result, listing, some_of};
+use regrow_objects::records::copies_for;
 use regrow_types::{NodeName, ObjectKey, PoolId, PoolName};
 
+use crate::files::{Finding, split_record};
 use crate::maintenance::Maintenance;
 use crate::removal::check_explained;
 
@@ -80,12 +85,94 @@ impl Maintenance {
         Ok(nodes)
     }
 
+    /// Queues a thorough compaction. With `force`, whatever a recovery may have missed is given up.
+    pub async fn compact(&self, force: bool) -> Result<u64> {
+        self.cluster.ready().await?;
+        let catalog = &self.cluster.catalog;
+        if force {
+            self.check_no_lock_is_given_up(true).await?;
+            tracing::warn!("giving up whatever a recovery may have missed");
+            catalog.set_awaited(&Awaited::default()).await?;
+            catalog.release_kept(|_, _| true).await?;
+            self.committer(catalog.clone()).list_members().await?;
+        }
+        self.queue_job(&Task::Compact { thorough: true }).await
+    }
+
+    /// Refuses to give up files while some stray record, on whichever node, has a version under
+    /// compliance that the catalog lacks. With `force`, records that nobody has read count too.
+    async fn check_no_lock_is_given_up(&self, force: bool) -> Result<()> {
+        let (cluster, catalog) = (&self.cluster, &self.cluster.catalog);
+        let pools = catalog.pools().await?;
+        let locked = Vec::from_iter(pools.iter().filter(|pool| pool.protection.has_locks));
+        let awaited = catalog.awaited().await?.disks;
+        for pool in locked.iter().filter(|_| force) {
+            if awaited.len() >= copies_for(cluster, &pool.code)?.into() {
+                return Err(Error::Precondition(format!(
+                    "nothing was given up, since pool {} may have locked versions that only these nodes know of: {}. Start them and run `regrow recover`, or `regrow forget` those that are gone for good",
+                    pool.name,
+                    some_of(awaited.values(), ", ")
+                )));
+            }
+        }
+        let view = cluster.view();
+        let mut read = BTreeSet::new();
+        let mut unread = BTreeMap::new();
+        for row in Vec::from_iter(view.rows.values().filter(|row| row.is_current())) {
+            let mut strays = listing::strays(catalog, row.disk);
+            while let Some((file, stray)) = strays.try_next().await? {
+                let (File::Record(id), Some((pool, _))) = (file, stray.object) else { continue };
+                if read.contains(&id) {
+                    continue;
+                }
+                match self.disks().read_record(row.disk, id).await {
+                    Finding::Intact(body) => {
+                        read.insert(id);
+                        let entries = Record::decode(split_record(&body).1).map(|it| it.entries);
+                        self.check_not_locked(entries.unwrap_or_default()).await?;
+                    }
+                    Finding::Unknown if locked.iter().any(|it| it.id == pool) => {
+                        _ = unread.insert(id, &row.name)
+                    }
+                    Finding::Unknown | Finding::Bad => {}
+                }
+            }
+        }
+        unread.retain(|id, _| !read.contains(id));
+        unread.values().next().map_or(Ok(()), |name| {
+            Err(Error::Unavailable(format!(
+                "nothing was given up, since node {name} does not answer, and its stray records may be of locked versions. Start it, and try again"
+            )))
+        })
+    }
+
+    async fn check_not_locked(&self, entries: Vec<Entry>) -> Result<()> {
+        let now = self.cluster.now();
+        for entry in entries {
+            if let Some(retention) = entry.version().and_then(|it| it.lock.binding(now, true))
+                && let Some((_, key, name)) = entry.slot.version()
+                && self
+                    .cluster
+                    .catalog
+                    .current(&entry.slot)
+                    .await?
+                    .is_none_or(|it| it.stamp < entry.stamp)
+            {
+                return Err(Error::Precondition(format!(
+                    "nothing was given up, since the catalog lacks version {name} of \"{key}\", which is locked under {retention}. Start every missing node, and run `regrow recover --strays`"
+                )));
+            }
+        }
+        Ok(())
+    }
+
     /// Puts a node's strays in the trash, and returns how many they are. The gate still keeps any
     /// that has been explained since.
     pub async fn remove_strays(&self, name: &NodeName, force: bool) -> Result<u64> {
         if !force {
             check_explained(&self.cluster, name).await?;
         }
+        self.check_no_lock_is_given_up(force).await?;
         let catalog = &self.cluster.catalog;
         let view = self.cluster.view();
         let is_meant = |row: &&rows::Node| row.name == *name && row.is_current();

@@ -1,8 +1,8 @@
-//! The leader's small background tasks: keeping records replicated, and noting dead disks.
+//! The leader's small background tasks: keeping records replicated, noting dead disks, and keeping time.
 
 use std::time::Duration;
 
-use regrow_cluster::Ages;
+use regrow_cluster::{Ages, horizon};
 use regrow_objects::records::Committer;
 use tokio::time::Instant;
 
@@ -44,6 +44,33 @@ pub async fn remember_deaths(leader: Leader) {
                 if dead != row.dead {
                     leader.catalog.set_dead(row.disk, dead).await?;
                 }
+            }
+            Ok(())
+        };
+        rounds.rest(round.await).await;
+    }
+}
+
+/// Moves the horizon along, for as long as some pool has locks or rules.
+pub async fn move_horizon(leader: Leader, trusts_clock: bool) {
+    let Leader { cluster, catalog, .. } = &leader;
+    let mut rounds = Rounds::new("keeping the time");
+    let mut moved = Instant::now();
+    loop {
+        let round = async {
+            let old = catalog.horizon_unix_ms().await?;
+            let is_needed =
+                cluster.metadata().pools.iter().any(|(pool, _)| pool.protection.depends_on_time());
+            let new = match old {
+                _ if trusts_clock || !is_needed => None,
+                None => Some(horizon::ahead_of(cluster.unix_ms())),
+                Some(old) => {
+                    horizon::advanced(old, cluster.unix_ms(), moved.elapsed()).or(Some(old))
+                }
+            };
+            if new != old {
+                moved = Instant::now();
+                catalog.set_horizon(new).await?;
             }
             Ok(())
         };

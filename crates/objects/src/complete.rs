@@ -16,6 +16,7 @@ use crate::multipart::{StagedPart, Upload};
 use crate::objects::Objects;
 use crate::open::OpenObject;
 use crate::records::Scope;
+use crate::request::Receipt;
 use crate::safety::{Safety, safety};
 
 const CHECKS_AT_ONCE: usize = 32;
@@ -95,33 +96,40 @@ impl Objects {
         staged: Staged,
         checksum: u64,
         condition: Condition,
-    ) -> BoxFuture<'static, Result<()>> {
+    ) -> BoxFuture<'static, Result<Receipt>> {
         let complete = async move {
-            let Upload { pool, name, version } = upload;
+            let Upload { pool, name, right, version } = upload;
             self.check_parts(&staged.parts).await?;
             let mut extents = extents_of(&staged.parts);
-            let size = extents.iter().map(|extent| extent.length).sum();
+            let size = staged.parts.iter().map(|part| part.version.summary.size).sum();
             let mut writer = BlobWriter::new(&self.committer, &pool, self.settings.segment_bytes)?;
             if extents.len() > MOST_EXTENTS {
+                let length = extents.iter().map(|extent| extent.length).sum();
                 let data = self.clone().stream(name.key.clone(), extents, None);
-                writer.write_all(data, size, Purpose::Put).await?;
+                writer.write_all(data, length, Purpose::Put).await?;
                 extents = writer.written().iter().map(|written| written.extent()).collect();
+            }
+            let mut cipher = self.rewrap(version.cipher.as_ref())?;
+            if let Some(cipher) = &mut cipher {
+                let of_parts = staged.parts.iter().flat_map(|part| &part.version.cipher);
+                cipher.runs = of_parts.flat_map(|part| part.runs.clone()).collect();
             }
             let parts = staged
                 .parts
                 .into_iter()
                 .map(|it| Part { size: it.version.summary.size, label: it.label });
-            let summary = Summary { size, checksum, stored_unix_ms: self.cluster.unix_ms() };
-            let version = Version { summary, extents, parts: parts.collect(), ..version };
+            let summary = Summary { size, checksum, stored_unix_ms: self.cluster.stored_unix_ms() };
+            let version = Version { summary, extents, parts: parts.collect(), cipher, ..version };
 
             let slot = Slot::Object(pool.id, name.key.clone());
             let change = Change {
                 entries: vec![
-                    Entry::new(slot.clone(), Value::Version(version)),
+                    Entry::new(slot.clone(), Value::Version(version.clone())),
                     Entry::tombstone(Slot::Upload(name.clone())),
                 ],
                 condition,
                 basis: Some(Basis::Parts(name.id, staged.revision)),
+                right,
                 requester: None,
             };
             let written = writer.written();
@@ -130,7 +138,12 @@ impl Objects {
                 .commit_one(Scope::of(&self.cluster, &pool, written.as_ref())?, change)
                 .await?
             {
-                Outcome::Made => Ok(()),
+                Outcome::Made(name) => Ok(Receipt {
+                    pool: pool.clone(),
+                    version,
+                    name,
+                    columns_missing: writer.columns_missing,
+                }),
                 Outcome::Refused => Err(self.refusal(&slot).await),
                 Outcome::Outdated => {
                     self.cluster.catalog.parts_revision(name.id).await?;
@@ -158,9 +171,9 @@ impl Objects {
         stream::iter(0..parts.len()).map(Ok).try_for_each_concurrent(CHECKS_AT_ONCE, check).await
     }
 
-    /// For a client that completes again, having had no answer: the first time may have got no
-    /// further than the catalog.
-    pub async fn confirm_complete(&self, object: &OpenObject) -> Result<()> {
+    /// For a client that asks again, having had no answer: the first time may have got no further
+    /// than the catalog.
+    pub async fn confirm(&self, object: &OpenObject) -> Result<()> {
         self.committer.confirm(&object.slot()).await
     }
 }

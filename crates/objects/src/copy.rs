@@ -5,7 +5,9 @@ use std::sync::Arc;
 
 use futures::future::BoxFuture;
 use futures::{FutureExt, StreamExt, TryStreamExt, stream};
-use regrow_catalog::model::{Entry, Labels, Origin, Slot, Summary, Value, Version, slice};
+use regrow_catalog::model::{
+    Entry, Labels, Origin, Slot, Summary, Value, Version, Versioning, slice,
+};
 use regrow_catalog::rows::Pool;
 use regrow_catalog::{Basis, Change, Condition, Outcome};
 use regrow_cluster::{Error, Result};
@@ -16,14 +18,8 @@ use crate::multipart::Upload;
 use crate::objects::{ATTEMPTS, Objects};
 use crate::open::OpenObject;
 use crate::put::Draft;
+use crate::request::{Model, Receipt, Target};
 use crate::safety::{Safety, safety};
-
-/// Where a copy goes.
-pub struct Target {
-    pub pool: PoolName,
-    pub key: ObjectKey,
-    pub condition: Condition,
-}
 
 /// A range of an object that is to be a part of an upload.
 pub struct PartCopy {
@@ -35,24 +31,20 @@ pub struct PartCopy {
 }
 
 impl Objects {
-    /// The copy has the parts, attributes, headers and tags of `model`.
+    /// A copy of what is encrypted is too.
     pub fn copy(
         self: Arc<Self>,
         source: OpenObject,
         target: Target,
-        model: Version,
-    ) -> BoxFuture<'static, Result<Version>> {
+        mut model: Model,
+    ) -> BoxFuture<'static, Result<Receipt>> {
         let copy = async move {
             let pool = self.cluster.pool(&target.pool).await?;
-            let version = Version { summary: source.version.summary, ..model };
-            let range = 0..version.summary.size;
-            let draft = Draft {
-                slot: Slot::Object(pool.id, target.key),
-                version,
-                size: Some(range.end),
-                condition: target.condition,
-            };
-            self.duplicate(source, range, &pool, draft).await
+            let summary = source.version.summary;
+            model.is_encrypted |= source.version.cipher.is_some();
+            let mut draft = self.draft(&pool, target, model, Some(summary.size))?;
+            draft.version.summary = summary;
+            self.duplicate(source, 0..summary.size, &pool, draft).await
         };
         copy.boxed()
     }
@@ -80,13 +72,11 @@ impl Objects {
             headers,
             ..Version::default()
         };
-        let draft = Draft {
-            slot: Slot::Part(upload.name, number),
-            version,
-            size: Some(size),
-            condition: Condition::None,
+        let copy = async move {
+            let draft = Draft { version, ..self.part_draft(&upload, number, Some(size))? };
+            Ok(self.duplicate(source, range, &upload.pool, draft).await?.version)
         };
-        async move { self.duplicate(source, range, &upload.pool, draft).await }.boxed()
+        copy.boxed()
     }
 
     /// `draft` has its size, and its checksum or its origin.
@@ -96,23 +86,32 @@ impl Objects {
         range: Range<u64>,
         pool: &Pool,
         mut draft: Draft,
-    ) -> Result<Version> {
-        let attempts = if pool.id == source.pool.id { ATTEMPTS } else { 0 };
+    ) -> Result<Receipt> {
+        // Encrypted bytes go with their key. A whole copy takes that along, and a part cannot.
+        let keeps_its_form = match (&source.version.cipher, &draft.key) {
+            (None, None) => true,
+            (Some(_), Some(_)) => matches!(draft.slot, Slot::Object(..)),
+            _ => false,
+        };
+        let attempts = if pool.id == source.pool.id && keeps_its_form { ATTEMPTS } else { 0 };
         for _ in 0..attempts {
+            self.check_draft(pool, &draft).await?;
             let mut version =
                 Version { id: VersionId(self.cluster.new_id()), ..draft.version.clone() };
-            version.summary.stored_unix_ms = self.cluster.unix_ms();
-            version.extents = slice(&source.version.extents, range.clone());
+            version.summary.stored_unix_ms = self.cluster.stored_unix_ms();
+            version.cipher = self.rewrap(source.version.cipher.as_ref())?;
+            version.extents = match version.cipher {
+                Some(_) => source.version.extents.clone(),
+                None => slice(&source.version.extents, range.clone()),
+            };
             if safety(&self.cluster, &version.extents).await? != Safety::AsAPut {
                 break;
             }
-            let entry = Entry::new(draft.slot.clone(), Value::Version(version.clone()));
             let basis = Some(Basis::Entry(source.slot(), source.place));
-            match self
-                .submit(pool, Change { basis, ..Change::new(entry, draft.condition.clone()) })
-                .await?
-            {
-                Outcome::Made => return Ok(version),
+            match self.submit(pool, Change { basis, ..draft.change(&version) }).await? {
+                Outcome::Made(name) => {
+                    return Ok(Receipt { pool: pool.clone(), version, name, columns_missing: 0 });
+                }
                 Outcome::Refused => return Err(self.refusal(&draft.slot).await),
                 Outcome::Outdated => match self.open_again(&source).await? {
                     Some(again) => source = again,
@@ -126,49 +125,56 @@ impl Objects {
             draft.version.origin.take().is_none().then_some(draft.version.summary.checksum);
         let end = stream::iter([Ok(Piece::End { checksum, headers: Labels::new() })]);
         let body = self.clone().read(&source, range).map_ok(Piece::Data).chain(end).boxed();
-        Ok(self.store(pool, draft, body).await?.version)
+        self.store(pool, draft, body).await
     }
 
-    /// Within a pool it is one step, which keeps the object's time. Otherwise it is a copy, and then
-    /// the delete of just the version that was copied.
+    /// Within a pool it is one step. Otherwise it is a copy, and then a delete unless the key has
+    /// changed meanwhile. Older versions and locks stay with the old key.
     pub fn rename(
         self: Arc<Self>,
         pool: PoolName,
         key: ObjectKey,
         target: Target,
-    ) -> BoxFuture<'static, Result<Version>> {
+    ) -> BoxFuture<'static, Result<Receipt>> {
         let rename = async move {
             if (&pool, &key) == (&target.pool, &target.key) {
                 return Err(Invalid(format!("\"{key}\" cannot be moved onto itself")).into());
             }
             let pool = self.cluster.pool(&pool).await?;
             for _ in 0..ATTEMPTS {
-                let Some(source) = self.look_up(&pool, &key).await? else {
-                    self.committer.confirm(&Slot::Object(pool.id, key.clone())).await?;
-                    return Err(Error::NoSuchObject { pool: pool.name, key });
+                let source = match self.open_in(&pool, key.clone(), None).await {
+                    Err(gone @ (Error::NoSuchObject { .. } | Error::Deleted { .. })) => {
+                        return self
+                            .committer
+                            .confirm(&Slot::Object(pool.id, key))
+                            .await
+                            .and(Err(gone));
+                    }
+                    source => source?,
                 };
                 if pool.name != target.pool {
                     return self.move_to_another_pool(source, target).await;
                 }
-                let slot = Slot::Object(pool.id, target.key.clone());
-                if self.would_endanger(&source, &slot).await? {
+                if self.would_endanger(&source, &target.key).await? {
                     return Err(Error::Unavailable(format!(
                         "\"{key}\" has too few columns on nodes that are up to replace another object. Try again after their return or repair"
                     )));
                 }
-                let version =
-                    Version { id: VersionId(self.cluster.new_id()), ..source.version.clone() };
-                let change = Change {
-                    entries: vec![
-                        Entry::new(slot.clone(), Value::Version(version.clone())),
-                        Entry::tombstone(source.slot()),
-                    ],
-                    condition: target.condition.clone(),
-                    basis: Some(Basis::Entry(source.slot(), source.place)),
-                    requester: None,
-                };
+                let slot = Slot::Object(pool.id, target.key.clone());
+                let version = self.renamed(&source)?;
+                let mut change =
+                    target.change(Entry::new(slot.clone(), Value::Version(version.clone())));
+                change.entries.push(self.deletion(pool.id, &key));
+                change.basis = Some(Basis::Latest(source.slot(), source.place));
                 match self.submit(&pool, change).await? {
-                    Outcome::Made => return Ok(version),
+                    Outcome::Made(name) => {
+                        return Ok(Receipt {
+                            pool: pool.clone(),
+                            version,
+                            name,
+                            columns_missing: 0,
+                        });
+                    }
                     Outcome::Refused => return Err(self.refusal(&slot).await),
                     Outcome::Outdated => {}
                 }
@@ -178,9 +184,25 @@ impl Objects {
         rename.boxed()
     }
 
-    /// Whether `source` is at risk, and would replace an object.
-    async fn would_endanger(&self, source: &OpenObject, target: &Slot) -> Result<bool> {
-        Ok(self.cluster.catalog.head(target).await?.is_some()
+    /// It keeps its time only in a pool without versions or rules. Elsewhere that time would make
+    /// it expire under rules that were not its own, or the version that it covers.
+    fn renamed(&self, OpenObject { pool, version, .. }: &OpenObject) -> Result<Version> {
+        let mut version = Version {
+            id: VersionId(self.cluster.new_id()),
+            lock: Default::default(),
+            cipher: self.rewrap(version.cipher.as_ref())?,
+            ..version.clone()
+        };
+        if pool.protection.versioning != Versioning::Off || pool.protection.rules_edition.is_some()
+        {
+            version.summary.stored_unix_ms = self.cluster.stored_unix_ms();
+        }
+        Ok(version)
+    }
+
+    /// Whether `source` is at risk, and would replace the object at `key`.
+    async fn would_endanger(&self, source: &OpenObject, key: &ObjectKey) -> Result<bool> {
+        Ok(self.cluster.catalog.object(source.pool.id, key).await?.is_some()
             && safety(&self.cluster, &source.version.extents).await? != Safety::AsAPut)
     }
 
@@ -188,15 +210,16 @@ impl Objects {
         self: Arc<Self>,
         source: OpenObject,
         target: Target,
-    ) -> Result<Version> {
-        let tombstone =
-            Change::new(Entry::tombstone(source.slot()), Condition::Created(source.stamp.created));
-        let (pool, slot, model) = (source.pool.clone(), source.slot(), source.version.clone());
-        let version = self.clone().copy(source, target, model).await?;
-        if self.submit(&pool, tombstone).await? != Outcome::Made {
+    ) -> Result<Receipt> {
+        let (pool, key) = (source.pool.clone(), source.key.clone());
+        let (is_unchanged, right) = (Condition::Created(source.stamp.created), target.right);
+        let model = Model::of(&source.version);
+        let receipt = self.clone().copy(source, target, model).await?;
+        let delete = Change::new(self.deletion(pool.id, &key), is_unchanged).by(right);
+        if !self.submit(&pool, delete).await?.is_made() {
             // As if the put or delete that has come between had come afterwards.
-            self.committer.confirm(&slot).await?;
+            self.committer.confirm(&Slot::Object(pool.id, key)).await?;
         }
-        Ok(version)
+        Ok(receipt)
     }
 }

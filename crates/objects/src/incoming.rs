@@ -1,14 +1,16 @@
-//! The client's side of a put: its data, checked as it arrives.
+//! The client's side of a put: its data, checked and perhaps encrypted as it arrives.
 
 use std::time::Duration;
 
 use bytes::Bytes;
 use futures::StreamExt;
 use futures::stream::BoxStream;
-use regrow_catalog::model::Labels;
+use regrow_catalog::model::{Labels, Run, sealed_bytes};
 use regrow_cluster::{Error, Result};
 use regrow_types::Invalid;
 use regrow_types::checksum::Crc64;
+
+use crate::encryption::Sealer;
 
 /// The data of a put. Unless it ends with [`Piece::End`], nothing is stored.
 pub type Body = BoxStream<'static, Result<Piece>>;
@@ -29,8 +31,10 @@ pub struct Incoming {
     stall_timeout: Duration,
     received_bytes: u64,
     checksum: Crc64,
-    /// Received, and not yet taken.
+    sealer: Option<Sealer>,
+    /// Received, and not yet taken. From here on the bytes are as they will be stored.
     pending: Bytes,
+    taken_bytes: u64,
     ended: bool,
     /// Those that came with the end.
     pub headers: Labels,
@@ -48,10 +52,16 @@ impl Incoming {
             stall_timeout,
             received_bytes: 0,
             checksum: Crc64::default(),
+            sealer: None,
             pending: Bytes::new(),
+            taken_bytes: 0,
             ended: false,
             headers: Labels::new(),
         }
+    }
+
+    pub fn sealed_by(self, sealer: Option<Sealer>) -> Self {
+        Self { sealer, ..self }
     }
 
     async fn next(&mut self) -> Result<Piece> {
@@ -64,8 +74,8 @@ impl Incoming {
 
     /// The bytes that have yet to be taken, if that is known.
     pub fn remaining_bytes(&self) -> Option<u64> {
-        self.announced_bytes
-            .map(|announced| announced - self.received_bytes + self.pending.len() as u64)
+        let stored = |size| if self.sealer.is_some() { sealed_bytes(size) } else { size };
+        self.announced_bytes.map(|announced| stored(announced) - self.taken_bytes)
     }
 
     /// Waits for more data. False once the end has come and agrees with the data.
@@ -75,7 +85,10 @@ impl Incoming {
                 Piece::Data(data) => {
                     self.received_bytes += data.len() as u64;
                     self.checksum.update(&data);
-                    self.pending = data;
+                    self.pending = match &mut self.sealer {
+                        Some(sealer) => sealer.push(&data),
+                        None => data,
+                    };
                 }
                 Piece::End { checksum: Some(expected), .. }
                     if expected != self.checksum.value() =>
@@ -88,6 +101,7 @@ impl Incoming {
                 Piece::End { headers, .. } => {
                     self.headers = headers;
                     self.ended = true;
+                    self.pending = self.sealer.as_mut().map(Sealer::finish).unwrap_or_default();
                 }
             }
             self.check_size()?;
@@ -109,11 +123,17 @@ impl Incoming {
 
     /// Up to `length` bytes of what has arrived.
     pub fn take(&mut self, length: usize) -> Bytes {
+        self.taken_bytes += length.min(self.pending.len()) as u64;
         if length < self.pending.len() {
             return self.pending.split_to(length);
         }
         // An empty rest would keep the buffer alive while the client is waited for.
         std::mem::take(&mut self.pending)
+    }
+
+    /// What has been encrypted.
+    pub fn runs(&self) -> Vec<Run> {
+        self.sealer.iter().map(Sealer::run).collect()
     }
 
     /// The size and checksum of all the data, once it has ended.

@@ -2,8 +2,8 @@
 
 use std::ops::Range;
 
-use regrow_catalog::model::{Extent, Version};
-use regrow_catalog::rows::{Head, Segment};
+use regrow_catalog::model::{Extent, Rank, Slot, Version, VersionName};
+use regrow_catalog::rows::{Current, Head, Segment};
 use regrow_cluster::{Result, Roster};
 use regrow_codec::CodeSpec;
 use regrow_types::{NodeName, ObjectKey, PoolName, SegmentId};
@@ -34,6 +34,9 @@ pub struct Page {
 
 pub struct Stat {
     pub version: Version,
+    /// `None` in a pool without versions.
+    pub name: Option<VersionName>,
+    pub is_latest: bool,
     /// That of its first bytes, which is not its pool's until a change of code has reached it.
     pub code: CodeSpec,
     pub segment_count: u32,
@@ -65,9 +68,47 @@ impl Objects {
         Ok(Page { objects: heads.into_iter().take(limit).collect(), more })
     }
 
-    pub async fn stat(&self, pool: &PoolName, key: ObjectKey, first_segment: u32) -> Result<Stat> {
+    /// All versions and delete markers, the newest of each key first. With `after_version` it
+    /// starts behind that one of the key `after`.
+    pub async fn list_versions(
+        &self,
+        Query { pool, prefix, after, limit }: Query<'_>,
+        after_version: Option<VersionName>,
+    ) -> Result<Page> {
+        let pool = self.cluster.pool(&pool).await?.id;
+        let catalog = &self.cluster.catalog;
+        let rank = match after.zip(after_version) {
+            None => None,
+            Some((_, VersionName::Ranked(rank))) => Some(rank),
+            // The place of one that has gone is unknown. To repeat versions is safer than to skip some.
+            Some((key, VersionName::Null)) => {
+                let null = catalog.head(&Slot::Object(pool, key.parse()?)).await?;
+                let highest = Rank { order: u64::MAX, salt: u64::MAX };
+                Some(null.as_ref().and_then(Current::head).map_or(highest, |head| head.rank))
+            }
+        };
+        let (after, limit) = (after.map(|key| (key, rank)), limit.min(Query::MOST_OBJECTS));
+        loop {
+            let (mut objects, more) = catalog.list_versions(pool, prefix, after, limit + 1).await?;
+            let more = more || objects.len() > limit;
+            objects.truncate(limit);
+            // Otherwise what it found has been deleted while it was read.
+            if !more || !objects.is_empty() || limit == 0 {
+                return Ok(Page { objects, more });
+            }
+        }
+    }
+
+    pub async fn stat(
+        &self,
+        pool: &PoolName,
+        key: ObjectKey,
+        version: Option<VersionName>,
+        first_segment: u32,
+    ) -> Result<Stat> {
         let cluster = &self.cluster;
-        let object = self.open(pool, key).await?;
+        let object = self.open(pool, key, version).await?;
+        let is_latest = version.is_none() || self.is_latest(&object).await?;
         let view = cluster.view();
         let extents = &object.version.extents;
         let shares: Vec<_> = extents.iter().flat_map(Extent::segments).collect();
@@ -81,7 +122,8 @@ impl Objects {
         }
         let code = extents.first().map_or(&object.pool.code, |first| &first.blob.code);
         let code = cluster.codecs.get(code)?.code.spec();
-        Ok(Stat { version: object.version, code, segment_count: shares.len() as u32, segments })
+        let (name, segment_count) = (object.name(), shares.len() as u32);
+        Ok(Stat { version: object.version, name, is_latest, code, segment_count, segments })
     }
 }
 

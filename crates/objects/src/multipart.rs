@@ -6,9 +6,9 @@ use std::sync::Arc;
 use futures::future::BoxFuture;
 use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 use regrow_catalog::Error::{Contended, NoSuchUpload};
-use regrow_catalog::model::{Entry, Labels, Place, Slot, Summary, UploadName, Value, Version};
+use regrow_catalog::model::{Entry, Place, Slot, Summary, UploadName, Value, Version};
 use regrow_catalog::rows::Pool;
-use regrow_catalog::{Change, Condition, Outcome};
+use regrow_catalog::{Change, Condition, Outcome, Right};
 use regrow_cluster::Result;
 use regrow_types::checksum::Crc64;
 use regrow_types::{ObjectKey, VersionId};
@@ -16,6 +16,7 @@ use regrow_types::{ObjectKey, VersionId};
 use crate::incoming::Body;
 use crate::objects::Objects;
 use crate::put::Draft;
+use crate::request::Model;
 
 const READS_AT_ONCE: usize = 32;
 
@@ -23,7 +24,10 @@ const READS_AT_ONCE: usize = 32;
 pub struct Upload {
     pub pool: Pool,
     pub name: UploadName,
-    /// The object that it will be, without any data. Its time is that of the upload's start.
+    /// That of the request that has looked it up.
+    pub right: Right,
+    /// The object that it will be, without any data. Its time is that of the upload's start, and
+    /// its key is that of all parts.
     pub version: Version,
 }
 
@@ -46,32 +50,38 @@ impl Objects {
         &self,
         pool: &Pool,
         key: ObjectKey,
-        attributes: Labels,
-        headers: Labels,
-        tags: Labels,
-    ) -> Result<VersionId> {
+        model: Model,
+        right: Right,
+    ) -> Result<Version> {
+        let cipher = self.wrap(self.new_key(pool, model.is_encrypted)?.as_ref(), Vec::new())?;
         // The uploads of a key are listed by their ids, and the oldest must come first. So an id has 42
         // bits of time before its 46 random ones. Its first byte follows from the key, as it always has.
-        let stored_unix_ms = self.cluster.unix_ms();
+        let stored_unix_ms = self.cluster.stored_unix_ms();
         let random = u128::from_be_bytes(self.cluster.new_id()) >> (128 - 46);
         let bits = u128::from(Crc64::of(key.as_str().as_bytes())) << 88
             | u128::from(stored_unix_ms) << 46
             | random;
         let id = VersionId::from_slice(&bits.to_be_bytes()[4..])?;
         let summary = Summary { stored_unix_ms, ..Summary::default() };
-        let version = Version { id, summary, attributes, headers, tags, ..Version::default() };
+        let version = Version { id, summary, cipher, ..model.into_version() };
         let entry = Entry::new(
             Slot::Upload(UploadName { pool: pool.id, key, id }),
-            Value::Version(version),
+            Value::Version(version.clone()),
         );
-        self.submit(pool, Change::new(entry, Condition::None)).await.map(|_| id)
+        self.submit(pool, Change::new(entry, Condition::None).by(right)).await.map(|_| version)
     }
 
-    pub async fn upload(&self, pool: Pool, key: ObjectKey, id: VersionId) -> Result<Upload> {
+    pub async fn upload(
+        &self,
+        pool: Pool,
+        key: ObjectKey,
+        id: VersionId,
+        right: Right,
+    ) -> Result<Upload> {
         let name = UploadName { pool: pool.id, key, id };
         let slot = Slot::Upload(name.clone());
         match self.cluster.catalog.entry(&slot).await?.map(|placed| placed.entry.value) {
-            Some(Value::Version(version)) => Ok(Upload { pool, name, version }),
+            Some(Value::Version(version)) => Ok(Upload { pool, name, right, version }),
             _ => self.committer.confirm(&slot).await.and(Err(NoSuchUpload.into())),
         }
     }
@@ -133,9 +143,28 @@ impl Objects {
         size: Option<u64>,
         body: Body,
     ) -> BoxFuture<'static, Result<Version>> {
-        let slot = Slot::Part(upload.name, number);
-        let draft = Draft { slot, version: Version::default(), size, condition: Condition::None };
-        async move { Ok(self.store(&upload.pool, draft, body).await?.version) }.boxed()
+        let put = async move {
+            let draft = self.part_draft(&upload, number, size)?;
+            Ok(self.store(&upload.pool, draft, body).await?.version)
+        };
+        put.boxed()
+    }
+
+    pub(crate) fn part_draft(
+        &self,
+        upload: &Upload,
+        number: u16,
+        size: Option<u64>,
+    ) -> Result<Draft> {
+        let cipher = upload.version.cipher.as_ref();
+        Ok(Draft {
+            slot: Slot::Part(upload.name.clone(), number),
+            version: Version::default(),
+            size,
+            condition: Condition::None,
+            right: upload.right,
+            key: cipher.map(|cipher| self.keyring.unwrap(cipher)).transpose()?,
+        })
     }
 
     pub async fn abort(&self, upload: &Upload) -> Result<()> {
@@ -144,7 +173,7 @@ impl Objects {
             .submit(&upload.pool, Change::new(Entry::tombstone(slot.clone()), Condition::Exists))
             .await?
         {
-            Outcome::Made => Ok(()),
+            Outcome::Made(_) => Ok(()),
             _ => self.committer.confirm(&slot).await.and(Err(NoSuchUpload.into())),
         }
     }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use regrow_catalog::model::{Cipher, Run};
 use regrow_catalog::rows::Pool;
 use regrow_catalog::{Change, Outcome};
 use regrow_cluster::{Cluster, Result};
@@ -11,6 +12,7 @@ use regrow_segment::{Nodes, ReadTraffic};
 
 use crate::batcher::Batcher;
 use crate::buffer::Buffer;
+use crate::encryption::{DataKey, Keyring};
 use crate::incoming::{Body, Incoming};
 use crate::memory::Memory;
 use crate::packer::Packer;
@@ -38,6 +40,7 @@ pub struct Objects {
     pub(crate) cluster: Arc<Cluster>,
     pub(crate) nodes: Arc<dyn Nodes>,
     pub committer: Committer,
+    pub keyring: Keyring,
     pub(crate) pins: Pins,
     pub(crate) memory: Memory,
     pub spools: Spools,
@@ -53,6 +56,7 @@ impl Objects {
         pins: Pins,
         settings: Settings,
         spools: Spools,
+        keyring: Keyring,
     ) -> Arc<Self> {
         let committer = Committer::new(
             cluster.clone(),
@@ -66,6 +70,7 @@ impl Objects {
             cluster,
             nodes,
             committer,
+            keyring,
             pins,
             memory: Memory::new(settings.memory_bytes),
             spools,
@@ -86,6 +91,21 @@ impl Objects {
     pub(crate) fn receive(&self, body: Body, size: Option<u64>) -> (Incoming, Buffer<'_>) {
         let incoming = Incoming::new(body, size, self.settings.stall_timeout);
         (incoming, Buffer::new(&self.memory, &self.spools))
+    }
+
+    /// A key for a new version, if that is to be encrypted.
+    pub(crate) fn new_key(&self, pool: &Pool, is_encrypted: bool) -> Result<Option<DataKey>> {
+        let new = || self.keyring.first_master().map(|_| DataKey::new(self.cluster.new_id()));
+        (is_encrypted || pool.protection.encrypts).then(new).transpose()
+    }
+
+    /// It is called just before a commit, since the first master key can change during a put.
+    pub(crate) fn wrap(&self, key: Option<&DataKey>, runs: Vec<Run>) -> Result<Option<Cipher>> {
+        key.map(|key| self.keyring.wrap(key, self.cluster.new_id(), runs)).transpose()
+    }
+
+    pub(crate) fn rewrap(&self, cipher: Option<&Cipher>) -> Result<Option<Cipher>> {
+        cipher.map(|cipher| self.keyring.rewrap(cipher, self.cluster.new_id())).transpose()
     }
 
     /// Commits a change that brings no data, together with any others that are waiting.

@@ -1,9 +1,9 @@
-//! Finds the current version of an object, and keeps it readable.
+//! Finds a version of an object, and keeps it readable.
 
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use regrow_catalog::Placed;
-use regrow_catalog::model::{Entry, Place, Slot, Stamp, Value, Version};
+use regrow_catalog::model::{Entry, Place, Slot, Stamp, Value, Version, VersionName, Versioning};
 use regrow_catalog::rows::Pool;
 use regrow_cluster::{Error, Result};
 use regrow_types::{ObjectKey, PoolName};
@@ -16,47 +16,83 @@ pub struct OpenObject {
     pub pool: Pool,
     pub key: ObjectKey,
     pub version: Version,
+    own_name: VersionName,
     pub(crate) place: Place,
     pub(crate) stamp: Stamp,
     _pin: Pin,
 }
 
 impl OpenObject {
+    /// `None` in a pool without versions.
+    pub fn name(&self) -> Option<VersionName> {
+        let has_versions = self.pool.protection.versioning != Versioning::Off;
+        (has_versions || self.own_name != VersionName::Null).then_some(self.own_name)
+    }
+
     pub(crate) fn slot(&self) -> Slot {
-        Slot::Object(self.pool.id, self.key.clone())
+        Slot::of_version(self.pool.id, self.key.clone(), self.own_name)
     }
 }
 
 impl Objects {
+    /// Without a `version` it is the latest. It is never a delete marker.
     pub fn open<'a>(
         &'a self,
         pool: &'a PoolName,
         key: ObjectKey,
+        version: Option<VersionName>,
     ) -> BoxFuture<'a, Result<OpenObject>> {
-        let open = async move {
-            let pool = self.cluster.pool(pool).await?;
-            match self.look_up(&pool, &key).await? {
-                Some(object) => Ok(object),
-                None => Err(Error::NoSuchObject { pool: pool.name, key }),
-            }
-        };
-        open.boxed()
+        async move { self.open_in(&self.cluster.pool(pool).await?, key, version).await }.boxed()
     }
 
-    pub(crate) async fn look_up(&self, pool: &Pool, key: &ObjectKey) -> Result<Option<OpenObject>> {
-        let found = self.cluster.catalog.entry(&Slot::Object(pool.id, key.clone())).await?;
-        let Some(Placed { place, entry: Entry { stamp, value: Value::Version(version), .. } }) =
-            found
-        else {
-            return Ok(None);
-        };
-        let _pin = self.pins.pin(&version.extents);
-        Ok(Some(OpenObject { pool: pool.clone(), key: key.clone(), version, place, stamp, _pin }))
+    pub async fn open_in(
+        &self,
+        pool: &Pool,
+        key: ObjectKey,
+        version: Option<VersionName>,
+    ) -> Result<OpenObject> {
+        let found = self.look_up(pool, &key, version).await?;
+        let pool = pool.name.clone();
+        Err(match (found, version) {
+            (Some(object), _) if !object.version.is_marker => return Ok(object),
+            (Some(marker), None) => Error::Deleted { pool, key, marker: marker.own_name },
+            (Some(marker), Some(version)) => Error::Marker {
+                key,
+                version,
+                stored_unix_ms: marker.version.summary.stored_unix_ms,
+            },
+            (None, None) => Error::NoSuchObject { pool, key },
+            (None, Some(version)) => Error::NoSuchVersion { pool, key, version },
+        })
     }
 
-    /// The same version as it is now, after a rewrite or a change of tags. `None` if it has gone.
+    async fn look_up(
+        &self,
+        pool: &Pool,
+        key: &ObjectKey,
+        name: Option<VersionName>,
+    ) -> Result<Option<OpenObject>> {
+        let catalog = &self.cluster.catalog;
+        let found = match name {
+            Some(name) => catalog.entry(&Slot::of_version(pool.id, key.clone(), name)).await?,
+            None => catalog.latest_entry(pool.id, key).await?,
+        };
+        let Some(Placed { place, entry }) = found else { return Ok(None) };
+        let own_name = entry.rank().name();
+        let Entry { stamp, value: Value::Version(version), .. } = entry else { return Ok(None) };
+        let (pool, key, _pin) = (pool.clone(), key.clone(), self.pins.pin(&version.extents));
+        Ok(Some(OpenObject { pool, key, version, own_name, place, stamp, _pin }))
+    }
+
+    pub(crate) async fn is_latest(&self, object: &OpenObject) -> Result<bool> {
+        let latest = self.cluster.catalog.object(object.pool.id, &object.key).await?;
+        let name = latest.as_ref().and_then(|it| it.head()).map(|head| head.rank.name());
+        Ok(name == Some(object.own_name))
+    }
+
+    /// The same version as it is now, after a rewrite or an edit. `None` if it has gone.
     pub(crate) async fn open_again(&self, object: &OpenObject) -> Result<Option<OpenObject>> {
-        let now = self.look_up(&object.pool, &object.key).await?;
+        let now = self.look_up(&object.pool, &object.key, Some(object.own_name)).await?;
         Ok(now.filter(|now| now.stamp.created == object.stamp.created))
     }
 }

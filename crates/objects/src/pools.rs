@@ -6,7 +6,7 @@ use bytesize::ByteSize;
 use futures::future::BoxFuture;
 use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 use regrow_catalog::Error::{Contended, NoSuchPool, PoolExists, PoolNotEmpty, TooMany};
-use regrow_catalog::model::{Entry, Labels, PoolSettings, Record, Slot, Stamp, Value};
+use regrow_catalog::model::{Entry, PoolSettings, Protection, Record, Slot, Stamp, Value};
 use regrow_catalog::rows::{Pool, Usage};
 use regrow_catalog::{Change, Condition, Outcome};
 use regrow_cluster::capacity::{Capacity, Shape};
@@ -15,7 +15,7 @@ use regrow_codec::{Code, CodeSpec};
 use regrow_types::{Invalid, PoolId, PoolName, RecordId};
 
 use crate::blob_writer::check_width;
-use crate::objects::Objects;
+use crate::objects::{ATTEMPTS, Objects};
 use crate::records::{Scope, copies_for};
 
 const MOST_POOLS: u64 = 2000;
@@ -26,6 +26,7 @@ pub struct PoolStatus {
     pub code: CodeSpec,
     pub objects: u64,
     pub usage: Usage,
+    pub protection: Protection,
 }
 
 /// The stored form of a code has its coefficients, so that no later release can choose others.
@@ -43,7 +44,7 @@ pub async fn first_pool(spec: CodeSpec, created_unix_ms: u64) -> Result<Record> 
         first_code: code.clone(),
         code,
         created_unix_ms,
-        headers: Labels::new(),
+        ..PoolSettings::default()
     };
     let entries = vec![Entry::new(Slot::Pool(PoolName::default()), Value::Pool(settings))];
     Ok(Record {
@@ -55,49 +56,51 @@ pub async fn first_pool(spec: CodeSpec, created_unix_ms: u64) -> Result<Record> 
 }
 
 impl Objects {
+    /// Without a `code` it gets that of the pool `default`. Of `model` it takes the headers and the protection.
     pub fn create_pool(
         self: Arc<Self>,
         name: PoolName,
-        code: CodeSpec,
+        code: Option<CodeSpec>,
+        model: PoolSettings,
     ) -> BoxFuture<'static, Result<()>> {
         let create = async move {
             self.cluster.ready().await?;
-            self.add_pool(name, construct(code).await?, Labels::new()).await?;
-            self.cluster.refresh().await
+            let stored = match code {
+                Some(code) => construct(code).await?,
+                None => self.default_code().await?,
+            };
+            let is_plain = code.is_none() && model.protection == Protection::default();
+            self.add_pool(name, stored, model).await?;
+            if is_plain { Ok(()) } else { self.cluster.refresh().await }
         };
         create.boxed()
     }
 
-    /// Makes a pool with the code of the pool `default`, and keeps `headers` with it.
-    pub fn create_like_default(
-        self: Arc<Self>,
-        name: PoolName,
-        headers: Labels,
-    ) -> BoxFuture<'static, Result<()>> {
-        let create = async move {
-            match self.cluster.pool(&PoolName::default()).await {
-                Err(Error::Catalog(NoSuchPool(_))) => {
-                    let advice = "a new pool gets the code of the pool default, and there is none. Make it with `regrow pool create`";
-                    Err(Error::Precondition(advice.to_owned()))
-                }
-                model => self.add_pool(name, model?.code, headers).await,
+    async fn default_code(&self) -> Result<Vec<u8>> {
+        match self.cluster.pool(&PoolName::default()).await {
+            Err(Error::Catalog(NoSuchPool(_))) => {
+                let advice = "a new pool gets the code of the pool default, and there is none. Make it with `regrow pool create`";
+                Err(Error::Precondition(advice.to_owned()))
             }
-        };
-        create.boxed()
+            model => Ok(model?.code),
+        }
     }
 
-    async fn add_pool(&self, name: PoolName, code: Vec<u8>, headers: Labels) -> Result<()> {
+    async fn add_pool(&self, name: PoolName, code: Vec<u8>, model: PoolSettings) -> Result<()> {
         let cluster = &self.cluster;
         if cluster.catalog.count_pools().await? >= MOST_POOLS {
             return Err(TooMany(MOST_POOLS, "pools").into());
         }
+        if model.protection.encrypts {
+            self.keyring.first_master()?;
+        }
         let scope = Scope::without_pool(copies_for(cluster, &code)?);
         let (id, created_unix_ms) = (PoolId(cluster.new_id()), cluster.unix_ms());
         let settings =
-            PoolSettings { id, first_code: code.clone(), code, created_unix_ms, headers };
+            PoolSettings { id, first_code: code.clone(), code, created_unix_ms, ..model };
         let entry = Entry::new(Slot::Pool(name.clone()), Value::Pool(settings));
         match self.committer.commit_one(scope, Change::new(entry, Condition::Absent)).await? {
-            Outcome::Made => Ok(()),
+            Outcome::Made(_) => Ok(()),
             _ => self.confirm_pool(name.clone()).await.and(Err(PoolExists(name).into())),
         }
     }
@@ -117,37 +120,51 @@ impl Objects {
         Ok(self.cluster.catalog.pools().await?)
     }
 
-    async fn settings_of(&self, pool: &Pool) -> Result<PoolSettings> {
-        match self.cluster.catalog.entry_at(pool.place).await?.map(|entry| entry.value) {
-            Some(Value::Pool(settings)) => Ok(settings),
-            _ => Err(Contended.into()),
-        }
+    pub async fn settings_of(&self, pool: &Pool) -> Result<Arc<PoolSettings>> {
+        self.cluster.settings_of(pool).await
     }
 
-    /// It fails if the settings have changed since `pool` was read.
-    async fn change_settings(&self, pool: &Pool, settings: PoolSettings) -> Result<()> {
-        let scope = Scope::without_pool(copies_for(&self.cluster, &settings.code)?);
-        let entry = Entry::new(Slot::Pool(pool.name.clone()), Value::Pool(settings));
-        match self.committer.commit_one(scope, Change::revision_of(pool.place, entry)).await? {
-            Outcome::Made => Ok(()),
-            _ => Err(Contended.into()),
-        }
-    }
-
-    pub async fn pool_headers(&self, pool: &Pool) -> Result<Labels> {
-        Ok(self.settings_of(pool).await?.headers)
-    }
-
-    pub fn set_pool_headers(
-        self: Arc<Self>,
-        pool: Pool,
-        headers: Labels,
-    ) -> BoxFuture<'static, Result<()>> {
-        async move {
-            self.change_settings(&pool, PoolSettings { headers, ..self.settings_of(&pool).await? })
-                .await
-        }
-        .boxed()
+    /// `change` is called again if another request changes the pool meanwhile.
+    pub fn change_pool<'a>(
+        &'a self,
+        name: &'a PoolName,
+        change: &'a (dyn Fn(&mut PoolSettings) + Sync),
+    ) -> BoxFuture<'a, Result<()>> {
+        let set = async move {
+            let cluster = &self.cluster;
+            for _ in 0..ATTEMPTS {
+                let pool = cluster.pool(name).await?;
+                let old = match cluster.settings_of(&pool).await {
+                    Err(Error::Catalog(Contended)) => continue,
+                    settings => settings?,
+                };
+                let mut new = PoolSettings::clone(&old);
+                change(&mut new);
+                if new == *old {
+                    return self.confirm_pool(pool.name).await;
+                }
+                if new.protection.encrypts && !old.protection.encrypts {
+                    self.keyring.first_master()?;
+                }
+                if new.rules != old.rules {
+                    let edition = u64::from_be_bytes(cluster.new_id());
+                    new.protection.rules_edition = (!new.rules.is_empty()).then_some(edition);
+                }
+                let is_minor = new.protection == old.protection && new.code == old.code;
+                let scope = Scope::without_pool(copies_for(cluster, &new.code)?);
+                let entry = Entry::new(Slot::Pool(pool.name), Value::Pool(new));
+                if self
+                    .committer
+                    .commit_one(scope, Change::revision_of(pool.place, entry))
+                    .await?
+                    .is_made()
+                {
+                    return if is_minor { Ok(()) } else { cluster.refresh().await };
+                }
+            }
+            Err(Contended.into())
+        };
+        set.boxed()
     }
 
     /// Gives new puts another code. What the pool holds keeps its own until it is rewritten.
@@ -169,9 +186,9 @@ impl Objects {
                     "pool {name} keeps its code, since {cause}"
                 )));
             }
-            self.change_settings(&pool, PoolSettings { code, ..self.settings_of(&pool).await? })
-                .await?;
-            cluster.refresh().await.map(|()| pool.id)
+            self.change_pool(&name, &|settings| settings.code = code.clone())
+                .await
+                .map(|()| pool.id)
         };
         set.boxed()
     }
@@ -198,21 +215,16 @@ impl Objects {
         }))
     }
 
-    pub async fn list_pools(&self) -> Result<Vec<PoolStatus>> {
+    pub async fn describe_pools(&self, pools: Vec<Pool>) -> Result<Vec<PoolStatus>> {
         let cluster = &self.cluster;
-        cluster.ready().await?;
         let usages = &cluster.catalog.usage().await?;
         let describe = |pool: Pool| async move {
             let code = cluster.codecs.get(&pool.code)?.code.spec();
             let objects = cluster.catalog.count_objects(pool.id).await?;
             let usage = usages.get(&pool.id).cloned().unwrap_or_default();
-            Ok(PoolStatus { name: pool.name, code, objects, usage })
+            Ok(PoolStatus { name: pool.name, code, objects, usage, protection: pool.protection })
         };
-        stream::iter(cluster.catalog.pools().await?)
-            .map(describe)
-            .buffered(COUNTS_AT_ONCE)
-            .try_collect()
-            .await
+        stream::iter(pools).map(describe).buffered(COUNTS_AT_ONCE).try_collect().await
     }
 
     pub fn remove_pool(self: Arc<Self>, name: PoolName) -> BoxFuture<'static, Result<()>> {
@@ -227,7 +239,7 @@ impl Objects {
                 self.committer.commit_one(Scope::of(cluster, &pool, None)?, change).await
             };
             match removal.await {
-                Ok(Outcome::Made) => cluster.refresh().await,
+                Ok(Outcome::Made(_)) => cluster.refresh().await,
                 Ok(_) => Err(PoolNotEmpty(name).into()),
                 Err(gone @ Error::Catalog(NoSuchPool(_))) => {
                     self.confirm_pool(name).await.and(Err(gone))

@@ -6,17 +6,19 @@ use bytes::Bytes;
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use regrow_catalog::Error::ConditionFailed;
-use regrow_catalog::model::{Entry, Labels, Slot, Summary, Value, Version};
-use regrow_catalog::rows::Pool;
-use regrow_catalog::{Change, Condition, Outcome};
+use regrow_catalog::model::{Entry, Slot, Summary, Value, Version, Versioning};
+use regrow_catalog::rows::{Current, Pool};
+use regrow_catalog::{Change, Condition, Outcome, Right};
 use regrow_cluster::{Error, Result};
-use regrow_types::{ObjectKey, PoolName, VersionId};
+use regrow_types::VersionId;
 
 use crate::blob_writer::BlobWriter;
 use crate::buffer::Shape;
+use crate::encryption::{DataKey, Sealer};
 use crate::incoming::{Body, Incoming};
 use crate::objects::Objects;
 use crate::records::Scope;
+use crate::request::{Model, Receipt, Target};
 use crate::stripes::write_segments;
 
 /// Objects below this size are packed.
@@ -24,64 +26,95 @@ const SMALL_BYTES: usize = 1 << 20;
 /// A small object is held as it has arrived, again in its pack, and as parity.
 const COPIES_OF_A_SMALL_OBJECT: usize = 3;
 
-pub struct Put {
-    pub pool: PoolName,
-    pub key: ObjectKey,
-    /// If it is given, a body of any other size is refused.
-    pub size: Option<u64>,
-    pub attributes: Labels,
-    /// What another protocol keeps with the object.
-    pub headers: Labels,
-    pub tags: Labels,
-    pub condition: Condition,
-}
-
-pub struct Receipt {
-    pub version: Version,
-    /// The columns that no node took. A repair will fill them in.
-    pub columns_missing: u64,
-}
-
 /// A version that is about to get its data.
 pub(crate) struct Draft {
     pub slot: Slot,
-    /// It has all but its id, its summary and its extents.
+    /// It has all but its id, its summary, its extents and its cipher.
     pub version: Version,
     pub size: Option<u64>,
     pub condition: Condition,
+    pub right: Right,
+    /// It is there if the data is to be encrypted.
+    pub key: Option<DataKey>,
+}
+
+impl Draft {
+    pub fn change(&self, version: &Version) -> Change {
+        let entry = Entry::new(self.slot.clone(), Value::Version(version.clone()));
+        Change::new(entry, self.condition.clone()).by(self.right)
+    }
 }
 
 impl Objects {
-    pub fn put(self: Arc<Self>, request: Put, body: Body) -> BoxFuture<'static, Result<Receipt>> {
+    /// If `size` is given, a body of any other size is refused.
+    pub fn put(
+        self: Arc<Self>,
+        target: Target,
+        model: Model,
+        size: Option<u64>,
+        body: Body,
+    ) -> BoxFuture<'static, Result<Receipt>> {
         let put = async move {
-            let Put { pool, key, size, attributes, headers, tags, condition } = request;
-            let pool = self.cluster.pool(&pool).await?;
-            let version = Version { attributes, headers, tags, ..Version::default() };
-            self.store(
-                &pool,
-                Draft { slot: Slot::Object(pool.id, key), version, size, condition },
-                body,
-            )
-            .await
+            let pool = self.cluster.pool(&target.pool).await?;
+            let draft = self.draft(&pool, target, model, size)?;
+            self.store(&pool, draft, body).await
         };
         put.boxed()
     }
 
+    pub(crate) fn draft(
+        &self,
+        pool: &Pool,
+        target: Target,
+        model: Model,
+        size: Option<u64>,
+    ) -> Result<Draft> {
+        let Target { key, condition, right, .. } = target;
+        let slot = Slot::Object(pool.id, key);
+        let key = self.new_key(pool, model.is_encrypted)?;
+        Ok(Draft { slot, version: model.into_version(), size, condition, right, key })
+    }
+
+    /// The commit decides, but a put that is bound to fail need not send its data.
+    pub(crate) async fn check_draft(&self, pool: &Pool, draft: &Draft) -> Result<()> {
+        let catalog = &self.cluster.catalog;
+        pool.check_right(draft.right)?;
+        pool.check_lock(draft.version.lock)?;
+        if let Slot::Object(_, key) = &draft.slot
+            && draft.condition != Condition::None
+            && !draft.condition.is_met(catalog.object(pool.id, key).await?.as_ref())
+        {
+            return Err(self.refusal(&draft.slot).await);
+        }
+        if pool.protection.quota_bytes.is_some() && self.check_room(pool, draft).await.is_err() {
+            // The parts of an upload that has just ended count until they are collected.
+            catalog.end_parts().await?;
+            self.check_room(pool, draft).await?;
+        }
+        Ok(())
+    }
+
+    async fn check_room(&self, pool: &Pool, Draft { slot, size, .. }: &Draft) -> Result<()> {
+        let catalog = &self.cluster.catalog;
+        let replaces =
+            matches!(slot, Slot::Part(..)) || pool.protection.versioning != Versioning::On;
+        let old = if replaces { catalog.head(slot).await? } else { None };
+        let old_bytes = old.as_ref().and_then(Current::head).map_or(0, |head| head.summary.size);
+        let new_bytes = size.unwrap_or(0).min(i64::MAX as u64);
+        let usage = catalog.usage_of(pool.id).await?;
+        Ok(pool.check_room(usage.bytes + usage.staged_bytes, new_bytes as i64 - old_bytes as i64)?)
+    }
+
     /// Stores an object or a part.
     pub(crate) async fn store(&self, pool: &Pool, draft: Draft, body: Body) -> Result<Receipt> {
-        let Draft { slot, mut version, size, condition } = draft;
-        // The commit decides, but a put that is bound to fail need not send its data.
-        if condition != Condition::None
-            && !condition.is_met(self.cluster.catalog.head(&slot).await?.as_ref())
-        {
-            return Err(self.refusal(&slot).await);
-        }
+        self.check_draft(pool, &draft).await?;
         let mut writer = BlobWriter::new(&self.committer, pool, self.settings.segment_bytes)?;
         writer.check_nodes().await?;
-        let (mut incoming, mut buffer) = self.receive(body, size);
-        let change = |version: &Version| {
-            Change::new(Entry::new(slot.clone(), Value::Version(version.clone())), condition)
-        };
+        let (incoming, mut buffer) = self.receive(body, draft.size);
+        let sealer = |key| Sealer::new(key, u64::from_be_bytes(self.cluster.new_id()));
+        let mut incoming = incoming.sealed_by(draft.key.as_ref().map(sealer));
+        let (slot, size) = (&draft.slot, incoming.remaining_bytes());
+        let mut version;
 
         // A part is not packed, since it is soon merged with its neighbours.
         let limit = SMALL_BYTES.min(writer.full.stripe_data_bytes(0));
@@ -98,31 +131,36 @@ impl Objects {
                 buffer.take(COPIES_OF_A_SMALL_OBJECT * buffer.bytes()).await?;
             let data = <[Bytes; 1]>::try_from(pieces)
                 .map_or_else(|all| all.concat().into(), |[only]| only);
-            self.describe(&mut version, incoming);
-            let packed = self.batcher.submit(pool, change(&version), data).await?;
+            version = self.describe(&draft, incoming)?;
+            let packed = self.batcher.submit(pool, draft.change(&version), data).await?;
             (packed.outcome, packed.columns_missing)
         } else {
             write_segments(&mut writer, &mut incoming, &mut buffer).await?;
-            self.describe(&mut version, incoming);
+            version = self.describe(&draft, incoming)?;
             let written = writer.written();
             version.extents = written.iter().map(|written| written.extent()).collect();
             let scope = Scope::of(&self.cluster, pool, written.as_ref())?;
-            let outcome = self.committer.commit_one(scope, change(&version)).await?;
+            let outcome = self.committer.commit_one(scope, draft.change(&version)).await?;
             writer.note_committed();
             (outcome, writer.columns_missing)
         };
         match outcome {
-            Outcome::Made => Ok(Receipt { version, columns_missing }),
-            _ => Err(self.refusal(&slot).await),
+            Outcome::Made(name) => {
+                Ok(Receipt { pool: pool.clone(), version, name, columns_missing })
+            }
+            _ => Err(self.refusal(slot).await),
         }
     }
 
     /// Completes a version whose data has all arrived.
-    fn describe(&self, version: &mut Version, mut incoming: Incoming) {
+    fn describe(&self, draft: &Draft, mut incoming: Incoming) -> Result<Version> {
         let (size, checksum) = incoming.totals();
+        let mut version = draft.version.clone();
         version.id = VersionId(self.cluster.new_id());
-        version.summary = Summary { size, checksum, stored_unix_ms: self.cluster.unix_ms() };
+        version.summary = Summary { size, checksum, stored_unix_ms: self.cluster.stored_unix_ms() };
+        version.cipher = self.wrap(draft.key.as_ref(), incoming.runs())?;
         version.headers.append(&mut incoming.headers);
+        Ok(version)
     }
 
     /// Why the commit has refused a change of `slot`.

@@ -9,9 +9,9 @@ use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
 use clap::builder::BoolishValueParser;
 use regrow_codec::CodeSpec;
-use regrow_coordinator::Coordinator;
+use regrow_coordinator::{Coordinator, KeyFile};
 use regrow_node::Node;
-use regrow_transport::{COORDINATOR_PORT, Secrets, Security, Url};
+use regrow_transport::{COORDINATOR_PORT, MASTER_KEYS_FILE, Secrets, Security, Url};
 use regrow_types::{NodeName, Zone, limits};
 
 use tokio_util::sync::CancellationToken;
@@ -146,6 +146,18 @@ pub struct CoordinatorArguments {
     /// A transfer is ended when its client has sent or taken nothing for this long.
     #[arg(long, env = "REGROW_STALL_TIMEOUT", value_name = "TIME", default_value = "10m", value_parser = parse::duration)]
     stall_timeout: Duration,
+    /// The master keys, as lines of `NAME KEY`. SIGHUP reads it again [default: encryption.keys in --secrets].
+    #[arg(long, env = "REGROW_ENCRYPTION_KEYS", value_name = "FILE")]
+    encryption_keys: Option<PathBuf>,
+    /// Write a line of JSON here for each request. SIGHUP opens it again.
+    #[arg(long, env = "REGROW_ACCESS_LOG", value_name = "FILE")]
+    access_log: Option<PathBuf>,
+    /// The length of a day in lifecycle rules, for tests. It never shortens a lock.
+    #[arg(long, env = "REGROW_LIFECYCLE_DAY", value_name = "TIME", default_value = "1d", value_parser = parse::duration)]
+    lifecycle_day: Duration,
+    /// Let locks end and objects expire by this clock, even if it has jumped ahead.
+    #[arg(long, env = "REGROW_TRUST_CLOCK", value_parser = BoolishValueParser::new())]
+    trust_clock: bool,
     #[command(flatten)]
     s3: S3Arguments,
     #[command(flatten)]
@@ -242,18 +254,27 @@ pub async fn coordinator(arguments: CoordinatorArguments) -> Result<()> {
         memory,
         upload_expiry,
         stall_timeout,
+        encryption_keys,
+        access_log,
+        lifecycle_day,
+        trust_clock,
         s3,
         etcd,
         common,
     } = arguments;
     ensure!(!upload_expiry.is_zero(), "--upload-expiry cannot be 0");
+    ensure!(lifecycle_day.as_millis() > 0, "--lifecycle-day cannot be 0");
     ensure!(!stall_timeout.is_zero(), "--stall-timeout cannot be 0");
     ensure!(
         (1..=limits::SEGMENT_BYTES).contains(&segment_size),
         "--segment-size must be at most 256MiB, and not 0"
     );
     let (security, stop) = common.start()?;
+    let usual = common.secrets.as_ref().map(|secrets| secrets.join(MASTER_KEYS_FILE));
+    let is_required = encryption_keys.is_some();
     let config = regrow_coordinator::Config {
+        key_file: encryption_keys.or(usual).map(|path| KeyFile { path, is_required }),
+        access_log,
         data: common.data,
         etcd: etcd.load()?,
         s3: s3.load(common.secrets.as_deref())?,
@@ -273,6 +294,8 @@ pub async fn coordinator(arguments: CoordinatorArguments) -> Result<()> {
             batch_objects: batch_objects.into(),
             upload_expiry,
             stall_timeout,
+            lifecycle_day,
+            trusts_clock: trust_clock,
         },
         security,
     };

@@ -34,6 +34,9 @@ pub struct Arguments {
     /// The address of its S3 port [default: 127.0.0.1:7500, or a free port if that is taken].
     #[arg(long, value_name = "ADDR", value_parser = parse::address::<S3_PORT>)]
     s3: Option<SocketAddr>,
+    /// Let ACLs and policies make data public, and serve that without a signature.
+    #[arg(long)]
+    s3_public: bool,
 }
 
 pub async fn run(arguments: Arguments) -> Result<()> {
@@ -67,13 +70,16 @@ fn default_s3_address() -> SocketAddr {
     (Ipv4Addr::LOCALHOST, if is_free { S3_PORT } else { 0 }).into()
 }
 
-async fn start(Arguments { code, data, listen, http, s3 }: Arguments) -> Result<LocalCluster> {
+async fn start(
+    Arguments { code, data, listen, http, s3, s3_public }: Arguments,
+) -> Result<LocalCluster> {
     let s3 = s3.unwrap_or_else(default_s3_address).to_string();
     let listen = listen.to_string();
     let code = code.map(|code| code.to_string());
     let http = http.to_string();
     let mut flags = vec!["--listen", &listen, "--http", &http, "--s3", &s3, "--dead-after", "10s"];
     flags.extend(code.iter().flat_map(|code| ["--code", code]));
+    flags.extend(s3_public.then_some("--s3-public"));
     let mut cluster = LocalCluster::start(data.as_deref(), &flags).await?;
 
     // A directory from an earlier run has its own codes, whatever the flag says.

@@ -1,4 +1,4 @@
-//! `repair`, `scrub`, `drain`, `rebalance` and `compact`: starting, following and steering jobs.
+//! `repair`, `scrub`, `drain`, `rebalance`, `compact` and `rekey`: starting, following and steering jobs.
 
 use anyhow::{Result, bail};
 use clap::builder::NonEmptyStringValueParser;
@@ -32,6 +32,8 @@ pub enum Command {
     },
     /// Even out the nodes, as after adding some.
     Rebalance(Wait),
+    /// Wrap the key of every version with the first master key, so that the others can go.
+    Rekey(Wait),
     /// Join small objects into packs and parts into full segments, and leave no deleted byte.
     Compact {
         /// Give up whatever a recovery may have missed. It is then gone for good.
@@ -95,6 +97,7 @@ pub async fn run(command: Command, client: &Client, json: bool) -> Result<()> {
         Command::Scrub(wait) => (client.start_scrub().await?, wait),
         Command::Drain { node, wait } => (client.start_drain(&node).await?, wait),
         Command::Rebalance(wait) => (client.start_rebalance().await?, wait),
+        Command::Rekey(wait) => (client.start_rekey().await?, wait),
         Command::Compact { force, wait } => (client.start_compaction(force).await?, wait),
         Command::Repair(Repair::Start { node, method, pool, drill, wait }) => {
             let mut options = RepairOptions::default();
@@ -155,6 +158,9 @@ pub async fn conclude(
         (JobState::Done, Some(node)) if last.kind == JobKind::Drain && !json => {
             output::print(format_args!("\nnode {} is drained, and safe to remove", Printable(node)))
         }
+        (JobState::Done, _) if last.kind == JobKind::Rekey && !json => output::print(
+            "\nOnly the first master key is needed now, but for exports of the catalog from before.",
+        ),
         (JobState::Done, _) => Ok(()),
         (JobState::Cancelled, _) => bail!("the {} was cancelled", report::noun(last.kind)),
         _ => {
@@ -196,6 +202,9 @@ pub async fn follow(client: &Client, id: u64) -> Result<Report> {
                     && report.remaining_bytes == 0 =>
             {
                 "waiting for the old files to go".to_owned()
+            }
+            JobState::Running if report.kind == JobKind::Rekey => {
+                format!("wrapped {} anew", output::counted(report.compacted_objects, "key"))
             }
             JobState::Running => report::pace(&report),
             state => state.to_string(),

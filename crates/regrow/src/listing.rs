@@ -13,22 +13,28 @@ pub fn folder(prefix: &str) -> String {
     }
 }
 
-/// All objects under `prefix`, a page at a time.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Kind {
+    Objects,
+    Lost,
+    Versions,
+}
+
+/// All that is under `prefix`, a page at a time.
 pub fn pages<'a>(
     client: &'a Client,
     prefix: &'a str,
-    only_lost: bool,
+    kind: Kind,
 ) -> impl Stream<Item = Result<Vec<Object>>> + 'a {
-    stream::try_unfold(Some(None), move |position: Option<Option<String>>| async move {
-        let Some(after) = position else { return Ok(None) };
-        let page = match only_lost {
-            true => client.list_lost(prefix, after.as_deref()).await?,
-            false => client.list(prefix, after.as_deref()).await?,
+    stream::try_unfold(Some(None), move |position: Option<Option<Object>>| async move {
+        let Some(last) = position else { return Ok(None) };
+        let after = last.as_ref().map(|last| last.key.as_str());
+        let page = match kind {
+            Kind::Objects => client.list(prefix, after).await?,
+            Kind::Lost => client.list_lost(prefix, after).await?,
+            Kind::Versions => client.list_versions(prefix, last.as_ref()).await?,
         };
-        let next = match page.objects.last() {
-            Some(last) if page.more => Some(Some(last.key.clone())),
-            _ => None,
-        };
+        let next = page.objects.last().filter(|_| page.more).map(|last| Some(last.clone()));
         Ok(Some((page.objects, next)))
     })
 }
@@ -38,5 +44,5 @@ pub fn all_under<'a>(
     client: &'a Client,
     prefix: &'a str,
 ) -> impl Stream<Item = Result<Object>> + 'a {
-    pages(client, prefix, false).map_ok(|page| stream::iter(page).map(Ok)).try_flatten()
+    pages(client, prefix, Kind::Objects).map_ok(|page| stream::iter(page).map(Ok)).try_flatten()
 }

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use regrow_client::{Client, NodeState, Status};
-use regrow_transport::{S3_KEYS_FILE, create_s3_key};
+use regrow_transport::{MASTER_KEYS_FILE, S3_KEYS_FILE, create_master_key, create_s3_key};
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 use tokio::io::{AsyncBufReadExt, BufReader};
@@ -48,7 +48,10 @@ impl LocalCluster {
         fs::create_dir_all(&root).with_context(|| format!("cannot make {}", root.display()))?;
         let keys = root.join(S3_KEYS_FILE);
         let keys_flag = format!("--s3-keys={}", keys.display());
-        let mut flags = flags.to_vec();
+        let master_keys = root.join(MASTER_KEYS_FILE);
+        create_master_key(&master_keys)?;
+        let master_flag = format!("--encryption-keys={}", master_keys.display());
+        let mut flags = [flags, &[&master_flag]].concat();
         if flags.contains(&"--s3") {
             create_s3_key(&keys, &root)?;
             flags.push(&keys_flag);

@@ -11,7 +11,7 @@ use serde_json::json;
 
 use crate::copy::{self, Verb};
 use crate::destination::Destination;
-use crate::listing::pages;
+use crate::listing::{Kind, pages};
 use crate::output::{self, bytes};
 use crate::source::Source;
 use crate::{parse, pool_name, remove, tree};
@@ -56,6 +56,9 @@ pub enum Command {
         /// At most this many bytes.
         #[arg(long, value_name = "N", value_parser = parse::size)]
         length: Option<u64>,
+        /// That version, as `ls --versions` shows it, and not the latest.
+        #[arg(long, value_name = "ID", value_parser = version_id, conflicts_with = "recursive")]
+        version: Option<String>,
         #[command(flatten)]
         scope: InPool,
     },
@@ -81,26 +84,41 @@ pub enum Command {
         /// Only objects of which too few columns can be read now.
         #[arg(long)]
         lost: bool,
+        /// All versions and delete markers, the newest of each key first.
+        #[arg(long, conflicts_with = "lost")]
+        versions: bool,
         #[command(flatten)]
         scope: InPool,
     },
     /// Describe an object, and where its columns are.
     Stat {
         key: String,
+        /// That version, as `ls --versions` shows it, and not the latest.
+        #[arg(long, value_name = "ID", value_parser = version_id)]
+        version: Option<String>,
         #[command(flatten)]
         scope: InPool,
     },
-    /// Delete an object, or with -r all under a prefix.
+    /// Delete an object, or with -r all under a prefix. A pool with versions keeps them.
     Rm {
         key: String,
         /// KEY is a prefix: delete each object KEY/PATH.
         #[arg(short, long)]
         recursive: bool,
+        /// Destroy that version or delete marker for good.
+        #[arg(long, value_name = "ID", value_parser = version_id, conflicts_with = "recursive")]
+        version: Option<String>,
         #[command(flatten)]
         options: remove::Options,
         #[command(flatten)]
         scope: InPool,
     },
+}
+
+fn version_id(text: &str) -> Result<String, &'static str> {
+    Some(tidy(text).to_owned())
+        .filter(|id| !id.is_empty())
+        .ok_or("it is empty. Is a variable unset?")
 }
 
 pub async fn run(command: Command, client: &Client, json: bool) -> Result<()> {
@@ -128,21 +146,24 @@ pub async fn run(command: Command, client: &Client, json: bool) -> Result<()> {
         Command::Get { key, file, recursive: true, .. } => {
             tree::get(client, &key, &file, json).await
         }
-        Command::Get { key, file, offset, length, .. } => {
+        Command::Get { key, file, offset, length, version, .. } => {
             let destination = Destination::of(&file)?;
             let to_stdout = destination.is_stdout();
             ensure!(
                 !(json && to_stdout),
                 "--json and the object cannot share standard output; name a file"
             );
-            let download = client.get_range(&key, offset, length).await?;
+            let download = match version {
+                Some(version) => client.get_version(&key, &version, offset, length).await?,
+                None => client.get_range(&key, offset, length).await?,
+            };
             let object = download.object().clone();
             let count = download.remaining_bytes();
             destination.save(download, &output::progress(Some(count))).await?;
             if to_stdout {
                 return Ok(());
             }
-            let document = json!({ "key": object.key, "size": object.size, "bytes": count });
+            let document = json!({ "key": object.key, "size": object.size, "bytes": count, "version": object.version });
             output::show(json, &document, |_| {
                 format!("wrote {} ({})", Printable(&file.to_string_lossy()), bytes(count))
             })
@@ -153,18 +174,24 @@ pub async fn run(command: Command, client: &Client, json: bool) -> Result<()> {
         Command::Mv { arguments, .. } => {
             copy::run(Verb::Move, arguments, client, &pool, json).await
         }
-        Command::Ls { prefix, lost, .. } => list(client, &prefix, lost, json).await,
+        Command::Ls { prefix, lost: true, .. } => list(client, &prefix, Kind::Lost, json).await,
+        Command::Ls { prefix, versions: true, .. } => {
+            list(client, &prefix, Kind::Versions, json).await
+        }
+        Command::Ls { prefix, .. } => list(client, &prefix, Kind::Objects, json).await,
+        Command::Stat { key, version: Some(version), .. } => {
+            output::show(json, &client.stat_version(&key, &version).await?, describe)
+        }
         Command::Stat { key, .. } => output::show(json, &client.stat(&key).await?, describe),
-        Command::Rm { key, recursive: true, options, scope } => {
+        Command::Rm { key, recursive: true, options, scope, .. } => {
             ensure!(
                 !scope.pool.is_empty(),
                 "--pool is empty, so nothing was deleted. Is a variable unset?"
             );
             remove::tree(client, &key, options, json).await
         }
-        Command::Rm { key, .. } => {
-            remove::one(client, &key).await?;
-            output::show(json, &json!({ "key": key }), |_| format!("deleted {}", Printable(&key)))
+        Command::Rm { key, version, .. } => {
+            remove::one(client, &key, version.as_deref(), json).await
         }
     }
 }
@@ -236,8 +263,10 @@ fn shell_word(text: &str) -> String {
 }
 
 /// Prints each page as it comes, so that memory does not grow with the listing.
-async fn list(client: &Client, prefix: &str, only_lost: bool, json: bool) -> Result<()> {
-    let mut pages = std::pin::pin!(pages(client, prefix, only_lost));
+async fn list(client: &Client, prefix: &str, kind: Kind, json: bool) -> Result<()> {
+    let mut pages = std::pin::pin!(pages(client, prefix, kind));
+    let version =
+        |text: String| if kind == Kind::Versions { format!("{text:39}  ") } else { String::new() };
     let mut first = true;
     while let Some(objects) = pages.try_next().await? {
         let mut lines = Vec::new();
@@ -245,7 +274,7 @@ async fn list(client: &Client, prefix: &str, only_lost: bool, json: bool) -> Res
             lines.push(if json {
                 "{\"objects\": [".to_owned()
             } else {
-                format!("{:>10}  {:20}  KEY", "SIZE", "STORED")
+                format!("{:>10}  {:20}  {}KEY", "SIZE", "STORED", version("VERSION".into()))
             });
         }
         for object in &objects {
@@ -256,9 +285,14 @@ async fn list(client: &Client, prefix: &str, only_lost: bool, json: bool) -> Res
                     serde_json::to_string(object)?
                 ),
                 false => format!(
-                    "{:>10}  {}  {}",
-                    bytes(object.size),
+                    "{:>10}  {}  {}{}",
+                    if object.delete_marker { "deleted".to_owned() } else { bytes(object.size) },
                     output::time(object.stored_unix_ms),
+                    version(format!(
+                        "{}{}",
+                        Printable(&object.version),
+                        if object.latest { " latest" } else { "" }
+                    )),
                     Printable(&object.key)
                 ),
             });
@@ -280,6 +314,19 @@ fn describe(stat: &Stat) -> String {
         output::time(object.stored_unix_ms),
         Printable(&stat.code)
     );
+    if object.version != "null" || !object.latest {
+        let latest = if object.latest { " (latest)" } else { "" };
+        text += &format!("\nversion   {}{latest}", Printable(&object.version));
+    }
+    if object.encrypted {
+        text += "\nencrypted AES256";
+    }
+    if let Some((mode, until)) = object.retention.as_ref().zip(object.retained_until_unix_ms) {
+        text += &format!("\nretention {} until {}", Printable(mode), output::time(until));
+    }
+    if object.legal_hold {
+        text += "\nhold      on";
+    }
     for (name, value) in &object.attributes {
         text += &format!("\nattribute {}={}", Printable(name), Printable(value));
     }

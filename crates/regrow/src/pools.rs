@@ -1,7 +1,7 @@
 //! `pool create`, `set`, `list` and `remove`.
 
-use anyhow::Result;
-use regrow_client::{Client, Writes};
+use anyhow::{Result, ensure};
+use regrow_client::{Client, Pool, PoolOptions, Versioning, Writes};
 use regrow_codec::CodeSpec;
 use regrow_types::{PoolName, Printable, tidy};
 use serde_json::json;
@@ -17,13 +17,17 @@ pub enum Command {
         name: String,
         /// FAMILY:K+R, or K+R for all-node. `regrow code compare K+R` helps to choose.
         code: CodeSpec,
+        #[command(flatten)]
+        protection: Protection,
     },
-    /// Change a pool's code. New puts use it at once, and a job rewrites what the pool holds.
+    /// Change a pool's protection, or its code.
     Set {
         name: String,
-        /// FAMILY:K+R, or K+R for all-node.
-        #[arg(long)]
-        code: CodeSpec,
+        /// FAMILY:K+R, or K+R for all-node. New puts use it at once, and a job rewrites what the pool holds.
+        #[arg(long, required_unless_present_any = ["versioning", "quota", "encrypt"])]
+        code: Option<CodeSpec>,
+        #[command(flatten)]
+        protection: Protection,
         #[command(flatten)]
         wait: Wait,
     },
@@ -31,6 +35,76 @@ pub enum Command {
     List,
     /// Remove an empty pool.
     Remove { name: String },
+}
+
+#[derive(clap::Args)]
+pub struct Protection {
+    /// Keep what puts and deletes replace. Once it is on, it can only be suspended.
+    #[arg(long, value_name = "STATE", ignore_case = true)]
+    versioning: Option<VersioningFlag>,
+    /// The most that all its versions may hold, or `off`.
+    #[arg(long, value_name = "SIZE", value_parser = quota)]
+    quota: Option<u64>,
+    /// Encrypt all new data with the coordinator's master key. The data goes with that key.
+    #[arg(long, value_name = "STATE", ignore_case = true)]
+    encrypt: Option<Switch>,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum VersioningFlag {
+    On,
+    Suspended,
+}
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+enum Switch {
+    On,
+    Off,
+}
+
+/// 0 stands for none.
+fn quota(text: &str) -> Result<u64> {
+    if tidy(text).eq_ignore_ascii_case("off") {
+        return Ok(0);
+    }
+    let bytes = parse::size(text).map_err(anyhow::Error::msg)?;
+    ensure!(bytes > 0, "a quota cannot be 0; `off` lifts it");
+    Ok(bytes)
+}
+
+impl Protection {
+    fn options(self) -> PoolOptions {
+        let mut options = PoolOptions::default();
+        options.versioning = self.versioning.map(|flag| match flag {
+            VersioningFlag::On => Versioning::On,
+            VersioningFlag::Suspended => Versioning::Suspended,
+        });
+        options.quota_bytes = self.quota;
+        options.encrypt = self.encrypt.map(|flag| flag == Switch::On);
+        options
+    }
+}
+
+fn describe_protection(pool: &Pool) -> String {
+    let traits = [
+        (pool.versioning == Versioning::On, "versions"),
+        (pool.versioning == Versioning::Suspended, "versions suspended"),
+        (pool.object_lock, "locks"),
+        (pool.lifecycle, "lifecycle"),
+        (pool.encrypt, "encrypted"),
+        (pool.public, "public"),
+    ];
+    let mut names = Vec::from_iter(traits.iter().filter(|it| it.0).map(|it| it.1.to_owned()));
+    names.extend(pool.quota_bytes.map(|quota| format!("quota {}", output::bytes(quota))));
+    if names.is_empty() { "none".to_owned() } else { names.join(", ") }
+}
+
+fn warn_of_key(options: &PoolOptions) {
+    if options.encrypt == Some(true) {
+        output::warn(
+            "back up the coordinator's encryption.keys. Without them, nothing that is encrypted can be read",
+        );
+    }
 }
 
 pub fn describe_writes(writes: &Writes) -> String {
@@ -47,12 +121,15 @@ pub fn describe_writes(writes: &Writes) -> String {
 
 pub async fn run(command: Command, client: &Client, json: bool) -> Result<()> {
     match command {
-        Command::Create { name, code } => {
+        Command::Create { name, code, protection } => {
             // A script that creates its pool at every run must not get a second, tidy one.
             let name = meant(client, &name).await;
             let is_taken = name != tidy(name) && !tidy(name).is_empty();
             let name: PoolName = if is_taken { name.parse()? } else { parse::name(name)? };
-            let pool = client.create_pool(name.as_str(), &code.to_string()).await?;
+            let options = protection.options();
+            let pool =
+                client.create_pool_with(name.as_str(), &code.to_string(), options.clone()).await?;
+            warn_of_key(&options);
             output::show(json, &pool, |_| {
                 let created =
                     format!("created pool {name} with {code}, which needs {} nodes", code.n());
@@ -62,8 +139,20 @@ pub async fn run(command: Command, client: &Client, json: bool) -> Result<()> {
                 }
             })
         }
-        Command::Set { name, code, wait } => {
+        Command::Set { name, code, protection, wait } => {
             let name: PoolName = meant(client, &name).await.parse()?;
+            let options = protection.options();
+            if options != PoolOptions::default() {
+                let pool = client.set_pool(name.as_str(), options.clone()).await?;
+                warn_of_key(&options);
+                let state =
+                    format!("the protection of pool {name} is now: {}", describe_protection(&pool));
+                if code.is_none() {
+                    return output::show(json, &pool, |_| state);
+                }
+                output::note(state);
+            }
+            let code = code.expect("one of the flags is required");
             let old = client.pools().await?.into_iter().find(|pool| pool.name == name.as_str());
             let old_parity =
                 old.and_then(|pool| pool.code.parse::<CodeSpec>().ok()).map(|it| it.r());
@@ -78,7 +167,8 @@ pub async fn run(command: Command, client: &Client, json: bool) -> Result<()> {
         }
         Command::List => {
             let pools = client.pools().await?;
-            let mut table = output::table(&["POOL", "CODE", "OBJECTS", "SIZE", "ON DISK"]);
+            let mut table =
+                output::table(&["POOL", "CODE", "OBJECTS", "SIZE", "ON DISK", "PROTECTION"]);
             table.add_rows(pools.iter().map(|pool| {
                 [
                     Printable(&pool.name).to_string(),
@@ -86,6 +176,7 @@ pub async fn run(command: Command, client: &Client, json: bool) -> Result<()> {
                     pool.objects.to_string(),
                     output::bytes(pool.bytes),
                     output::bytes(pool.stored_bytes),
+                    describe_protection(pool),
                 ]
             }));
             output::show(json, &json!({ "pools": pools }), |_| table)

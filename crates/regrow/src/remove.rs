@@ -5,8 +5,9 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use indicatif::ProgressBar;
-use regrow_client::{Client, ErrorKind, Object};
+use regrow_client::{Client, Deleted, ErrorKind, Object};
 use regrow_types::{Printable, tidy};
+use serde_json::json;
 
 use crate::flight::MOST_REQUESTS;
 use crate::listing::{all_under, folder};
@@ -27,9 +28,26 @@ pub struct Options {
     all: bool,
 }
 
-pub async fn one(client: &Client, key: &str) -> Result<()> {
-    let Err(error) = client.delete(key).await else { return Ok(()) };
+pub async fn one(client: &Client, key: &str, version: Option<&str>, json: bool) -> Result<()> {
+    let error = match client.remove(key, version).await {
+        Ok(Deleted { version: id, delete_marker, .. }) => {
+            let document = json!({ "key": key, "version": id, "delete_marker": delete_marker });
+            let (key, id) = (Printable(key), id.as_deref().map(Printable));
+            return output::show(json, &document, |_| match (id, version) {
+                (None, _) => format!("deleted {key}"),
+                (Some(id), None) => format!(
+                    "deleted {key} with the marker {id}; `regrow ls --versions` shows what is left"
+                ),
+                (Some(id), Some(_)) if delete_marker => {
+                    format!("removed the delete marker {id} of {key}")
+                }
+                (Some(id), Some(_)) => format!("destroyed version {id} of {key}"),
+            });
+        }
+        Err(error) => error,
+    };
     let is_a_folder = error.kind() == ErrorKind::NotFound
+        && version.is_none()
         && client.list(&folder(key), None).await.is_ok_and(|page| !page.objects.is_empty());
     ensure!(
         !is_a_folder,

@@ -128,6 +128,9 @@ pub fn describe(report: &Report) -> String {
             bytes(report.reclaimed_bytes)
         ));
     }
+    if report.kind == JobKind::Rekey {
+        lines.push(format!("wrapped {} anew", counted(report.compacted_objects, "key")));
+    }
     // Nodes of earlier releases count no requests.
     let counting = report.helpers.iter().filter(|helper| helper.helper_disk_requests > 0);
     let read_bytes: u64 = counting.map(|it| it.helper_disk_bytes + it.helper_metadata_bytes).sum();

@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
+use clap::builder::BoolishValueParser;
 use regrow_coordinator::S3Config;
 use regrow_transport::S3_KEYS_FILE;
 use regrow_types::tidy;
@@ -21,6 +22,9 @@ pub struct S3Arguments {
     /// Lines of `ACCESS_KEY SECRET ROLE [POOL...]`. SIGHUP reads it again [default: s3.keys in --secrets].
     #[arg(long, env = "REGROW_S3_KEYS", value_name = "FILE")]
     s3_keys: Option<PathBuf>,
+    /// Let ACLs and policies make data public, and serve that without a signature.
+    #[arg(long, env = "REGROW_S3_PUBLIC", value_parser = BoolishValueParser::new())]
+    s3_public: bool,
     /// The least size of each part of an upload but the last. For tests.
     #[arg(long, env = "REGROW_S3_PART_SIZE", hide = true, default_value = "5MiB", value_parser = parse::segment_size)]
     s3_part_size: u64,
@@ -47,6 +51,7 @@ impl S3Arguments {
             address,
             domain: self.s3_domain,
             keys,
+            is_public: self.s3_public,
             least_part_bytes: self.s3_part_size,
         }))
     }

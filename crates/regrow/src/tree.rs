@@ -14,7 +14,7 @@ use regrow_types::Printable;
 use crate::destination::draft_of;
 use crate::draft::sync_directory;
 use crate::flight::{self, Flight, MOST_REQUESTS};
-use crate::listing::{all_under, folder, pages};
+use crate::listing::{Kind, all_under, folder, pages};
 use crate::output;
 use crate::source::Source;
 use crate::totals::Totals;
@@ -88,7 +88,7 @@ fn walk(root: &Path) -> Vec<Result<(PathBuf, u64)>> {
 pub async fn get(client: &Client, prefix: &str, root: &Path, json: bool) -> Result<()> {
     ensure!(root != Path::new("-"), "a tree cannot go to standard output; name a directory");
     let prefix = folder(prefix);
-    let (count, total) = pages(client, &prefix, false)
+    let (count, total) = pages(client, &prefix, Kind::Objects)
         .try_fold((0, 0), async |(count, total), page| {
             Ok((count + page.len(), total + page.iter().map(|object| object.size).sum::<u64>()))
         })

@@ -13,11 +13,14 @@ use s3s::auth::SecretKey;
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Role {
     Read,
+    /// It destroys no version.
+    Append,
     Write,
     Admin,
 }
 
 pub struct Key {
+    pub name: String,
     pub secret: SecretKey,
     pub role: Role,
     /// Names, or patterns in which `*` stands for any text. None means all.
@@ -90,18 +93,27 @@ impl Keys {
         self.table.read().keys.get(access_key).map(|(_, key)| key.clone())
     }
 
-    /// What is wrong with the file in a cluster that has these `pools`, each as a sentence.
-    pub fn faults(&self, pools: &[&str]) -> Vec<String> {
+    /// What is wrong with the file in a cluster that has these `pools`, each as a sentence. A pool
+    /// comes with whether its versioning is on.
+    pub fn faults(&self, pools: &[(&str, bool)]) -> Vec<String> {
         let mut faults = self.faults_of_file();
         let mut keys: Vec<_> = self.table.read().keys.values().cloned().collect();
         keys.sort_by_key(|(line, _)| *line);
         let mut unmatched = Vec::new();
+        let mut futile = Vec::new();
         for (line, key) in keys {
+            let mut own_pools = pools.iter().filter(|(pool, _)| key.opens(pool)).peekable();
+            if key.role == Role::Append && own_pools.peek().is_some() && own_pools.all(|it| !it.1) {
+                futile.push(format!("line {line}"));
+            }
             for (place, own) in (1..).zip(&key.pools) {
-                if !pools.iter().any(|pool| matches(own, pool)) {
+                if !pools.iter().any(|(pool, _)| matches(own, pool)) {
                     unmatched.push(format!("pool {place} of line {line}"));
                 }
             }
+        }
+        if !futile.is_empty() {
+            faults.push(format!("S3 keys in {} have the role append, and can write nowhere, since none of their pools has versioning on: {}", self.path.display(), some_of(futile, ", ")));
         }
         if !unmatched.is_empty() {
             faults.push(format!(
@@ -181,9 +193,10 @@ fn parse_line(words: &[&str]) -> Result<Key, &'static str> {
     }
     let role = match role.to_ascii_lowercase().as_str() {
         "read" => Role::Read,
+        "append" => Role::Append,
         "write" => Role::Write,
         "admin" => Role::Admin,
-        _ => return Err("has a role that is not read, write or admin"),
+        _ => return Err("has a role that is not read, append, write or admin"),
     };
     // To drop it as a comment would open every pool to a key that was meant for the pool "#1".
     if pools.iter().any(|pool| pool.starts_with('#')) {
@@ -200,7 +213,7 @@ fn parse_line(words: &[&str]) -> Result<Key, &'static str> {
         return Err("has a control character, or is not in UTF-8");
     }
     let pools = pools.iter().map(|pool| pool.to_string()).collect();
-    Ok(Key { secret: (*secret).into(), role, pools })
+    Ok(Key { name: name.to_string(), secret: (*secret).into(), role, pools })
 }
 
 #[cfg(test)]
@@ -272,8 +285,8 @@ mod tests {
     #[test]
     fn a_pool_that_matches_nothing_is_named_by_its_place() {
         let keys = keys("a x read\nb x read logs-* hush");
-        let [fault] = &keys.faults(&["logs-1"])[..] else { panic!() };
+        let [fault] = &keys.faults(&[("logs-1", false)])[..] else { panic!() };
         assert!(fault.contains(": pool 2 of line 2.") && !fault.contains("hush"), "{fault}");
-        assert_eq!(keys.faults(&["logs-1", "hush"]), [""; 0]);
+        assert_eq!(keys.faults(&[("logs-1", false), ("hush", false)]), [""; 0]);
     }
 }

@@ -13,7 +13,7 @@ mod operations;
 mod query;
 mod refusal;
 mod server;
-mod versions;
+mod values;
 
 pub use front::Traffic;
 pub use keys::Keys;

@@ -4,9 +4,12 @@ use std::sync::Arc;
 
 use hyper::{HeaderMap, StatusCode};
 use regrow_catalog::Error as CatalogError;
+use regrow_catalog::model::VersionName;
 use regrow_cluster::Error;
 use s3s::S3Error;
 pub use s3s::S3ErrorCode as Code;
+
+use crate::values::{http_date, set};
 
 #[derive(Debug, Clone, thiserror::Error)]
 #[error("{message}")]
@@ -37,6 +40,13 @@ impl Refusal {
 
     pub fn with_headers(self, headers: HeaderMap) -> Self {
         Self { headers: Some(Box::new(headers)), ..self }
+    }
+
+    fn about_marker(self, marker: Option<VersionName>) -> Self {
+        let mut headers = HeaderMap::new();
+        set(&mut headers, "x-amz-delete-marker", marker.is_some());
+        marker.inspect(|name| set(&mut headers, "x-amz-version-id", name));
+        self.with_headers(headers)
     }
 
     pub fn status(&self) -> StatusCode {
@@ -81,6 +91,7 @@ impl From<Error> for Refusal {
                 CatalogError::Unavailable(_)
                 | CatalogError::Failed(_)
                 | CatalogError::Deposed
+                | CatalogError::Retired(_)
                 | CatalogError::UploadAbandoned
                 | CatalogError::NodeClosed => Code::ServiceUnavailable,
                 CatalogError::Contended => Code::SlowDown,
@@ -92,16 +103,38 @@ impl From<Error> for Refusal {
                 CatalogError::PoolNotEmpty(_) => Code::BucketNotEmpty,
                 CatalogError::Full(_) => return Error::Exhausted(message).into(),
                 CatalogError::TooMany(..) => Code::TooManyBuckets,
-                CatalogError::Invalid(_) | CatalogError::NodeNotEmpty(_) => Code::InvalidRequest,
+                CatalogError::Forbidden(_) => Code::AccessDenied,
+                CatalogError::PoolState(_) => Code::InvalidBucketState,
+                CatalogError::Quota { .. } => {
+                    return Self::custom(StatusCode::FORBIDDEN, "QuotaExceeded", message);
+                }
+                CatalogError::Invalid(_)
+                | CatalogError::NoLocks(_)
+                | CatalogError::NodeNotEmpty(_) => Code::InvalidRequest,
             },
             Error::Invalid(_) => Code::InvalidArgument,
-            Error::NoSuchObject { .. } => Code::NoSuchKey,
+            Error::NoSuchObject { .. } => {
+                return Self::new(Code::NoSuchKey, message).about_marker(None);
+            }
+            Error::Deleted { marker, .. } => {
+                return Self::new(Code::NoSuchKey, message).about_marker(Some(marker));
+            }
+            Error::NoSuchVersion { .. } => Code::NoSuchVersion,
+            Error::Marker { version, stored_unix_ms, .. } => {
+                let mut refusal =
+                    Self::new(Code::MethodNotAllowed, message).about_marker(Some(version));
+                let headers = refusal.headers.get_or_insert_default();
+                set(headers, "last-modified", http_date(stored_unix_ms));
+                set(headers, "allow", "DELETE");
+                return refusal;
+            }
             Error::OutOfRange(_) => Code::InvalidRange,
 
             // No other failure may look like a missing key: a client that syncs would act on that.
-            Error::Unavailable(_) | Error::NotFound(_) | Error::Precondition(_) => {
-                Code::ServiceUnavailable
-            }
+            Error::Unavailable(_)
+            | Error::MasterKey(_)
+            | Error::NotFound(_)
+            | Error::Precondition(_) => Code::ServiceUnavailable,
             Error::Exhausted(_) => {
                 return Self::custom(
                     StatusCode::INSUFFICIENT_STORAGE,

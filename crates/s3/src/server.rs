@@ -9,7 +9,7 @@ use futures::FutureExt;
 use futures::future::{BoxFuture, ready};
 use hyper::{Method, Request, Response, StatusCode, header};
 use regrow_objects::Objects;
-use regrow_transport::{HttpBody, HttpPort, Security, SetupError};
+use regrow_transport::{AccessLog, HttpBody, HttpPort, Security, SetupError};
 use tokio_util::sync::CancellationToken;
 
 use crate::front::{Front, Traffic};
@@ -24,6 +24,8 @@ pub struct Config {
     /// A request to `BUCKET.DOMAIN` is for that bucket.
     pub domain: Option<String>,
     pub keys: PathBuf,
+    /// Whether data may be made public, and is then served without a signature.
+    pub is_public: bool,
     /// Of each part of an upload but the last.
     pub least_part_bytes: u64,
 }
@@ -33,6 +35,7 @@ pub struct Server {
     port: HttpPort,
     keys: Arc<Keys>,
     traffic: Arc<Traffic>,
+    log: AccessLog,
 }
 
 impl Server {
@@ -40,10 +43,11 @@ impl Server {
         config: Config,
         security: &Security,
         stall_timeout: Duration,
+        log: AccessLog,
     ) -> Result<Self, SetupError> {
         let keys = Arc::new(Keys::load(&config.keys)?);
         let port = HttpPort::for_s3(config.address, security, stall_timeout).await?;
-        Ok(Self { config, port, keys, traffic: Arc::default() })
+        Ok(Self { config, port, keys, traffic: Arc::default(), log })
     }
 
     pub fn url(&self) -> &str {
@@ -66,9 +70,11 @@ impl Server {
         can_serve: impl Fn() -> bool + Send + Sync + 'static,
         stop: CancellationToken,
     ) -> BoxFuture<'static, ()> {
-        let Some(Self { config, port, keys, traffic }) = server else { return ready(()).boxed() };
-        let store = Store::new(objects, config.least_part_bytes);
-        let front = Arc::new(Front::new(store, keys, config.domain, traffic));
+        let Some(Self { config, port, keys, traffic, log }) = server else {
+            return ready(()).boxed();
+        };
+        let store = Store::new(objects, config.least_part_bytes, config.is_public);
+        let front = Arc::new(Front::new(store, keys, config.domain, traffic, log));
         let stopping = stop.clone();
         let answer = move |request, caller| {
             if asks_for_health(&request) {

@@ -52,7 +52,7 @@ impl Role {
                 "grpc.reflection.v1.ServerReflection" | "grpc.reflection.v1alpha.ServerReflection",
                 _,
             ) => &Self::ALL,
-            ("regrow.v1.Objects", "Get" | "List" | "ListLost" | "Stat") => {
+            ("regrow.v1.Objects", "Get" | "List" | "ListVersions" | "ListLost" | "Stat") => {
                 &[Self::Read, Self::Write, Self::Admin]
             }
             ("regrow.v1.Objects", _) => &[Self::Write, Self::Admin],

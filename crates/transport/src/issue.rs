@@ -17,11 +17,12 @@ use crate::{Daemon, Role, SetupError, Token, read_pem, read_text};
 
 const CA_KEY_FILE: &str = "ca-key.pem";
 pub const S3_KEYS_FILE: &str = "s3.keys";
+pub const MASTER_KEYS_FILE: &str = "encryption.keys";
 
 type Outcome<T> = Result<T, Box<dyn Error>>;
 
-/// Fills `directory` with whatever it lacks of: an authority, a token for each role, an S3 key, and
-/// the subdirectories `coordinator` and `node` for the daemons and `monitor` for Prometheus.
+/// Fills `directory` with whatever it lacks of: an authority, a token for each role, an S3 key, a
+/// master key, and the subdirectories `coordinator` and `node` for the daemons and `monitor` for Prometheus.
 /// Clients may reach a coordinator on loopback or as any of `hosts`. If `hosts` are given, the
 /// coordinator's certificate is replaced.
 pub fn create_secrets(directory: &Path, hosts: &[String]) -> Result<(), SetupError> {
@@ -37,6 +38,20 @@ pub fn create_s3_key(keys: &Path, directory: &Path) -> Result<(), SetupError> {
         .map_err(|error| SetupError(format!("cannot make an S3 key: {error}")))
 }
 
+/// Unless the file `keys` is there, makes it with one master key.
+pub fn create_master_key(keys: &Path) -> Result<(), SetupError> {
+    add_master_key(keys).map_err(|error| SetupError(format!("cannot make a master key: {error}")))
+}
+
+fn add_master_key(keys: &Path) -> Outcome<()> {
+    if is_present(keys) {
+        return Ok(());
+    }
+    let (name, key) = (random_token()?, random_token()? + &random_token()?);
+    let advice = "# NAME KEY. The first encrypts, and all decrypt. Back this file up: the data goes with it.";
+    write(keys, &format!("{advice}\nkey-{} {}\n", &name[..8], key.replace('\n', "")))
+}
+
 fn add_s3_key(keys: &Path, directory: &Path) -> Outcome<()> {
     if is_present(keys) {
         return Ok(());
@@ -47,7 +62,10 @@ fn add_s3_key(keys: &Path, directory: &Path) -> Outcome<()> {
     let profile =
         format!("[default]\naws_access_key_id = {name}\naws_secret_access_key = {secret}\n");
     write(&directory.join("s3.credentials"), &profile)?;
-    write(keys, &format!("# ACCESS_KEY SECRET read|write|admin [POOL...]\n{name} {secret} admin\n"))
+    write(
+        keys,
+        &format!("# ACCESS_KEY SECRET read|append|write|admin [POOL...]\n{name} {secret} admin\n"),
+    )
 }
 
 fn create(directory: &Path, hosts: &[String]) -> Outcome<()> {
@@ -80,6 +98,7 @@ fn create(directory: &Path, hosts: &[String]) -> Outcome<()> {
     }
 
     add_s3_key(&coordinator.join(S3_KEYS_FILE), directory)?;
+    add_master_key(&coordinator.join(MASTER_KEYS_FILE))?;
 
     let ca_key_is_new = !is_present(&directory.join(CA_KEY_FILE));
     let ca_is_new = !is_present(&directory.join(CA_FILE));

@@ -3,6 +3,7 @@
 //! Internal to Regrow: this crate's API may change in any release.
 
 mod access;
+mod access_log;
 pub mod bulk;
 mod call;
 mod count;
@@ -26,13 +27,14 @@ mod web;
 
 use access::Role;
 pub use access::Token;
+pub use access_log::{Access, AccessLog};
 pub use count::ByteCounter;
 pub use descriptors::{most_drafts, most_spools, raise_limit as raise_descriptor_limit};
 pub use dial::{Channel, Dialer, cause, check_health, is_unreachable};
 pub use error::SetupError;
 pub use http::{HttpBody, HttpPort};
 pub use hyper::StatusCode;
-pub use issue::{S3_KEYS_FILE, create_s3_key, create_secrets};
+pub use issue::{MASTER_KEYS_FILE, S3_KEYS_FILE, create_master_key, create_s3_key, create_secrets};
 pub use listen::{Health, Listener, Security};
 pub use metrics::{Latencies, Metric, Metrics};
 pub use port::Caller;

@@ -28,7 +28,7 @@ use crate::call::{Gate, Peer};
 use crate::metrics::Latencies;
 use crate::port::{Connection, Port};
 use crate::watchdog::{LONGEST_SILENCE, Watchdog};
-use crate::{Secrets, SetupError, descriptors, http2, tls};
+use crate::{AccessLog, Secrets, SetupError, descriptors, http2, tls};
 
 /// h2 ends a connection, and every call on it, past this many calls that are cancelled before the
 /// server has taken them up. Its own 20 is less than a client cancels during one pause of the server.
@@ -43,13 +43,18 @@ pub struct Security {
 }
 
 impl Security {
+    /// Whether other hosts could use a port at `address` without a token.
+    pub fn is_open_to_all(&self, address: SocketAddr) -> bool {
+        !address.ip().is_loopback() && !self.secrets.has_tokens()
+    }
+
     /// Opens a port, if that is safe. `flag` is the option that chose the address.
     pub(crate) async fn bind(
         &self,
         address: SocketAddr,
         flag: &str,
     ) -> Result<TcpListener, SetupError> {
-        if !address.ip().is_loopback() && !self.secrets.has_tokens() && !self.insecure {
+        if self.is_open_to_all(address) && !self.insecure {
             return Err(SetupError(format!(
                 "refusing to listen on {address} without tokens, since anyone who can reach it could read and delete data. \
                  Make them with `regrow secrets DIR` and pass --secrets, or pass --insecure"
@@ -96,6 +101,7 @@ pub struct Listener {
     /// The connections of clients, and whatever else needs the other daemons until it ends.
     clients: TaskTracker,
     pub(crate) latencies: Latencies,
+    log: AccessLog,
 }
 
 impl Listener {
@@ -112,13 +118,14 @@ impl Listener {
             secrets: security.secrets.clone(),
             clients: TaskTracker::new(),
             latencies: Latencies::default(),
+            log: AccessLog::default(),
         })
     }
 
     /// For a port that clients use, whose links may be slow.
-    pub fn for_clients(self, stall_timeout: Duration) -> Self {
+    pub fn for_clients(self, stall_timeout: Duration, log: AccessLog) -> Self {
         let silence = stall_timeout.max(LONGEST_SILENCE);
-        Self { limits: Limits { frame_bytes: http2::CLIENT_FRAME_BYTES, silence }, ..self }
+        Self { limits: Limits { frame_bytes: http2::CLIENT_FRAME_BYTES, silence }, log, ..self }
     }
 
     /// The address, with the port that the system chose if it was 0.
@@ -158,8 +165,12 @@ impl Listener {
             .add_service(reflection().build_v1().expect("the descriptors are compiled in"))
             .add_service(reflection().build_v1alpha().expect("the descriptors are compiled in"));
 
-        let gate =
-            Gate { routes: routes.prepare(), secrets: self.secrets, latencies: self.latencies };
+        let gate = Gate {
+            routes: routes.prepare(),
+            secrets: self.secrets,
+            latencies: self.latencies,
+            log: self.log,
+        };
         let gate = Arc::new(gate);
         self.clients.close();
         let converse = |connection| {

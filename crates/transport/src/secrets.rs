@@ -94,6 +94,10 @@ impl Secrets {
         self.contents().map_or(Ok(()), |contents| contents.tokens.authorize(offered, allowed))
     }
 
+    pub(crate) fn role_of(&self, offered: &[u8]) -> Option<Role> {
+        self.contents()?.tokens.role_of(offered)
+    }
+
     /// The token to send as `role`.
     pub(crate) fn token(&self, role: Role) -> Option<Token> {
         self.contents()?.tokens.of(role).first().cloned()

@@ -83,13 +83,18 @@ impl Tokens {
         Role::ALL.into_iter().find(|&other| other != role && self.has(other, token))
     }
 
+    pub fn role_of(&self, offered: &[u8]) -> Option<Role> {
+        let found = self.0.iter().find(|(_, own)| own.iter().any(|token| token.matches(offered)));
+        found.map(|(role, _)| *role)
+    }
+
     /// Decides a call that `allowed` roles may make.
     pub fn authorize(&self, offered: Option<&[u8]>, allowed: &[Role]) -> Result<(), Status> {
         let offered = offered.ok_or_else(|| Status::unauthenticated("this call needs a token"))?;
-        match self.0.iter().find(|(_, own)| own.iter().any(|token| token.matches(offered))) {
+        match self.role_of(offered) {
             None => Err(Status::unauthenticated("the token is not one of this cluster's")),
-            Some((role, _)) if allowed.contains(role) => Ok(()),
-            Some((role, _)) => {
+            Some(role) if allowed.contains(&role) => Ok(()),
+            Some(role) => {
                 let names: Vec<_> = allowed.iter().map(|role| role.name()).collect();
                 Err(Status::permission_denied(format!(
                     "this call needs the {} token, and got the {} token",

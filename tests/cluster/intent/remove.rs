@@ -118,7 +118,7 @@ impl Objects for Scripted {
         if key.contains("gone") {
             return Err(Status::not_found("another client was first"));
         }
-        Ok(Response::new(wire::DeleteResponse {}))
+        Ok(Response::new(wire::DeleteResponse::default()))
     }
 
     async fn put(&self, _: Request<Streaming<wire::PutRequest>>) -> Answer<wire::PutResponse> {

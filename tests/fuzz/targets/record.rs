@@ -4,7 +4,7 @@
 
 mod limit;
 
-use regrow_catalog::model::Record;
+use regrow_catalog::model::{Record, sealed_bytes};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let Ok(record) = Record::decode(bytes) else { return };
@@ -22,6 +22,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
                 size += share.end - share.start;
             }
         }
-        assert_eq!(size, version.summary.size);
+        let sealed = version.cipher.as_ref().map(|it| it.runs.iter().map(|run| sealed_bytes(run.size)).sum());
+assert_eq!(size, sealed.unwrap_or(version.summary.size));
     }
 });

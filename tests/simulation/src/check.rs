@@ -9,7 +9,7 @@ use regrow_types::{DiskId, SegmentId};
 
 use crate::disk::Disk;
 use crate::history::Change;
-use crate::world::{World, at_once, key_name};
+use crate::world::{World, at_once};
 
 /// What a recovery would read of a disk. One that returns old, or after its release, brings collected
 /// records that no tombstone has waited for. The goal requires that they go.
@@ -60,9 +60,9 @@ pub fn invariants(world: &World) {
     let mut records: Vec<_> = disks.values().flat_map(|disk| records(world, disk)).collect();
     records.sort_by_key(|record| record.id);
     records.dedup_by_key(|record| record.id);
-    for (key, history) in world.history.lock().keys.iter().enumerate() {
+    for (slot, history) in &world.history.lock().slots {
         let latest = history.latest();
-        if let Some(current) = world.current(key) {
+        if let Some(current) = world.holding(slot) {
             assert!(is_readable(&current, |it| it.placed), "{current:?} cannot be read");
             for &segment in &current.segments {
                 assert!(
@@ -76,9 +76,8 @@ pub fn invariants(world: &World) {
             assert!(latest.is_none_or(Change::is_delete), "{latest:?} has vanished");
         }
 
-        let name = key_name(key);
         let changes: Vec<_> =
-            records.iter().filter_map(|record| Change::of(record, &name)).collect();
+            records.iter().filter_map(|record| Change::of(record, slot)).collect();
         let newest = changes.iter().max_by_key(|change| change.stamp);
         let acknowledged = history.acknowledged;
         let right = match newest.filter(|change| !change.is_delete()) {
@@ -120,23 +119,28 @@ fn check_placements(world: &World, disks: &BTreeMap<DiskId, Disk>, segments: &[S
 /// The counters agree with a count.
 fn check_usage(world: &World, segments: &[Segment]) {
     let catalog = world.catalog();
-    let objects = at_once(catalog.list_objects(world.pool.id, "", None, usize::MAX));
-    let mut counted = Usage {
-        bytes: objects.iter().map(|(_, head)| head.summary.size as i64).sum(),
-        ..Usage::default()
-    };
+    let mut counted = BTreeMap::<_, Usage>::new();
+    for slot in world.slots() {
+        let Some(current) = at_once(catalog.head(&slot)) else { continue };
+        let (usage, head) =
+            (counted.entry(slot.object().unwrap().0).or_default(), current.head().unwrap());
+        usage.versions += 1;
+        usage.bytes += head.summary.size as i64;
+        usage.plain_bytes += head.master.as_ref().map_or(head.summary.size as i64, |_| 0);
+    }
     for segment in segments.iter().filter(|segment| segment.is_sealed()) {
-        let shape = segment.shape();
-        *counted.stored_bytes.entry(shape).or_default() +=
+        let usage = counted.entry(segment.pool).or_default();
+        *usage.stored_bytes.entry(segment.shape()).or_default() +=
             (segment.geometry.column_bytes() * segment.columns.len() as u64) as i64;
     }
-    assert_eq!(at_once(catalog.usage()).remove(&world.pool.id).unwrap_or_default(), counted);
+    let mut usage = at_once(catalog.usage());
+    // Parts count in these. The goal requires that none is left of them.
+    usage.values_mut().for_each(|it| (it.staged_bytes, it.wrapped) = Default::default());
+    usage.retain(|_, usage| *usage != Usage::default());
+    assert_eq!(usage, counted);
 }
 
 /// The segments of all that holds, which are the only ones that a converged cluster has.
 pub fn live_segments(world: &World) -> BTreeSet<SegmentId> {
-    (0..crate::history::KEYS)
-        .filter_map(|key| world.current(key))
-        .flat_map(|it| it.segments)
-        .collect()
+    world.slots().iter().filter_map(|slot| world.holding(slot)).flat_map(|it| it.segments).collect()
 }

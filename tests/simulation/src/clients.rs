@@ -6,10 +6,10 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
-use regrow_catalog::model::{ETAG, Labels, Record};
-use regrow_catalog::{Condition, Pattern};
+use regrow_catalog::model::{ETAG, Labels, Record, Slot};
+use regrow_catalog::{Condition, Pattern, Right};
 use regrow_cluster::{Error, Result};
-use regrow_objects::{Body, Objects, PartCopy, Piece, Put, Target, Upload};
+use regrow_objects::{Body, Model, Objects, OpenObject, PartCopy, Piece, Target, Upload};
 
 use regrow_types::checksum::Crc64;
 use regrow_types::{PoolName, VersionId};
@@ -39,25 +39,28 @@ pub enum Request {
 }
 
 /// An object's bytes follow from a seed, which is kept as its attribute.
-fn contents(seed: u64, size: u64) -> Bytes {
+pub fn contents(seed: u64, size: u64) -> Bytes {
     // In whole words, so that a shorter object is the start of a longer one.
     let mut bytes = vec![0; size.next_multiple_of(8) as usize];
     fastrand::Rng::with_seed(seed).fill(&mut bytes);
     Bytes::from(bytes).split_to(size as usize)
 }
 
-fn labels(name: &str, seed: u64) -> Labels {
+pub fn labels(name: &str, seed: u64) -> Labels {
     [(name.to_owned(), seed.to_string())].into()
 }
 
-fn body(data: Bytes) -> Body {
+pub fn body(data: Bytes) -> Body {
     let end = Piece::End { checksum: None, headers: Labels::new() };
     stream::iter([Piece::Data(data), end]).map(Ok).boxed()
 }
 
 /// Under faults a request may fail, but not in just any way.
 pub fn expect_passing(error: &Error) {
-    let is_defect = matches!(error, Error::Panicked(_) | Error::Invalid(_) | Error::OutOfRange(_));
+    let is_defect = matches!(
+        error,
+        Error::Panicked(_) | Error::Invalid(_) | Error::OutOfRange(_) | Error::MasterKey(_)
+    );
     assert!(!is_defect, "a request has failed with {error:?}");
 }
 
@@ -119,14 +122,14 @@ impl Client {
 
     /// How many changes of `key` have been committed so far.
     fn changes(&self, key: usize) -> usize {
-        self.world.history.lock().keys[key].committed.len()
+        self.world.history.lock().of(&self.world.slot(key)).committed.len()
     }
 
     fn changes_from(&self, key: usize, first: usize) -> Vec<Change> {
-        self.world.history.lock().keys[key].committed[first..].to_vec()
+        self.world.history.lock().of(&self.world.slot(key)).committed[first..].to_vec()
     }
 
-    fn draw_size(&self) -> u64 {
+    pub fn draw_size(&self) -> u64 {
         let time = &self.world.time;
         match time.below(5) {
             0 => 0,
@@ -139,16 +142,17 @@ impl Client {
         let time = &self.world.time;
         let (seed, size) = (time.below(u64::MAX), self.draw_size());
 
-        let request = Put {
-            pool: PoolName::default(),
-            key: key_name(key),
-            size: (time.below(2) == 0).then_some(size),
+        let model = Model {
             attributes: labels("seed", seed),
             headers: labels(ETAG, seed),
             tags: labels(TAG, seed),
-            condition,
+            is_encrypted: time.below(3) == 0,
+            ..Model::default()
         };
-        let receipt = self.objects.clone().put(request, body(contents(seed, size))).await?;
+        let (target, announced) =
+            (Target { condition, ..Self::target(key) }, (time.below(2) == 0).then_some(size));
+        let receipt =
+            self.objects.clone().put(target, model, announced, body(contents(seed, size))).await?;
         self.acknowledge_version("put acknowledged", key, receipt.version.id);
         Ok(receipt.version.id)
     }
@@ -176,11 +180,14 @@ impl Client {
     async fn begin_upload(&self, key: usize, attributes: Labels) -> Result<Upload> {
         let pool = self.objects.pool(&PoolName::default()).await?;
         let tags = labels(TAG, self.world.time.below(u64::MAX));
-        let id = self
-            .objects
-            .create_upload(&pool, key_name(key), attributes, Labels::new(), tags)
-            .await?;
-        self.objects.upload(pool, key_name(key), id).await
+        let model = Model {
+            attributes,
+            tags,
+            is_encrypted: self.world.time.below(3) == 0,
+            ..Model::default()
+        };
+        let id = self.objects.create_upload(&pool, key_name(key), model, Right::Write).await?.id;
+        self.objects.upload(pool, key_name(key), id, Right::Write).await
     }
 
     async fn send_parts(&self, key: usize) -> Result<Upload> {
@@ -205,7 +212,7 @@ impl Client {
     /// Copies another object, or the start of it, in two parts.
     async fn copy_parts(&self, key: usize) -> Result<Upload> {
         let time = &self.world.time;
-        let open = || self.objects.open(&self.world.pool.name, key_name(self.other_key(key)));
+        let open = || self.objects.open(&self.world.pool.name, key_name(self.other_key(key)), None);
         let source = open().await?;
         let (name, version) = (source.key.clone(), source.version.clone());
         let upload = self.begin_upload(key, version.attributes).await?;
@@ -214,7 +221,7 @@ impl Client {
         let part =
             |number, range| PartCopy { number, range, headers: Labels::new(), checksum: None };
         self.objects.clone().copy_part(source, upload.clone(), part(1, 0..middle)).await?;
-        let source = self.objects.open(&self.world.pool.name, name).await?;
+        let source = self.objects.open(&self.world.pool.name, name, None).await?;
         if source.version.id == version.id {
             self.objects.clone().copy_part(source, upload.clone(), part(2, middle..end)).await?;
         }
@@ -235,7 +242,7 @@ impl Client {
     }
 
     fn target(key: usize) -> Target {
-        Target { pool: PoolName::default(), key: key_name(key), condition: Condition::None }
+        Target::new(PoolName::default(), key_name(key))
     }
 
     fn other_key(&self, key: usize) -> usize {
@@ -243,10 +250,11 @@ impl Client {
     }
 
     async fn copy(&self, key: usize) -> Result<()> {
-        let source = self.objects.open(&PoolName::default(), key_name(self.other_key(key))).await?;
-        let model = source.version.clone();
+        let source =
+            self.objects.open(&PoolName::default(), key_name(self.other_key(key)), None).await?;
+        let model = Model::of(&source.version);
         let copy = self.objects.clone().copy(source, Self::target(key), model).await?;
-        self.acknowledge_version("copy acknowledged", key, copy.id);
+        self.acknowledge_version("copy acknowledged", key, copy.version.id);
         Ok(())
     }
 
@@ -258,7 +266,7 @@ impl Client {
             .clone()
             .rename(PoolName::default(), key_name(from), Self::target(key))
             .await?;
-        self.acknowledge_version("rename acknowledged", key, renamed.id);
+        self.acknowledge_version("rename acknowledged", key, renamed.version.id);
         let changes = self.changes_from(from, first);
         self.acknowledge(
             "delete acknowledged",
@@ -270,9 +278,9 @@ impl Client {
 
     async fn tag(&self, key: usize) -> Result<()> {
         let tags = labels(TAG, self.world.time.below(u64::MAX));
-        let version = self.objects.open(&PoolName::default(), key_name(key)).await?;
+        let version = self.objects.open(&PoolName::default(), key_name(key), None).await?;
         let tag = tags.get(TAG).cloned();
-        self.objects.clone().set_tags(version, tags).await?;
+        self.objects.clone().edit(version, Right::Write, move |it| it.tags = tags.clone()).await?;
         // They are not set if a put or a delete has come between.
         let has_them =
             |change: &Change| change.state.as_ref().is_some_and(|state| state.tag == tag);
@@ -285,12 +293,14 @@ impl Client {
     /// One that finds the object gone is as good as one that has deleted it.
     async fn delete(&self, key: usize) -> Result<()> {
         let before = self.changes(key);
-        let delete =
-            self.objects.clone().delete(PoolName::default(), key_name(key), Condition::Exists);
+        let delete = self
+            .objects
+            .clone()
+            .delete(Target { condition: Condition::Exists, ..Self::target(key) });
         let first = match delete.await {
             Err(Error::NoSuchObject { .. }) if before == 0 => return Ok(()),
             Err(Error::NoSuchObject { .. }) => before - 1,
-            outcome => outcome.map(|()| before)?,
+            outcome => outcome.map(|_| before)?,
         };
         // Its own tombstone is this one, or a later one.
         match self.changes_from(key, first).iter().find(|change| change.is_delete()) {
@@ -306,24 +316,29 @@ impl Client {
         self.acknowledge(event, key, change.expect("the version was committed"));
     }
 
-    /// The client has been told that `change` is safe.
     fn acknowledge(&self, event: &'static str, key: usize, change: &Change) {
+        self.acknowledge_slot(event, &self.world.slot(key), change)
+    }
+
+    /// The client has been told that `change` is safe.
+    pub fn acknowledge_slot(&self, event: &'static str, slot: &Slot, change: &Change) {
         let world = &self.world;
-        world.note(event, (key, change));
+        world.note(event, (slot, change));
         let covers = |record: &Record| {
-            Change::of(record, &key_name(key)).is_some_and(|other| other.stamp >= change.stamp)
+            Change::of(record, slot).is_some_and(|other| other.stamp >= change.stamp)
         };
         let copies =
             world.disks.read().values().filter(|disk| disk.bodies.values().any(covers)).count();
         assert!(copies > world.parity_columns, "{change:?} is acknowledged after {copies} copies");
-        let acknowledged = &mut world.history.lock().keys[key].acknowledged;
+        let mut history = world.history.lock();
+        let acknowledged = &mut history.of(slot).acknowledged;
         *acknowledged = change.stamp.max(*acknowledged);
     }
 
     /// Returns what it has read, which must have been current during the request.
     pub async fn get(&self, key: usize) -> Result<Option<State>> {
         let before = self.changes(key);
-        let outcome = self.objects.open(&PoolName::default(), key_name(key)).await;
+        let outcome = self.objects.open(&PoolName::default(), key_name(key), None).await;
         let candidates = self.changes_from(key, before.saturating_sub(1));
         let version = match outcome {
             Err(Error::NoSuchObject { .. }) => {
@@ -339,11 +354,16 @@ impl Client {
         let was_current = candidates.iter().any(|change| change.state == state);
         assert!(was_current, "{state:?} is read in place of one of {candidates:?}");
 
+        self.check_contents(&version).await.map(|()| state)
+    }
+
+    pub async fn check_contents(&self, version: &OpenObject) -> Result<()> {
+        let object = &version.version;
         let size = object.summary.size;
         let whole = contents(object.attributes["seed"].parse().unwrap(), size);
         assert_eq!(object.summary.checksum, Crc64::of(&whole), "{object:?} has a wrong checksum");
         let mut rest = &whole[..];
-        let mut data = self.objects.clone().read(&version, 0..size);
+        let mut data = self.objects.clone().read(version, 0..size);
         // Piece by piece, since even a download that fails must serve no wrong byte.
         while let Some(piece) = data.try_next().await? {
             rest = rest
@@ -351,7 +371,10 @@ impl Client {
                 .unwrap_or_else(|| panic!("wrong bytes in {object:?}"));
         }
         assert!(rest.is_empty(), "{object:?} is short");
-        self.world.note("get checked", (key, object.id));
-        Ok(state)
+        self.world.note(
+            if object.cipher.is_some() { "decryption checked" } else { "get checked" },
+            object.id,
+        );
+        Ok(())
     }
 }

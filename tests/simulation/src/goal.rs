@@ -9,12 +9,12 @@ use regrow_catalog::rows::{Duty, Segment, Trash};
 use regrow_coordinator::Parts;
 use regrow_types::{DiskId, RecordId};
 
-use crate::check;
 use crate::clients::Client;
 use crate::history::{KEYS, State};
 use crate::schedule::Schedule;
 use crate::time::ms;
 use crate::world::{World, at_once};
+use crate::{check, vault};
 
 /// Whether all that is needed has every column and copy, and nothing is on its way.
 pub fn is_whole(world: &World) -> bool {
@@ -59,9 +59,17 @@ pub fn converged(world: &World) -> Result<(), String> {
     ensure(is_whole(world), "a missing column or copy, or a move")?;
     ensure(at_once(catalog.count_tombstones()) == 0, "a tombstone")?;
 
-    let slots = (0..KEYS)
-        .map(|key| world.slot(key))
-        .chain([Slot::Pool(world.pool.name.clone()), Slot::Members]);
+    vault::converged(world)?;
+    let heads = world.slots().into_iter().filter_map(|slot| at_once(catalog.head(&slot)));
+    let encrypted = heads.filter(|it| it.head().is_some_and(|head| head.master.is_some())).count();
+    let usage = Vec::from_iter(at_once(catalog.usage()).into_values());
+    let wrapped: i64 = usage.iter().flat_map(|it| it.wrapped.values()).sum();
+    ensure(
+        wrapped == encrypted as i64 && usage.iter().all(|it| it.staged_bytes == 0),
+        "a part that still counts",
+    )?;
+    let pools = at_once(catalog.pools()).into_iter().map(|pool| Slot::Pool(pool.name));
+    let slots = world.slots().into_iter().chain(pools).chain([Slot::Members]);
     let live: BTreeSet<RecordId> =
         slots.filter_map(|slot| Some(at_once(catalog.head(&slot))?.place.record)).collect();
     let live_segments = check::live_segments(world);
@@ -119,12 +127,13 @@ pub fn remove_lost_objects(world: &World) {
     };
     let mut lost = at_once(world.catalog().segments(None));
     lost.retain(is_lost);
-    for key in 0..KEYS {
-        if let Some(current) = world.current(key)
+    for slot in world.slots() {
+        if let Some(current) = world.holding(&slot)
             && lost.iter().any(|segment| current.segments.contains(&segment.id))
         {
-            world.delete(world.slot(key));
-            world.note("lost object removed", key);
+            world.note("lost object removed", &slot);
+            vault::give_up(world, &slot);
+            world.delete(slot);
         }
     }
 }

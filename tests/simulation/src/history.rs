@@ -1,14 +1,16 @@
-//! Every change of each key that the catalog has shown, and what clients have been told.
+//! Every change of each slot of an object that the catalog has shown, and what clients have been told.
+
+use std::collections::BTreeMap;
 
 use regrow_catalog::Revision;
-use regrow_catalog::model::{ETAG, Entry, Extent, Record, Slot, Stamp, Version};
-use regrow_types::{ObjectKey, RecordId, SegmentId, VersionId};
+use regrow_catalog::model::{ETAG, Entry, Extent, Lock, Record, Slot, Stamp, Version};
+use regrow_types::{RecordId, SegmentId, VersionId};
 
 pub const KEYS: usize = 4;
 /// The name of the one tag that objects have.
 pub const TAG: &str = "seed";
 
-/// What one record says of one key.
+/// What one record says of one slot.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Change {
     pub record: RecordId,
@@ -24,6 +26,9 @@ pub struct State {
     pub version: VersionId,
     pub etag: Option<String>,
     pub tag: Option<String>,
+    pub lock: Lock,
+    pub is_marker: bool,
+    pub stored_unix_ms: u64,
 }
 
 impl State {
@@ -32,16 +37,16 @@ impl State {
             version: version.id,
             etag: version.headers.get(ETAG).cloned(),
             tag: version.tags.get(TAG).cloned(),
+            lock: version.lock,
+            is_marker: version.is_marker,
+            stored_unix_ms: version.summary.stored_unix_ms,
         }
     }
 }
 
 impl Change {
-    pub fn of(record: &Record, key: &ObjectKey) -> Option<Self> {
-        let entry = record
-            .entries
-            .iter()
-            .find(|entry| matches!(&entry.slot, Slot::Object(_, own) if own == key))?;
+    pub fn of(record: &Record, slot: &Slot) -> Option<Self> {
+        let entry = record.entries.iter().find(|entry| entry.slot == *slot)?;
         Some(Self::new(record.id, entry))
     }
 
@@ -62,22 +67,28 @@ impl Change {
 
 #[derive(Default)]
 pub struct History {
-    pub keys: [KeyHistory; KEYS],
+    pub slots: BTreeMap<Slot, SlotHistory>,
 }
 
-pub struct KeyHistory {
+impl History {
+    pub fn of(&mut self, slot: &Slot) -> &mut SlotHistory {
+        self.slots.entry(slot.clone()).or_default()
+    }
+}
+
+pub struct SlotHistory {
     /// In the order of their commits.
     pub committed: Vec<Change>,
     pub acknowledged: Stamp,
 }
 
-impl Default for KeyHistory {
+impl Default for SlotHistory {
     fn default() -> Self {
         Self { committed: Vec::new(), acknowledged: Stamp::at(0) }
     }
 }
 
-impl KeyHistory {
+impl SlotHistory {
     pub fn observe(&mut self, current: Change) {
         let is_same = |last: &Change| (last.stamp, &last.state) == (current.stamp, &current.state);
         if !self.committed.last().is_some_and(is_same) {

@@ -5,6 +5,7 @@
 use std::any::Any;
 use std::collections::BTreeSet;
 use std::panic::{AssertUnwindSafe, resume_unwind};
+use std::sync::atomic::Ordering;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -16,6 +17,7 @@ use regrow_cluster::detector::Timing;
 use regrow_cluster::disk::Condition;
 use regrow_coordinator::{Parts, Settings};
 use regrow_maintenance::totals::FIGURES;
+use regrow_objects::MasterKeys;
 use regrow_types::DiskId;
 use tokio::runtime::{Builder, Handle, Runtime};
 use tokio::sync::watch;
@@ -24,6 +26,7 @@ use tokio::time::sleep;
 use crate::flaw::Flaw;
 use crate::store::Link;
 use crate::time::ms;
+use crate::vault;
 use crate::wire::Wire;
 use crate::world::World;
 
@@ -132,6 +135,8 @@ impl Process {
             segment_bytes: 1,
             wide_from_bytes: (time.below(2) == 0).then_some(1),
             memory_bytes: 64 << 20,
+            lifecycle_day: vault::DAY,
+            trusts_clock: false,
         };
 
         let cluster = loop {
@@ -144,10 +149,17 @@ impl Process {
             sleep(ms(200)).await;
         };
         let parts = Parts::new(cluster, Arc::new(self.wire.clone()), settings, Default::default());
+        self.load_keys(&parts);
         let mut tasks = parts.start(watch::Sender::new(true));
         self.parts.get_or_init(|| parts.clone());
         self.spawn(self.clone().start_heartbeats(parts));
         panic!("the coordinator has halted: {:?}", tasks.join_next().await);
+    }
+
+    pub fn load_keys(&self, parts: &Parts) {
+        let numbers = (0..self.world.master_keys.load(Ordering::Relaxed)).rev();
+        let lines = String::from_iter(numbers.map(|number| format!("k{number} {number:064x}\n")));
+        parts.set_master_keys(MasterKeys::parse(&lines));
     }
 
     async fn start_heartbeats(self: Arc<Self>, parts: Arc<Parts>) {

@@ -25,6 +25,7 @@ mod schedule;
 mod store;
 mod story;
 mod time;
+mod vault;
 mod wire;
 mod world;
 
@@ -111,6 +112,14 @@ fn the_invariants_hold_at_every_step_and_the_cluster_converges() {
         ("more than r disks away", 50),
         ("stray removed", 1),
         ("catalog lost", 10),
+        ("decryption checked", 50),
+        ("master key added", 50),
+        ("version acknowledged", 50),
+        ("lock acknowledged", 10),
+        ("delete refused by a lock", 10),
+        ("version destroyed", 10),
+        ("version expired", 50),
+        ("key expired", 10),
     ];
     run_as_asked(|seed, verbose| story::run(seed, None, verbose), &events);
 }

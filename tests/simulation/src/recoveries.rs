@@ -10,11 +10,11 @@ use regrow_maintenance::RecoveryReport;
 use regrow_types::DiskId;
 
 use crate::clients::{Client, Request, expect_passing};
-use crate::goal;
 use crate::history::{KEYS, State};
 use crate::schedule::Schedule;
 use crate::time::ms;
 use crate::world::{World, at_once};
+use crate::{goal, vault};
 
 /// Long enough for a node to be given up and rebuilt.
 const REBUILDING_TIME: Duration = ms(7000);
@@ -82,6 +82,7 @@ pub fn lose_catalog(schedule: &mut Schedule) {
             (now, then) => assert_eq!(now, then, "a recovery has changed key {key}"),
         }
     }
+    vault::check_recovery(&world);
     assert_eq!((report.objects_lost, &report.problems[..]), (0, &[][..]), "{report:?}");
     let catalog = world.catalog();
     assert_eq!(
@@ -108,8 +109,8 @@ fn unfinished_uploads(world: &World) -> Vec<Upload> {
 }
 
 fn latest(world: &World) -> [Option<State>; KEYS] {
-    let history = world.history.lock();
-    std::array::from_fn(|key| history.keys[key].latest()?.state.clone())
+    let mut history = world.history.lock();
+    std::array::from_fn(|key| history.of(&world.slot(key)).latest()?.state.clone())
 }
 
 fn draw_disks(world: &World, count: usize) -> Vec<DiskId> {
@@ -144,6 +145,9 @@ fn work(schedule: &mut Schedule) {
                 let client = Client { world: world.clone(), objects: parts.objects.clone() };
                 async move { client.insist(request, key).await }
             });
+        }
+        if !world.is_recovering() {
+            vault::send_requests(schedule, host);
         }
         schedule.run_until("the requests end", |it| (!it.has_open_requests()).then_some(()));
     }

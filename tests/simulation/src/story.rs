@@ -1,17 +1,20 @@
 //! What happens in one schedule: faults under load, healing, and then the loss of the catalog.
 
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use regrow_catalog::rows::Task;
+use regrow_coordinator::Parts;
 
-use crate::clients::Client;
+use crate::clients::{Client, expect_passing};
 use crate::disk::Disk;
 use crate::faults::Faults;
 use crate::flaw::Flaw;
 use crate::schedule::Schedule;
 use crate::time::ms;
 use crate::world::{Counts, World, at_once};
-use crate::{goal, operator, recoveries};
+use crate::{goal, operator, recoveries, vault};
 
 const FAULTY_TIME: Duration = ms(22_000);
 const HEALING_TIME: Duration = ms(90_000);
@@ -55,11 +58,30 @@ fn suffer(schedule: &mut Schedule) {
                 });
             }
         }
+        vault::send_requests(schedule, host);
+        if time.below(25) == 0 {
+            rotate_keys(schedule);
+        }
         if time.now() >= next_fault {
             faults.inflict(schedule);
             next_fault = time.now() + ms(time.below(2200));
         }
     }
+}
+
+/// Gives both coordinators a new first master key, and asks for a rekey.
+fn rotate_keys(schedule: &Schedule) {
+    let world = &schedule.world;
+    world.note("master key added", world.master_keys.fetch_add(1, Ordering::Relaxed));
+    for host in &schedule.hosts {
+        host.process.parts.get().inspect(|parts| host.process.load_keys(parts));
+    }
+    let rekey = |parts: Arc<Parts>| async move {
+        // By then each has told the other.
+        tokio::time::sleep(ms(500)).await;
+        parts.maintenance.queue_job(&Task::Rekey).await.inspect_err(expect_passing).ok();
+    };
+    schedule.send(0, rekey);
 }
 
 /// Runs until the cluster has converged. An operator does only what the manual leaves to one.
@@ -92,6 +114,7 @@ fn heal(schedule: &mut Schedule) {
         }
     }
     assert_eq!(goal::read_all(schedule), world.states(), "a converged cluster cannot be read");
+    vault::read_all(schedule);
 }
 
 /// A short schedule without faults, which loses the catalog.
@@ -106,6 +129,7 @@ pub fn run_recoveries(seed: u64, verbose: bool) -> Counts {
                 Client { world: world.clone(), objects: parts.objects.clone() }.make_a_request()
             });
         }
+        vault::send_requests(&schedule, 0);
         schedule.run_for(ms(300));
     }
     schedule.run_until("the requests end", |it| (!it.has_open_requests()).then_some(()));

@@ -1,8 +1,8 @@
 //! The true state of one schedule: the catalog, the disks, and what has happened so far.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Debug;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
@@ -11,15 +11,16 @@ use parking_lot::{MappedRwLockWriteGuard, Mutex, RwLock, RwLockWriteGuard};
 use regrow_catalog::model::{Entry, PoolSettings, Record, Slot, Stamp, Value};
 use regrow_catalog::rows::{self, Duty, Pool};
 use regrow_catalog::store::MemoryStore;
-use regrow_catalog::{Catalog, Change, Commit, Condition, Result, Revision};
+use regrow_catalog::{Catalog, Change, Commit, Condition, Result, Revision, Right};
 use regrow_codec::Code;
 use regrow_segment::Level;
 use regrow_types::{ClusterId, DiskId, Geometry, ObjectKey, PoolId, PoolName, RecordId};
 
 use crate::disk::Disk;
 use crate::flaw::Flaw;
-use crate::history::{self, History, KEYS};
+use crate::history::{self, History, KEYS, SlotHistory};
 use crate::time::Time;
+use crate::vault::{self, Vault};
 
 static CODES: LazyLock<[Code; 3]> = LazyLock::new(|| {
     ["2+2", "3+2", "2+3"].map(|spec| Code::fastest(spec.parse().unwrap()).unwrap())
@@ -36,6 +37,10 @@ pub struct World {
     pub segment_bytes: u64,
     pub parity_columns: usize,
     pub pool: Pool,
+    /// Not every schedule has one.
+    pub vault: Option<Vault>,
+    /// How many master keys the operator has made. The newest encrypts.
+    pub master_keys: AtomicU64,
     pub flaw: Option<Flaw>,
 
     pub disks: RwLock<BTreeMap<DiskId, Disk>>,
@@ -45,8 +50,8 @@ pub struct World {
     store: Mutex<Arc<MemoryStore>>,
     /// From the loss of the catalog until the last recovery.
     is_recovering: AtomicBool,
-    /// What was last read for each key.
-    currents: Mutex<[Option<history::Change>; KEYS]>,
+    /// What was last read for each slot.
+    currents: Mutex<BTreeMap<Slot, history::Change>>,
     /// Faults that have yet to end, and messages on their way. Each is due at its time.
     events: Mutex<BTreeMap<Duration, Vec<Event>>>,
     counts: Mutex<Counts>,
@@ -63,16 +68,20 @@ pub fn key_name(key: usize) -> ObjectKey {
 }
 
 /// A new store with a new cluster in it, as a coordinator makes at its first start.
-fn found(time: &Time, code: Vec<u8>, parity_columns: usize) -> Arc<MemoryStore> {
+fn found(time: &Time, code: Vec<u8>, parity_columns: usize, has_vault: bool) -> Arc<MemoryStore> {
     let store = Arc::new(MemoryStore::default());
     let settings = PoolSettings {
         id: PoolId(time.id()),
         first_code: code.clone(),
         code,
-        created_unix_ms: 0,
-        headers: [].into(),
+        ..PoolSettings::default()
     };
-    let entries = vec![Entry::new(Slot::Pool(PoolName::default()), Value::Pool(settings))];
+    let vault =
+        has_vault.then(|| vault::entry(PoolSettings { id: PoolId(time.id()), ..settings.clone() }));
+    let entries = [Entry::new(Slot::Pool(PoolName::default()), Value::Pool(settings))]
+        .into_iter()
+        .chain(vault)
+        .collect();
     let pool = Record {
         id: RecordId(time.id()),
         revision: Stamp::PENDING,
@@ -87,12 +96,15 @@ impl World {
     pub fn new(seed: u64, flaw: Option<Flaw>, verbose: bool) -> Arc<Self> {
         let time = Arc::new(Time::new(seed));
         let code = &CODES[time.below(CODES.len() as u64) as usize];
-        let store = found(&time, code.to_bytes(), code.r());
+        let store =
+            found(&time, code.to_bytes(), code.r(), flaw.is_none() && seed.is_multiple_of(3));
         let world = Self {
             time,
             segment_bytes: Geometry::full(code.n(), code.k(), code.l(), 1).data_bytes(),
             parity_columns: code.r(),
             pool: at_once(Catalog::new(store.clone()).pool(&PoolName::default())),
+            vault: Vault::find(&Catalog::new(store.clone())),
+            master_keys: 1.into(),
             flaw,
             disks: RwLock::default(),
             history: Mutex::default(),
@@ -122,7 +134,7 @@ impl World {
     }
 
     pub fn lose_catalog(&self) {
-        *self.store.lock() = found(&self.time, self.pool.code.clone(), self.parity_columns);
+        *self.store.lock() = found(&self.time, self.pool.code.clone(), self.parity_columns, false);
         self.revision_times.lock().clear();
         self.is_recovering.store(true, Ordering::Relaxed);
     }
@@ -145,37 +157,52 @@ impl World {
 
     /// Commits a tombstone, as a client would whose coordinator then stops.
     pub fn delete(&self, slot: Slot) {
-        let changes = &[Change::new(Entry::tombstone(slot), Condition::Exists)];
+        let changes = &[Change::new(Entry::tombstone(slot), Condition::Exists).by(Right::Restore)];
         let (record, copies) = (RecordId(self.time.id()), self.parity_columns as u8 + 1);
-        at_once(self.catalog().commit(&Commit {
-            record,
-            copies,
-            holders: &[],
-            pool: None,
-            written: None,
-            changes,
-        }));
+        // Its rules must hear of the change.
+        let pool = changes[0].entries[0].slot.object().map(|(id, _)| id);
+        let pool = self.vault.as_ref().map(|it| &it.pool).filter(|it| Some(it.id) == pool);
+        at_once(
+            self.catalog()
+                .commit(&Commit { pool, ..Commit::without_holders(record, copies, changes) }),
+        );
         self.note_commit();
     }
 
-    pub fn current(&self, key: usize) -> Option<history::Change> {
-        let place = at_once(self.catalog().current(&self.slot(key)))?.place;
-        let mut cache = self.currents.lock();
-        if cache[key].as_ref().is_none_or(|change| change.record != place.record) {
-            let entry = at_once(self.catalog().entry_at(place))
-                .expect("the record of an entry that holds is there");
-            cache[key] = Some(history::Change::new(place.record, &entry));
-        }
-        cache[key].clone()
+    /// Those of the keys, and of all versions that the catalog has now.
+    pub fn slots(&self) -> Vec<Slot> {
+        (0..KEYS).map(|key| self.slot(key)).chain(vault::versions(self)).collect()
     }
 
-    /// Adds what the catalog now says of each key to the history.
+    pub fn current(&self, key: usize) -> Option<history::Change> {
+        self.holding(&self.slot(key))
+    }
+
+    pub fn holding(&self, slot: &Slot) -> Option<history::Change> {
+        let place = at_once(self.catalog().current(slot))?.place;
+        let mut cache = self.currents.lock();
+        if cache.get(slot).is_none_or(|change| change.record != place.record) {
+            let entry = at_once(self.catalog().entry_at(place))
+                .expect("the record of an entry that holds is there");
+            cache.insert(slot.clone(), history::Change::new(place.record, &entry));
+        }
+        cache.get(slot).cloned()
+    }
+
+    /// Adds what the catalog now says of each slot to the history.
     pub fn note_commit(&self) {
-        for key in 0..KEYS {
-            if let Some(change) = self.current(key) {
-                self.history.lock().keys[key].observe(change);
+        let mut slots = BTreeSet::from_iter(self.slots());
+        let is_live = |it: &SlotHistory| it.committed.last().is_some_and(|last| !last.is_delete());
+        slots.extend(
+            self.history.lock().slots.iter().filter(|it| is_live(it.1)).map(|it| it.0.clone()),
+        );
+        for slot in slots {
+            if let Some(change) = self.holding(&slot) {
+                vault::check_change(self, &slot, &change);
+                self.history.lock().of(&slot).observe(change);
             }
         }
+        vault::note_latest(self);
     }
 
     pub fn add_disk(&self, name: &str, zone: &str) -> rows::Node {

@@ -4,6 +4,7 @@ mod awaited;
 mod gaps;
 mod jobs;
 mod nodes;
+mod protection;
 mod reset;
 mod sessions;
 mod transfer;

@@ -5,6 +5,7 @@ use std::collections::HashSet;
 use regrow_types::{BlobId, ClusterId, SessionId};
 
 use crate::model::Record;
+use crate::objects::Slots;
 use crate::rows::{self, Baseline, Cluster, FORMAT, Leader, RecordState, Session, Steering};
 use crate::store::{Guard, Transaction};
 use crate::{Catalog, Result, Stored, Term, keys, migration};
@@ -33,9 +34,9 @@ impl Catalog {
             if self.watch::<Cluster>(&mut transaction, keys::CLUSTER).await?.is_none() {
                 transaction.put_cluster(&Cluster { id, former_id: None, needs_recovery: None });
                 transaction.add_record(first_pool, &RecordState::new(first_pool, &[]));
-                first_pool
-                    .places()
-                    .for_each(|(place, entry)| transaction.install(place, entry, None));
+                for (place, entry) in first_pool.places() {
+                    Slots::default().install(&mut transaction, place, entry);
+                }
             }
             Ok((transaction, ()))
         };
@@ -106,18 +107,18 @@ impl Catalog {
 
     pub async fn open_session(&self, session: SessionId) -> Result<()> {
         let mut transaction = Transaction::default();
-        transaction.put(keys::join(keys::SESSIONS, session.0), &Session { in_touch: false });
+        transaction.put(keys::join(keys::SESSIONS, session.0), &Session::default());
         self.write(transaction).await
     }
 
-    /// Tells the other coordinators whether this session hears the nodes, unless it has ended.
-    pub async fn set_in_touch(&self, session: SessionId, in_touch: bool) -> Result<()> {
+    /// Tells the other coordinators how this session stands, unless it has ended.
+    pub async fn describe_session(&self, session: SessionId, row: &Session) -> Result<()> {
         let key = &keys::join(keys::SESSIONS, session.0);
         let build = || async {
             let mut transaction = Transaction::default();
             let old = self.watch::<Session>(&mut transaction, key).await?;
-            if old.is_some_and(|old| old.row.in_touch != in_touch) {
-                transaction.put(key.clone(), &Session { in_touch });
+            if old.is_some_and(|old| old.row != *row) {
+                transaction.put(key.clone(), row);
             }
             Ok((transaction, ()))
         };

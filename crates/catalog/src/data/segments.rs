@@ -93,12 +93,12 @@ impl Segment {
     pub(crate) fn usage(&self, sign: i64) -> Usage {
         let bytes = (self.geometry.column_bytes() * self.columns.len() as u64) as i64;
         Usage {
-            bytes: 0,
             stored_bytes: self
                 .is_sealed()
                 .then_some((self.shape(), sign * bytes))
                 .into_iter()
                 .collect(),
+            ..Usage::default()
         }
     }
 

@@ -4,5 +4,6 @@
 
 pub(crate) mod archive;
 mod record;
+mod settings;
 pub(crate) mod v2;
 mod v3;

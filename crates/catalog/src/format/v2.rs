@@ -143,6 +143,7 @@ impl Change {
                 code,
                 created_unix_ms,
                 headers,
+                ..PoolSettings::default()
             })
         };
         Some(match (subject, self) {

@@ -7,8 +7,9 @@ use prost::Message;
 use prost::bytes::Bytes;
 use regrow_types::{BlobId, DiskId, PoolId, RecordId, VersionId};
 
+use super::settings::{PoolSettings, mode};
 use crate::Revision;
-use crate::model::{self, Labels, Slot, Stamp, UploadName, Value};
+use crate::model::{self, Labels, Lock, Master, Mode, Rank, Run, Slot, Stamp, UploadName, Value};
 
 #[derive(Message)]
 struct Record {
@@ -49,7 +50,7 @@ struct Blob {
     bytes: u64,
 }
 
-/// The fields 1 to 4 name the slot. With none of 8 to 11, it is a tombstone.
+/// The fields 1 to 5 name the slot. With none of 8 to 11, it is a tombstone.
 #[derive(Message)]
 struct Entry {
     #[prost(bytes = "vec", optional, tag = "1")]
@@ -61,6 +62,9 @@ struct Entry {
     upload: Option<Vec<u8>>,
     #[prost(uint32, optional, tag = "4")]
     part: Option<u32>,
+    /// Of a version other than the null one: the order and the salt of its rank.
+    #[prost(uint64, repeated, tag = "5")]
+    rank: Vec<u64>,
     /// Absent if it is the record's revision.
     #[prost(uint64, optional, tag = "6")]
     created: Option<u64>,
@@ -101,6 +105,41 @@ struct Version {
     headers: Labels,
     #[prost(btree_map = "string, string", tag = "10")]
     tags: Labels,
+    #[prost(bool, tag = "11")]
+    is_marker: bool,
+    #[prost(uint64, tag = "12")]
+    null_order: u64,
+    #[prost(message, optional, tag = "13")]
+    retention: Option<Retention>,
+    #[prost(bool, tag = "14")]
+    has_hold: bool,
+    #[prost(bool, tag = "15")]
+    is_public: bool,
+    #[prost(message, optional, tag = "16")]
+    cipher: Option<Cipher>,
+}
+
+#[derive(Message)]
+struct Retention {
+    #[prost(bool, tag = "1")]
+    is_compliance: bool,
+    #[prost(uint64, tag = "2")]
+    until_unix_ms: u64,
+}
+
+#[derive(Message)]
+struct Cipher {
+    #[prost(string, tag = "1")]
+    master_name: String,
+    #[prost(bytes = "vec", tag = "2")]
+    master_fingerprint: Vec<u8>,
+    #[prost(bytes = "vec", tag = "3")]
+    wrapped_key: Vec<u8>,
+    /// One for each run, as are the sizes.
+    #[prost(fixed64, repeated, tag = "4")]
+    salts: Vec<u64>,
+    #[prost(uint64, repeated, tag = "5")]
+    sizes: Vec<u64>,
 }
 
 #[derive(Message)]
@@ -121,20 +160,6 @@ struct Origin {
     checksum: u64,
     #[prost(uint64, tag = "4")]
     offset: u64,
-}
-
-#[derive(Message)]
-struct PoolSettings {
-    #[prost(bytes = "vec", tag = "1")]
-    id: Vec<u8>,
-    #[prost(bytes = "vec", tag = "2")]
-    code: Vec<u8>,
-    #[prost(bytes = "vec", tag = "3")]
-    first_code: Vec<u8>,
-    #[prost(uint64, tag = "4")]
-    created_unix_ms: u64,
-    #[prost(btree_map = "string, string", tag = "5")]
-    headers: Labels,
 }
 
 #[derive(Message)]
@@ -185,6 +210,7 @@ impl Encoder {
         };
         match &entry.slot {
             Slot::Members | Slot::Object(..) => {}
+            Slot::Version(_, _, rank) => stored.rank = vec![rank.order, rank.salt],
             Slot::Pool(name) => stored.name = Some(name.into()),
             Slot::Upload(upload) => stored.upload = Some(upload.id.0.into()),
             Slot::Part(upload, number) => {
@@ -195,11 +221,7 @@ impl Encoder {
         match entry.value.clone() {
             Value::Tombstone => {}
             Value::Version(version) => stored.version = Some(self.version(version)),
-            Value::Pool(model::PoolSettings { id, code, first_code, created_unix_ms, headers }) => {
-                let id = id.0.into();
-                stored.settings =
-                    Some(PoolSettings { id, code, first_code, created_unix_ms, headers });
-            }
+            Value::Pool(settings) => stored.settings = Some(settings.into()),
             Value::Members(model::Members { disks, is_incomplete }) => {
                 let disks =
                     disks.iter().map(|(disk, name)| (u64::from_le_bytes(disk.0), name.into()));
@@ -213,8 +235,7 @@ impl Encoder {
     }
 
     fn version(&mut self, version: model::Version) -> Version {
-        let model::Version { id, summary, extents, parts, origin, attributes, headers, tags } =
-            version;
+        let model::Version { id, summary, extents, parts, origin, lock, cipher, .. } = version;
         let numbers =
             |extent: &model::Extent| [self.blob(&extent.blob), extent.offset, extent.length];
         Version {
@@ -233,9 +254,24 @@ impl Encoder {
                 checksum,
                 offset,
             }),
-            attributes,
-            headers,
-            tags,
+            attributes: version.attributes,
+            headers: version.headers,
+            tags: version.tags,
+            is_marker: version.is_marker,
+            null_order: version.null_order,
+            retention: lock.retention.map(|model::Retention { mode, until_unix_ms }| Retention {
+                is_compliance: mode == Mode::Compliance,
+                until_unix_ms,
+            }),
+            has_hold: lock.has_hold,
+            is_public: version.is_public,
+            cipher: cipher.map(|model::Cipher { master, wrapped_key, runs }| Cipher {
+                master_name: master.name,
+                master_fingerprint: master.fingerprint.into(),
+                wrapped_key,
+                salts: runs.iter().map(|run| run.salt).collect(),
+                sizes: runs.iter().map(|run| run.size).collect(),
+            }),
         }
     }
 
@@ -307,11 +343,7 @@ impl Decoder {
         let value = match (entry.version, entry.settings, entry.members, entry.tagged) {
             (None, None, None, None) => Value::Tombstone,
             (Some(version), None, None, None) => Value::Version(self.version(version)?),
-            (None, Some(settings), None, None) => {
-                let PoolSettings { id, code, first_code, created_unix_ms, headers } = settings;
-                let id = PoolId::from_slice(&id).ok()?;
-                Value::Pool(model::PoolSettings { id, code, first_code, created_unix_ms, headers })
-            }
+            (None, Some(settings), None, None) => Value::Pool(settings.decoded()?),
             (None, None, Some(Members { disks, is_incomplete }), None) => {
                 let member = |(disk, name): (&u64, &String)| {
                     Some((DiskId(disk.to_le_bytes()), name.parse().ok()?))
@@ -343,6 +375,13 @@ impl Decoder {
             })
         };
         let parts = version.parts.into_iter();
+        let retention = version.retention.map(|Retention { is_compliance, until_unix_ms }| {
+            model::Retention { mode: mode(is_compliance), until_unix_ms }
+        });
+        let cipher = match version.cipher {
+            Some(stored) => Some(cipher(stored)?),
+            None => None,
+        };
         Some(model::Version {
             id: VersionId::from_slice(&version.id).ok()?,
             summary: model::Summary { size, checksum, stored_unix_ms },
@@ -352,15 +391,33 @@ impl Decoder {
             attributes,
             headers,
             tags,
+            is_marker: version.is_marker,
+            null_order: version.null_order,
+            lock: Lock { retention, has_hold: version.has_hold },
+            is_public: version.is_public,
+            cipher,
         })
     }
+}
+
+fn cipher(stored: Cipher) -> Option<model::Cipher> {
+    let Cipher { master_name, master_fingerprint, wrapped_key, salts, sizes } = stored;
+    let master = Master { name: master_name, fingerprint: master_fingerprint.try_into().ok()? };
+    let runs = salts.iter().zip(&sizes).map(|(&salt, &size)| Run { salt, size }).collect();
+    (salts.len() == sizes.len()).then_some(model::Cipher { master, wrapped_key, runs })
 }
 
 fn slot(entry: &Entry) -> Option<Slot> {
     let Some(name) = &entry.name else { return Some(Slot::Members) };
     let Some(pool) = &entry.pool else { return Some(Slot::Pool(name.parse().ok()?)) };
     let (pool, key) = (PoolId::from_slice(pool).ok()?, name.parse().ok()?);
-    let Some(id) = &entry.upload else { return Some(Slot::Object(pool, key)) };
+    let Some(id) = &entry.upload else {
+        return match entry.rank[..] {
+            [] => Some(Slot::Object(pool, key)),
+            [order, salt] => Some(Slot::Version(pool, key, Rank { order, salt })),
+            _ => None,
+        };
+    };
     let upload = UploadName { pool, key, id: VersionId::from_slice(id).ok()? };
     Some(match entry.part {
         None => Slot::Upload(upload),

@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use regrow_types::{BlobId, RecordId, SegmentId};
 
-use crate::model::{Entry, Extent, Place, Record, Slot};
-use crate::rows::{Current, RecordState, Reference, Superseded};
+use crate::model::{Entry, Extent, Place, Record, Slot, UploadName};
+use crate::rows::{Current, RecordState, Reference, Superseded, Usage};
 use crate::store::{Guard, Transaction};
 use crate::{Catalog, PAGE, Result, Revision, Stored, keys};
 
@@ -93,16 +93,17 @@ impl Catalog {
 
     /// Supersedes the parts of the uploads that have been completed or aborted.
     pub async fn end_parts(&self) -> Result<()> {
-        let end = |upload: Vec<u8>, tombstone: Stored<RecordId>| async move {
-            let prefix = keys::join(keys::PARTS, upload);
+        let end = |id: Vec<u8>, ended: Stored<(RecordId, UploadName)>| async move {
+            let (tombstone, upload) = ended.row;
+            let prefix = keys::join(keys::PARTS, id);
             let mut ends = Vec::new();
             for (number, part) in self.scan_all::<Current>(&prefix).await? {
+                let slot = Slot::Part(upload.clone(), u16::from_be_bytes(keys::id(&number)?));
                 let mut transaction = Transaction::default();
-                transaction
-                    .guards
-                    .push(Guard::Unchanged(keys::join(&prefix, &number), part.revision));
-                transaction.delete(keys::join(&prefix, number));
-                let fate = Superseded { by: Some(tombstone.row), is_moved: false };
+                transaction.guards.push(Guard::Unchanged(keys::head(&slot), part.revision));
+                transaction.delete(keys::head(&slot));
+                transaction.count(upload.pool, Usage::of(&slot, &part.row, -1));
+                let fate = Superseded { by: Some(tombstone), is_moved: false };
                 transaction.put(keys::superseded(part.row.place), &fate);
                 ends.push(std::future::ready(Ok(Some(transaction))));
             }

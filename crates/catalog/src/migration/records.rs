@@ -10,7 +10,7 @@ use crate::model::{Entry, Labels, Record, Slot, Stamp, Summary, UploadName, Valu
 use crate::objects::{Change, Commit, Condition, Outcome};
 use crate::rows::RecordState;
 use crate::store::Transaction;
-use crate::{Catalog, Error, Result, Revision, Stored, keys};
+use crate::{Catalog, Error, Result, Revision, Right, Stored, keys};
 
 pub type Pools = BTreeMap<PoolId, old::Pool>;
 
@@ -88,10 +88,9 @@ impl Catalog {
 
     /// The leader later finds holders for the record.
     async fn commit_alone(&self, change: Change, copies: u8) -> Result<Outcome> {
-        let record = RecordId::random();
-        let commit =
-            Commit { record, copies, holders: &[], pool: None, written: None, changes: &[change] };
-        Ok(self.commit(&commit).await?.outcomes[0])
+        let changes = [change.by(Right::Restore)];
+        let commit = Commit::without_holders(RecordId::random(), copies, &changes);
+        self.commit(&commit).await?.outcomes.remove(0)
     }
 
     /// These were only in the catalog, and now get records.

@@ -6,6 +6,8 @@ use regrow_types::{DiskId, NodeName, ObjectKey, PoolId, PoolName, VersionId};
 use serde::{Deserialize, Serialize};
 
 use super::blob::Extent;
+use super::pool::PoolSettings;
+use super::rank::{Rank, VersionName};
 use super::version::{Labels, Version};
 use crate::Revision;
 
@@ -14,10 +16,13 @@ use crate::Revision;
 pub enum Slot {
     Members,
     Pool(PoolName),
+    /// The null version of a key, which is its only one in a pool without versions.
     Object(PoolId, ObjectKey),
     Upload(UploadName),
     /// By its number. It counts only while its upload does, and so needs no tombstone.
     Part(UploadName, u16),
+    /// Any other version of a key.
+    Version(PoolId, ObjectKey, Rank),
 }
 
 /// An upload in parts.
@@ -37,7 +42,7 @@ pub struct UploadName {
 pub struct Stamp {
     /// The revision of the put or delete.
     pub created: Revision,
-    /// That of the last change of its tags, or else the same.
+    /// That of the last change of its tags, its lock or its wrapped key, or else the same.
     pub edited: Revision,
 }
 
@@ -49,18 +54,6 @@ pub enum Value {
     Members(Members),
     /// Later tags of a version, without the rest of it. It never wins by itself, and only format 2 has it.
     Tags(VersionId, Labels),
-}
-
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub struct PoolSettings {
-    pub id: PoolId,
-    /// That of new blobs, as the codec stores it.
-    pub code: Vec<u8>,
-    /// The code that it was made with, which records of older formats leave unsaid.
-    pub first_code: Vec<u8>,
-    /// 0 if it is not known.
-    pub created_unix_ms: u64,
-    pub headers: Labels,
 }
 
 /// The disks that may hold records. A recovery learns from this which of them it has not read.
@@ -79,11 +72,27 @@ pub struct Entry {
 }
 
 impl Slot {
+    pub fn of_version(pool: PoolId, key: ObjectKey, name: VersionName) -> Self {
+        match name {
+            VersionName::Null => Self::Object(pool, key),
+            VersionName::Ranked(rank) => Self::Version(pool, key, rank),
+        }
+    }
+
+    /// The pool, the key and the version, if it is about a version of an object.
+    pub fn version(&self) -> Option<(PoolId, &ObjectKey, VersionName)> {
+        match self {
+            Self::Object(pool, key) => Some((*pool, key, VersionName::Null)),
+            Self::Version(pool, key, rank) => Some((*pool, key, VersionName::Ranked(*rank))),
+            _ => None,
+        }
+    }
+
     /// The pool and the key, if it is about an object or its upload.
     pub fn object(&self) -> Option<(PoolId, &ObjectKey)> {
         match self {
             Self::Members | Self::Pool(_) => None,
-            Self::Object(pool, key) => Some((*pool, key)),
+            Self::Object(pool, key) | Self::Version(pool, key, _) => Some((*pool, key)),
             Self::Upload(upload) | Self::Part(upload, _) => Some((upload.pool, &upload.key)),
         }
     }
@@ -127,6 +136,19 @@ impl Entry {
         match &self.value {
             Value::Version(version) => Some(version),
             _ => None,
+        }
+    }
+
+    /// Whether it is a tombstone or a delete marker.
+    pub fn is_delete(&self) -> bool {
+        self.is_tombstone() || self.version().is_some_and(|version| version.is_marker)
+    }
+
+    /// Its place among the versions of its key.
+    pub fn rank(&self) -> Rank {
+        match self.slot {
+            Slot::Version(_, _, rank) => rank,
+            _ => Rank { order: self.version().map_or(0, |version| version.null_order), salt: 0 },
         }
     }
 

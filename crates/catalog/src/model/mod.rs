@@ -5,13 +5,23 @@
 //! object names its bytes as *extents* of *blobs*, which never change and may be shared.
 
 mod blob;
+mod cipher;
 mod entry;
+mod lifecycle;
+mod lock;
+mod pool;
 mod ranges;
+mod rank;
 mod record;
 mod version;
 
 pub use blob::{Blob, Extent, join, slice};
-pub use entry::{Entry, Members, PoolSettings, Slot, Stamp, UploadName, Value};
+pub use cipher::{Cipher, Master, PIECE_BYTES, Run, TAG_BYTES, sealed_bytes};
+pub use entry::{Entry, Members, Slot, Stamp, UploadName, Value};
+pub use lifecycle::{DAY_MS, Expiry, Rule, Subject, days_after};
+pub use lock::{LAST_UNIX_MS, Lock, Mode, Now, Retention};
+pub use pool::{DefaultRetention, PoolSettings, Protection, Versioning};
 pub use ranges::Ranges;
+pub use rank::{Rank, VersionName};
 pub use record::{Place, Record};
 pub use version::{ETAG, Labels, Origin, Part, Summary, Version};

@@ -7,7 +7,9 @@ use regrow_types::{BlobId, PoolId, RecordId, limits};
 use serde::{Deserialize, Serialize};
 
 use super::blob::{Blob, Extent};
+use super::cipher::sealed_bytes;
 use super::entry::{Entry, Slot, Value};
+use super::rank::Rank;
 use crate::Revision;
 
 /// Far more than any object has, so that a damaged size cannot exhaust the memory.
@@ -85,6 +87,7 @@ fn fits_its_slot(entry: &Entry) -> bool {
         (&entry.slot, &entry.value),
         (Slot::Pool(_) | Slot::Object(..) | Slot::Upload(_), Value::Tombstone)
             | (Slot::Object(..) | Slot::Upload(_) | Slot::Part(..), Value::Version(_))
+            | (Slot::Version(_, _, Rank { salt: 1.., .. }), Value::Version(_) | Value::Tombstone)
             | (Slot::Object(..), Value::Tags(..))
             | (Slot::Pool(_), Value::Pool(_))
             | (Slot::Members, Value::Members(_))
@@ -104,6 +107,12 @@ fn adds_up(entry: &Entry) -> bool {
     let size = version.summary.size;
     let of_parts = version.parts.iter().try_fold(0u64, |sum, part| sum.checked_add(part.size));
     let totals = version.extents.iter().try_fold((0, 0), add);
-    totals.is_some_and(|(of_extents, segments)| of_extents == size && segments <= MOST_SEGMENTS)
+    let (plain, stored) = version.cipher.as_ref().map_or((size, size), |cipher| {
+        cipher.runs.iter().fold((0u64, 0u64), |(plain, stored), run| {
+            (plain.saturating_add(run.size), stored.saturating_add(sealed_bytes(run.size)))
+        })
+    });
+    totals.is_some_and(|(of_extents, segments)| of_extents == stored && segments <= MOST_SEGMENTS)
+        && plain == size
         && (version.parts.is_empty() || of_parts == Some(size))
 }

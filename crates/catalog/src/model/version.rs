@@ -6,6 +6,8 @@ use regrow_types::VersionId;
 use serde::{Deserialize, Serialize};
 
 use super::blob::Extent;
+use super::cipher::Cipher;
+use super::lock::Lock;
 
 /// Names with their values.
 pub type Labels = BTreeMap<String, String>;
@@ -27,6 +29,14 @@ pub struct Version {
     /// What another protocol keeps with it, such as an ETag or a content type.
     pub headers: Labels,
     pub tags: Labels,
+    /// A delete marker has no bytes. While it is the latest version, its key has no object.
+    pub is_marker: bool,
+    /// The order of its rank, if it is a null version. The commit sets it.
+    pub null_order: u64,
+    pub lock: Lock,
+    /// Whether anyone may read it.
+    pub is_public: bool,
+    pub cipher: Option<Cipher>,
 }
 
 /// What a listing shows.
@@ -64,6 +74,12 @@ impl Summary {
 }
 
 impl Version {
+    /// Committed to the slot of a key's null version, it deletes that key as its pool sees fit.
+    pub fn marker(id: VersionId, stored_unix_ms: u64) -> Self {
+        let summary = Summary { stored_unix_ms, ..Summary::default() };
+        Self { id, summary, is_marker: true, ..Self::default() }
+    }
+
     pub fn etag(&self) -> String {
         self.headers.get(ETAG).cloned().unwrap_or_else(|| self.summary.substitute_etag())
     }

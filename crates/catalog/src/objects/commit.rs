@@ -1,48 +1,28 @@
 //! The one commit. Every change of an object, an upload or a pool goes through it.
 
 use std::collections::BTreeSet;
-use std::sync::Weak;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use futures::future::try_join_all;
+use futures::future::{try_join, try_join_all};
 use regrow_types::{DiskId, RecordId};
 
+use super::change::{Change, Outcome};
 use super::condition::{Basis, Condition};
-use super::install::ENTRY_OPERATIONS;
+use super::install::{ENTRY_OPERATIONS, Slots};
+use super::judge::{Judge, Verdict};
 use crate::data::Written;
 use crate::garbage::LINK_OPERATIONS;
-use crate::model::{Entry, Place, Record, Slot, Stamp};
-use crate::rows::{Current, Pool, RecordState};
+use crate::model::{Entry, Master, Now, Place, Record, Slot, Stamp, Versioning};
+use crate::rows::{Pool, RecordState};
 use crate::store::{Guard, Transaction};
-use crate::{Catalog, Error, Result, Stored, keys};
+use crate::{Catalog, Error, Result, Revision, Stored, keys};
 
 /// The entries of one record. Each get reads the record of its object whole.
 const RECORD_BYTES: usize = 24 << 10;
 /// A full disk keeps files of 4 KiB for tombstones.
 const TOMBSTONE_BYTES: usize = 3800;
-/// Beside those for its holders and references: the record, its state, and the end of a blob.
-const RECORD_OPERATIONS: usize = 7;
-
-/// Entries that are committed together or not at all.
-#[derive(Debug, Clone)]
-pub struct Change {
-    pub entries: Vec<Entry>,
-    /// It is about the slot of the first entry.
-    pub condition: Condition,
-    /// It is needed if an entry names blobs that were not written for it.
-    pub basis: Option<Basis>,
-    /// The change is made only while this lives.
-    pub requester: Option<Weak<()>>,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Outcome {
-    Made,
-    /// Its condition is not met, a higher stamp holds, or nobody waits for it any more.
-    Refused,
-    /// Its basis has changed, so it must be worked out again.
-    Outdated,
-}
+/// Beside those for its holders and references: the record, its state, the end of a blob, and a quota.
+const RECORD_OPERATIONS: usize = 8;
 
 /// The next record of some changes.
 pub struct Commit<'a> {
@@ -56,58 +36,28 @@ pub struct Commit<'a> {
     pub written: Option<&'a Written>,
     /// All that are left.
     pub changes: &'a [Change],
+    pub now: Now,
+    /// Any that the catalog has reached since its last recovery.
+    pub revision: Revision,
+}
+
+impl<'a> Commit<'a> {
+    /// For a recovery or a migration. The leader later finds holders for the record.
+    pub fn without_holders(record: RecordId, copies: u8, changes: &'a [Change]) -> Self {
+        let (now, revision) = Default::default();
+        Self { record, copies, holders: &[], pool: None, written: None, changes, now, revision }
+    }
 }
 
 pub struct Committed {
-    /// For as many of the changes as fitted.
-    pub outcomes: Vec<Outcome>,
+    /// For as many of the changes as fitted. An error says what forbids one.
+    pub outcomes: Vec<Result<Outcome>>,
     /// `None` if none was made.
     pub record: Option<(Record, Stored<RecordState>)>,
 }
 
-/// A change, and what the catalog has to say to it.
-struct Weighed {
-    guards: Vec<Guard>,
-    outcome: Outcome,
-    /// What holds for the slot of each entry.
-    currents: Vec<Option<Current>>,
-}
-
-impl Change {
-    pub fn new(entry: Entry, condition: Condition) -> Self {
-        Self { entries: vec![entry], condition, basis: None, requester: None }
-    }
-
-    /// Replaces the entry at `place` with one that was worked out from it.
-    pub fn revision_of(place: Place, entry: Entry) -> Self {
-        let basis = Some(Basis::Entry(entry.slot.clone(), place));
-        Self { basis, ..Self::new(entry, Condition::None) }
-    }
-
-    pub fn only_deletes(&self) -> bool {
-        self.entries.iter().all(Entry::is_tombstone)
-    }
-
-    /// The slots that it changes. A part changes its upload too.
-    fn writes(&self) -> impl Iterator<Item = Slot> {
-        self.entries.iter().map(|entry| match &entry.slot {
-            Slot::Part(upload, _) => Slot::Upload(upload.clone()),
-            slot => slot.clone(),
-        })
-    }
-
-    /// The slots that it depends on.
-    fn reads(&self) -> impl Iterator<Item = Slot> {
-        let source = match &self.basis {
-            Some(Basis::Entry(slot, _)) => Some(slot.clone()),
-            _ => None,
-        };
-        self.writes().chain(source)
-    }
-}
-
-/// The first of `changes`, as far as they might fit one record. All are weighed against the catalog
-/// as it was before the record, so none may depend on what an earlier one changes.
+/// The first of `changes`, as far as they might fit one record. That has each slot only once, and a
+/// change never builds on an entry of its own record.
 fn fitting(changes: &[Change]) -> &[Change] {
     let only_deletes = changes.iter().all(Change::only_deletes);
     let most_bytes = if only_deletes { TOMBSTONE_BYTES } else { RECORD_BYTES };
@@ -115,7 +65,8 @@ fn fitting(changes: &[Change]) -> &[Change] {
     let mut changed = BTreeSet::new();
     let fits = |change: &&Change| {
         bytes += change.entries.iter().map(Entry::encoded_bytes).sum::<usize>();
-        let is_independent = change.reads().all(|slot| !changed.contains(&slot));
+        let is_independent =
+            change.writes().chain(change.source().cloned()).all(|slot| !changed.contains(&slot));
         changed.extend(change.writes());
         is_independent && bytes <= most_bytes && changed.len() <= Record::MOST_ENTRIES
     };
@@ -142,39 +93,60 @@ impl Catalog {
         &self,
         commit: &Commit<'_>,
         optimistic: bool,
-    ) -> Result<(Transaction, (Vec<Outcome>, Option<(Record, RecordState)>))> {
-        let Commit { record: id, copies, pool, written, changes, .. } = *commit;
+    ) -> Result<(Transaction, (Vec<Result<Outcome>>, Option<(Record, RecordState)>))> {
+        let Commit { record: id, copies, written, changes, now, revision, .. } = *commit;
         let mut transaction = Transaction::default();
-        if let Some(pool) = pool {
-            self.watch_pool(&mut transaction, pool).await?;
-        }
+        let pool = match commit.pool {
+            Some(pool) => Some(self.watch_pool(&mut transaction, pool).await?),
+            None => None,
+        };
         if let Some(written) = written {
             self.seal_blob(&mut transaction, written).await?;
         }
         let holders = self.open_holders(&mut transaction, commit.holders, optimistic).await?;
-        let all_weighed = try_join_all(fitting(changes).iter().map(|it| self.weigh(it))).await?;
+        let fitting = fitting(changes);
+        let versions = || fitting.iter().flat_map(|it| &it.entries).filter_map(Entry::version);
+        let mut retired = Vec::new();
+        if versions().any(|version| version.cipher.is_some()) {
+            let row = self.watch::<Vec<Master>>(&mut transaction, keys::RETIRED).await?;
+            retired = row.map_or(retired, |row| row.row);
+        }
+        let grows = versions().any(|version| version.summary.size > 0);
+        let limited = pool.as_ref().filter(|pool| grows && pool.protection.quota_bytes.is_some());
+        let account = match limited {
+            Some(pool) => Some(self.watch_account(&mut transaction, pool.id).await?),
+            None => None,
+        };
+        let (bytes, staged_bytes) =
+            account.as_ref().map_or((0, 0), |it| (it.usage.bytes, it.usage.staged_bytes));
+        let mut judge =
+            Judge { pool: pool.as_ref(), now, revision, retired: &retired, bytes, staged_bytes };
+        let premises = try_join_all(fitting.iter().map(|change| self.watch_premises(change)));
+        let (mut slots, premises) = try_join(self.read_slots_of(fitting), premises).await?;
 
         let mut record = Record { id, revision: Stamp::PENDING, copies, entries: Vec::new() };
         let mut outcomes = Vec::new();
         let reserve = holders.len() + RECORD_OPERATIONS + LINK_OPERATIONS;
-        for (change, mut weighed) in changes.iter().zip(all_weighed) {
+        for (change, premises) in changes.iter().zip(premises) {
             let operations = change.entries.len() * ENTRY_OPERATIONS;
             if !outcomes.is_empty() && !transaction.has_room_for(reserve + operations) {
                 break;
             }
             // Asked after the slot was read, so that a change that begins later fails this one's guard.
-            if change.requester.as_ref().is_some_and(|it| it.strong_count() == 0) {
-                weighed.outcome = Outcome::Refused;
-            }
-            outcomes.push(weighed.outcome);
-            if weighed.outcome == Outcome::Made {
-                transaction.guards.extend(weighed.guards);
-                for (entry, current) in change.entries.iter().zip(weighed.currents) {
-                    let place = Place { record: id, index: record.entries.len() as u16 };
-                    transaction.install(place, entry, current.as_ref());
-                    record.entries.push(entry.clone());
+            let is_wanted = change.requester.as_ref().is_none_or(|it| it.strong_count() > 0);
+            let verdict = match &premises {
+                Ok(_) if !is_wanted => Ok(Verdict::Declined(Outcome::Refused)),
+                Ok(_) => judge.judge(change, &slots),
+                Err(outcome) => Ok(Verdict::Declined(*outcome)),
+            };
+            outcomes.push(verdict.map(|verdict| match verdict {
+                Verdict::Declined(outcome) => outcome,
+                Verdict::Allowed(entries) => {
+                    transaction.guards.extend(premises.into_iter().flatten());
+                    change.source().inspect(|source| slots.guard(&mut transaction, source));
+                    add(&mut transaction, &mut slots, &mut record, entries, pool.as_ref())
                 }
-            }
+            }));
         }
         if let Some(written) = written.filter(|_| outcomes.len() == changes.len()) {
             transaction.end_writing(written.blob.id, record.blobs().contains_key(&written.blob.id));
@@ -184,66 +156,77 @@ impl Catalog {
         }
         let state = RecordState::new(&record, &holders);
         transaction.add_record(&record, &state);
+        account.inspect(|account| transaction.take_turn(account));
         Ok((transaction, (outcomes, Some((record, state)))))
     }
 
-    async fn weigh(&self, change: &Change) -> Result<Weighed> {
+    async fn read_slots_of(&self, changes: &[Change]) -> Result<Slots> {
+        let mut slots = Vec::new();
+        let mut most_newer = 0;
+        for change in changes {
+            slots.extend(change.entries.iter().map(|entry| entry.slot.clone()));
+            slots.extend(change.source().cloned());
+            if let Condition::Covered { newer, .. } = change.condition {
+                most_newer = most_newer.max(newer);
+            }
+        }
+        self.read_slots(slots, most_newer).await
+    }
+
+    /// What a change depends on beside its slots: the guards for that, or else its outcome.
+    async fn watch_premises(
+        &self,
+        change: &Change,
+    ) -> Result<std::result::Result<Vec<Guard>, Outcome>> {
         let mut reads = Transaction::default();
-        let mut currents = Vec::new();
-        let mut may_hold = true;
-        for entry in &change.entries {
-            let (current, outranks) = self.weigh_entry(&mut reads, entry).await?;
-            may_hold &= outranks;
-            currents.push(current);
+        if let Some(Basis::Parts(upload, revision)) = change.basis {
+            let row =
+                self.watch::<()>(&mut reads, &keys::join(keys::PART_CHANGES, upload.0)).await?;
+            if row.is_none_or(|row| row.revision != revision) {
+                return Ok(Err(Outcome::Outdated));
+            }
         }
         if let Condition::EmptyPool(pool) = change.condition {
-            may_hold &= self.watch_empty(&mut reads, &keys::objects(pool)).await?;
+            for space in [keys::objects(pool), keys::join(keys::VERSIONS, pool.0)] {
+                if !self.watch_empty(&mut reads, &space).await? {
+                    return Ok(Err(Outcome::Refused));
+                }
+            }
         }
-        let is_up_to_date = match &change.basis {
-            None => true,
-            Some(Basis::Entry(slot, place)) => {
-                let own = change.entries.iter().position(|entry| entry.slot == *slot);
-                let current = match own {
-                    Some(position) => currents[position].clone(),
-                    None => self.watch_current(&mut reads, slot).await?,
-                };
-                current.is_some_and(|current| current.place == *place)
-            }
-            Some(Basis::Parts(upload, revision)) => {
-                let key = keys::join(keys::PART_CHANGES, upload.0);
-                self.watch::<()>(&mut reads, &key).await?.is_some_and(|it| it.revision == *revision)
-            }
-        };
-        let is_met = change.condition.is_met(currents.first().and_then(Option::as_ref));
-        let outcome = match (is_up_to_date, may_hold && is_met) {
-            (false, _) => Outcome::Outdated,
-            (true, false) => Outcome::Refused,
-            (true, true) => Outcome::Made,
-        };
-        Ok(Weighed { guards: reads.guards, outcome, currents })
+        Ok(Ok(reads.guards))
     }
 
-    /// What holds for the slot of `entry`, and whether `entry` may take its place. A commit and a
-    /// recovery both ask this.
-    pub(super) async fn weigh_entry(
-        &self,
-        transaction: &mut Transaction,
-        entry: &Entry,
-    ) -> Result<(Option<Current>, bool)> {
-        let current = self.watch_current(transaction, &entry.slot).await?;
-        let mut outranks = current.as_ref().is_none_or(|it| entry.stamp.outranks(it.stamp));
-        if let Slot::Part(upload, _) = &entry.slot {
-            let key = keys::head(&Slot::Upload(upload.clone()));
-            outranks &= self.watch::<()>(transaction, &key).await?.is_some();
-        }
-        Ok((current, outranks))
-    }
-
-    async fn watch_pool(&self, transaction: &mut Transaction, pool: &Pool) -> Result<()> {
+    /// The pool with the settings that it has now.
+    async fn watch_pool(&self, transaction: &mut Transaction, pool: &Pool) -> Result<Pool> {
         let stored = self.watch(transaction, &keys::head(&Slot::Pool(pool.name.clone()))).await?;
-        match stored.and_then(|stored| Pool::of(pool.name.clone(), stored.row)) {
-            Some(current) if current.id == pool.id => Ok(()),
-            _ => Err(Error::NoSuchPool(pool.name.clone())),
-        }
+        let current = stored.and_then(|stored| Pool::of(pool.name.clone(), stored.row));
+        current.filter(|it| it.id == pool.id).ok_or_else(|| Error::NoSuchPool(pool.name.clone()))
     }
+}
+
+/// Adds the entries of one change to `record`, and has them hold.
+fn add(
+    transaction: &mut Transaction,
+    slots: &mut Slots,
+    record: &mut Record,
+    entries: Vec<Entry>,
+    pool: Option<&Pool>,
+) -> Outcome {
+    let protection = pool.map(|pool| pool.protection).unwrap_or_default();
+    let name = entries[0].slot.version().map(|(_, _, name)| name);
+    for entry in entries {
+        let latest = |slots: &Slots| slots.history(&entry.slot)?.latest_name();
+        let before = latest(slots);
+        let place = Place { record: record.id, index: record.entries.len() as u16 };
+        slots.install(transaction, place, &entry);
+        if let Some((pool, key, own)) = entry.slot.version()
+            && protection.rules_edition.is_some()
+        {
+            for name in [Some(own), before, latest(slots)].into_iter().flatten() {
+                transaction.note_changed(pool, key, name);
+            }
+        }
+        record.entries.push(entry);
+    }
+    Outcome::Made(name.filter(|_| protection.versioning != Versioning::Off))
 }

@@ -1,10 +1,11 @@
 //! Reads what holds for a slot, and lists pools, objects, uploads and parts.
 
-use regrow_types::{PoolId, PoolName, RecordId, VersionId};
+use regrow_types::{ObjectKey, PoolId, PoolName, RecordId, VersionId};
 
+use super::history::decode_current;
 use crate::model::{Entry, Place, Record, Slot, UploadName};
 use crate::rows::{self, Current, Gist, Head, Pool};
-use crate::store::{self, Transaction};
+use crate::store;
 use crate::{Catalog, Error, Result, Revision, keys};
 
 /// How often a read starts again because the record that it was sent to has just been collected.
@@ -17,46 +18,34 @@ pub struct Placed {
     pub entry: Entry,
 }
 
-/// The row is written by the commit of its entry and never again, so it has that revision.
-pub(crate) fn decode_current(row: &store::Entry) -> Result<Current> {
-    let current: Current = rows::decode(&row.value)?;
-    Ok(Current { stamp: current.stamp.dated(row.revision), ..current })
-}
-
 impl Pool {
     pub(super) fn of(name: PoolName, current: Current) -> Option<Self> {
-        let Gist::Pool { id, code, created_unix_ms } = current.gist else { return None };
-        Some(Self { place: current.place, id, name, code, created_unix_ms })
+        let Gist::Pool { id, code, created_unix_ms, protection } = current.gist else {
+            return None;
+        };
+        Some(Self { place: current.place, id, name, code, created_unix_ms, protection })
     }
 }
 
 impl Catalog {
     /// What holds for a slot, unless that is a tombstone.
     pub async fn head(&self, slot: &Slot) -> Result<Option<Current>> {
+        if let Slot::Object(pool, key) = slot {
+            return self.null_version(*pool, key).await;
+        }
         self.store.get(&keys::head(slot)).await?.as_ref().map(decode_current).transpose()
     }
 
     /// What holds for a slot, which may be a tombstone.
     pub async fn current(&self, slot: &Slot) -> Result<Option<Current>> {
-        match self.watch_current(&mut Transaction::default(), slot).await? {
+        if let Some(head) = self.head(slot).await? {
+            return Ok(Some(head));
+        }
+        match self.store.get(&keys::of_slot(keys::TOMBSTONES, slot)).await? {
+            Some(tombstone) => decode_current(&tombstone).map(Some),
             // A put can get between the read of the head and that of the tombstone.
             None => self.head(slot).await,
-            current => Ok(current),
         }
-    }
-
-    pub(crate) async fn watch_current(
-        &self,
-        transaction: &mut Transaction,
-        slot: &Slot,
-    ) -> Result<Option<Current>> {
-        for key in [keys::head(slot), keys::of_slot(keys::TOMBSTONES, slot)] {
-            if let Some(stored) = self.watch::<Current>(transaction, &key).await? {
-                let stamp = stored.row.stamp.dated(stored.revision);
-                return Ok(Some(Current { stamp, ..stored.row }));
-            }
-        }
-        Ok(None)
     }
 
     pub async fn record(&self, id: RecordId) -> Result<Option<Record>> {
@@ -77,8 +66,20 @@ impl Catalog {
 
     /// The whole entry that holds for a slot, unless that is a tombstone.
     pub async fn entry(&self, slot: &Slot) -> Result<Option<Placed>> {
+        self.whole(|| self.head(slot)).await
+    }
+
+    /// The whole entry of the latest version of a key, which may be a delete marker.
+    pub async fn latest_entry(&self, pool: PoolId, key: &ObjectKey) -> Result<Option<Placed>> {
+        self.whole(|| self.latest(pool, key)).await
+    }
+
+    async fn whole<F>(&self, find: impl Fn() -> F) -> Result<Option<Placed>>
+    where
+        F: Future<Output = Result<Option<Current>>>,
+    {
         for _ in 0..ATTEMPTS {
-            let Some(Current { place, .. }) = self.head(slot).await? else { return Ok(None) };
+            let Some(Current { place, .. }) = find().await? else { return Ok(None) };
             if let Some(entry) = self.entry_at(place).await? {
                 return Ok(Some(Placed { place, entry }));
             }

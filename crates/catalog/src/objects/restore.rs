@@ -1,7 +1,7 @@
 //! The one restorer: takes in a record that was committed before, for a recovery or a migration.
 
 use super::install::ENTRY_OPERATIONS;
-use crate::model::Record;
+use crate::model::{Place, Record};
 use crate::rows::{RecordState, Superseded};
 use crate::store::Transaction;
 use crate::{Catalog, Result, keys};
@@ -29,16 +29,20 @@ impl Catalog {
                     transaction.put(keys::join(keys::UNNEEDED, record.id.0), &());
                 }
             }
-            for (place, entry) in record.places().skip(count - usize::from(new.unweighed)) {
+            let rest = || record.places().skip(count - usize::from(new.unweighed));
+            let is_chosen = |place: Place| chosen[usize::from(place.index)];
+            let wanted = rest().filter(|(place, _)| is_chosen(*place));
+            let wanted = Vec::from_iter(wanted.map(|(_, entry)| entry.slot.clone()));
+            let mut slots = self.read_slots(wanted, 0).await?;
+            for (place, entry) in Vec::from_iter(rest()) {
                 if !transaction.has_room_for(ENTRY_OPERATIONS + 1) {
                     break;
                 }
                 new.unweighed -= 1;
-                if chosen[usize::from(place.index)]
-                    && let (current, true) = self.weigh_entry(&mut transaction, entry).await?
-                {
-                    transaction.install(place, entry, current.as_ref());
+                if is_chosen(place) && slots.admits(entry) {
+                    slots.install(&mut transaction, place, entry);
                 } else {
+                    slots.guard(&mut transaction, &entry.slot);
                     let fate = Superseded::default();
                     transaction.supersede(&entry.slot, place, entry.is_tombstone(), fate);
                 }

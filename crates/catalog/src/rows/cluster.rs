@@ -4,6 +4,7 @@ use regrow_types::{ClusterId, DiskId, NodeName, SessionId, Zone};
 use serde::{Deserialize, Serialize};
 
 use crate::Revision;
+use crate::model::Master;
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Cluster {
@@ -15,10 +16,16 @@ pub struct Cluster {
 }
 
 /// A running coordinator.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Session {
     /// Whether it hears the nodes.
     pub in_touch: bool,
+    /// What an operator knows it by. Empty until it has introduced itself.
+    pub name: String,
+    /// The master keys that it has.
+    pub masters: Vec<Master>,
+    /// The one of them that it encrypts with.
+    pub first_master: Option<Master>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]

@@ -6,7 +6,7 @@ use std::ops::Range;
 use regrow_types::{BlobId, DiskId, Geometry, PoolId, SegmentId, SessionId};
 use serde::{Deserialize, Serialize};
 
-use crate::model::{Blob, Ranges};
+use crate::model::{Blob, Master, Ranges};
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Segment {
@@ -82,8 +82,16 @@ pub struct Relocation {
 /// What a pool holds, or a change of that.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Usage {
-    /// The sum of its objects' sizes.
+    /// The sum of its versions' sizes.
     pub bytes: i64,
+    /// With the delete markers.
+    pub versions: i64,
+    /// The sum of the sizes of the versions that are not encrypted.
+    pub plain_bytes: i64,
+    /// That of the parts of unfinished uploads.
+    pub staged_bytes: i64,
+    /// How many keys of versions, uploads and parts each master key has wrapped.
+    pub wrapped: BTreeMap<Master, i64>,
     /// The bytes of its columns.
     pub stored_bytes: BTreeMap<Shape, i64>,
 }

@@ -75,6 +75,8 @@ pub enum Task {
     Recode {
         pool: PoolId,
     },
+    /// Wraps the key of every version with the first master key.
+    Rekey,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]

@@ -8,6 +8,7 @@ mod data;
 mod encoding;
 mod files;
 mod jobs;
+mod lifecycle;
 mod objects;
 
 pub use cluster::{Baseline, Cluster, Duty, Gap, Leader, Node, Session};
@@ -16,4 +17,5 @@ pub(crate) use encoding::encode_as;
 pub use encoding::{FORMAT, decode, encode};
 pub use files::{Stray, Trash};
 pub use jobs::{Compacted, Job, JobDetails, JobState, Steering, Tally, Task, Traffic};
+pub use lifecycle::{Schedule, Sweep};
 pub use objects::{Current, Gist, Head, Pool, RecordState, Superseded};

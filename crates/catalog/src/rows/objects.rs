@@ -5,7 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use regrow_types::{DiskId, PoolId, PoolName, RecordId};
 use serde::{Deserialize, Serialize};
 
-use crate::model::{Place, Stamp, Summary};
+use crate::Revision;
+use crate::model::{ETAG, Entry, Lock, Master, Place, Protection, Rank, Stamp, Summary};
 
 /// The entry that holds for a slot.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -21,14 +22,23 @@ pub struct Current {
 pub enum Gist {
     Tombstone,
     Version(Head),
-    Pool { id: PoolId, code: Vec<u8>, created_unix_ms: u64 },
+    Pool { id: PoolId, code: Vec<u8>, created_unix_ms: u64, protection: Protection },
     Members,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Head {
     pub summary: Summary,
     pub etag: Option<String>,
+    pub rank: Rank,
+    pub is_marker: bool,
+    pub lock: Lock,
+    /// It is there if the version is encrypted.
+    pub master: Option<Master>,
+    /// Whether its key has a history. Otherwise it is the key's only version.
+    pub has_history: bool,
+    /// Since when it has not been the latest version.
+    pub covered_unix_ms: Option<u64>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -40,6 +50,7 @@ pub struct Pool {
     pub code: Vec<u8>,
     /// 0 if it is not known.
     pub created_unix_ms: u64,
+    pub protection: Protection,
 }
 
 /// Which nodes hold a record, and which of its entries are needed.
@@ -69,12 +80,37 @@ pub struct Superseded {
 }
 
 impl Head {
+    /// It does not yet know of the other versions of its key.
+    pub fn of(entry: &Entry) -> Option<Self> {
+        let version = entry.version()?;
+        Some(Self {
+            summary: version.summary,
+            etag: version.headers.get(ETAG).cloned(),
+            rank: entry.rank(),
+            is_marker: version.is_marker,
+            lock: version.lock,
+            master: version.cipher.as_ref().map(|cipher| cipher.master.clone()),
+            has_history: false,
+            covered_unix_ms: None,
+        })
+    }
+
     pub fn etag(&self) -> String {
         self.etag.clone().unwrap_or_else(|| self.summary.substitute_etag())
     }
 }
 
 impl Current {
+    /// `revision` is that of the row that it was read from.
+    pub(crate) fn dated(self, revision: Revision) -> Self {
+        Self { stamp: self.stamp.dated(revision), ..self }
+    }
+
+    /// Whether it is neither a tombstone nor a delete marker.
+    pub fn exists(&self) -> bool {
+        !self.is_tombstone() && !self.head().is_some_and(|head| head.is_marker)
+    }
+
     pub fn is_tombstone(&self) -> bool {
         self.gist == Gist::Tombstone
     }

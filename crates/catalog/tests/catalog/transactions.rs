@@ -30,13 +30,8 @@ impl Fixture {
         let catalog = Catalog::new(store);
         let name = PoolName::default();
         let id = PoolId::random();
-        let settings = PoolSettings {
-            id,
-            code: vec![],
-            first_code: vec![],
-            created_unix_ms: 0,
-            headers: [].into(),
-        };
+        let settings =
+            PoolSettings { id, code: vec![], first_code: vec![], ..PoolSettings::default() };
         let entries = vec![Entry::new(Slot::Pool(name.clone()), Value::Pool(settings))];
         let record =
             Record { id: RecordId::random(), revision: Stamp::PENDING, copies: 1, entries };
@@ -51,9 +46,10 @@ impl Fixture {
         holders: &[DiskId],
         written: Option<&Written>,
     ) -> Outcome {
-        let (record, copies, pool) = (RecordId::random(), holders.len() as u8, Some(&self.pool));
-        let commit = Commit { record, copies, holders, pool, written, changes: &[change] };
-        self.catalog.commit(&commit).await.unwrap().outcomes[0]
+        let changes = [change];
+        let plain = Commit::without_holders(RecordId::random(), holders.len() as u8, &changes);
+        let commit = Commit { holders, pool: Some(&self.pool), written, ..plain };
+        self.catalog.commit(&commit).await.unwrap().outcomes.remove(0).unwrap()
     }
 
     /// The record that holds for the key.
@@ -92,7 +88,10 @@ impl Fixture {
         let written =
             Written { blob: Blob { bytes: segments.into(), ..blob }.into(), last: last.unwrap() };
         let change = Change::new(self.version(&self.slot, vec![written.extent()]), Condition::None);
-        assert_eq!(self.commit(change, &disks(0..r + 1), Some(&written)).await, Outcome::Made);
+        assert_eq!(
+            self.commit(change, &disks(0..r + 1), Some(&written)).await,
+            Outcome::Made(None)
+        );
         written.last
     }
 
@@ -168,12 +167,24 @@ pub async fn a_deposed_leader_changes_nothing(store: Arc<dyn Store>) {
     let segment = fixture.put(4, 2, 1).await.id;
     let moves = [fixture.begin_move(segment, disks(9..10)).await];
 
-    catalog.set_in_touch(first, true).await.unwrap();
+    catalog
+        .describe_session(
+            first,
+            &regrow_catalog::rows::Session { in_touch: true, ..Default::default() },
+        )
+        .await
+        .unwrap();
     assert!(catalog.is_another_in_touch(second).await.unwrap());
     assert!(!catalog.is_another_in_touch(first).await.unwrap());
 
     catalog.close_session(first).await.unwrap();
-    catalog.set_in_touch(first, true).await.unwrap();
+    catalog
+        .describe_session(
+            first,
+            &regrow_catalog::rows::Session { in_touch: true, ..Default::default() },
+        )
+        .await
+        .unwrap();
     let new = catalog.contend(second).await.unwrap();
     assert!(new.session == second && new.epoch > old.epoch);
     assert!(matches!(
@@ -317,7 +328,7 @@ pub async fn a_copy_keeps_hundreds_of_blobs_when_its_source_goes_at_once(store: 
     let other = Slot::Object(fixture.pool.id, "copy".parse().unwrap());
     let basis = Some(Basis::Entry(fixture.slot.clone(), place));
     let copy = Change { basis, ..Change::new(fixture.version(&other, extents), Condition::None) };
-    assert_eq!(fixture.commit(copy.clone(), holders, None).await, Outcome::Made);
+    assert_eq!(fixture.commit(copy.clone(), holders, None).await, Outcome::Made(None));
     fixture.delete().await;
     assert_eq!(fixture.commit(copy, holders, None).await, Outcome::Outdated);
 

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
+use regrow_catalog::model::{PoolSettings, Versioning};
 use regrow_catalog::rows::Task;
 use regrow_cluster::{Cluster, Result, to_completion};
 use regrow_codec::CodeSpec;
@@ -15,11 +16,11 @@ use regrow_types::Invalid;
 use tokio::sync::Mutex;
 use tonic::{Request, Response, Status};
 
-use super::answer::{Answer, answer};
+use super::answer::{Answer, answer, noted};
 use super::status_codes::to_status;
 use super::{export, jobs};
 use crate::parts::Parts;
-use crate::status::{self, Reporter, Room, natural_order};
+use crate::status::{self, Reporter, natural_order};
 
 pub struct AdminService {
     cluster: Arc<Cluster>,
@@ -189,15 +190,31 @@ impl Admin for AdminService {
     }
 
     async fn create_pool(&self, request: Request<wire::CreatePoolRequest>) -> Answer<wire::Pool> {
-        let wire::CreatePoolRequest { name, code } = request.into_inner();
+        let wire::CreatePoolRequest { name, code, options } = request.into_inner();
         let create = async {
-            let pool = name.parse()?;
+            let name = noted(name.parse()?);
             let code = code.parse::<CodeSpec>().map_err(|error| Invalid(error.to_string()))?;
-            self.objects.clone().create_pool(pool, code).await?;
-            let writes = Some(Room::new(&self.cluster, &self.cluster.view().roster).writes(code));
-            Ok(wire::Pool { name, code: code.to_string(), writes, ..Default::default() })
+            let mut model = PoolSettings::default();
+            protect(options)?(&mut model);
+            self.objects.clone().create_pool(name.clone(), Some(code), model).await?;
+            self.reporter.pool(&name).await
         };
         answer(create.await)
+    }
+
+    async fn set_pool(&self, request: Request<wire::SetPoolRequest>) -> Answer<wire::Pool> {
+        let wire::SetPoolRequest { name, options } = request.into_inner();
+        let set = async {
+            let name = noted(name.parse()?);
+            self.objects.change_pool(&name, &protect(options)?).await?;
+            self.reporter.pool(&name).await
+        };
+        answer(set.await)
+    }
+
+    async fn start_rekey(&self, _: Request<wire::StartRekeyRequest>) -> Answer<wire::Report> {
+        self.objects.keyring.first_master().map_err(to_status)?;
+        answer(self.start(Task::Rekey).await)
     }
 
     async fn start_recode(
@@ -205,10 +222,11 @@ impl Admin for AdminService {
         request: Request<wire::StartRecodeRequest>,
     ) -> Answer<wire::Report> {
         let wire::StartRecodeRequest { pool, code } = request.into_inner();
+        let pool = noted(pool.parse().map_err(wire::invalid)?);
         let (objects, maintenance) = (self.objects.clone(), self.maintenance.clone());
         let start = async move {
             let code = code.parse::<CodeSpec>().map_err(|error| Invalid(error.to_string()))?;
-            let pool = objects.set_code(pool.parse()?, code).await?;
+            let pool = objects.set_code(pool, code).await?;
             maintenance.queue_job(&Task::Recode { pool }).await
         };
         let id = to_completion(start).await.map_err(to_status)?;
@@ -226,9 +244,28 @@ impl Admin for AdminService {
         &self,
         request: Request<wire::RemovePoolRequest>,
     ) -> Answer<wire::RemovePoolResponse> {
-        let name = request.get_ref().name.parse().map_err(wire::invalid)?;
+        let name = noted(request.get_ref().name.parse().map_err(wire::invalid)?);
         answer(self.objects.clone().remove_pool(name).await.map(|()| wire::RemovePoolResponse {}))
     }
+}
+
+/// What `options` do to the settings of a pool.
+fn protect(options: Option<wire::PoolOptions>) -> Result<impl Fn(&mut PoolSettings) + Sync> {
+    let wire::PoolOptions { versioning, quota_bytes, encrypt } = options.unwrap_or_default();
+    let versioning = match wire::Versioning::try_from(versioning) {
+        Ok(wire::Versioning::Unspecified) => None,
+        Ok(wire::Versioning::Off) => Some(Versioning::Off),
+        Ok(wire::Versioning::On) => Some(Versioning::On),
+        Ok(wire::Versioning::Suspended) => Some(Versioning::Suspended),
+        Err(_) => {
+            return Err(Invalid(format!("there is no kind of versioning {versioning}")).into());
+        }
+    };
+    Ok(move |PoolSettings { protection, .. }: &mut PoolSettings| {
+        protection.versioning = versioning.unwrap_or(protection.versioning);
+        protection.encrypts = encrypt.unwrap_or(protection.encrypts);
+        protection.quota_bytes = quota_bytes.or(protection.quota_bytes).filter(|&bytes| bytes > 0);
+    })
 }
 
 fn object_name(name: &ObjectName) -> wire::ObjectName {

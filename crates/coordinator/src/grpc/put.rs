@@ -4,43 +4,35 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::{StreamExt, TryStreamExt, stream};
-use regrow_catalog::Condition;
 use regrow_catalog::model::Labels;
 use regrow_cluster::{Error, Result};
-use regrow_objects::{Body, Piece, Put};
+use regrow_objects::{Body, Model, Piece, Target};
 use regrow_proto::PutRequest;
 use regrow_proto::put_request::Part;
 use regrow_transport::bulk::{Inbound, Received};
 use regrow_types::{Invalid, limits};
 use tonic::{Code, Status};
 
-use super::answer::pool_name;
+use super::answer::subject;
 
 /// Waits for the header. The rest is read as the body is.
 pub async fn receive(
     mut messages: Inbound<PutRequest>,
     stall_timeout: Duration,
-) -> Result<(Put, Body)> {
+) -> Result<(Target, Model, Option<u64>, Body)> {
     let first = tokio::time::timeout(stall_timeout, next(&mut messages)).await;
     let Some(Part::Header(header)) = first.map_err(|_| Error::Stalled)??.fields.part else {
         return Err(invalid("the first message must be the header"));
     };
-    let key = header.key.parse()?;
-    let request = Put {
-        pool: pool_name(&header.pool)?,
-        key,
-        size: header.size,
-        attributes: header.attributes,
-        headers: Labels::new(),
-        tags: Labels::new(),
-        condition: Condition::None,
-    };
-    check_attributes(&request.attributes)?;
+    let (pool, key) = subject(&header.pool, &header.key)?;
+    check_attributes(&header.attributes)?;
+    let model = Model { attributes: header.attributes, ..Model::default() };
     messages.split_payloads();
     let body = stream::unfold(messages, |mut messages| async {
         Some((next(&mut messages).await.and_then(pieces), messages))
     });
-    Ok((request, body.map_ok(|pieces| stream::iter(pieces).map(Ok)).try_flatten().boxed()))
+    let body = body.map_ok(|pieces| stream::iter(pieces).map(Ok)).try_flatten().boxed();
+    Ok((Target::new(pool, key), model, header.size, body))
 }
 
 fn check_attributes(attributes: &Labels) -> Result<()> {

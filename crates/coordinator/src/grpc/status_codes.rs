@@ -19,16 +19,24 @@ pub fn to_status(error: Error) -> Status {
             CatalogError::PoolExists(_) => Status::already_exists(message),
             CatalogError::Invalid(_)
             | CatalogError::ConditionFailed
+            | CatalogError::Forbidden(_)
+            | CatalogError::NoLocks(_)
+            | CatalogError::PoolState(_)
+            | CatalogError::Retired(_)
             | CatalogError::PoolNotEmpty(_)
             | CatalogError::NodeNotEmpty(_) => Status::failed_precondition(message),
-            CatalogError::TooMany(..) | CatalogError::Full(_) => {
+            CatalogError::TooMany(..) | CatalogError::Quota { .. } | CatalogError::Full(_) => {
                 Status::resource_exhausted(message)
             }
         },
         Error::Invalid(_) => Status::invalid_argument(message),
-        Error::NoSuchObject { .. } | Error::NotFound(_) => Status::not_found(message),
+        Error::NoSuchObject { .. }
+        | Error::Deleted { .. }
+        | Error::NoSuchVersion { .. }
+        | Error::Marker { .. }
+        | Error::NotFound(_) => Status::not_found(message),
         Error::OutOfRange(_) => Status::out_of_range(message),
-        Error::Precondition(_) => Status::failed_precondition(message),
+        Error::Precondition(_) | Error::MasterKey(_) => Status::failed_precondition(message),
         Error::Unavailable(_) => Status::unavailable(message),
         Error::Exhausted(_) | Error::Busy(_) => Status::resource_exhausted(message),
         Error::Corrupt(_) => Status::data_loss(message),

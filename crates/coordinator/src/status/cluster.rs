@@ -6,6 +6,8 @@ use std::time::Duration;
 
 use futures::future::BoxFuture;
 use futures::{FutureExt, StreamExt, TryStreamExt, stream};
+use regrow_catalog::model::Versioning;
+use regrow_catalog::rows::Pool;
 use regrow_cluster::disk::Intent;
 use regrow_cluster::{Cluster, Node, Result, View, some_of};
 use regrow_codec::CodeSpec;
@@ -13,8 +15,10 @@ use regrow_maintenance::Forecast;
 use regrow_maintenance::survey::{Obstacle, Summary, Survey};
 use regrow_objects::{Objects, PoolStatus};
 use regrow_proto::{self as wire, Health, NodeState};
+use regrow_types::PoolName;
 
 use super::order::natural_order;
+use super::protection::{Guards, about_protection};
 use super::room::Room;
 use super::warnings::{about_codes, about_nodes, about_recovery, about_storage};
 
@@ -31,6 +35,7 @@ pub struct Reporter {
     pub data: PathBuf,
     /// What `--code` has asked for.
     pub code: Option<CodeSpec>,
+    pub guards: Guards,
     /// What is wrong with the files that the coordinator is set up with, each as a sentence.
     pub setup_faults: Box<dyn Fn() -> Vec<String> + Send + Sync>,
 }
@@ -41,16 +46,36 @@ impl Reporter {
     }
 
     pub async fn pools(&self) -> Result<Vec<wire::Pool>> {
-        let pools = self.objects.list_pools().await?;
+        self.describe(self.objects.pools().await?).await
+    }
+
+    pub async fn pool(&self, name: &PoolName) -> Result<wire::Pool> {
+        Ok(self.describe(vec![self.objects.pool(name).await?]).await?.remove(0))
+    }
+
+    async fn describe(&self, pools: Vec<Pool>) -> Result<Vec<wire::Pool>> {
+        let pools = self.objects.describe_pools(pools).await?;
         let view = self.cluster.view();
         let mut room = Room::new(&self.cluster, &view.roster);
-        let describe = |PoolStatus { name, code, objects, usage }| wire::Pool {
+        let describe = |PoolStatus { name, code, objects, usage, protection }| wire::Pool {
             name: (&name).into(),
             code: code.to_string(),
             objects,
             bytes: usage.bytes.unsigned_abs(),
             stored_bytes: usage.stored_bytes.values().sum::<i64>().unsigned_abs(),
             writes: Some(room.writes(code)),
+            versioning: match protection.versioning {
+                Versioning::Off => wire::Versioning::Off,
+                Versioning::On => wire::Versioning::On,
+                Versioning::Suspended => wire::Versioning::Suspended,
+            }
+            .into(),
+            quota_bytes: protection.quota_bytes,
+            encrypt: protection.encrypts,
+            object_lock: protection.has_locks,
+            lifecycle: protection.rules_edition.is_some(),
+            public: protection.is_public,
+            versions: usage.versions.unsigned_abs(),
         };
         Ok(pools.into_iter().map(describe).collect())
     }
@@ -96,7 +121,7 @@ async fn status(reporter: &Reporter) -> Result<wire::ClusterStatus> {
         let parity = codec.code.r() as i32;
         status.objects += objects;
         least_parity = least_parity.into_iter().chain([parity]).min();
-        if objects > 0 {
+        if usage.get(&pool.id).is_some_and(|usage| usage.versions > 0) {
             // During a change of code, some of its segments have the parity of the old one.
             let shapes =
                 usage.get(&pool.id).into_iter().flat_map(|usage| usage.stored_bytes.keys());
@@ -135,6 +160,7 @@ async fn status(reporter: &Reporter) -> Result<wire::ClusterStatus> {
     status.reclaimable_bytes = outlook.reclaimable_bytes;
     status.warnings.extend(about_recovery(cluster).await?);
     status.warnings.extend(about_codes(cluster, &usage).await?);
+    status.warnings.extend(about_protection(cluster, &reporter.guards, &usage).await?);
     Ok(status)
 }
 

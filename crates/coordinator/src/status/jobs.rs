@@ -45,6 +45,7 @@ fn report(job: Job, details: JobDetails, metadata: &Metadata) -> wire::Report {
         Task::Rebalance => (JobKind::Rebalance, None, false),
         Task::Compact { .. } => (JobKind::Compact, None, false),
         Task::Recode { .. } => (JobKind::Recode, None, false),
+        Task::Rekey => (JobKind::Rekey, None, false),
     };
     let state = match job.state {
         JobState::Queued => wire::JobState::Queued,

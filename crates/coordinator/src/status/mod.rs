@@ -3,10 +3,11 @@
 mod cluster;
 pub mod jobs;
 mod order;
+mod protection;
 mod room;
 mod warnings;
 
 pub use cluster::Reporter;
 pub use order::natural_order;
-pub use room::Room;
+pub use protection::Guards;
 pub use warnings::unused_code_flag;

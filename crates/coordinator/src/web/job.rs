@@ -60,7 +60,9 @@ fn work_done(job: &Report) -> Markup {
     if job.kind() == JobKind::Scrub {
         parts.push(html! { (bytes(job.scrubbed_bytes)) " verified" });
     }
-    if job.compacted_objects > 0 {
+    if job.kind() == JobKind::Rekey {
+        parts.push(html! { (counted(job.compacted_objects, "key")) " wrapped anew" });
+    } else if job.compacted_objects > 0 {
         let objects = counted(job.compacted_objects, "object");
         parts.push(html! { (bytes(job.compacted_bytes)) " rewritten in " (objects) });
         parts.push(html! { (bytes(job.reclaimed_bytes)) " reclaimed" });

@@ -23,9 +23,11 @@ const NODE_FIELDS: [Field<NodeStatus>; 5] = [
     }),
 ];
 
-const POOL_FIELDS: [Field<Pool>; 3] = [
+const POOL_FIELDS: [Field<Pool>; 5] = [
     ("pool_objects", "Objects in the pool.", |pool| pool.objects),
-    ("pool_bytes", "The sum of their sizes.", |pool| pool.bytes),
+    ("pool_bytes", "The sum of the sizes of its versions.", |pool| pool.bytes),
+    ("pool_versions", "Its objects, older versions and delete markers.", |pool| pool.versions),
+    ("pool_quota_bytes", "Its quota, or 0 for none.", |pool| pool.quota_bytes.unwrap_or(0)),
     ("pool_stored_bytes", "What the pool's columns take on the disks.", |pool| pool.stored_bytes),
 ];
 

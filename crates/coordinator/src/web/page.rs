@@ -4,7 +4,9 @@
 use std::collections::BTreeMap;
 
 use maud::{DOCTYPE, Markup, html};
-use regrow_proto::{ClusterStatus, Health, JobState, NodeState, NodeStatus, Pool, Report, Writes};
+use regrow_proto::{
+    ClusterStatus, Health, JobState, NodeState, NodeStatus, Pool, Report, Versioning, Writes,
+};
 
 use super::html::{bar, bytes, counted, duration, figure, notes, sentence, state, text, time};
 use super::job;
@@ -146,7 +148,9 @@ fn health(status: &ClusterStatus) -> Markup {
         count => format!("The worst segment survives {}.", counted(count as u64, "more failure")),
     };
     let summary = match (status.health(), status.unavailable_segments) {
-        (Health::Healthy, _) if status.objects == 0 => "Nothing is stored yet.".to_owned(),
+        (Health::Healthy, _) if status.objects + status.segments == 0 => {
+            "Nothing is stored yet.".to_owned()
+        }
         (Health::Healthy, _) => format!("Every column is in place. {margin}"),
         (Health::Degraded, _) => format!("All data can be read. {margin}"),
         (_, 0) => "The catalog needs recovery.".to_owned(),
@@ -262,18 +266,36 @@ fn largest_pools(pools: &[Pool]) -> Markup {
                 @if pools.len() > POOLS_SHOWN { "The largest of " (pools.len()) " pools" } @else { "Pools" }
             }
             table {
-                tr { th { "Pool" } th.wide { "Code" } th.wide { "Objects" } th { "Size" } th { "On disk" } }
+                tr { th { "Pool" } th.wide { "Code" } th.wide { "Objects" } th { "Size" } th.wide { "On disk" } th { "Protection" } }
                 @for pool in pools.iter().take(POOLS_SHOWN) {
                     tr {
                         td { (text(&pool.name)) }
                         td.wide { (text(&pool.code)) }
                         td.wide { (pool.objects) }
                         td { (bytes(pool.bytes)) }
-                        td { (bytes(pool.stored_bytes)) }
+                        td.wide { (bytes(pool.stored_bytes)) }
+                        td { (protection(pool)) }
                     }
                 }
             }
         }
+    }
+}
+
+fn protection(pool: &Pool) -> Markup {
+    let traits = [
+        (pool.versioning() == Versioning::On, "versions"),
+        (pool.versioning() == Versioning::Suspended, "versions suspended"),
+        (pool.object_lock, "locks"),
+        (pool.lifecycle, "lifecycle"),
+        (pool.encrypt, "encrypted"),
+        (pool.public, "public"),
+    ];
+    let mut names = Vec::from_iter(traits.iter().filter(|it| it.0).map(|it| html! { (it.1) }));
+    names.extend(pool.quota_bytes.map(|quota| html! { "quota " (bytes(quota)) }));
+    html! {
+        @for (position, name) in names.iter().enumerate() { @if position > 0 { ", " } (name) }
+        @if names.is_empty() { "none" }
     }
 }
 

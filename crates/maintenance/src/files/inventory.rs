@@ -46,7 +46,9 @@ pub async fn take(catalog: &Catalog, disks: Disks<'_>, disk: DiskId) -> Result<u
 fn stray_of(record: Record) -> Stray {
     let mut objects =
         record.entries.into_iter().filter_map(|entry| match (entry.slot, entry.value) {
-            (Slot::Object(pool, key), Value::Version(_)) => Some((pool, key)),
+            (Slot::Object(pool, key) | Slot::Version(pool, key, _), Value::Version(_)) => {
+                Some((pool, key))
+            }
             _ => None,
         });
     Stray { object: objects.next(), other_keys: objects.map(|(_, key)| key).collect() }

@@ -1,4 +1,4 @@
-//! Aborts the uploads in parts that have been abandoned, or whose pool is gone.
+//! Aborts the uploads in parts that have been abandoned, that a rule ends, or whose pool is gone.
 
 use std::future::ready;
 use std::time::Duration;
@@ -13,39 +13,53 @@ use regrow_objects::records::{Committer, Scope};
 
 use crate::leader::Leader;
 use crate::rounds::{LONGEST_REST, Rounds};
+use crate::settings::Settings;
 
-pub async fn end_uploads(leader: Leader, committer: Committer, expiry: Duration) {
+pub async fn end_uploads(leader: Leader, committer: Committer, settings: Settings) {
+    let shortest = (settings.upload_expiry / 4).min(settings.lifecycle_day / 8);
     loop {
         // Made anew, or the sleep below would count as work and lengthen the next rest.
         let mut round = Rounds::new("ending abandoned uploads");
-        let end = |(name, head)| end_if_due(&leader, &committer, expiry, name, head);
+        let end = |(name, head)| end_if_due(&leader, &committer, settings, name, head);
         round.rest(listing::uploads(&leader.catalog).try_for_each(end).await).await;
-        tokio::time::sleep((expiry / 4).min(LONGEST_REST)).await;
+        tokio::time::sleep(shortest.min(LONGEST_REST)).await;
     }
 }
 
 async fn end_if_due(
     leader: &Leader,
     committer: &Committer,
-    expiry: Duration,
+    settings: Settings,
     name: UploadName,
     head: Current,
 ) -> Result<()> {
     let Leader { cluster, catalog, .. } = leader;
     // Days must be counted across restarts, and so by the time of day. No object depends on it.
+    let now = cluster.now().earliest_unix_ms;
+    let time_of = |entry: &Current| entry.head().map_or(0, |head| head.summary.stored_unix_ms);
     let is_old = |entry: &Current| {
-        let stored_unix_ms = entry.head().map_or(0, |head| head.summary.stored_unix_ms);
-        Duration::from_millis(cluster.unix_ms().saturating_sub(stored_unix_ms)) >= expiry
+        Duration::from_millis(now.saturating_sub(time_of(entry))) >= settings.upload_expiry
     };
-    let has_pool = cluster.pool_by_id(name.pool).await?.is_some();
-    if has_pool && !is_old(&head) {
+    let must_end = match cluster.pool_by_id(name.pool).await? {
+        None => true,
+        Some(pool) if pool.protection.rules_edition.is_none() => false,
+        Some(pool) => {
+            let day_ms = settings.lifecycle_day.as_millis() as u64;
+            let rules = &cluster.settings_of(&pool).await?.rules;
+            let mut ends = rules
+                .iter()
+                .filter_map(|rule| rule.aborts(name.key.as_str(), time_of(&head), day_ms));
+            ends.any(|time| time <= now)
+        }
+    };
+    if !must_end && !is_old(&head) {
         return Ok(());
     }
     let revision = match catalog.parts_revision(name.id).await {
         Err(NoSuchUpload) => return Ok(()),
         revision => revision?,
     };
-    let is_due = !has_pool
+    let is_due = must_end
         || listing::parts(catalog, name.id).try_all(|(_, part)| ready(is_old(&part))).await?;
     if is_due && let Some(state) = catalog.record_state(head.place.record).await? {
         tracing::info!(key = %name.key, upload = %name.id, "ending an abandoned upload");

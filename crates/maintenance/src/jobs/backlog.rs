@@ -76,7 +76,7 @@ pub async fn find(
         Task::Drain(name) => drain(leader, view, name).await,
         Task::Rebalance => rebalance(leader, view).await,
         // They move objects, and no columns.
-        Task::Compact { .. } | Task::Recode { .. } => Ok(Vec::new()),
+        Task::Compact { .. } | Task::Recode { .. } | Task::Rekey => Ok(Vec::new()),
         Task::Drill { node, decode, revision, .. } => {
             drill(leader, view, node, *decode, *revision).await
         }

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use regrow_objects::Keyring;
 use regrow_segment::Network;
 
 use super::detours::Detours;
@@ -23,6 +24,7 @@ pub struct Resources {
     pub forecast: Arc<Forecast>,
     pub totals: Arc<Totals>,
     pub settings: Settings,
+    pub keyring: Keyring,
     pub throttle: Throttle,
     pub locks: Arc<SegmentLocks>,
     pub slots: Slots,

@@ -23,9 +23,10 @@ const LONGEST_BACKOFF: Duration = Duration::from_secs(600);
 type Kind = Discriminant<Task>;
 
 /// Two rewrites at once could each move one of two copies, so they count as one kind.
+/// A rekey moves entries too.
 fn kind_of(task: &Task) -> Kind {
     match task {
-        Task::Recode { .. } => discriminant(&Task::Compact { thorough: true }),
+        Task::Recode { .. } | Task::Rekey => discriminant(&Task::Compact { thorough: true }),
         task => discriminant(task),
     }
 }

@@ -7,8 +7,8 @@ use regrow_catalog::rows::{Job, JobState, Task, Traffic};
 use regrow_types::NodeName;
 
 /// The kinds of job, as `kind` names them.
-pub const KINDS: [&str; 7] =
-    ["repair", "scrub", "drain", "rebalance", "drill", "compact", "recode"];
+pub const KINDS: [&str; 8] =
+    ["repair", "scrub", "drain", "rebalance", "drill", "compact", "recode", "rekey"];
 /// The ways in which a job ends.
 pub const ENDINGS: [(JobState, &str); 3] =
     [(JobState::Done, "done"), (JobState::Failed, "failed"), (JobState::Cancelled, "cancelled")];
@@ -49,6 +49,7 @@ pub fn kind(task: &Task) -> usize {
         Task::Drill { .. } => 4,
         Task::Compact { .. } => 5,
         Task::Recode { .. } => 6,
+        Task::Rekey => 7,
     }
 }
 

@@ -72,7 +72,7 @@ impl Recovery<'_> {
         }
         // An older place of a lost object may still be there.
         lost::visit(catalog, &known.lost, |placed| {
-            if let Slot::Object(..) = placed.entry.slot {
+            if placed.entry.slot.version().is_some() {
                 slots.insert(placed.entry.slot);
             }
             true

@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
-use regrow_catalog::model::{Blob, Entry, Members, Place, Slot, Value};
+use regrow_catalog::model::{Blob, Entry, Members, Place, Protection, Slot, Value, Versioning};
 use regrow_catalog::{Change, Condition};
 use regrow_types::{BlobId, ObjectKey, PoolId, PoolName, RecordId, SegmentId};
 
@@ -35,6 +35,27 @@ pub fn recovered_name(id: PoolId) -> PoolName {
     format!("recovered-{id}").parse().expect("an id is hexadecimal")
 }
 
+/// What a pool gets that needs a new name: what it had, and at least what its versions call for.
+/// It is not public, and has no rules.
+pub fn recovered_protection(scan: &Scan, id: PoolId) -> Protection {
+    let settings = scan.pool_entries().filter(|(_, pool)| pool.id == id);
+    let newest = settings.max_by_key(|(entry, _)| entry.stamp).map(|(_, pool)| pool.protection);
+    let mut protection =
+        Protection { rules_edition: None, is_public: false, ..newest.unwrap_or_default() };
+    for entry in scan.records.values().flat_map(|found| &found.record.entries) {
+        if let (Some((pool, ..)), Some(version)) = (entry.slot.version(), entry.version())
+            && pool == id
+        {
+            protection.has_locks |= version.lock != Default::default();
+            protection.encrypts |= version.cipher.is_some();
+            if protection.has_locks || entry.rank() != Default::default() {
+                protection.versioning = Versioning::On;
+            }
+        }
+    }
+    protection
+}
+
 pub fn plan(scan: &Scan, known: &Known) -> Plan {
     let verdicts = judge(scan, known);
     let mut plan = Plan::default();
@@ -43,11 +64,12 @@ pub fn plan(scan: &Scan, known: &Known) -> Plan {
     let mut replaced = HashSet::<Place>::new();
     for (slot, verdict) in verdicts {
         let is_left_out = slot.object().is_some_and(|(pool, _)| left_out.contains(&pool));
-        let is_live = verdict.winner.is_some_and(|winner| winner.entry.version().is_some());
-        if let Slot::Object(pool, key) = slot
+        let is_live =
+            verdict.winner.is_some_and(|it| it.entry.version().is_some() && !it.entry.is_delete());
+        if let Some((pool, key, _)) = slot.version()
             && (verdict.is_in_doubt || (is_left_out && is_live))
         {
-            plan.unlisted.push((*pool, key.clone()));
+            plan.unlisted.push((pool, key.clone()));
         }
         replaced.extend(verdict.replaced);
         let current = known.current.get(slot).map(|(current, _)| current.place);
@@ -144,7 +166,9 @@ impl Plan {
             match (slot, &winner.entry.value) {
                 (Slot::Pool(name), Value::Pool(settings)) => drop(names.insert(name, settings.id)),
                 (Slot::Pool(name), _) => drop(names.remove(name)),
-                (Slot::Object(pool, _), Value::Version(_)) => {
+                (Slot::Object(pool, _) | Slot::Version(pool, ..), Value::Version(version))
+                    if !version.is_marker =>
+                {
                     *with_objects.entry(*pool).or_default() |= winner.is_readable
                 }
                 _ => {}
@@ -225,13 +249,8 @@ mod tests {
     fn unreadable_objects_are_reported_though_the_name_of_their_pool_was_used_again() {
         let [old_pool, new_pool] = [PoolId::random(), PoolId::random()];
         let pool = |id, revision| {
-            let settings = PoolSettings {
-                id,
-                code: vec![1],
-                first_code: vec![1],
-                created_unix_ms: 0,
-                headers: [].into(),
-            };
+            let settings =
+                PoolSettings { id, code: vec![1], first_code: vec![1], ..PoolSettings::default() };
             Entry {
                 slot: Slot::Pool("photos".parse().unwrap()),
                 stamp: Stamp::at(revision),

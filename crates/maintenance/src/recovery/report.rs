@@ -6,7 +6,6 @@ use std::time::Duration;
 use futures::TryStreamExt;
 use regrow_catalog::{Awaited, File};
 
-use regrow_catalog::model::Slot;
 use regrow_cluster::{Result, listing, some_of};
 use regrow_types::NodeName;
 use tokio::time::Instant;
@@ -84,14 +83,22 @@ impl Recovery<'_> {
         let pools = catalog.pools().await?;
         let lost = survey::lost_segments(self.cluster).await?;
         let mut names = Names::default();
+        let mut places = Vec::new();
         lost::visit(catalog, &lost, |placed| {
-            if let Slot::Object(pool, key) = placed.entry.slot {
-                names.insert(pool, key);
+            if let Some((pool, key, _)) = placed.entry.slot.version() {
+                names.insert(pool, key.clone());
+                places.push((pool, key.clone(), placed.place));
             }
             true
         })
         .await?;
-        let listed_and_lost = names.count();
+        // A key still has its object if only an older version is lost.
+        let mut listed_and_lost = BTreeSet::new();
+        for (pool, key, place) in places {
+            if catalog.object(pool, &key).await?.is_some_and(|latest| latest.place == place) {
+                listed_and_lost.insert(place);
+            }
+        }
         plan.unlisted.iter().for_each(|(pool, key)| names.insert(*pool, key.clone()));
         let degraded = self.degraded().await?;
         let mut report = RecoveryReport {
@@ -120,7 +127,7 @@ impl Recovery<'_> {
             }
         }
         report.notes.extend(describe_awaited(&catalog.awaited().await?));
-        report.objects = report.objects.saturating_sub(listed_and_lost);
+        report.objects = report.objects.saturating_sub(listed_and_lost.len() as u64);
         for (pool, key) in names.first() {
             report.lost_objects.push(ObjectName::new(&pools, pool, key));
         }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use futures::{StreamExt, TryStreamExt, stream};
 use regrow_catalog::model::{Entry, PoolSettings, Slot, Value};
 use regrow_catalog::rows::Kept;
-use regrow_catalog::{Awaited, Catalog, Change, Commit, Condition, Outcome};
+use regrow_catalog::{Awaited, Catalog, Change, Commit, Condition, Outcome, Right};
 use regrow_cluster::Result;
 use regrow_cluster::placement::Zones;
 use regrow_objects::records::copies_for;
@@ -14,7 +14,7 @@ use tokio::time::Instant;
 
 use super::afresh::Survivors;
 use super::known;
-use super::plan::{Plan, plan, recovered_name};
+use super::plan::{Plan, plan, recovered_name, recovered_protection};
 use super::scan::Scan;
 use super::sources::Recovery;
 
@@ -104,7 +104,8 @@ impl Recovery<'_> {
                 code: code.clone(),
                 first_code,
                 created_unix_ms: 0,
-                headers: [].into(),
+                protection: recovered_protection(scan, id),
+                ..PoolSettings::default()
             };
             let entry = Entry::new(Slot::Pool(recovered_name(id)), Value::Pool(settings));
             self.commit(catalog, Change::new(entry, Condition::Absent), copies_for(cluster, code)?)
@@ -124,6 +125,7 @@ impl Recovery<'_> {
         }
 
         catalog.sum_usage().await?;
+        catalog.restart_sweeps().await?;
 
         self.read_disks().iter().for_each(|disk| drop(awaited.disks.remove(disk)));
         catalog.set_awaited(&awaited).await?;
@@ -193,9 +195,9 @@ impl Recovery<'_> {
     /// The record gets its holders when the records are replicated.
     async fn commit(&self, catalog: &Catalog, change: Change, copies: u8) -> Result<Outcome> {
         let record = RecordId(self.cluster.new_id());
-        let commit =
-            Commit { record, copies, holders: &[], pool: None, written: None, changes: &[change] };
-        Ok(catalog.commit(&commit).await?.outcomes[0])
+        let changes = [change.by(Right::Restore)];
+        let commit = Commit::without_holders(record, copies, &changes);
+        Ok(catalog.commit(&commit).await?.outcomes.remove(0)?)
     }
 
     /// A pool whose own name has been found no longer needs the one that a recovery gave it.

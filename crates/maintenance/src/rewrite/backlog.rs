@@ -7,7 +7,7 @@ use std::time::Duration;
 use futures::future::ready;
 use futures::{StreamExt, TryStreamExt};
 use regrow_catalog::Stored;
-use regrow_catalog::model::{Blob, Entry, Extent, Ranges, Slot, Version};
+use regrow_catalog::model::{Blob, Entry, Extent, Ranges, Version};
 use regrow_catalog::rows::Pool;
 use regrow_cluster::listing::paged;
 use regrow_cluster::{Cluster, Result};
@@ -248,7 +248,7 @@ impl Search<'_> {
         }
         for record in records {
             let is_piecewise =
-                |entry: &Entry| matches!(entry.slot, Slot::Object(..)) && entry.extents().len() > 1;
+                |entry: &Entry| entry.slot.version().is_some() && entry.extents().len() > 1;
             for placed in self.cluster.catalog.entries_in_force(record, is_piecewise).await? {
                 self.merge_parts(&placed.entry).await?;
             }

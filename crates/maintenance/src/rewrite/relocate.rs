@@ -6,9 +6,9 @@ use std::sync::Arc;
 
 use futures::future::try_join_all;
 use regrow_catalog::Error::Contended;
-use regrow_catalog::model::{Blob, Entry, Extent, Slot, join};
+use regrow_catalog::model::{Blob, Entry, Extent, join};
 use regrow_catalog::rows::Relocation;
-use regrow_catalog::{Catalog, Change, Outcome, Placed};
+use regrow_catalog::{Catalog, Change, Placed};
 use regrow_cluster::{Cluster, Result};
 use regrow_objects::records::{Committer, Scope, copies_for};
 use regrow_types::{BlobId, RecordId, VersionId};
@@ -137,8 +137,9 @@ impl Mover<'_> {
             changes.iter().zip(self.committer.commit(Scope::without_pool(copies), &changes).await)
         {
             let entry = &change.entries[0];
-            if outcome? == Outcome::Made && matches!(entry.slot, Slot::Object(..)) {
-                objects.extend(entry.version().map(|version| version.id));
+            if outcome?.is_made() && entry.slot.version().is_some() {
+                objects
+                    .extend(entry.version().filter(|it| !it.is_marker).map(|version| version.id));
             }
         }
         Ok(objects)

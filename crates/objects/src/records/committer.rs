@@ -7,7 +7,7 @@ use std::time::Duration;
 use futures::FutureExt;
 use futures::future::{BoxFuture, join_all};
 use regrow_catalog::model::Slot;
-use regrow_catalog::rows::Pool;
+use regrow_catalog::rows::{Current, Pool};
 use regrow_catalog::{Catalog, Change, Commit, Committed, Outcome, Written};
 use regrow_cluster::placement::record_holders;
 use regrow_cluster::{Cluster, Error, Result, to_completion};
@@ -112,7 +112,9 @@ impl Committer {
         let Scope { copies, pool, written } = scope;
         let record = RecordId(self.cluster.new_id());
         let holders = &self.first_holders(record, copies, &changes[0].entries[0].slot).await?;
-        Ok(self.catalog.commit(&Commit { record, copies, holders, pool, written, changes }).await?)
+        let (now, revision) = (self.cluster.now(), self.cluster.metadata().fence.revision);
+        let commit = Commit { record, copies, holders, pool, written, changes, now, revision };
+        Ok(self.catalog.commit(&commit).await?)
     }
 
     /// The holders of the slot's current record are preferred, so that a recovery that finds the old
@@ -143,8 +145,9 @@ impl Committer {
             };
             recorded = to_completion(send).await;
         }
-        let judge = |outcome| {
-            if outcome == Outcome::Made { recorded.clone().map(|()| outcome) } else { Ok(outcome) }
+        let judge = |outcome| match outcome {
+            Ok(made @ Outcome::Made(_)) => recorded.clone().map(|()| made),
+            other => Ok(other?),
         };
         outcomes.into_iter().map(judge).collect()
     }
@@ -152,7 +155,14 @@ impl Committer {
     /// For a request that finds `slot` changed already. That may be the work of its own first
     /// attempt, which may have got no further than the catalog.
     pub async fn confirm(&self, slot: &Slot) -> Result<()> {
-        let Some(current) = self.catalog.current(slot).await? else { return Ok(()) };
+        if let Slot::Object(pool, key) = slot {
+            self.confirm_entry(self.catalog.latest(*pool, key).await?).await?;
+        }
+        self.confirm_entry(self.catalog.current(slot).await?).await
+    }
+
+    async fn confirm_entry(&self, current: Option<Current>) -> Result<()> {
+        let Some(current) = current else { return Ok(()) };
         let id = current.place.record;
         if self.catalog.record_state(id).await?.is_some_and(|state| !state.durable)
             && let Some(record) = self.catalog.record(id).await?

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use regrow_catalog::model::{Entry, Slot, Value};
-use regrow_catalog::{Change, Condition, Outcome};
+use regrow_catalog::{Change, Condition};
 use regrow_cluster::Result;
 
 use super::committer::{Committer, Scope};
@@ -26,9 +26,8 @@ impl Committer {
     /// As many as any record has, unless the pool that needs those has too few nodes up.
     fn copies_of_members(&self) -> u8 {
         let metadata = self.cluster.metadata();
-        let least_parity = metadata.pools.iter().map(|(_, codec)| codec.code.r()).min();
         let open = self.cluster.view().roster.open().count();
-        open.clamp(least_parity.unwrap_or(0) + 1, metadata.most_parity() + 1) as u8
+        open.clamp(metadata.least_parity() + 1, metadata.most_parity() + 1) as u8
     }
 
     pub async fn list_members(&self) -> Result<()> {
@@ -54,7 +53,7 @@ impl Committer {
                 None => Change::new(entry, Condition::Absent),
             };
             let scope = Scope::without_pool(copies);
-            if self.commit_and_replicate(scope, &[change]).await.remove(0)? == Outcome::Made {
+            if self.commit_and_replicate(scope, &[change]).await.remove(0)?.is_made() {
                 return Ok(());
             }
         }

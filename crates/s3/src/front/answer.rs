@@ -15,9 +15,14 @@ pub fn finish(outcome: Result<Response<Body>>, exchange: &Exchange) -> Response<
     let (mut head, mut body) = outcome.unwrap_or_else(write_refusal).into_parts();
     let is_error = head.status.is_client_error() || head.status.is_server_error();
     // An object's data is a stream, so what is here in one piece is XML.
-    if let Some(document) = body.bytes().filter(|document| !document.is_empty()) {
+    let mut code = None;
+    let is_json = exchange.operation() == "GetBucketPolicy" && !is_error;
+    if is_json {
+        head.headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("application/json"));
+    } else if let Some(document) = body.bytes().filter(|document| !document.is_empty()) {
         let mut text = with_references(&String::from_utf8_lossy(&document));
         if let Some(start) = text.strip_suffix("</Error>") {
+            code = Some(code_of(start).to_owned());
             text = format!(
                 "{start}{}<RequestId>{}</RequestId></Error>",
                 missing_message(start),
@@ -46,7 +51,10 @@ pub fn finish(outcome: Result<Response<Body>>, exchange: &Exchange) -> Response<
         head.status = StatusCode::PARTIAL_CONTENT;
     }
     add_common_headers(&mut head.headers, is_error, exchange);
-    exchange.count_outcome(head.status);
+    if let Some(id) = crate::query::header(&head.headers, "x-amz-version-id") {
+        exchange.access.set("version", id);
+    }
+    exchange.count_outcome(head.status, code.as_deref());
     Response::from_parts(head, body)
 }
 
@@ -59,13 +67,16 @@ pub fn add_common_headers(headers: &mut HeaderMap, is_error: bool, exchange: &Ex
     headers.insert("x-amz-request-id", exchange.id.parse().expect("digits are a valid value"));
 }
 
+fn code_of(error: &str) -> &str {
+    error.split_once("<Code>").and_then(|(_, rest)| rest.split_once('<')).unwrap_or_default().0
+}
+
 /// s3s gives some of its own errors only a code, and clients show only the message.
 fn missing_message(error: &str) -> String {
     if error.contains("<Message>") {
         return String::new();
     }
-    let code = error.split_once("<Code>").and_then(|(_, rest)| rest.split_once('<'));
-    let message = match code.unwrap_or_default().0 {
+    let message = match code_of(error) {
         "InvalidBucketName" => "no bucket can have this name",
         "InvalidURI" => "the path is not escaped UTF-8",
         "KeyTooLongError" => "a key has at most 1024 bytes",

@@ -1,4 +1,4 @@
-//! What becomes known of one request while it is served, for its answer and for the metrics.
+//! What becomes known of one request while it is served, for its answer, the metrics and the log.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
@@ -6,11 +6,13 @@ use std::time::Instant;
 
 use hyper::body::{Body, Incoming};
 use hyper::{Request, StatusCode, header};
+use regrow_transport::Access;
 
 use super::traffic::Traffic;
 
 pub struct Exchange {
     pub id: String,
+    pub access: Access,
     started: Instant,
     traffic: Arc<Traffic>,
     operation: OnceLock<String>,
@@ -20,10 +22,13 @@ pub struct Exchange {
 }
 
 impl Exchange {
-    pub fn new(request: &Request<Incoming>, traffic: Arc<Traffic>) -> Self {
+    pub fn new(request: &Request<Incoming>, traffic: Arc<Traffic>, access: Access) -> Self {
+        let id = format!("{:016X}", fastrand::u64(..));
+        access.set("request_id", id.as_str());
         let is_empty = request.body().is_end_stream();
         Self {
-            id: format!("{:016X}", fastrand::u64(..)),
+            id,
+            access,
             started: Instant::now(),
             traffic,
             operation: OnceLock::new(),
@@ -40,6 +45,7 @@ impl Exchange {
 
     pub fn set_operation(&self, name: &str) {
         self.operation.get_or_init(|| name.to_owned());
+        self.access.set("operation", name);
     }
 
     /// It is known once the signature has been checked.
@@ -49,9 +55,18 @@ impl Exchange {
 
     pub fn count_received(&self, bytes: usize) {
         self.traffic.count_received(bytes);
+        self.access.count_received(bytes);
     }
 
-    pub fn count_outcome(&self, status: StatusCode) {
+    pub fn count_sent(&self, bytes: usize) {
+        self.traffic.count_sent(bytes);
+        self.access.count_sent(bytes);
+    }
+
+    /// `result` is the code of an error.
+    pub fn count_outcome(&self, status: StatusCode, result: Option<&str>) {
+        self.access.set("status", status.as_u16());
+        self.access.set("result", result.unwrap_or("Ok"));
         self.traffic.count_request(self.operation(), status, self.started.elapsed());
     }
 

@@ -59,6 +59,21 @@ pub fn is_header(name: &str) -> bool {
     is_usual || name.starts_with("x-amz-") && !SIGNATURE_PARAMETERS.contains(&name)
 }
 
+fn invalid(name: &str) -> Refusal {
+    Refusal::new(Code::InvalidArgument, format!("{name:?} is no valid header"))
+}
+
+/// For a parameter or a field that stands for a header.
+pub fn as_header(name: &str, text: &str) -> Result<(HeaderName, HeaderValue)> {
+    let value = match HeaderValue::from_bytes(text.as_bytes()) {
+        Err(_) if name.starts_with(METADATA) => {
+            HeaderValue::try_from(format!("=?UTF-8?B?{}?=", STANDARD.encode(text)))
+        }
+        value => value,
+    };
+    HeaderName::try_from(name).ok().zip(value.ok()).ok_or_else(|| invalid(name))
+}
+
 /// Clients move headers into a presigned URL, so that its holder need not send them.
 pub fn with_those_in_url(headers: &HeaderMap, query: &Query) -> Result<HeaderMap> {
     let mut headers = headers.clone();
@@ -74,17 +89,8 @@ pub fn with_those_in_url(headers: &HeaderMap, query: &Query) -> Result<HeaderMap
         if is_idle && query.get("Signature").is_none() || !is_header(&name) {
             continue;
         }
-        let invalid =
-            || Refusal::new(Code::InvalidArgument, format!("{name:?} is no valid header"));
-        let value = match HeaderValue::from_bytes(text.as_bytes()) {
-            Err(_) if name.starts_with(METADATA) => {
-                HeaderValue::try_from(format!("=?UTF-8?B?{}?=", STANDARD.encode(text)))
-            }
-            value => value,
-        };
-        let value = value.map_err(|_| invalid())?;
-        let header = HeaderName::try_from(&name).map_err(|_| invalid())?;
-        let sent = headers.try_insert(header, value.clone()).map_err(|_| invalid())?;
+        let (header, value) = as_header(&name, text)?;
+        let sent = headers.try_insert(header, value.clone()).map_err(|_| invalid(&name))?;
         // curl and browsers send a Content-Type of their own, and the signer's prevails.
         if name.starts_with("x-amz-") && sent.is_some_and(|sent| sent != value) {
             return refuse(Code::InvalidArgument, format!("{name:?} is given twice"));

@@ -26,6 +26,7 @@ const DOCUMENT_BYTES: usize = 4 << 20;
 /// How long its client may send nothing. It is in memory meanwhile, so this is short.
 const DOCUMENT_PAUSE: Duration = Duration::from_secs(60);
 
+#[derive(Default)]
 pub struct Content {
     /// A stream fails with a [`Refusal`], and ends only if it is what was signed.
     pub body: s3s::Body,
@@ -53,15 +54,17 @@ pub async fn read(
         }
     };
     let body = match exchange.operation() {
-        "PutObject" | "UploadPart" => {
-            s3s::Body::http_body_unsync(StreamBody::new(data.map_ok(Frame::data).boxed()))
-        }
+        "PutObject" | "UploadPart" => streamed(data),
         operation => read_document(data, operation, headers, &trailers).await?.into(),
     };
     Ok(Content { body, trailers })
 }
 
-fn receive(body: Incoming, exchange: Arc<Exchange>) -> Data {
+pub fn streamed(data: Data) -> s3s::Body {
+    s3s::Body::http_body_unsync(StreamBody::new(data.map_ok(Frame::data).boxed()))
+}
+
+pub fn receive(body: Incoming, exchange: Arc<Exchange>) -> Data {
     let counter = exchange.clone();
     let data = body.into_data_stream().inspect_ok(move |data| counter.count_received(data.len()));
     let data = data.map_err(|_| {
@@ -105,6 +108,9 @@ async fn read_document(
     let mut digests = Digests::expecting(&headers)?;
     digests.update(&text);
     digests.finish(trailers)?;
+    if operation == "PutBucketPolicy" {
+        return Ok(text);
+    }
     // Clients give the list of parts all sorts of names.
     document::simplify(&text, is_completion.then_some(operation))
 }

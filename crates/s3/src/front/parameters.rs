@@ -6,7 +6,6 @@
 use super::head::is_header;
 use crate::query::Query;
 use crate::refusal::{Code, Result, refuse};
-use crate::versions::check_version;
 
 /// Each selects an operation, whatever its value.
 const SUBRESOURCES: &str = "abac accelerate acl analytics annotation attributes cors delete \
@@ -38,7 +37,13 @@ fn is_subresource(name: &str, value: &str) -> bool {
 }
 
 pub fn check(operation: &str, query: &Query) -> Result<()> {
-    check_version(query.get("versionId"), Code::InvalidArgument)?;
+    // To ignore it would put or list something other than what was meant.
+    let takes_version = operation.contains("Object")
+        && !operation.starts_with("List")
+        && !matches!(operation, "PutObject" | "CopyObject" | "DeleteObjects");
+    if !takes_version && query.get("versionId").is_some_and(|id| id != "null") {
+        return refuse(Code::InvalidArgument, format!("{operation} takes no versionId"));
+    }
     let is_plain_change = matches!(
         operation,
         "PutObject" | "CopyObject" | "DeleteObject" | "CreateBucket" | "DeleteBucket"

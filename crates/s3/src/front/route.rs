@@ -22,6 +22,7 @@ pub type Work = BoxFuture<'static, Result<Response<Body>>>;
 pub struct Route {
     pub operation: String,
     pub bucket: Option<String>,
+    pub key: Option<String>,
 }
 
 pub enum Routed {
@@ -86,6 +87,7 @@ impl S3Access for Gate {
             question.get_or_init(|| Route {
                 operation: context.s3_op().name().to_owned(),
                 bucket: context.s3_path().get_bucket_name().map(String::from),
+                key: context.s3_path().get_object_key().map(String::from),
             });
         }
         Err(Code::AccessDenied.into())

@@ -1,9 +1,8 @@
 //! Refuses, by their heads, the requests that are not worth checking a signature for.
 
-use hyper::Method;
 use hyper::http::request::Parts;
 
-use crate::query::{METADATA, Query, header};
+use crate::query::{METADATA, Query};
 use crate::refusal::{Code, Result, refuse};
 
 /// Far above any real request, since 2 KiB hold about a thousand entries of metadata.
@@ -13,20 +12,7 @@ pub fn check(head: &Parts, query: &Query) -> Result<()> {
     if query.pairs().count() > MOST_PARAMETERS {
         return refuse(Code::InvalidURI, format!("a URL has at most {MOST_PARAMETERS} parameters"));
     }
-    check_is_no_form(head, query)?;
     check_nothing_repeats(head, query)
-}
-
-/// A form has its signature in its body, so it would be refused as unsigned.
-fn check_is_no_form(head: &Parts, query: &Query) -> Result<()> {
-    let content_type = header(&head.headers, "content-type").unwrap_or_default();
-    let is_form = content_type.to_ascii_lowercase().starts_with("multipart/form-data");
-    // This is how an upload in parts starts for an object of that type.
-    let is_upload = query.get("uploads").is_some();
-    if head.method == Method::POST && is_form && !is_upload {
-        return refuse(Code::NotImplemented, "forms are not supported; use a presigned PUT");
-    }
-    Ok(())
 }
 
 /// Of two values for what can have only one, either might be the one that was meant.

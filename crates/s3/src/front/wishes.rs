@@ -4,7 +4,9 @@ use hyper::HeaderMap;
 
 use crate::checksum::Kind;
 use crate::keys::Role;
-use crate::operations::{OWNER, role_for};
+use crate::operations::{
+    AES256, ENCRYPTION, HOLD, LOCKS, MODE, OWNER, PUBLIC_READ, UNTIL, role_for,
+};
 use crate::query::header;
 use crate::refusal::{Code, Result, refuse};
 
@@ -47,6 +49,7 @@ pub fn check(operation: &str, headers: &HeaderMap) -> Result<()> {
 
 fn is_granted(operation: &str, name: &str, value: &str) -> bool {
     let is_read = || role_for(operation) == Some(Role::Read);
+    let makes_version = matches!(operation, "PutObject" | "CopyObject" | "CreateMultipartUpload");
     match name {
         "if-match" | "if-none-match" => {
             let takes_it = matches!(
@@ -59,12 +62,20 @@ fn is_granted(operation: &str, name: &str, value: &str) -> bool {
         "content-range" => operation != "PutObject" || is_whole(value),
         "x-amz-copy-source-range" => operation != "CopyObject",
         "x-amz-acl" => {
-            matches!(value, "private" | "bucket-owner-full-control" | "bucket-owner-read")
+            matches!(
+                value,
+                "private" | PUBLIC_READ | "bucket-owner-full-control" | "bucket-owner-read"
+            )
         }
-        "x-amz-bucket-object-lock-enabled" | "x-amz-server-side-encryption-bucket-key-enabled" => {
-            value.eq_ignore_ascii_case("false")
+        LOCKS if operation == "CreateBucket" && value.eq_ignore_ascii_case("true") => true,
+        LOCKS => value.eq_ignore_ascii_case("false"),
+        ENCRYPTION => {
+            value == AES256 && (makes_version || is_read() || operation.contains("Upload"))
         }
-        "x-amz-object-lock-legal-hold" => value == "OFF",
+        // It only saves calls to a KMS.
+        "x-amz-server-side-encryption-bucket-key-enabled" => true,
+        MODE | UNTIL => makes_version,
+        HOLD => makes_version || value == "OFF",
         "x-amz-checksum-mode" | "x-amz-checksum-type" | "x-amz-checksum-algorithm" => true,
         _ if name.starts_with("x-amz-checksum-") => Kind::parse(name).is_ok(),
         _ if name.starts_with("x-amz-grant-") => value.split(',').all(is_owner),

@@ -4,7 +4,7 @@ use regrow_catalog::model::{self, Version};
 use s3s::S3Request;
 use s3s::dto::*;
 
-use super::store::{STORAGE_CLASS, Store, timestamp};
+use super::store::{STORAGE_CLASS, Store, timestamp, version_id};
 use super::{conditions, metadata, paging};
 use crate::checksum::{Kind, type_of, with_checksums};
 use crate::refusal::Result;
@@ -14,12 +14,14 @@ pub async fn get_object_attributes(
     request: S3Request<GetObjectAttributesInput>,
 ) -> Result<GetObjectAttributesOutput> {
     let input = &request.input;
-    let version = store.open(&input.bucket, &input.key).await?.version;
+    let object = store.open(&input.bucket, &input.key, &input.version_id).await?;
+    let (version_id, version) = (version_id(object.name()), object.version);
     conditions::is_modified(&version, &request.headers, "")?;
     let summary = version.summary;
     let (kind, checksum) = metadata::checksum(&version);
     let mut output = GetObjectAttributesOutput {
         last_modified: Some(timestamp(summary.stored_unix_ms)),
+        version_id,
         ..Default::default()
     };
     for name in input.object_attributes.iter().flat_map(|names| names.as_str().split(',')) {

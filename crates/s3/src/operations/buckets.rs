@@ -1,24 +1,26 @@
 //! Buckets, which are pools.
 
 use percent_encoding::{CONTROLS, utf8_percent_encode};
-use regrow_catalog::model::Labels;
+use regrow_catalog::model::{PoolSettings, Versioning};
 use regrow_catalog::rows::Pool;
 use s3s::S3Request;
 use s3s::dto::*;
 
 use super::store::{Store, admitted, owner, signer, timestamp};
-use super::tags;
+use super::{acl, public, tags};
 use crate::keys::Role;
+use crate::query::header;
 use crate::refusal::{Code, Refusal, Result, refuse};
 
 /// Among a pool's headers. It is only given back: a request may be signed for any region.
 const LOCATION: &str = "location";
+pub const LOCKS: &str = "x-amz-bucket-object-lock-enabled";
 const LOCATION_BYTES: usize = 64;
 /// That of a bucket without a location, as at Amazon.
 const FIRST_REGION: &str = "us-east-1";
 
 async fn region(store: &Store, pool: &Pool) -> Result<String> {
-    let location = store.objects.pool_headers(pool).await?.remove(LOCATION);
+    let location = store.objects.settings_of(pool).await?.headers.get(LOCATION).cloned();
     let fits_header =
         |name: &String| !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_graphic());
     Ok(location.filter(fits_header).unwrap_or_else(|| FIRST_REGION.to_owned()))
@@ -72,8 +74,7 @@ pub async fn get_bucket_location(
     store: &Store,
     request: S3Request<GetBucketLocationInput>,
 ) -> Result<GetBucketLocationOutput> {
-    let pool = store.pool(&request.input.bucket).await?;
-    let location = store.objects.pool_headers(&pool).await?.remove(LOCATION);
+    let location = store.settings(&request.input.bucket).await?.headers.get(LOCATION).cloned();
     Ok(GetBucketLocationOutput { location_constraint: location.map(Into::into) })
 }
 
@@ -88,20 +89,32 @@ pub async fn create_bucket(
         return refuse(Code::NotImplemented, "directory buckets are not supported");
     }
     let tags = tags::of_new_bucket(&admitted(&request)?.document)?;
+    let mut model = PoolSettings { headers: tags.clone(), ..PoolSettings::default() };
+    let is_listable = acl::wants_public(store, &request.headers, None)?;
+    public::set_listable(&mut model, is_listable);
+    let has_locks =
+        header(&request.headers, LOCKS).is_some_and(|it| it.eq_ignore_ascii_case("true"));
+    if has_locks {
+        (model.protection.has_locks, model.protection.versioning) = (true, Versioning::On);
+    }
     let outcome = match store.pool(name).await {
-        Err(Refusal { code: Code::NoSuchBucket, .. }) => {
-            create(store, &request, tags.clone()).await
-        }
+        Err(Refusal { code: Code::NoSuchBucket, .. }) => create(store, &request, model).await,
         found => Ok(store.objects.confirm_pool(found?.name).await?),
     };
     match outcome {
         Ok(()) | Err(Refusal { code: Code::BucketAlreadyOwnedByYou, .. }) => {}
         Err(refusal) => return Err(refusal),
     }
-    if !tags.is_empty() {
-        let kept = store.objects.pool_headers(&store.pool(name).await?).await?;
-        if tags.iter().any(|(name, value)| kept.get(name) != Some(value)) {
-            return refuse(Code::BucketAlreadyOwnedByYou, "the bucket exists, with other tags");
+    if !tags.is_empty() || is_listable || has_locks {
+        let kept = store.settings(name).await?;
+        if tags.iter().any(|(name, value)| kept.headers.get(name) != Some(value))
+            || (is_listable && !public::is_listable(&kept))
+            || (has_locks && !kept.protection.has_locks)
+        {
+            return refuse(
+                Code::BucketAlreadyOwnedByYou,
+                "the bucket exists, without the tags, ACL or locks that are asked for",
+            );
         }
     }
     Ok(CreateBucketOutput { location: Some(format!("/{}", utf8_percent_encode(name, CONTROLS))) })
@@ -110,7 +123,7 @@ pub async fn create_bucket(
 async fn create(
     store: &Store,
     request: &S3Request<CreateBucketInput>,
-    mut headers: Labels,
+    mut model: PoolSettings,
 ) -> Result<()> {
     let CreateBucketInput { bucket, create_bucket_configuration: configuration, .. } =
         &request.input;
@@ -130,9 +143,9 @@ async fn create(
         if location.as_str().len() > LOCATION_BYTES {
             return refuse(Code::InvalidLocationConstraint, "a location has at most 64 bytes");
         }
-        headers.insert(LOCATION.to_owned(), location.as_str().to_owned());
+        model.headers.insert(LOCATION.to_owned(), location.as_str().to_owned());
     }
-    Ok(store.objects.clone().create_like_default(bucket.parse()?, headers).await?)
+    Ok(store.objects.clone().create_pool(bucket.parse()?, None, model).await?)
 }
 
 pub async fn delete_bucket(

@@ -1,14 +1,15 @@
 //! Makes an object of the parts that a client lists.
 
-use regrow_catalog::model::{ETAG, Labels};
-use regrow_objects::{StagedPart, Upload};
+use hyper::HeaderMap;
+use regrow_catalog::model::ETAG;
+use regrow_objects::{Receipt, StagedPart, Upload};
 use s3s::S3Request;
 use s3s::crypto::{Checksum as _, Md5};
 use s3s::dto::*;
 
-use super::conditions;
 use super::multipart::{self, ALGORITHM, TYPE};
 use super::store::{Store, etag};
+use super::{conditions, receipt};
 use crate::checksum::{FULL_OBJECT, Kind, checksums, crc_text, field, type_of, with_checksums};
 use crate::query::header;
 use crate::refusal::{Code, Refusal, Result, refuse};
@@ -18,16 +19,16 @@ type Request = S3Request<CompleteMultipartUploadInput>;
 pub async fn complete_multipart_upload(
     store: &Store,
     mut request: Request,
-) -> Result<CompleteMultipartUploadOutput> {
+) -> Result<(CompleteMultipartUploadOutput, HeaderMap)> {
     let listed = in_order(request.input.multipart_upload.take())?;
     let CompleteMultipartUploadInput { bucket, key, upload_id, .. } = &request.input;
     let etag_of_list = etag_of(&listed);
-    let outcome = match multipart::find(store, bucket, key, upload_id).await {
+    let outcome = match multipart::find(store, &request, bucket, key, upload_id).await {
         Ok(upload) => complete(store, &request, upload, listed).await,
         Err(refusal) => Err(refusal),
     };
-    let headers = match outcome {
-        Ok(headers) => headers,
+    let Receipt { pool, version, name, .. } = match outcome {
+        Ok(receipt) => receipt,
         Err(gone @ Refusal { code: Code::NoSuchUpload, .. }) => {
             completed_before(store, &request, &etag_of_list).await?.ok_or(gone)?
         }
@@ -35,6 +36,8 @@ pub async fn complete_multipart_upload(
             return Err(conditions::explain(store, bucket, key, &request.headers, refusal).await);
         }
     };
+    let receipt = receipt::of_latest(store, &pool, key, &version, name).await;
+    let headers = version.headers;
     let output = CompleteMultipartUploadOutput {
         bucket: Some(bucket.clone()),
         key: Some(key.clone()),
@@ -45,7 +48,7 @@ pub async fn complete_multipart_upload(
             .map(|(_, text)| ChecksumType::from_static(type_of(text))),
         ..Default::default()
     };
-    Ok(with_checksums!(output, checksums(&headers)))
+    Ok((with_checksums!(output, checksums(&headers)), receipt))
 }
 
 /// Of a part that is listed twice in a row, the second entry counts.
@@ -71,14 +74,19 @@ fn etag_of(listed: &[CompletedPart]) -> String {
     format!("{}-{}", hex::encode(md5.finalize()), listed.len())
 }
 
-/// A client that had no answer asks again. It gets the object's headers, if that is of this upload.
-async fn completed_before(store: &Store, request: &Request, etag: &str) -> Result<Option<Labels>> {
+/// A client that had no answer asks again. It gets the object, if that is of this upload.
+async fn completed_before(store: &Store, request: &Request, etag: &str) -> Result<Option<Receipt>> {
     let CompleteMultipartUploadInput { bucket, key, upload_id, .. } = &request.input;
     let id = multipart::parse_id(upload_id)?;
-    match store.open(bucket, key).await {
+    match store.open(bucket, key, &None).await {
         Ok(object) if object.version.id == id && object.version.etag() == etag => {
-            store.objects.confirm_complete(&object).await?;
-            Ok(Some(object.version.headers))
+            store.objects.confirm(&object).await?;
+            Ok(Some(Receipt {
+                name: object.name(),
+                pool: object.pool,
+                version: object.version,
+                columns_missing: 0,
+            }))
         }
         Ok(_) | Err(Refusal { code: Code::NoSuchKey, .. }) => Ok(None),
         Err(refusal) => Err(refusal),
@@ -90,7 +98,7 @@ async fn complete(
     request: &Request,
     mut upload: Upload,
     listed: Vec<CompletedPart>,
-) -> Result<Labels> {
+) -> Result<Receipt> {
     let condition = conditions::of_change(&request.headers);
     let kind = multipart::kind_of(&upload)?;
     let headers = &mut upload.version.headers;
@@ -124,9 +132,8 @@ async fn complete(
             upload.version.headers.insert(wanted.header().to_owned(), actual);
         }
     }
-    let headers = upload.version.headers.clone();
     match store.objects.clone().complete(upload, staged, crc64, condition).await {
-        Ok(()) => Ok(headers),
+        Ok(receipt) => Ok(receipt),
         Err(regrow_cluster::Error::NotFound(cause)) => refuse(Code::InvalidPart, cause),
         Err(error) => Err(error.into()),
     }

@@ -3,9 +3,11 @@
 use hyper::HeaderMap;
 use regrow_catalog::model::Version;
 use regrow_catalog::{Condition, Pattern};
+use regrow_objects::Target;
+use s3s::S3Request;
 use s3s::dto::Timestamp;
 
-use super::store::{Store, timestamp};
+use super::store::{Store, right, timestamp};
 use crate::query::{header, parse_date};
 use crate::refusal::{Code, Refusal, Result, refuse};
 
@@ -29,6 +31,12 @@ pub fn of_change(headers: &HeaderMap) -> Condition {
     }
 }
 
+/// The key that a request changes, with its condition and its right.
+pub fn target<Input>(request: &S3Request<Input>, bucket: &str, key: &str) -> Result<Target> {
+    let (condition, right) = (of_change(&request.headers), right(request)?);
+    Ok(Target { pool: bucket.parse()?, key: key.parse()?, condition, right })
+}
+
 /// S3 answers `If-Match` on a missing key with `NoSuchKey`.
 pub async fn explain(
     store: &Store,
@@ -40,7 +48,8 @@ pub async fn explain(
     let may_be_missing =
         refusal.code == Code::PreconditionFailed && headers.contains_key("if-match");
     if may_be_missing
-        && let Err(missing @ Refusal { code: Code::NoSuchKey, .. }) = store.open(bucket, key).await
+        && let Err(missing @ Refusal { code: Code::NoSuchKey, .. }) =
+            store.open(bucket, key, &None).await
     {
         return missing;
     }

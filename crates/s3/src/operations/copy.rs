@@ -1,27 +1,27 @@
 //! Copies an object, or a range of it into a part. Within a bucket the copy shares the data, and
-//! has the ETag of its source. For another bucket the data is read and stored anew.
+//! has the ETag of its source. For another bucket, or to be encrypted, it is read and stored anew.
 
 use std::ops::Range;
 
 use futures::TryStreamExt;
+use hyper::HeaderMap;
 use percent_encoding::percent_decode_str;
 use regrow_catalog::model::{ETAG, Labels, Version};
-use regrow_objects::{OpenObject, PartCopy};
+use regrow_objects::{Model, OpenObject, PartCopy, Receipt};
 use regrow_types::checksum::Crc64;
 use s3s::S3Request;
 use s3s::crypto::{Checksum as _, Md5};
 use s3s::dto::{self, *};
 
 use super::metadata::{self, REDIRECT, USUAL_HEADERS};
-use super::put::{Intake, Target, store_object};
-use super::store::{Store, etag, signer, timestamp};
-use super::{conditions, multipart};
+use super::put::{Intake, store_object};
+use super::store::{Store, etag, signer, timestamp, version_id};
+use super::{conditions, multipart, receipt};
 use crate::checksum::{FULL_OBJECT, Kind, checksums, type_of, with_checksums};
 use crate::digests::Digests;
 use crate::keys::Key;
 use crate::query::header;
 use crate::refusal::{Code, Refusal, Result, refuse};
-use crate::versions::check_version;
 
 /// Finds the object that `x-amz-copy-source` names, as `[/]BUCKET/KEY[?versionId=…]`.
 async fn find_source(store: &Store, signer: &Key, source: &str) -> Result<OpenObject> {
@@ -39,8 +39,12 @@ async fn find_source(store: &Store, signer: &Key, source: &str) -> Result<OpenOb
         if !signer.opens(bucket) {
             return refuse(Code::AccessDenied, "this key is not for the source's bucket");
         }
-        check_version(version, Code::InvalidArgument)?;
-        store.open(bucket, key).await
+        match store.open(bucket, key, &version.map(String::from)).await {
+            Err(Refusal { code: Code::MethodNotAllowed, message, .. }) => {
+                refuse(Code::InvalidRequest, message)
+            }
+            outcome => outcome,
+        }
     };
     if !path.contains('+') {
         return open(path).await;
@@ -48,7 +52,8 @@ async fn find_source(store: &Store, signer: &Key, source: &str) -> Result<OpenOb
     // To Amazon a plus is a space, and some clients escape one so. Others mean a plus.
     match open(&path.replace('+', " ")).await {
         Err(Refusal {
-            code: Code::NoSuchKey | Code::NoSuchBucket | Code::AccessDenied, ..
+            code: Code::NoSuchKey | Code::NoSuchVersion | Code::NoSuchBucket | Code::AccessDenied,
+            ..
         }) => open(path).await,
         outcome => outcome,
     }
@@ -99,10 +104,9 @@ async fn digest(
 async fn model(
     store: &Store,
     source: &OpenObject,
-    labels: Version,
+    mut model: Model,
     chosen: Option<Kind>,
-) -> Result<Version> {
-    let mut model = labels;
+) -> Result<Model> {
     let own = &source.version;
     let (kind, checksum) = metadata::checksum(own);
     let has_it = |chosen| chosen == kind && type_of(&checksum) == FULL_OBJECT;
@@ -142,7 +146,7 @@ fn replaces(directive: Option<&str>) -> Result<bool> {
 pub async fn copy_object(
     store: &Store,
     request: S3Request<CopyObjectInput>,
-) -> Result<CopyObjectOutput> {
+) -> Result<(CopyObjectOutput, HeaderMap)> {
     let input = &request.input;
     let CopyObjectInput { bucket, key, .. } = input;
     let replaces_metadata = replaces(input.metadata_directive.as_ref().map(|it| it.as_str()))?;
@@ -152,7 +156,14 @@ pub async fn copy_object(
     let source = open_source(store, &request).await?;
     let is_onto_itself = source.pool.name.as_str() == bucket && source.key.as_str() == key;
     let redirect = header(&request.headers, REDIRECT);
+    let protection = metadata::protection(store, &request.headers)?;
+    let is_encrypted = protection.is_encrypted || source.version.cipher.is_some();
+    let names_version =
+        header(&request.headers, "x-amz-copy-source").is_some_and(|it| it.contains("?versionId="));
     let changes_more = chosen.is_some()
+        || names_version
+        || protection.is_encrypted
+        || (source.pool.protection.encrypts && !is_encrypted)
         || redirect.is_some()
         || request.headers.contains_key("x-amz-storage-class");
     if is_onto_itself && !replaces_metadata && !replaces_tags && !changes_more {
@@ -174,20 +185,16 @@ pub async fn copy_object(
     };
     let tags =
         if replaces_tags { metadata::tags(&request.headers)? } else { source.version.tags.clone() };
-    let copy = if source.pool.name.as_str() == bucket {
-        let model = model(
-            store,
-            &source,
-            Version { attributes, headers, tags, ..Version::default() },
-            chosen,
-        )
-        .await?;
-        let target = regrow_objects::Target {
-            pool: bucket.parse()?,
-            key: key.parse()?,
-            condition: conditions::of_change(&request.headers),
-        };
-        match store.objects.clone().copy(source, target, model).await {
+    let wanted = Model { attributes, headers, tags, is_encrypted, ..protection };
+    let copy_source_version_id = version_id(source.name());
+    let Receipt { pool, version: copy, name, .. } = if source.pool.name.as_str() == bucket {
+        let model = model(store, &source, wanted, chosen).await?;
+        match store
+            .objects
+            .clone()
+            .copy(source, conditions::target(&request, bucket, key)?, model)
+            .await
+        {
             Ok(copy) => copy,
             Err(error) => {
                 return Err(conditions::explain(
@@ -203,14 +210,7 @@ pub async fn copy_object(
     } else {
         let kind = chosen.or(checksums(&source.version.headers).next().map(|(kind, _)| kind));
         let intake = intake(store, &source, 0..source.version.summary.size, kind);
-        store_object(
-            store,
-            Target { bucket, key, attributes, headers, tags },
-            &request.headers,
-            intake,
-        )
-        .await?
-        .version
+        store_object(store, &request, bucket, key, wanted, intake).await?
     };
     let result = CopyObjectResult {
         e_tag: etag(&copy.headers),
@@ -218,17 +218,20 @@ pub async fn copy_object(
         ..Default::default()
     };
     let copy_object_result = Some(with_checksums!(result, checksums(&copy.headers)));
-    Ok(CopyObjectOutput { copy_object_result, ..Default::default() })
+    let output =
+        CopyObjectOutput { copy_object_result, copy_source_version_id, ..Default::default() };
+    Ok((output, receipt::of_latest(store, &pool, key, &copy, name).await))
 }
 
 pub async fn upload_part_copy(
     store: &Store,
     request: S3Request<UploadPartCopyInput>,
-) -> Result<UploadPartCopyOutput> {
+) -> Result<(UploadPartCopyOutput, HeaderMap)> {
     let input = &request.input;
-    let upload = multipart::find(store, &input.bucket, &input.key, &input.upload_id).await?;
+    let upload =
+        multipart::find(store, &request, &input.bucket, &input.key, &input.upload_id).await?;
     let source = open_source(store, &request).await?;
-    let size = source.version.summary.size;
+    let (size, copy_source_version_id) = (source.version.summary.size, version_id(source.name()));
     let bytes = match input.copy_source_range.as_deref().map(dto::Range::parse) {
         None => 0..size,
         Some(Ok(dto::Range::Int { first, last: Some(last) })) if last < size => first..last + 1,
@@ -239,7 +242,8 @@ pub async fn upload_part_copy(
     };
     let number = multipart::part_number(input.part_number)?;
     let kind = multipart::kind_of(&upload)?;
-    let part = if source.pool.id == upload.pool.id {
+    let is_plain = source.version.cipher.is_none() && upload.version.cipher.is_none();
+    let part = if source.pool.id == upload.pool.id && is_plain {
         let (headers, checksum) = match kind {
             // The CRC-64 of the object can be found without those of its parts.
             None | Some(Kind::Crc64Nvme) => {
@@ -263,5 +267,7 @@ pub async fn upload_part_copy(
         ..Default::default()
     };
     let copy_part_result = Some(with_checksums!(result, checksums(&part.headers)));
-    Ok(UploadPartCopyOutput { copy_part_result, ..Default::default() })
+    let output =
+        UploadPartCopyOutput { copy_part_result, copy_source_version_id, ..Default::default() };
+    Ok((output, receipt::of_version(&part, None)))
 }

@@ -8,19 +8,18 @@ use hyper::HeaderMap;
 use hyper::body::Frame;
 use hyper::header::HeaderValue;
 use regrow_catalog::model::Version;
+use regrow_objects::OpenObject;
 use regrow_types::Printable;
-use s3s::dto::{
-    self, GetObjectInput, GetObjectOutput, HeadObjectInput, HeadObjectOutput, Timestamp,
-    TimestampFormat,
-};
+use s3s::dto::{self, GetObjectInput, GetObjectOutput, HeadObjectInput, HeadObjectOutput};
 use s3s::{Body, S3Request};
 
-use super::conditions;
 use super::metadata::{self, REDIRECT, USUAL_HEADERS};
-use super::store::{Store, timestamp};
+use super::store::Store;
+use super::{conditions, locks, receipt};
 use crate::checksum::type_of;
 use crate::query::{Query, header};
 use crate::refusal::{Code, Refusal, Result, refuse};
+use crate::values::{http_date, set};
 
 /// Which bytes of the object a request wants.
 struct Selection {
@@ -34,9 +33,11 @@ pub async fn get_object(
     store: &Store,
     request: S3Request<GetObjectInput>,
 ) -> Result<(GetObjectOutput, HeaderMap)> {
-    let GetObjectInput { bucket, key, part_number, .. } = &request.input;
-    let object = store.open(bucket, key).await?;
-    let (bytes, headers) = describe(&request, &object.version, *part_number)?;
+    let GetObjectInput { bucket, key, part_number, version_id, .. } = &request.input;
+    let object = store.open_to_read(&request, bucket, key, version_id).await?;
+    let (bytes, mut headers) = describe(&request, &object.version, *part_number)?;
+    headers.extend(protection(store, &object, version_id.is_none()).await);
+    confine(&mut headers);
     let (metadata, missing_meta) = metadata::user_metadata(&object.version);
     let mut data = store.objects.clone().read(&object, bytes);
     // A failure before the first byte can still be told. A later one breaks the connection off,
@@ -55,10 +56,11 @@ pub async fn head_object(
     store: &Store,
     request: S3Request<HeadObjectInput>,
 ) -> Result<(HeadObjectOutput, HeaderMap)> {
-    let HeadObjectInput { bucket, key, part_number, .. } = &request.input;
-    let version = store.open(bucket, key).await?.version;
-    let (_, headers) = describe(&request, &version, *part_number)?;
-    let (metadata, missing_meta) = metadata::user_metadata(&version);
+    let HeadObjectInput { bucket, key, part_number, version_id, .. } = &request.input;
+    let object = store.open_to_read(&request, bucket, key, version_id).await?;
+    let (_, mut headers) = describe(&request, &object.version, *part_number)?;
+    headers.extend(protection(store, &object, version_id.is_none()).await);
+    let (metadata, missing_meta) = metadata::user_metadata(&object.version);
     Ok((HeadObjectOutput { metadata, missing_meta, ..Default::default() }, headers))
 }
 
@@ -72,10 +74,24 @@ fn add(headers: &mut HeaderMap, name: &'static str, value: impl ToString) -> Res
     Ok(())
 }
 
-fn http_date(time: &Timestamp) -> String {
-    let mut text = Vec::new();
-    time.format(TimestampFormat::HttpDate, &mut text).expect("a vector takes any bytes");
-    String::from_utf8_lossy(&text).into_owned()
+async fn protection(store: &Store, object: &OpenObject, is_latest: bool) -> HeaderMap {
+    let OpenObject { pool, key, version, .. } = object;
+    let mut headers = match is_latest {
+        true => receipt::of_latest(store, pool, key.as_str(), version, object.name()).await,
+        false => receipt::of_version(version, object.name()),
+    };
+    locks::describe(&mut headers, version.lock);
+    headers
+}
+
+/// A browser runs no script of an object, and gives it an origin of its own. So it cannot use the
+/// status page, even if a proxy serves both under one name.
+fn confine(headers: &mut HeaderMap) {
+    set(headers, "x-content-type-options", "nosniff");
+    // Browsers show no PDF in a sandbox, and have one of their own for it.
+    if header(headers, "content-type") != Some("application/pdf") {
+        set(headers, "content-security-policy", "sandbox");
+    }
 }
 
 fn describe<Input>(
@@ -87,7 +103,7 @@ fn describe<Input>(
     let etag = format!("\"{}\"", version.etag());
     let mut headers = HeaderMap::new();
     add(&mut headers, "etag", &etag)?;
-    add(&mut headers, "last-modified", http_date(&timestamp(summary.stored_unix_ms)))?;
+    add(&mut headers, "last-modified", http_date(summary.stored_unix_ms))?;
     let query = Query::of(&request.uri);
     let usual = |name: &str| {
         let kept = version.headers.get(name).map(String::as_str);

@@ -2,15 +2,15 @@
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use regrow_catalog::model::VersionName;
 use regrow_catalog::rows::Head;
 use regrow_objects::Query;
 use s3s::S3Request;
 use s3s::dto::*;
 
 use super::paging::{Page, Place, Scope};
-use super::store::{STORAGE_CLASS, Store, owner, timestamp};
-use crate::refusal::{Code, Refusal, Result};
-use crate::versions::ONLY_VERSION;
+use super::store::{STORAGE_CLASS, Store, owner, timestamp, version_name};
+use crate::refusal::{Code, Refusal, Result, refuse};
 
 async fn list(
     store: &Store,
@@ -96,25 +96,50 @@ pub async fn list_objects_v2(
     })
 }
 
-/// Each object has the one version `null`.
 pub async fn list_object_versions(
     store: &Store,
     request: S3Request<ListObjectVersionsInput>,
 ) -> Result<ListObjectVersionsOutput> {
     let input = request.input;
     let scope = Scope::new(input.prefix, input.delimiter, input.max_keys, &input.encoding_type)?;
-    let page = list(store, &input.bucket, &scope, input.key_marker.clone(), true).await?;
-    let version = |Object { e_tag, key, last_modified, owner, size, .. }| ObjectVersion {
-        e_tag,
-        key,
-        last_modified,
-        owner,
-        size,
-        is_latest: Some(true),
-        storage_class: Some(ObjectVersionStorageClass::from_static(STORAGE_CLASS)),
-        version_id: Some(ONLY_VERSION.to_owned()),
-        ..Default::default()
+    let id = version_name(&input.version_id_marker.clone().filter(|id| !id.is_empty()))?;
+    let after = input.key_marker.clone().filter(|key| !key.is_empty()).map(|key| Place { key, id });
+    if id.is_some() && after.is_none() {
+        return refuse(Code::InvalidArgument, "a version-id-marker needs a key-marker");
+    }
+    let (bucket, scope) = (&input.bucket, &scope);
+    let fetch = |after: Option<Place<VersionName>>, limit| async move {
+        let (after, id) = after.as_ref().map(|place| (place.key.as_str(), place.id)).unzip();
+        let query = Query { pool: bucket.parse()?, prefix: &scope.prefix, after, limit };
+        let page = store.objects.list_versions(query, id.flatten()).await?;
+        let place = |(key, head): (String, Head)| {
+            (Place { key: key.clone(), id: Some(head.rank.name()) }, (key, head))
+        };
+        Ok((page.objects.into_iter().map(place).collect(), page.more))
     };
+    let page = scope.page(after, fetch).await?;
+    let (mut versions, mut markers) = (Vec::new(), Vec::new());
+    for (key, head) in page.entries {
+        let (key, owner, version_id) =
+            (scope.show(&key), owner(), Some(head.rank.name().to_string()));
+        let is_latest = Some(head.covered_unix_ms.is_none());
+        let last_modified = Some(timestamp(head.summary.stored_unix_ms));
+        if head.is_marker {
+            markers.push(DeleteMarkerEntry { is_latest, key, last_modified, owner, version_id });
+            continue;
+        }
+        versions.push(ObjectVersion {
+            e_tag: Some(ETag::Strong(head.etag())),
+            size: Some(head.summary.size as i64),
+            storage_class: Some(ObjectVersionStorageClass::from_static(STORAGE_CLASS)),
+            is_latest,
+            key,
+            last_modified,
+            owner,
+            version_id,
+            ..Default::default()
+        });
+    }
     Ok(ListObjectVersionsOutput {
         name: Some(input.bucket),
         prefix: scope.show(&scope.prefix),
@@ -122,9 +147,14 @@ pub async fn list_object_versions(
         version_id_marker: Some(input.version_id_marker.unwrap_or_default()),
         max_keys: Some(scope.limit as i32),
         is_truncated: Some(page.next.is_some()),
-        next_version_id_marker: page.next.as_ref().map(|_| ONLY_VERSION.to_owned()),
+        next_version_id_marker: page
+            .next
+            .as_ref()
+            .and_then(|next| next.id)
+            .map(|id| id.to_string()),
         next_key_marker: page.next.and_then(|next| scope.show(&next.key)),
-        versions: Some(page.entries.into_iter().map(version).collect()),
+        versions: Some(versions),
+        delete_markers: Some(markers),
         common_prefixes: Some(page.common_prefixes),
         delimiter: scope.show_delimiter(),
         encoding_type: input.encoding_type,

@@ -7,10 +7,13 @@ use hyper::header::HeaderName;
 use percent_encoding::percent_decode_str;
 use regrow_catalog::model::Labels;
 use regrow_catalog::model::Version;
+use regrow_objects::Model;
 use regrow_types::limits::ATTRIBUTE_BYTES;
 use s3s::dto::Metadata;
 
-use super::tags;
+use super::receipt::ENCRYPTION;
+use super::store::Store;
+use super::{acl, locks, tags};
 use crate::checksum::{Kind, checksums, crc_text};
 use crate::query::{METADATA, header};
 use crate::refusal::{Code, Result, refuse};
@@ -83,6 +86,22 @@ pub fn usual_headers(request: &HeaderMap) -> Result<Labels> {
         return refuse(Code::MetadataTooLarge, "Content-Type and its like have at most 2 KiB");
     }
     Ok(headers)
+}
+
+/// All that the headers of a put ask for.
+pub fn model(store: &Store, request: &HeaderMap) -> Result<Model> {
+    let (attributes, headers) = (attributes(request)?, usual_headers(request)?);
+    Ok(Model { attributes, headers, tags: tags(request)?, ..protection(store, request)? })
+}
+
+/// The part of that which a copy never takes from its source.
+pub fn protection(store: &Store, request: &HeaderMap) -> Result<Model> {
+    Ok(Model {
+        lock: locks::of_request(request)?,
+        is_public: acl::wants_public(store, request, None)?,
+        is_encrypted: request.contains_key(ENCRYPTION),
+        ..Model::default()
+    })
 }
 
 /// Those of `x-amz-tagging`.

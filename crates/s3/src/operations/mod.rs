@@ -6,13 +6,21 @@ mod buckets;
 mod complete;
 mod conditions;
 mod copy;
+mod cors;
 mod delete;
+mod documents;
 mod get;
+mod lifecycle;
 mod listing;
+mod locks;
 mod metadata;
 mod multipart;
 mod paging;
+mod policy;
+mod protection;
+mod public;
 mod put;
+mod receipt;
 mod settings;
 mod store;
 mod tags;
@@ -20,7 +28,13 @@ mod tags;
 use s3s::dto::*;
 use s3s::{S3, S3Request, S3Response, S3Result};
 
-pub use self::store::{Admitted, OWNER, Store};
+pub use self::acl::PUBLIC_READ;
+pub use self::buckets::LOCKS;
+pub use self::cors::Wish;
+pub use self::locks::{HOLD, MODE, UNTIL};
+pub use self::receipt::{AES256, ENCRYPTION};
+pub use self::store::{Admitted, OWNER, Store, unsigned};
+pub use self::tags::of_form as tags_of_form;
 use crate::keys::Role;
 
 macro_rules! operations {
@@ -49,7 +63,7 @@ operations! {
     Read "GetBucketLocation" buckets::get_bucket_location(GetBucketLocationInput)
         -> GetBucketLocationOutput;
     // Clients ask for a bucket that is there already. To make a new one takes an admin.
-    Write "CreateBucket" buckets::create_bucket(CreateBucketInput) -> CreateBucketOutput;
+    Append "CreateBucket" buckets::create_bucket(CreateBucketInput) -> CreateBucketOutput;
     Admin "DeleteBucket" buckets::delete_bucket(DeleteBucketInput) -> DeleteBucketOutput;
 
     Read "ListObjects" listing::list_objects(ListObjectsInput) -> ListObjectsOutput;
@@ -61,21 +75,21 @@ operations! {
     Read "HeadObject" get::head_object(HeadObjectInput) -> HeadObjectOutput;
     Read "GetObjectAttributes" attributes::get_object_attributes(GetObjectAttributesInput)
         -> GetObjectAttributesOutput;
-    Write "PutObject" put::put_object(PutObjectInput) -> PutObjectOutput;
-    Write "CopyObject" copy::copy_object(CopyObjectInput) -> CopyObjectOutput;
-    Write "DeleteObject" delete::delete_object(DeleteObjectInput) -> DeleteObjectOutput;
-    Write "DeleteObjects" delete::delete_objects(DeleteObjectsInput) -> DeleteObjectsOutput;
+    Append "PutObject" put::put_object(PutObjectInput) -> PutObjectOutput;
+    Append "CopyObject" copy::copy_object(CopyObjectInput) -> CopyObjectOutput;
+    Append "DeleteObject" delete::delete_object(DeleteObjectInput) -> DeleteObjectOutput;
+    Append "DeleteObjects" delete::delete_objects(DeleteObjectsInput) -> DeleteObjectsOutput;
 
-    Write "CreateMultipartUpload" multipart::create_multipart_upload(CreateMultipartUploadInput)
+    Append "CreateMultipartUpload" multipart::create_multipart_upload(CreateMultipartUploadInput)
         -> CreateMultipartUploadOutput;
-    Write "UploadPart" multipart::upload_part(UploadPartInput) -> UploadPartOutput;
-    Write "UploadPartCopy" copy::upload_part_copy(UploadPartCopyInput) -> UploadPartCopyOutput;
+    Append "UploadPart" multipart::upload_part(UploadPartInput) -> UploadPartOutput;
+    Append "UploadPartCopy" copy::upload_part_copy(UploadPartCopyInput) -> UploadPartCopyOutput;
     Read "ListParts" multipart::list_parts(ListPartsInput) -> ListPartsOutput;
     Read "ListMultipartUploads" multipart::list_multipart_uploads(ListMultipartUploadsInput)
         -> ListMultipartUploadsOutput;
-    Write "CompleteMultipartUpload" complete::complete_multipart_upload(CompleteMultipartUploadInput)
+    Append "CompleteMultipartUpload" complete::complete_multipart_upload(CompleteMultipartUploadInput)
         -> CompleteMultipartUploadOutput;
-    Write "AbortMultipartUpload" multipart::abort_multipart_upload(AbortMultipartUploadInput)
+    Append "AbortMultipartUpload" multipart::abort_multipart_upload(AbortMultipartUploadInput)
         -> AbortMultipartUploadOutput;
 
     Read "GetObjectTagging" tags::get_object_tagging(GetObjectTaggingInput)
@@ -92,11 +106,27 @@ operations! {
         -> DeleteBucketTaggingOutput;
 
     Read "GetObjectAcl" acl::get_object_acl(GetObjectAclInput) -> GetObjectAclOutput;
-    Write "PutObjectAcl" acl::put_object_acl(PutObjectAclInput) -> PutObjectAclOutput;
+    Append "PutObjectAcl" acl::put_object_acl(PutObjectAclInput) -> PutObjectAclOutput;
     Read "GetBucketAcl" acl::get_bucket_acl(GetBucketAclInput) -> GetBucketAclOutput;
-    Write "PutBucketAcl" acl::put_bucket_acl(PutBucketAclInput) -> PutBucketAclOutput;
+    Append "PutBucketAcl" acl::put_bucket_acl(PutBucketAclInput) -> PutBucketAclOutput;
 
-    Read "GetBucketVersioning" settings::get_bucket_versioning(GetBucketVersioningInput)
+    Admin "PutBucketVersioning" protection::put_bucket_versioning(PutBucketVersioningInput)
+        -> PutBucketVersioningOutput;
+    Admin "PutBucketEncryption" protection::put_bucket_encryption(PutBucketEncryptionInput)
+        -> PutBucketEncryptionOutput;
+    Admin "PutObjectLockConfiguration" locks::put_object_lock_configuration(PutObjectLockConfigurationInput)
+        -> PutObjectLockConfigurationOutput;
+    Append "PutObjectRetention" locks::put_object_retention(PutObjectRetentionInput)
+        -> PutObjectRetentionOutput;
+    Append "PutObjectLegalHold" locks::put_object_legal_hold(PutObjectLegalHoldInput)
+        -> PutObjectLegalHoldOutput;
+    Admin "PutBucketLifecycleConfiguration" lifecycle::put_bucket_lifecycle_configuration(PutBucketLifecycleConfigurationInput)
+        -> PutBucketLifecycleConfigurationOutput;
+    Admin "PutBucketCors" cors::put_bucket_cors(PutBucketCorsInput) -> PutBucketCorsOutput;
+    Admin "PutBucketPolicy" public::put_bucket_policy(PutBucketPolicyInput)
+        -> PutBucketPolicyOutput;
+
+    Read "GetBucketVersioning" protection::get_bucket_versioning(GetBucketVersioningInput)
         -> GetBucketVersioningOutput;
     Read "GetBucketAccelerateConfiguration"
         settings::get_bucket_accelerate_configuration(GetBucketAccelerateConfigurationInput)
@@ -109,19 +139,19 @@ operations! {
     Read "GetBucketRequestPayment"
         settings::get_bucket_request_payment(GetBucketRequestPaymentInput)
         -> GetBucketRequestPaymentOutput;
-    Read "GetBucketPolicy" settings::get_bucket_policy(GetBucketPolicyInput)
+    Read "GetBucketPolicy" public::get_bucket_policy(GetBucketPolicyInput)
         -> GetBucketPolicyOutput;
-    Read "GetBucketPolicyStatus" settings::get_bucket_policy_status(GetBucketPolicyStatusInput)
+    Read "GetBucketPolicyStatus" public::get_bucket_policy_status(GetBucketPolicyStatusInput)
         -> GetBucketPolicyStatusOutput;
-    Read "GetBucketCors" settings::get_bucket_cors(GetBucketCorsInput) -> GetBucketCorsOutput;
+    Read "GetBucketCors" cors::get_bucket_cors(GetBucketCorsInput) -> GetBucketCorsOutput;
     Read "GetBucketLifecycleConfiguration"
-        settings::get_bucket_lifecycle_configuration(GetBucketLifecycleConfigurationInput)
+        lifecycle::get_bucket_lifecycle_configuration(GetBucketLifecycleConfigurationInput)
         -> GetBucketLifecycleConfigurationOutput;
     Read "GetBucketWebsite" settings::get_bucket_website(GetBucketWebsiteInput)
         -> GetBucketWebsiteOutput;
     Read "GetBucketReplication" settings::get_bucket_replication(GetBucketReplicationInput)
         -> GetBucketReplicationOutput;
-    Read "GetBucketEncryption" settings::get_bucket_encryption(GetBucketEncryptionInput)
+    Read "GetBucketEncryption" protection::get_bucket_encryption(GetBucketEncryptionInput)
         -> GetBucketEncryptionOutput;
     Read "GetBucketOwnershipControls"
         settings::get_bucket_ownership_controls(GetBucketOwnershipControlsInput)
@@ -129,11 +159,11 @@ operations! {
     Read "GetPublicAccessBlock" settings::get_public_access_block(GetPublicAccessBlockInput)
         -> GetPublicAccessBlockOutput;
     Read "GetObjectLockConfiguration"
-        settings::get_object_lock_configuration(GetObjectLockConfigurationInput)
+        locks::get_object_lock_configuration(GetObjectLockConfigurationInput)
         -> GetObjectLockConfigurationOutput;
-    Read "GetObjectRetention" settings::get_object_retention(GetObjectRetentionInput)
+    Read "GetObjectRetention" locks::get_object_retention(GetObjectRetentionInput)
         -> GetObjectRetentionOutput;
-    Read "GetObjectLegalHold" settings::get_object_legal_hold(GetObjectLegalHoldInput)
+    Read "GetObjectLegalHold" locks::get_object_legal_hold(GetObjectLegalHoldInput)
         -> GetObjectLegalHoldOutput;
     Read "GetBucketAnalyticsConfiguration"
         settings::get_bucket_analytics_configuration(GetBucketAnalyticsConfigurationInput)
@@ -159,18 +189,18 @@ operations! {
     Read "ListBucketMetricsConfigurations"
         settings::list_bucket_metrics_configurations(ListBucketMetricsConfigurationsInput)
         -> ListBucketMetricsConfigurationsOutput;
-    Admin "DeleteBucketPolicy" settings::delete_bucket_policy(DeleteBucketPolicyInput)
+    Admin "DeleteBucketPolicy" public::delete_bucket_policy(DeleteBucketPolicyInput)
         -> DeleteBucketPolicyOutput;
-    Admin "DeleteBucketCors" settings::delete_bucket_cors(DeleteBucketCorsInput)
+    Admin "DeleteBucketCors" cors::delete_bucket_cors(DeleteBucketCorsInput)
         -> DeleteBucketCorsOutput;
-    Admin "DeleteBucketLifecycle" settings::delete_bucket_lifecycle(DeleteBucketLifecycleInput)
+    Admin "DeleteBucketLifecycle" lifecycle::delete_bucket_lifecycle(DeleteBucketLifecycleInput)
         -> DeleteBucketLifecycleOutput;
     Admin "DeleteBucketWebsite" settings::delete_bucket_website(DeleteBucketWebsiteInput)
         -> DeleteBucketWebsiteOutput;
     Admin "DeleteBucketReplication"
         settings::delete_bucket_replication(DeleteBucketReplicationInput)
         -> DeleteBucketReplicationOutput;
-    Admin "DeleteBucketEncryption" settings::delete_bucket_encryption(DeleteBucketEncryptionInput)
+    Admin "DeleteBucketEncryption" protection::delete_bucket_encryption(DeleteBucketEncryptionInput)
         -> DeleteBucketEncryptionOutput;
     Admin "DeleteBucketOwnershipControls"
         settings::delete_bucket_ownership_controls(DeleteBucketOwnershipControlsInput)

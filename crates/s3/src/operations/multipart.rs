@@ -1,5 +1,6 @@
 //! Starts an upload in parts, takes its parts, lists them, and aborts it.
 
+use hyper::HeaderMap;
 use regrow_catalog::model::Version;
 use regrow_objects::{StagedPart, Upload};
 use regrow_types::{ObjectKey, VersionId};
@@ -9,7 +10,8 @@ use s3s::dto::*;
 use super::metadata;
 use super::paging::{self, Place, Scope};
 use super::put::Intake;
-use super::store::{OWNER, STORAGE_CLASS, Store, etag, owner, timestamp};
+use super::receipt::{self, ENCRYPTION};
+use super::store::{OWNER, STORAGE_CLASS, Store, etag, owner, right, timestamp};
 use crate::checksum::{COMPOSITE, FULL_OBJECT, Kind, checksums, with_checksums};
 use crate::refusal::{Code, Refusal, Result, refuse};
 
@@ -22,9 +24,19 @@ pub fn parse_id(id: &str) -> Result<VersionId> {
     id.parse().map_err(|_| Refusal::new(Code::NoSuchUpload, "this is not the id of an upload"))
 }
 
-pub async fn find(store: &Store, bucket: &str, key: &str, id: &str) -> Result<Upload> {
+pub async fn find<Input>(
+    store: &Store,
+    request: &S3Request<Input>,
+    bucket: &str,
+    key: &str,
+    id: &str,
+) -> Result<Upload> {
     let pool = store.pool(bucket).await?;
-    Ok(store.objects.upload(pool, key.parse()?, parse_id(id)?).await?)
+    let upload = store.objects.upload(pool, key.parse()?, parse_id(id)?, right(request)?).await?;
+    if request.headers.contains_key(ENCRYPTION) && upload.version.cipher.is_none() {
+        return refuse(Code::InvalidRequest, "the upload was begun without encryption");
+    }
+    Ok(upload)
 }
 
 /// The checksum that each part gets.
@@ -67,11 +79,10 @@ fn checksum_type(kind: Kind, wanted: Option<&str>) -> Result<&'static str> {
 pub async fn create_multipart_upload(
     store: &Store,
     request: S3Request<CreateMultipartUploadInput>,
-) -> Result<CreateMultipartUploadOutput> {
+) -> Result<(CreateMultipartUploadOutput, HeaderMap)> {
     let input = &request.input;
-    let attributes = metadata::attributes(&request.headers)?;
-    let mut headers = metadata::usual_headers(&request.headers)?;
-    let tags = metadata::tags(&request.headers)?;
+    let mut model = metadata::model(store, &request.headers)?;
+    let headers = &mut model.headers;
     if let Some(name) = &input.checksum_algorithm {
         let kind = Kind::parse(name.as_str())?;
         let wanted = input.checksum_type.as_ref().map(ChecksumType::as_str);
@@ -79,31 +90,32 @@ pub async fn create_multipart_upload(
         headers.insert(ALGORITHM.to_owned(), kind.name());
     }
     let pool = store.pool(&input.bucket).await?;
-    let id = store
-        .objects
-        .create_upload(&pool, input.key.parse()?, attributes, headers.clone(), tags)
-        .await?;
-    Ok(CreateMultipartUploadOutput {
+    let version =
+        store.objects.create_upload(&pool, input.key.parse()?, model, right(&request)?).await?;
+    let receipt = receipt::of_version(&version, None);
+    let Version { id, mut headers, .. } = version;
+    let output = CreateMultipartUploadOutput {
         bucket: Some(input.bucket.clone()),
         key: Some(input.key.clone()),
         upload_id: Some(id.to_string()),
         checksum_algorithm: headers.remove(ALGORITHM).map(Into::into),
         checksum_type: headers.remove(TYPE).map(Into::into),
         ..Default::default()
-    })
+    };
+    Ok((output, receipt))
 }
 
 pub async fn upload_part(
     store: &Store,
     mut request: S3Request<UploadPartInput>,
-) -> Result<UploadPartOutput> {
+) -> Result<(UploadPartOutput, HeaderMap)> {
     let body = request.input.body.take();
     let input = &request.input;
-    let upload = find(store, &input.bucket, &input.key, &input.upload_id).await?;
+    let upload = find(store, &request, &input.bucket, &input.key, &input.upload_id).await?;
     let intake = Intake::of_request(&request, body, kind_of(&upload)?)?;
-    let headers = store_part(store, upload, part_number(input.part_number)?, intake).await?.headers;
-    let output = UploadPartOutput { e_tag: etag(&headers), ..Default::default() };
-    Ok(with_checksums!(output, checksums(&headers)))
+    let part = store_part(store, upload, part_number(input.part_number)?, intake).await?;
+    let output = UploadPartOutput { e_tag: etag(&part.headers), ..Default::default() };
+    Ok((with_checksums!(output, checksums(&part.headers)), receipt::of_version(&part, None)))
 }
 
 pub async fn abort_multipart_upload(
@@ -111,7 +123,7 @@ pub async fn abort_multipart_upload(
     request: S3Request<AbortMultipartUploadInput>,
 ) -> Result<AbortMultipartUploadOutput> {
     let input = &request.input;
-    let upload = find(store, &input.bucket, &input.key, &input.upload_id).await?;
+    let upload = find(store, &request, &input.bucket, &input.key, &input.upload_id).await?;
     store.objects.abort(&upload).await?;
     Ok(AbortMultipartUploadOutput::default())
 }
@@ -121,8 +133,8 @@ pub async fn list_parts(
     request: S3Request<ListPartsInput>,
 ) -> Result<ListPartsOutput> {
     let ListPartsInput { bucket, key, max_parts, part_number_marker, upload_id, .. } =
-        request.input;
-    let mut upload = find(store, &bucket, &key, &upload_id).await?;
+        request.input.clone();
+    let mut upload = find(store, &request, &bucket, &key, &upload_id).await?;
     let limit = paging::limit(max_parts)?;
     let marker = part_number_marker.unwrap_or(0).clamp(0, MOST_PARTS);
     let staged = store.objects.parts(&upload, marker as u16, limit + 1).await?;

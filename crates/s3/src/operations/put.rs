@@ -4,14 +4,13 @@ use bytes::Bytes;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 use hyper::HeaderMap;
-use regrow_catalog::model::Labels;
 use regrow_cluster::Error;
-use regrow_objects::{Body, Piece, Put, Receipt};
+use regrow_objects::{Body, Model, Piece, Receipt};
 use s3s::S3Request;
 use s3s::dto::*;
 
 use super::store::{Store, admitted, etag};
-use super::{conditions, metadata};
+use super::{conditions, metadata, receipt};
 use crate::checksum::{FULL_OBJECT, Kind, checksums, with_checksums};
 use crate::digests::{Digests, Trailers};
 use crate::query::announced_bytes;
@@ -79,51 +78,36 @@ fn check_size(bytes: u64) -> Result<()> {
     Ok(())
 }
 
-/// Where an object goes, and what is kept with it.
-pub struct Target<'a> {
-    pub bucket: &'a str,
-    pub key: &'a str,
-    pub attributes: Labels,
-    pub headers: Labels,
-    pub tags: Labels,
-}
-
-/// `conditions` are among the request's headers.
-pub async fn store_object(
+pub async fn store_object<Input>(
     store: &Store,
-    target: Target<'_>,
-    conditions: &HeaderMap,
+    request: &S3Request<Input>,
+    bucket: &str,
+    key: &str,
+    model: Model,
     intake: Intake,
 ) -> Result<Receipt> {
-    let Target { bucket, key, attributes, headers, tags } = target;
-    let put = Put {
-        pool: bucket.parse()?,
-        key: key.parse()?,
-        size: intake.size,
-        attributes,
-        headers,
-        tags,
-        condition: conditions::of_change(conditions),
-    };
-    match store.objects.clone().put(put, intake.into_body()?).await {
+    let target = conditions::target(request, bucket, key)?;
+    match store.objects.clone().put(target, model, intake.size, intake.into_body()?).await {
         Ok(receipt) => Ok(receipt),
-        Err(error) => Err(conditions::explain(store, bucket, key, conditions, error.into()).await),
+        Err(error) => {
+            Err(conditions::explain(store, bucket, key, &request.headers, error.into()).await)
+        }
     }
 }
 
 pub async fn put_object(
     store: &Store,
     mut request: S3Request<PutObjectInput>,
-) -> Result<PutObjectOutput> {
+) -> Result<(PutObjectOutput, HeaderMap)> {
     let body = request.input.body.take();
     let intake = Intake::of_request(&request, body, None)?;
     let PutObjectInput { bucket, key, .. } = &request.input;
-    let attributes = metadata::attributes(&request.headers)?;
-    let (headers, tags) =
-        (metadata::usual_headers(&request.headers)?, metadata::tags(&request.headers)?);
-    let target = Target { bucket, key, attributes, headers, tags };
-    let headers = store_object(store, target, &request.headers, intake).await?.version.headers;
-    let checksum_type = checksums(&headers).next().map(|_| ChecksumType::from_static(FULL_OBJECT));
-    let output = PutObjectOutput { e_tag: etag(&headers), checksum_type, ..Default::default() };
-    Ok(with_checksums!(output, checksums(&headers)))
+    let model = metadata::model(store, &request.headers)?;
+    let Receipt { pool, version, name, .. } =
+        store_object(store, &request, bucket, key, model, intake).await?;
+    let headers = &version.headers;
+    let checksum_type = checksums(headers).next().map(|_| ChecksumType::from_static(FULL_OBJECT));
+    let output = PutObjectOutput { e_tag: etag(headers), checksum_type, ..Default::default() };
+    let receipt = receipt::of_latest(store, &pool, key, &version, name).await;
+    Ok((with_checksums!(output, checksums(headers)), receipt))
 }

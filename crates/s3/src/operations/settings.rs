@@ -2,16 +2,11 @@
 //!
 //! Tools ask for these on their way to other things, and misread `NotImplemented`.
 
-use hyper::StatusCode;
 use s3s::S3Request;
 use s3s::dto::*;
 
-use super::store::Store;
-use crate::refusal::{Code, Refusal, Result, refuse};
-
-fn absent<Output>(code: &'static str, setting: &str) -> Result<Output> {
-    Err(Refusal::custom(StatusCode::NOT_FOUND, code, format!("the bucket has no {setting}")))
-}
+use super::store::{Store, absent};
+use crate::refusal::{Code, Result, refuse};
 
 fn empty<Output: Default>() -> Result<Output> {
     Ok(Output::default())
@@ -28,7 +23,6 @@ macro_rules! constants {
 }
 
 constants! {
-    get_bucket_versioning(GetBucketVersioningInput) -> GetBucketVersioningOutput = empty();
     get_bucket_accelerate_configuration(GetBucketAccelerateConfigurationInput)
         -> GetBucketAccelerateConfigurationOutput = empty();
     get_bucket_logging(GetBucketLoggingInput) -> GetBucketLoggingOutput = empty();
@@ -36,33 +30,15 @@ constants! {
         -> GetBucketNotificationConfigurationOutput = empty();
     get_bucket_request_payment(GetBucketRequestPaymentInput) -> GetBucketRequestPaymentOutput
         = Ok(GetBucketRequestPaymentOutput { payer: Some(Payer::from_static(Payer::BUCKET_OWNER)) });
-    get_bucket_policy(GetBucketPolicyInput) -> GetBucketPolicyOutput
-        = absent("NoSuchBucketPolicy", "policy");
-    get_bucket_policy_status(GetBucketPolicyStatusInput) -> GetBucketPolicyStatusOutput
-        = absent("NoSuchBucketPolicy", "policy");
-    get_bucket_cors(GetBucketCorsInput) -> GetBucketCorsOutput
-        = absent("NoSuchCORSConfiguration", "rules for CORS");
-    get_bucket_lifecycle_configuration(GetBucketLifecycleConfigurationInput)
-        -> GetBucketLifecycleConfigurationOutput
-        = absent("NoSuchLifecycleConfiguration", "lifecycle rules");
     get_bucket_website(GetBucketWebsiteInput) -> GetBucketWebsiteOutput
         = absent("NoSuchWebsiteConfiguration", "website");
     get_bucket_replication(GetBucketReplicationInput) -> GetBucketReplicationOutput
         = absent("ReplicationConfigurationNotFoundError", "replication");
-    get_bucket_encryption(GetBucketEncryptionInput) -> GetBucketEncryptionOutput
-        = absent("ServerSideEncryptionConfigurationNotFoundError", "encryption");
     get_bucket_ownership_controls(GetBucketOwnershipControlsInput)
         -> GetBucketOwnershipControlsOutput
         = absent("OwnershipControlsNotFoundError", "ownership controls");
     get_public_access_block(GetPublicAccessBlockInput) -> GetPublicAccessBlockOutput
         = absent("NoSuchPublicAccessBlockConfiguration", "block of public access");
-    get_object_lock_configuration(GetObjectLockConfigurationInput)
-        -> GetObjectLockConfigurationOutput
-        = absent("ObjectLockConfigurationNotFoundError", "object locks");
-    get_object_retention(GetObjectRetentionInput) -> GetObjectRetentionOutput
-        = refuse(Code::InvalidRequest, "Bucket is missing Object Lock Configuration");
-    get_object_legal_hold(GetObjectLegalHoldInput) -> GetObjectLegalHoldOutput
-        = refuse(Code::InvalidRequest, "Bucket is missing Object Lock Configuration");
     get_bucket_analytics_configuration(GetBucketAnalyticsConfigurationInput)
         -> GetBucketAnalyticsConfigurationOutput
         = absent("NoSuchConfiguration", "such configuration");
@@ -99,13 +75,8 @@ constants! {
             is_truncated: Some(false),
             ..Default::default()
         });
-    delete_bucket_policy(DeleteBucketPolicyInput) -> DeleteBucketPolicyOutput = empty();
-    delete_bucket_cors(DeleteBucketCorsInput) -> DeleteBucketCorsOutput = empty();
-    delete_bucket_lifecycle(DeleteBucketLifecycleInput) -> DeleteBucketLifecycleOutput = empty();
     delete_bucket_website(DeleteBucketWebsiteInput) -> DeleteBucketWebsiteOutput = empty();
     delete_bucket_replication(DeleteBucketReplicationInput) -> DeleteBucketReplicationOutput
-        = empty();
-    delete_bucket_encryption(DeleteBucketEncryptionInput) -> DeleteBucketEncryptionOutput
         = empty();
     delete_bucket_ownership_controls(DeleteBucketOwnershipControlsInput)
         -> DeleteBucketOwnershipControlsOutput = empty();
@@ -117,6 +88,6 @@ pub async fn restore_object(
     store: &Store,
     request: S3Request<RestoreObjectInput>,
 ) -> Result<RestoreObjectOutput> {
-    store.open(&request.input.bucket, &request.input.key).await?;
+    store.open(&request.input.bucket, &request.input.key, &request.input.version_id).await?;
     refuse(Code::InvalidObjectState, "the object is not archived, and can be read as it is")
 }

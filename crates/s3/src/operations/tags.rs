@@ -1,12 +1,13 @@
 //! The tags of objects and buckets. A bucket's are kept among its headers, each name behind a mark.
 
-use regrow_catalog::model::Labels;
+use regrow_catalog::model::{Labels, PoolSettings};
 
 use s3s::S3Request;
 use s3s::dto::*;
 use s3s::xml::{DeResult, DeserializeContent, Deserializer};
 
-use super::store::Store;
+use super::documents;
+use super::store::{Store, right, version_id};
 use crate::query::Query;
 use crate::refusal::{Code, Result, refuse};
 
@@ -51,6 +52,13 @@ fn from_document(tags: &[Tag], most: usize) -> Result<Labels> {
     )
 }
 
+/// Those of a form, as `x-amz-tagging` would have them.
+pub fn of_form(document: &str) -> Result<String> {
+    let Tagging { tag_set } = documents::read(document)?;
+    let tags = from_document(&tag_set, MOST_OF_AN_OBJECT)?;
+    Ok(form_urlencoded::Serializer::new(String::new()).extend_pairs(tags).finish())
+}
+
 /// Those in the document of CreateBucket, which s3s skips.
 pub fn of_new_bucket(document: &[u8]) -> Result<Labels> {
     struct Tags(Vec<Tag>);
@@ -87,39 +95,40 @@ pub async fn get_object_tagging(
     store: &Store,
     request: S3Request<GetObjectTaggingInput>,
 ) -> Result<GetObjectTaggingOutput> {
-    let object = store.open(&request.input.bucket, &request.input.key).await?;
+    let input = &request.input;
+    let object = store.open(&input.bucket, &input.key, &input.version_id).await?;
     let tag_set = to_document(&object.version.tags, "");
-    Ok(GetObjectTaggingOutput { tag_set, version_id: None })
-}
-
-async fn tag_object(store: &Store, bucket: &str, key: &str, tags: Labels) -> Result<()> {
-    let object = store.open(bucket, key).await?;
-    Ok(store.objects.clone().set_tags(object, tags).await?)
+    Ok(GetObjectTaggingOutput { tag_set, version_id: version_id(object.name()) })
 }
 
 pub async fn put_object_tagging(
     store: &Store,
     request: S3Request<PutObjectTaggingInput>,
 ) -> Result<PutObjectTaggingOutput> {
-    let PutObjectTaggingInput { bucket, key, tagging, .. } = &request.input;
-    tag_object(store, bucket, key, from_document(&tagging.tag_set, MOST_OF_AN_OBJECT)?).await?;
-    Ok(PutObjectTaggingOutput::default())
+    let input = &request.input;
+    let tags = from_document(&input.tagging.tag_set, MOST_OF_AN_OBJECT)?;
+    let object = store.open(&input.bucket, &input.key, &input.version_id).await?;
+    let version_id = version_id(object.name());
+    store.objects.clone().edit(object, right(&request)?, move |it| it.tags = tags.clone()).await?;
+    Ok(PutObjectTaggingOutput { version_id })
 }
 
 pub async fn delete_object_tagging(
     store: &Store,
     request: S3Request<DeleteObjectTaggingInput>,
 ) -> Result<DeleteObjectTaggingOutput> {
-    tag_object(store, &request.input.bucket, &request.input.key, Labels::new()).await?;
-    Ok(DeleteObjectTaggingOutput::default())
+    let input = &request.input;
+    let object = store.open(&input.bucket, &input.key, &input.version_id).await?;
+    let version_id = version_id(object.name());
+    store.objects.clone().edit(object, right(&request)?, |it| it.tags.clear()).await?;
+    Ok(DeleteObjectTaggingOutput { version_id })
 }
 
 pub async fn get_bucket_tagging(
     store: &Store,
     request: S3Request<GetBucketTaggingInput>,
 ) -> Result<GetBucketTaggingOutput> {
-    let pool = store.pool(&request.input.bucket).await?;
-    let tag_set = to_document(&store.objects.pool_headers(&pool).await?, MARK);
+    let tag_set = to_document(&store.settings(&request.input.bucket).await?.headers, MARK);
     if tag_set.is_empty() {
         return refuse(Code::NoSuchTagSet, "the bucket has no tags");
     }
@@ -127,11 +136,12 @@ pub async fn get_bucket_tagging(
 }
 
 async fn tag_bucket(store: &Store, bucket: &str, tags: Labels) -> Result<()> {
-    let pool = store.pool(bucket).await?;
-    let mut headers = store.objects.pool_headers(&pool).await?;
-    headers.retain(|name, _| !name.starts_with(MARK));
-    headers.extend(marked(tags));
-    Ok(store.objects.clone().set_pool_headers(pool, headers).await?)
+    let tags = marked(tags);
+    let replace = |PoolSettings { headers, .. }: &mut PoolSettings| {
+        headers.retain(|name, _| !name.starts_with(MARK));
+        headers.extend(tags.clone());
+    };
+    store.configure(bucket, replace).await
 }
 
 pub async fn put_bucket_tagging(

@@ -1,12 +1,14 @@
 //! Checks each call's token, and that the port has room for its caller, before any service sees it.
-//! It times the calls that it lets in.
+//! It times the calls that it lets in, and logs those of clients.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::Instant;
 
+use bytes::Bytes;
 use http_body_util::BodyExt;
-use hyper::{Request, Response};
+use hyper::body::Frame;
+use hyper::{HeaderMap, Request, Response};
 use parking_lot::Mutex;
 use regrow_types::limits;
 use tokio_rustls::rustls::pki_types::CertificateDer;
@@ -21,7 +23,7 @@ use super::status;
 use crate::metrics::Latencies;
 use crate::port::{Call, Caller};
 use crate::tls::Tls;
-use crate::{Role, Secrets};
+use crate::{Access, AccessLog, Role, Secrets};
 
 /// What a compressed message may grow to in a call that needs no token.
 const OPEN_MESSAGE_BYTES: usize = 64 << 10;
@@ -66,6 +68,7 @@ pub struct Gate {
     pub routes: Routes,
     pub secrets: Secrets,
     pub latencies: Latencies,
+    pub log: AccessLog,
 }
 
 impl Gate {
@@ -74,8 +77,35 @@ impl Gate {
         request: Request<Body>,
         peer: Arc<Peer>,
     ) -> Response<Body> {
-        let answer = self.pass_on(request, &peer).await;
-        status::bound(answer.unwrap_or_else(Status::into_http))
+        let access = self.begin_access(&request, &peer);
+        let request = request.map(|body| {
+            logged(body, &access, |access, frame| {
+                access.count_received(frame.data_ref().map_or(0, Bytes::len))
+            })
+        });
+        let answer = access.scope(self.pass_on(request, &peer)).await;
+        let response = status::bound(answer.unwrap_or_else(Status::into_http));
+        note_status(&access, response.headers());
+        response.map(|body| {
+            logged(body, &access, |access, frame| {
+                access.count_sent(frame.data_ref().map_or(0, Bytes::len));
+                frame.trailers_ref().inspect(|trailers| note_status(access, trailers));
+            })
+        })
+    }
+
+    fn begin_access(&self, request: &Request<Body>, peer: &Peer) -> Access {
+        let path = request.uri().path();
+        if Role::allowed(path).is_none_or(|allowed| allowed == [Role::Node]) {
+            return Access::default();
+        }
+        let access = self.log.begin("grpc", peer.caller.tcp.remote_addr());
+        if access.is_logged() {
+            let role = token(request).and_then(|token| self.secrets.role_of(token));
+            access.set("who", role.map(Role::name));
+            access.set("operation", format!("{:.64}", path.rsplit('/').next().unwrap_or_default()));
+        }
+        access
     }
 
     async fn pass_on(&self, request: Request<Body>, peer: &Peer) -> Result<Response<Body>, Status> {
@@ -108,11 +138,7 @@ impl Gate {
     /// A call that needs no token is always answered, and gives its connection no claim to stay.
     fn admit(&self, request: &Request<Body>, peer: &Peer) -> Result<Option<Call>, Status> {
         let Some(allowed) = Role::allowed(request.uri().path()) else { return Ok(None) };
-        let header = request.headers().get("authorization").map(|value| value.as_bytes());
-        let offered = header
-            .and_then(|value| value.split_at_checked(7))
-            .filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"Bearer "));
-        self.secrets.authorize(offered.map(|(_, token)| token), allowed)?;
+        self.secrets.authorize(token(request), allowed)?;
         if allowed != [Role::Node] {
             return peer.caller.begin_client_call().map(Some).map_err(Status::resource_exhausted);
         }
@@ -132,4 +158,25 @@ fn holding(body: Body, call: Option<Call>) -> Body {
         let _held = &call;
         error
     }))
+}
+
+fn token(request: &Request<Body>) -> Option<&[u8]> {
+    let (scheme, token) = request.headers().get("authorization")?.as_bytes().split_at_checked(7)?;
+    scheme.eq_ignore_ascii_case(b"Bearer ").then_some(token)
+}
+
+fn note_status(access: &Access, headers: &HeaderMap) {
+    if let Some(status) = headers.get(Status::GRPC_STATUS).filter(|_| access.is_logged()) {
+        let code = Code::from_bytes(status.as_bytes());
+        access.set("status", code as i32);
+        access.set("result", format!("{code:?}"));
+    }
+}
+
+fn logged(body: Body, access: &Access, note: fn(&Access, &Frame<Bytes>)) -> Body {
+    if !access.is_logged() {
+        return body;
+    }
+    let access = access.clone();
+    Body::new(body.inspect_frame(move |frame| note(&access, frame)))
 }

@@ -49,9 +49,11 @@ impl Need {
             let mut written = transaction.writes.iter().filter(|(_, value)| value.is_some());
             written.any(|(key, _)| spaces.iter().any(|space| key.starts_with(space)))
         };
+        // The delete of a key's latest version makes an object of the one before.
+        let adds_object = writes_to(&[keys::OBJECTS]) && !writes_to(&[keys::TOMBSTONES]);
         if is_fenced || writes_to(&[keys::SESSIONS, keys::LEADER, keys::BASELINE]) {
             Self::Upkeep
-        } else if writes_to(&[keys::WRITING, keys::UPLOADS, keys::PARTS, keys::OBJECTS]) {
+        } else if writes_to(&[keys::WRITING, keys::UPLOADS, keys::PARTS]) || adds_object {
             Self::Put
         } else {
             Self::Delete

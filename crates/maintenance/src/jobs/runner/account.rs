@@ -96,7 +96,7 @@ impl Runner<'_> {
         let mut uploads = BTreeSet::new();
         let note = |placed: Placed| {
             match placed.entry.slot {
-                Slot::Object(pool, key) => names.insert(pool, key),
+                Slot::Object(pool, key) | Slot::Version(pool, key, _) => names.insert(pool, key),
                 Slot::Part(upload, _) => drop(uploads.insert(upload)),
                 _ => {}
             }

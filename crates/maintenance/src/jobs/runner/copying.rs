@@ -34,7 +34,7 @@ const LONGEST_YIELD: Duration = Duration::from_secs(60);
 
 pub struct Copier<'a> {
     runner: &'a Runner<'a>,
-    committer: Committer,
+    pub committer: Committer,
     /// The blobs that it could not read whole.
     unread: BTreeSet<BlobId>,
     failed_pools: BTreeMap<PoolName, Error>,
@@ -131,7 +131,7 @@ impl<'a> Copier<'a> {
     }
 
     /// Waits while the jobs are paused or a repair is at work. Returns false if the job is cancelled.
-    async fn take_turn(&self) -> bool {
+    pub async fn take_turn(&self) -> bool {
         while !self.runner.worker.cancel.is_cancelled() && self.admit(0).await.is_err() {}
         !self.runner.worker.cancel.is_cancelled()
     }

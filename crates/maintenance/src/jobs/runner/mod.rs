@@ -5,6 +5,7 @@ mod copying;
 mod drain;
 mod inspect;
 mod passes;
+mod rekey;
 mod rewrite;
 mod state;
 
@@ -59,6 +60,7 @@ pub async fn run(resources: Arc<Resources>, job: Job, cancel: CancellationToken)
         let _then_stop_saving = finished.clone().drop_guard();
         match runner.task {
             Task::Compact { .. } | Task::Recode { .. } => runner.rewrite().await,
+            Task::Rekey => runner.rekey().await,
             _ => runner.run().await,
         }
     };

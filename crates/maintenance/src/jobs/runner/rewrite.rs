@@ -33,9 +33,17 @@ impl Runner<'_> {
     pub(super) async fn rewrite(&self) -> Result<bool> {
         let outcome = self.rewrite_and_account().await;
         self.resources.forecast.invalidate();
+        self.own_up(outcome)
+    }
+
+    /// A job fails on an error that the operator can mend. After any other it is run again.
+    pub(super) fn own_up(&self, outcome: Result<bool>) -> Result<bool> {
         match outcome {
             Err(
-                Error::Unavailable(cause) | Error::Exhausted(cause) | Error::Precondition(cause),
+                Error::Unavailable(cause)
+                | Error::Exhausted(cause)
+                | Error::Precondition(cause)
+                | Error::MasterKey(cause),
             ) => {
                 self.worker.progress.conclude(cause);
                 Ok(false)
@@ -152,7 +160,7 @@ impl Runner<'_> {
 
     /// The keys and attributes of deleted objects go with their records. And after a change of code,
     /// every record must survive as many losses as the new code does.
-    async fn vacate_records(&self, copier: &mut Copier<'_>, goal: Goal) -> Result<()> {
+    pub(super) async fn vacate_records(&self, copier: &mut Copier<'_>, goal: Goal) -> Result<()> {
         let (cluster, catalog) = (&self.leader.cluster, &self.leader.catalog);
         self.resources.collector.settle().await?;
         let mut states = Vec::new();

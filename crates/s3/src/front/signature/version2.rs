@@ -1,5 +1,6 @@
 //! Signatures of version 2, with which boto3 presigns by default.
 
+use std::sync::Arc;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use base64::Engine;
@@ -13,7 +14,7 @@ use sha1::Sha1;
 use super::common::{SKEW, WEEK, check_is_recent, expired, find_key, mismatch, undated};
 use super::version4::Signed;
 use crate::front::host::Domain;
-use crate::keys::Keys;
+use crate::keys::{Key, Keys};
 use crate::query::{Query, header, parse_date};
 use crate::refusal::{Code, Result, refuse};
 
@@ -66,8 +67,7 @@ pub fn check(
     domain: &Domain,
 ) -> Result<Signed> {
     let key = find_key(keys, claim.access_key)?;
-    let mut mac = Hmac::<Sha1>::new_from_slice(key.secret.expose().as_bytes())
-        .expect("a key may have any length");
+    let mut mac = keyed(&key);
     let value = |name: &str| headers.get(name).map_or(&[][..], HeaderValue::as_bytes).trim_ascii();
     let method = head.method.as_str().as_bytes();
     for line in [method, value("content-md5"), value("content-type"), claim.time.as_bytes()] {
@@ -92,6 +92,21 @@ pub fn check(
         mac.clone().chain_update(resource).verify_slice(&signature).is_ok()
     };
     if ends.iter().any(fits) { Ok(Signed { key, chain: None }) } else { Err(mismatch()) }
+}
+
+pub fn check_policy(
+    policy: &str,
+    access_key: &str,
+    signature: &str,
+    keys: &Keys,
+) -> Result<Arc<Key>> {
+    let key = find_key(keys, access_key)?;
+    let signature = STANDARD.decode(signature).unwrap_or_default();
+    keyed(&key).chain_update(policy).verify_slice(&signature).map(|()| key).map_err(|_| mismatch())
+}
+
+fn keyed(key: &Key) -> Hmac<Sha1> {
+    Hmac::new_from_slice(key.secret.expose().as_bytes()).expect("a key may have any length")
 }
 
 fn signed_parameters(query: &Query) -> String {

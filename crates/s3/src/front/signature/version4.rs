@@ -18,7 +18,7 @@ use crate::refusal::{Code, Refusal, Result, refuse};
 pub const ALGORITHM: &str = "AWS4-HMAC-SHA256";
 const PAYLOAD: &str = "x-amz-content-sha256";
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
-const ESCAPED_IN_PATH: &AsciiSet = &ESCAPED.remove(b'/');
+pub const ESCAPED_IN_PATH: &AsciiSet = &ESCAPED.remove(b'/');
 
 pub struct Signed {
     pub key: Arc<Key>,
@@ -104,9 +104,7 @@ pub fn check(claim: Claim, head: &Parts, query: &Query, keys: &Keys) -> Result<S
         return refuse(claim.malformed, cause);
     };
     let key = find_key(keys, access_key)?;
-    let root = keyed(format!("AWS4{}", key.secret.expose()).as_bytes());
-    let derive = |mac: Hmac<Sha256>, step| keyed(&mac.chain_update(step).finalize().into_bytes());
-    let mac = [day, region, "s3", "aws4_request"].into_iter().fold(root, derive);
+    let mac = signing_key(&key, day, region);
     let mut chain = Chain { mac, time_and_scope: format!("{time}\n{scope}"), last: String::new() };
 
     let (query, list) = (canonical_query(query), names.join(";"));
@@ -124,6 +122,31 @@ pub fn check(claim: Claim, head: &Parts, query: &Query, keys: &Keys) -> Result<S
         }
     }
     Err(mismatch())
+}
+
+pub fn check_policy(
+    policy: &str,
+    credential: &str,
+    signature: &str,
+    keys: &Keys,
+) -> Result<Arc<Key>> {
+    let [access_key, day, region, "s3", "aws4_request"] = Vec::from_iter(credential.split('/'))[..]
+    else {
+        return refuse(
+            Code::InvalidArgument,
+            "the credential must be KEY/DAY/REGION/s3/aws4_request",
+        );
+    };
+    let key = find_key(keys, access_key)?;
+    let signature = hex::decode(signature).unwrap_or_default();
+    let mac = signing_key(&key, day, region).chain_update(policy);
+    mac.verify_slice(&signature).map(|()| key).map_err(|_| mismatch())
+}
+
+fn signing_key(key: &Key, day: &str, region: &str) -> Hmac<Sha256> {
+    let root = keyed(format!("AWS4{}", key.secret.expose()).as_bytes());
+    let derive = |mac: Hmac<Sha256>, step| keyed(&mac.chain_update(step).finalize().into_bytes());
+    [day, region, "s3", "aws4_request"].into_iter().fold(root, derive)
 }
 
 /// Otherwise the holder of a URL for a put could add x-amz-copy-source, and read as the signer.
