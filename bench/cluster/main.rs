@@ -14,6 +14,7 @@ mod network;
 mod packs;
 #[path = "../pairs.rs"]
 mod pairs;
+mod protection;
 mod repair;
 mod scaling;
 mod trace;
@@ -89,6 +90,12 @@ async fn main() {
     }
     if wanted("stalled") {
         clients::stalled().await;
+    }
+    if wanted("encryption") {
+        protection::encryption().await;
+    }
+    if wanted("versions") {
+        protection::listings().await;
     }
     if wanted("loopback") {
         repair::on_loopback().await;

@@ -10,9 +10,9 @@ use std::time::Duration;
 use bytes::Bytes;
 use parking_lot::Mutex;
 use regrow_catalog::Change;
+use regrow_catalog::model::Place;
 use regrow_catalog::rows::Pool;
 use regrow_cluster::{Error, Result, to_completion};
-use regrow_types::RecordId;
 use tokio::sync::{Notify, oneshot};
 use tokio::time::{Instant, timeout_at};
 
@@ -30,8 +30,8 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(20);
 /// spare files of a full disk. So each kind has its own lane.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 struct LaneId {
-    /// The record of the pool's name.
-    pool: RecordId,
+    /// That of the pool's settings.
+    pool: Place,
     has_data: bool,
     only_deletes: bool,
 }
@@ -84,7 +84,7 @@ impl Batcher {
         let item = Item { change: Change { requester, ..change }, data };
         let most_bytes = self.packer.capacity_bytes(pool)?.min(BATCH_BYTES);
         let id = LaneId {
-            pool: pool.place.record,
+            pool: pool.place,
             has_data: !item.data.is_empty(),
             only_deletes: item.change.only_deletes(),
         };

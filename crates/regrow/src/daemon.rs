@@ -263,7 +263,6 @@ pub async fn coordinator(arguments: CoordinatorArguments) -> Result<()> {
         common,
     } = arguments;
     ensure!(!upload_expiry.is_zero(), "--upload-expiry cannot be 0");
-    ensure!(lifecycle_day.as_millis() > 0, "--lifecycle-day cannot be 0");
     ensure!(!stall_timeout.is_zero(), "--stall-timeout cannot be 0");
     ensure!(
         (1..=limits::SEGMENT_BYTES).contains(&segment_size),

@@ -32,5 +32,6 @@ pub fn unix_ms(time: &Timestamp) -> Option<u64> {
 }
 
 pub fn parse_iso(text: &str) -> Option<u64> {
-    unix_ms(&Timestamp::parse(TimestampFormat::DateTime, text).ok()?)
+    let time = Timestamp::parse(TimestampFormat::DateTime, text).ok();
+    unix_ms(&time.filter(|_| !text.contains(' '))?)
 }

@@ -7,10 +7,12 @@ mod clients;
 mod contents;
 mod examples;
 mod grpc;
+mod locks;
 mod model;
 pub mod record;
 mod s3;
 mod script;
+mod versions;
 
 use std::env;
 use std::time::{Duration, Instant};
@@ -18,7 +20,7 @@ use std::time::{Duration, Instant};
 use clients::{Clients, Experience};
 use futures::future::join_all;
 use record::Outcome;
-use regrow_harness::{DEADLINE, Setup};
+use regrow_harness::{DEADLINE, MASTER_KEY, Setup};
 use script::{KEYS, Kind, MIX, Protocol, SEGMENT_BYTES, Size};
 
 const CLIENTS: usize = 6;
@@ -35,6 +37,7 @@ async fn requests_are_linearizable_though_clients_give_up_and_retry() {
     let length = Duration::from_secs(number("REGROW_HISTORY_SECONDS").unwrap_or(12));
     let binary = env::var("REGROW_HISTORY_BINARY").unwrap_or_else(|_| crate::BINARY.to_owned());
     eprintln!("REGROW_HISTORY_SEED={seed}");
+    let is_own = binary == crate::BINARY;
     let mut random = fastrand::Rng::with_seed(seed);
     let setup = Setup::new(binary, "rs:2+1")
         .batching()
@@ -42,20 +45,33 @@ async fn requests_are_linearizable_though_clients_give_up_and_retry() {
         .flag("--segment-size", &format!("{}KiB", SEGMENT_BYTES >> 10))
         .s3(crate::s3::KEYS)
         .flag("--s3-part-size", "1KiB");
-    let cluster = setup.start(3).await;
+    let cluster = if is_own { setup.encryption(MASTER_KEY) } else { setup }.start(3).await;
 
     let experience = Experience::default();
     let started = Instant::now();
     for round in 0.. {
+        // The first round has no versions. Then they are on, and in every third round suspended.
+        let versioning = if round % 3 == 0 { "suspended" } else { "on" };
+        if round > 0 && is_own {
+            let encrypt = if round % 2 == 1 { "on" } else { "off" };
+            cluster
+                .run(&["pool", "set", "default", "--versioning", versioning, "--encrypt", encrypt])
+                .await
+                .text();
+        }
         let clients = Clients::new(&cluster, round, &experience);
         join_all((0..CLIENTS).map(|_| clients.follow(script::draw(&mut random, REQUESTS)))).await;
         join_all((0..KEYS).map(|key| clients.read(key, Protocol::Grpc))).await;
-        if let Err(violation) = check::check(&clients.record.into_entries()) {
+        let entries = clients.record.into_entries();
+        if let Err(violation) = check::check(&entries) {
             panic!("in round {round} of seed {seed}, {violation:?}");
         }
 
+        if versioning == "on" && is_own {
+            versions::check(&cluster.client, round, &entries).await;
+        }
         let unseen = unseen(&experience);
-        if started.elapsed() >= length && unseen.is_empty() {
+        if round >= 3 && started.elapsed() >= length && unseen.is_empty() {
             break;
         }
         assert!(started.elapsed() < length + DEADLINE, "these never happened: {unseen:?}");

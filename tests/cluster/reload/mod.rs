@@ -18,7 +18,7 @@ fn reloads(log: &str) -> usize {
 }
 
 /// Returns once the daemon has read its files.
-async fn reload(daemon: &Daemon) {
+pub async fn reload(daemon: &Daemon) {
     let before = reloads(&daemon.log());
     daemon.hang_up();
     eventually("it has reloaded", async || (reloads(&daemon.log()) > before).then_some(())).await;

@@ -170,7 +170,7 @@ async fn a_presigned_url_lasts_at_most_a_week() {
     let (_cluster, s3) = start().await;
     let list = s3.request("GET", "/default");
     list.clone().presigned(WEEK).send_as_it_is().await.ok();
-    list.presigned(WEEK + 1).send_as_it_is().await.fails(400, "AuthorizationQueryParametersError");
+    list.presigned(WEEK + 1).send_as_it_is().await.fails(403, "AuthorizationQueryParametersError");
     in_version2(&s3, "GET", "/default", WEEK as i64).send_as_it_is().await.ok();
     in_version2(&s3, "GET", "/default", WEEK as i64 + 3600)
         .send_as_it_is()

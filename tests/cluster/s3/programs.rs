@@ -2,8 +2,9 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime};
 
-use regrow_harness::{Cluster, Outcome, data, files_under};
+use regrow_harness::{Cluster, MASTER_KEY, Outcome, data, eventually, files_under};
 use tokio::process::Command;
 
 use super::KEYS;
@@ -16,14 +17,18 @@ async fn cluster(is_secure: bool) -> Cluster {
 
 /// With no variable of the caller's but `PATH`, so that it can reach only the cluster.
 async fn run(cluster: &Cluster, program: &str, arguments: &[&str]) -> String {
+    run_as("admin", cluster, program, arguments).await
+}
+
+async fn run_as(key: &str, cluster: &Cluster, program: &str, arguments: &[&str]) -> String {
     let url = &cluster.coordinator.s3_url;
     let mut command = Command::new(program);
     command.args(arguments).current_dir(cluster.path("")).kill_on_drop(true).env_clear();
     command.env("PATH", std::env::var_os("PATH").unwrap()).env("HOME", cluster.path(""));
     command.envs([
         ("AWS_ENDPOINT_URL", url.as_str()),
-        ("AWS_ACCESS_KEY_ID", "admin"),
-        ("AWS_SECRET_ACCESS_KEY", "admin-secret"),
+        ("AWS_ACCESS_KEY_ID", key),
+        ("AWS_SECRET_ACCESS_KEY", &format!("{key}-secret")),
         ("AWS_EC2_METADATA_DISABLED", "true"),
         ("RESTIC_REPOSITORY", &format!("s3:{url}/backups")),
         ("RESTIC_PASSWORD", "password"),
@@ -161,4 +166,45 @@ for call, fields in ('put_object', key | more), ('get_object', key), ('list_obje
     }
     let download = cluster.client.get("a b/é+s3").await.unwrap();
     assert_eq!(download.object().attributes["a"], "b c");
+}
+
+#[tokio::test]
+#[ignore = "needs restic and rclone"]
+async fn with_an_append_key_restic_and_rclone_work_and_an_earlier_tree_can_be_restored() {
+    let setup =
+        crate::setup("2+2").batching().s3("adder adder-secret append").encryption(MASTER_KEY);
+    let cluster = setup.start(4).await;
+    for pool in ["backups", "mirror"] {
+        cluster
+            .run(&["pool", "create", pool, "2+2", "--versioning", "on", "--encrypt", "on"])
+            .await
+            .text();
+    }
+    plant_tree(&cluster);
+    let adder =
+        async |program, arguments: &[&str]| run_as("adder", &cluster, program, arguments).await;
+    for arguments in [
+        &["init"][..],
+        &["backup", "tree"],
+        &["check", "--read-data"],
+        &["restore", "latest", "--target", "restored"],
+    ] {
+        adder("restic", arguments).await;
+    }
+    assert_is_the_tree(&cluster, "restored/tree");
+
+    adder("rclone", &["sync", "tree", ":s3:mirror", "--s3-upload-cutoff", "5M"]).await;
+    // The times of versions are in whole seconds.
+    let now = || {
+        humantime::format_rfc3339_seconds(SystemTime::now() - Duration::from_secs(1)).to_string()
+    };
+    let before =
+        humantime::format_rfc3339_seconds(SystemTime::now() + Duration::from_secs(1)).to_string();
+    eventually("a later second has begun", async || (now() >= before).then_some(())).await;
+    fs::create_dir(cluster.path("ransom")).unwrap();
+    fs::write(cluster.path("ransom/large"), "pay").unwrap();
+    adder("rclone", &["sync", "ransom", ":s3:mirror"]).await;
+    assert_eq!(adder("rclone", &["lsf", "-R", ":s3:mirror"]).await, "large\n");
+    adder("rclone", &["copy", "--s3-version-at", &before, ":s3:mirror", "copy"]).await;
+    assert_is_the_tree(&cluster, "copy");
 }

@@ -28,6 +28,10 @@ pub use setup::Setup;
 /// Far longer than anything should take, so that a busy machine fails no test.
 pub const DEADLINE: Duration = Duration::from_secs(120);
 
+/// A line of master keys, for tests that need only one.
+pub const MASTER_KEY: &str =
+    "first 8f1c0de3a97b5246e0d19c7f3ab86452c7e9013d5fa2b84691e7c30d5b8fa246\n";
+
 /// A loopback address for one cluster, so that no other can take a port while a daemon restarts.
 fn own_host() -> Ipv4Addr {
     if cfg!(target_os = "linux") {

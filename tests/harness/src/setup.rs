@@ -21,6 +21,7 @@ pub struct Setup {
     parent: PathBuf,
     secure: bool,
     s3_keys: Option<String>,
+    master_keys: Option<String>,
     etcd_members: usize,
     coordinators: usize,
 }
@@ -38,6 +39,7 @@ impl Setup {
             parent: std::env::temp_dir(),
             secure: false,
             s3_keys: None,
+            master_keys: None,
             etcd_members: 0,
             coordinators: 1,
         };
@@ -102,6 +104,11 @@ impl Setup {
         Self { s3_keys: Some(keys.to_owned()), ..self }
     }
 
+    /// Gives the coordinators these master keys, in the file `encryption.keys`.
+    pub fn encryption(self, keys: &str) -> Self {
+        Self { master_keys: Some(keys.to_owned()), ..self }
+    }
+
     /// Keeps the catalog on an etcd of its own. The first coordinator leads.
     pub fn on_etcd(self, etcd_members: usize, coordinators: usize) -> Self {
         Self { etcd_members, coordinators, ..self }
@@ -123,6 +130,11 @@ impl Setup {
             std::fs::write(&path, keys).unwrap();
             self =
                 self.flag("--s3", &format!("{host}:0")).flag("--s3-keys", path.to_str().unwrap());
+        }
+        if let Some(keys) = &self.master_keys {
+            let path = directory.path().join("encryption.keys");
+            std::fs::write(&path, keys).unwrap();
+            self = self.flag("--encryption-keys", path.to_str().unwrap());
         }
         let secret = |name: &str| directory.path().join("secrets").join(name).display().to_string();
         let mut builder = Client::builder();

@@ -63,6 +63,10 @@ impl Signer {
         hex::encode(hmac(&self.key, &format!("{kind}\n{}\n{}\n{text}", self.date, self.scope)))
     }
 
+    pub fn policy(&self, encoded: &str) -> String {
+        hex::encode(hmac(&self.key, encoded))
+    }
+
     /// `target` is a path and a query, both escaped.
     pub fn request(
         &self,

@@ -126,7 +126,7 @@ fn the_invariants_hold_at_every_step_and_the_cluster_converges() {
 
 #[test]
 fn repeated_partial_recoveries_end_with_the_latest_of_every_key() {
-    run_as_asked(story::run_recoveries, &[("recovered at once", 10)]);
+    run_as_asked(story::run_recoveries, &[("recovered at once", 5), ("version acknowledged", 50)]);
 }
 
 #[test]

@@ -29,7 +29,9 @@ fn rewrite(document: &[u8], root: Option<&str>) -> std::result::Result<String, F
     let mut open: Vec<String> = Vec::new();
     loop {
         let parent = open.last().map(String::as_str);
-        match reader.read_event()? {
+        let event = reader.read_event()?;
+        check(parent.unwrap_or_default(), &event)?;
+        match event {
             Event::Start(start) => {
                 let name = str::from_utf8(start.local_name().into_inner())?;
                 // Clients complete an upload with the entries that ListParts gave them.
@@ -45,7 +47,10 @@ fn rewrite(document: &[u8], root: Option<&str>) -> std::result::Result<String, F
                 open.push(name.to_owned());
             }
             Event::End(_) => text.extend(["</", &open.pop().unwrap_or_default(), ">"]),
-            Event::Text(part) if matches!(parent, Some("Quiet" | "PartNumber")) => {
+            Event::Text(part)
+                if matches!(parent, Some("Quiet" | "PartNumber"))
+                    || parent.is_some_and(is_number) =>
+            {
                 text += &part.decode()?.trim().to_ascii_lowercase()
             }
             Event::Text(part) => text += &part.decode()?,
@@ -59,5 +64,29 @@ fn rewrite(document: &[u8], root: Option<&str>) -> std::result::Result<String, F
             Event::Eof if open.is_empty() => return Ok(text),
             Event::Eof => return Err("it ends inside an element".into()),
         }
+    }
+}
+
+fn is_number(name: &str) -> bool {
+    name.contains("Days")
+        || name.starts_with("ObjectSize")
+        || matches!(name, "Years" | "NewerNoncurrentVersions")
+}
+
+/// s3s would read "1,000" days as one, and a filter that has its prefix as bare text as none. A
+/// lifecycle rule would then delete far more than was meant.
+fn check(parent: &str, event: &Event<'_>) -> std::result::Result<(), Fault> {
+    let text = match event {
+        Event::Text(part) => part.decode()?,
+        Event::CData(_) | Event::GeneralRef(_) => "&".into(),
+        _ => return Ok(()),
+    };
+    match (parent, text.trim()) {
+        (_, "") => Ok(()),
+        ("Rule" | "Filter" | "And", _) => Err(format!("{parent} holds only elements").into()),
+        (_, text) if is_number(parent) && text.parse::<i64>().is_err() => {
+            Err(format!("{parent} is no whole number").into())
+        }
+        _ => Ok(()),
     }
 }

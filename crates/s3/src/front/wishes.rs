@@ -39,6 +39,9 @@ pub fn check(operation: &str, headers: &HeaderMap) -> Result<()> {
         if name == "x-amz-storage-class" && !STORAGE_CLASSES.contains(&value) {
             return refuse(Code::InvalidStorageClass, format!("{value:?} is not a storage class"));
         }
+        if name == ENCRYPTION && role_for(operation) == Some(Role::Read) {
+            return refuse(Code::InvalidArgument, format!("a read takes no {name}"));
+        }
         if !is_granted(operation, name, value) {
             let cause = format!("Regrow cannot do what {name} asks of {operation}");
             return refuse(Code::NotImplemented, cause);
@@ -69,9 +72,7 @@ fn is_granted(operation: &str, name: &str, value: &str) -> bool {
         }
         LOCKS if operation == "CreateBucket" && value.eq_ignore_ascii_case("true") => true,
         LOCKS => value.eq_ignore_ascii_case("false"),
-        ENCRYPTION => {
-            value == AES256 && (makes_version || is_read() || operation.contains("Upload"))
-        }
+        ENCRYPTION => value == AES256 && (makes_version || operation.contains("Upload")),
         // It only saves calls to a KMS.
         "x-amz-server-side-encryption-bucket-key-enabled" => true,
         MODE | UNTIL => makes_version,

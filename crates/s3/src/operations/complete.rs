@@ -36,7 +36,7 @@ pub async fn complete_multipart_upload(
             return Err(conditions::explain(store, bucket, key, &request.headers, refusal).await);
         }
     };
-    let receipt = receipt::of_latest(store, &pool, key, &version, name).await;
+    let receipt = receipt::of_change(store, &pool, key, &version, name).await;
     let headers = version.headers;
     let output = CompleteMultipartUploadOutput {
         bucket: Some(bucket.clone()),

@@ -220,7 +220,7 @@ pub async fn copy_object(
     let copy_object_result = Some(with_checksums!(result, checksums(&copy.headers)));
     let output =
         CopyObjectOutput { copy_object_result, copy_source_version_id, ..Default::default() };
-    Ok((output, receipt::of_latest(store, &pool, key, &copy, name).await))
+    Ok((output, receipt::of_change(store, &pool, key, &copy, name).await))
 }
 
 pub async fn upload_part_copy(

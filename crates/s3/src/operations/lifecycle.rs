@@ -43,14 +43,14 @@ fn filtered(given: &LifecycleRule) -> Result<Rule> {
     let mut prefixes = BTreeSet::from_iter(prefixes.filter(|prefix| !prefix.is_empty()));
     let smaller_than = [size(filter.object_size_less_than)?, size(and.object_size_less_than)?];
     let mut rule = Rule {
-        prefix: prefixes.pop_first().unwrap_or_default(),
+        prefix: prefixes.pop_last().unwrap_or_default(),
         larger_than: size(filter.object_size_greater_than)?
             .max(size(and.object_size_greater_than)?),
         smaller_than: smaller_than.into_iter().flatten().min(),
         ..Rule::default()
     };
-    if !prefixes.is_empty() {
-        return refuse(Code::MalformedXML, "a rule has one Prefix");
+    if !prefixes.iter().all(|other| rule.prefix.starts_with(other)) {
+        return refuse(Code::MalformedXML, "no key has all the prefixes of this rule");
     }
     if rule.larger_than.zip(rule.smaller_than).is_some_and(|(least, most)| least >= most) {
         return invalid("ObjectSizeGreaterThan must be below ObjectSizeLessThan");

@@ -108,6 +108,6 @@ pub async fn put_object(
     let headers = &version.headers;
     let checksum_type = checksums(headers).next().map(|_| ChecksumType::from_static(FULL_OBJECT));
     let output = PutObjectOutput { e_tag: etag(headers), checksum_type, ..Default::default() };
-    let receipt = receipt::of_latest(store, &pool, key, &version, name).await;
+    let receipt = receipt::of_change(store, &pool, key, &version, name).await;
     Ok((with_checksums!(output, checksums(headers)), receipt))
 }

@@ -18,7 +18,18 @@ pub fn of_version(version: &Version, name: Option<VersionName>) -> HeaderMap {
     headers
 }
 
-/// The same for the latest version of a key, with its expiry. That is only a courtesy, for which no
+/// For a version that has just been stored. As at Amazon, the null version goes unnamed.
+pub async fn of_change(
+    store: &Store,
+    pool: &Pool,
+    key: &str,
+    version: &Version,
+    name: Option<VersionName>,
+) -> HeaderMap {
+    of_latest(store, pool, key, version, name.filter(|name| *name != VersionName::Null)).await
+}
+
+/// For the latest version of a key, with its expiry. That is only a courtesy, for which no
 /// request fails.
 pub async fn of_latest(
     store: &Store,

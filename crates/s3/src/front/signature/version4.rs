@@ -4,9 +4,9 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use hmac::{Hmac, KeyInit, Mac};
-use hyper::HeaderMap;
 use hyper::header::HeaderValue;
 use hyper::http::request::Parts;
+use hyper::{HeaderMap, StatusCode};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
 use sha2::{Digest, Sha256};
 
@@ -70,7 +70,14 @@ pub fn in_url<'a>(query: &'a Query, all_headers: &'a HeaderMap) -> Result<Claim<
     let life = match field("X-Amz-Expires")?.parse::<i64>() {
         Ok(..=0) => return Err(expired()),
         Ok(seconds) if seconds as u64 <= WEEK.as_secs() => Duration::from_secs(seconds as u64),
-        _ => return Err(fault("X-Amz-Expires must be at most 604800 seconds")),
+        _ => {
+            let cause = "X-Amz-Expires must be at most 604800 seconds";
+            return Err(Refusal::custom(
+                StatusCode::FORBIDDEN,
+                "AuthorizationQueryParametersError",
+                cause,
+            ));
+        }
     };
     let time = parse_date(field("X-Amz-Date")?).ok_or_else(|| fault("X-Amz-Date is no time"))?;
     let now = SystemTime::now();
