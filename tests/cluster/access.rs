@@ -102,7 +102,9 @@ pub async fn knock(channel: &Channel, path: &str, token: Option<&str>) -> Verdic
 
 fn roles_that_may_call(service: &str, method: &str) -> &'static [&'static str] {
     match (service, method) {
-        ("Objects", "Get" | "List" | "ListLost" | "Stat") => &["read", "write", "admin"],
+        ("Objects", "Get" | "List" | "ListLost" | "ListVersions" | "Stat") => {
+            &["read", "write", "admin"]
+        }
         ("Objects", "Put" | "Delete" | "Copy" | "Rename") => &["write", "admin"],
         ("Admin", "GetStatus" | "GetRepair" | "WatchRepair" | "ListRepairs" | "ListPools") => {
             &["monitor", "admin"]

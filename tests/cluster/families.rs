@@ -133,7 +133,9 @@ async fn pools_keep_their_objects_apart_and_go_only_when_empty() {
     let writes = serde_json::json!({ "failures_survivable": 0, "zone_loss_survivable": null, "problem": "" });
     assert_eq!(
         pools["pools"][0],
-        serde_json::json!({ "name": "cold", "code": "rs:3+1", "objects": 1, "bytes": 5, "stored_bytes": 8, "writes": writes })
+        serde_json::json!({ "name": "cold", "code": "rs:3+1", "objects": 1, "bytes": 5, "stored_bytes": 8, "writes": writes,
+            "versioning": "off", "versions": 1, "quota_bytes": null, "encrypt": false, "object_lock": false,
+            "lifecycle": false, "public": false })
     );
 
     cluster.run(&["pool", "remove", "cold"]).await.fails_with(&["still holds objects"]);

@@ -285,7 +285,8 @@ impl Disk {
         self.leftovers.lock().extend(paths);
     }
 
-    /// Gives the synced file at `draft` the name `id`, unless a later order has overtaken it.
+    /// Gives the synced file at `draft` the name `id`, unless a later order has overtaken it. Its
+    /// `bytes` have been counted as it was written.
     pub fn install(&self, draft: &Path, id: FileId, bytes: u64, fence: Fence) -> Result<()> {
         let mut orders = self.orders.lock();
         let overtook =
@@ -305,7 +306,6 @@ impl Disk {
             return Err(overtaken());
         }
         self.changing(id, fs::rename(draft, id.path(&self.root)))?;
-        self.space.add(bytes);
         self.space.release(replaced.map_or(0, |entry| entry.bytes));
         self.index.insert(id, Entry { bytes, damaged: false })
     }

@@ -102,8 +102,8 @@ fn write_all(file: &mut File, mut pieces: &mut [IoSlice]) -> io::Result<()> {
 
 impl Drop for Draft {
     fn drop(&mut self) {
-        self.disk.space.release(self.bytes);
         if !self.installed {
+            self.disk.space.release(self.bytes);
             self.disk.discard_draft(std::mem::take(&mut self.path));
         }
     }

@@ -45,6 +45,32 @@ async fn the_command_finds_restores_and_destroys_versions_also_after_a_recovery(
 }
 
 #[tokio::test]
+async fn every_version_can_still_be_edited_and_compacted_after_an_import() {
+    let (mut cluster, s3) = start(setup("rs:2+1")).await;
+    s3.put("/default?versioning", versioning("Enabled")).await;
+    let first = version(&s3.put("/default/a", "first").await);
+    let second = version(&s3.put("/default/b", "second").await);
+    s3.put("/default?versioning", versioning("Suspended")).await;
+    s3.put("/default/a", "null").await;
+    let [file, imported] =
+        ["export", "imported"].map(|name| cluster.path(name).display().to_string());
+    cluster.coordinator.terminate().await;
+    let old = cluster.coordinator.data.display().to_string();
+    cluster.run(&["catalog", "export", &file, "--data", &old]).await.text();
+    cluster.run(&["catalog", "import", &file, "--data", &imported]).await.text();
+    cluster.coordinator.data = imported.into();
+    cluster.coordinator.start();
+
+    let tags = "<Tagging><TagSet><Tag><Key>k</Key><Value>v</Value></Tag></TagSet></Tagging>";
+    for (key, id) in [("a", &*first), ("a", "null"), ("b", &second)] {
+        let target = format!("/default/{key}?tagging&versionId={id}");
+        s3.put(&target, tags).await;
+        assert_eq!(s3.get(&target).await.text("Value"), "v");
+    }
+    assert_eq!(cluster.compact().await.compacted_objects, 3);
+}
+
+#[tokio::test]
 async fn pages_of_versions_have_each_once_around_null_versions_and_folders() {
     let (_cluster, s3) = start(setup("rs:2+1")).await;
     let keys = ["a", "a%00", "b/1", "b/2", "c"];

@@ -165,7 +165,7 @@ async fn a_faulty_file_holds_back_only_itself_and_status_names_it() {
 
     let (directory, away) = (cluster.path("secrets/coordinator"), cluster.path("away"));
     fs::rename(&directory, &away).unwrap();
-    reload_and_expect(&["holds no token file", "ca.pem", "cert.pem"]).await;
+    reload_and_expect(&["holds no token file", "ca.pem", "cert.pem", "encryption.keys"]).await;
     assert!(may_list(NEW_TOKEN).await && !may_list(&writer).await);
     fs::rename(&away, &directory).unwrap();
     reload_and_expect(&[]).await;

@@ -116,12 +116,13 @@ async fn a_header_that_is_not_signed_cannot_turn_a_put_into_a_copy() {
 #[tokio::test]
 async fn a_form_is_refused_before_its_body_is_read() {
     let (_cluster, s3) = start().await;
+    let part = |name| format!("--x\r\nContent-Disposition: form-data; name=\"{name}\"\r\n\r\n");
     let form = s3.request("POST", "/default").header("content-length", 1 << 30);
     form.header("content-type", "Multipart/Form-Data; boundary=x")
-        .body("--x\r\n")
+        .body(format!("{}a\r\n{}the start of the file", part("key"), part("file")))
         .send_as_it_is()
         .await
-        .fails(501, "NotImplemented");
+        .fails(403, "AccessDenied");
 }
 
 fn in_version2(s3: &S3, method: &'static str, path: &str, seconds: i64) -> Request {
@@ -149,7 +150,7 @@ async fn version_2_works_only_for_a_while_and_for_what_was_signed() {
     let mut removal = in_version2(&s3, "DELETE", "/empty", 60);
     removal.clone().send_as_it_is().await.fails(403, "AccessDenied");
     removal.target += "&encryption";
-    removal.send_as_it_is().await.ok();
+    removal.send_as_it_is().await.fails(403, "AccessDenied");
 
     let now = s3.get("/").await.header("date").to_owned();
     let in_header = |date: &str, path: &str| {
@@ -181,32 +182,22 @@ async fn a_presigned_url_lasts_at_most_a_week() {
 #[tokio::test]
 async fn protection_that_is_not_given_is_refused() {
     let (_cluster, s3) = start().await;
-    for (name, value) in [
-        ("x-amz-server-side-encryption", "AES256"),
-        ("x-amz-object-lock-legal-hold", "ON"),
-        ("x-amz-acl", "public-read"),
-        ("x-amz-grant-read", "id=x"),
-        ("x-amz-checksum-sha512", "x"),
+    // The coordinator has no master key and serves nothing in public, and the pool has no locks.
+    for (name, value, status) in [
+        ("x-amz-server-side-encryption", "AES256", 503),
+        ("x-amz-server-side-encryption", "aws:kms", 501),
+        ("x-amz-object-lock-legal-hold", "ON", 400),
+        ("x-amz-acl", "public-read", 403),
+        ("x-amz-grant-read", "id=x", 501),
+        ("x-amz-checksum-sha512", "x", 501),
     ] {
-        s3.request("PUT", "/default/a")
-            .header(name, value)
-            .send()
-            .await
-            .fails(501, "NotImplemented");
+        let answer = s3.request("PUT", "/default/a").header(name, value).send().await;
+        assert_eq!(answer.status, status, "{name}: {value}");
     }
+    let in_query = s3.send("PUT", "/default/a?x-amz-server-side-encryption=AES256", "").await;
+    in_query.fails(503, "ServiceUnavailable");
     s3.get("/default/a").await.fails(404, "NoSuchKey");
-    s3.request("PUT", "/locked")
-        .header("x-amz-bucket-object-lock-enabled", "true")
-        .send()
-        .await
-        .fails(501, "NotImplemented");
-    for (method, target) in [
-        ("PUT", "/default?versioning"),
-        ("PUT", "/default?policy"),
-        ("PUT", "/default/a?novelty"),
-        ("DELETE", "/default?novelty"),
-        ("PUT", "/default/a?x-amz-server-side-encryption=AES256"),
-    ] {
+    for (method, target) in [("PUT", "/default/a?novelty"), ("DELETE", "/default?novelty")] {
         s3.send(method, target, "").await.fails(501, "NotImplemented");
     }
     s3.request("PUT", "/default/a").header("x-amz-acl", "private").send().await.ok();

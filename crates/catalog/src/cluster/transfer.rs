@@ -8,7 +8,7 @@ use crate::format::archive::{Item, Reader, Writer, damaged};
 use crate::migration;
 use crate::model::Record;
 use crate::objects::decode_current;
-use crate::rows::{self, Baseline, Cluster, FORMAT, Gap, Leader};
+use crate::rows::{self, Baseline, Cluster, Current, FORMAT, Gap, Leader};
 use crate::store::{Entry, Guard, Transaction};
 use crate::{Catalog, Error, Result, Revision, keys};
 
@@ -76,12 +76,16 @@ fn is_rewritten(key: &[u8]) -> bool {
 
 /// Rows get new revisions in their next store, so a stamp that is still pending is filled in.
 fn dated(entry: &Entry) -> Result<Vec<u8>> {
-    use keys::{MEMBERS, OBJECTS, PARTS, POOLS, TOMBSTONES, UPLOADS};
+    use keys::{MEMBERS, OBJECTS, PARTS, POOLS, TOMBSTONES, UPLOADS, VERSIONS};
     let is_in = |space: &[u8]| entry.key.starts_with(space);
     if is_in(keys::RECORDS) {
         Ok(Record::from_row(&entry.value, entry.revision)?.encode())
-    } else if [MEMBERS, POOLS, OBJECTS, UPLOADS, PARTS, TOMBSTONES].into_iter().any(is_in) {
+    } else if [MEMBERS, POOLS, OBJECTS, VERSIONS, UPLOADS, PARTS, TOMBSTONES].into_iter().any(is_in)
+    {
         Ok(rows::encode(&decode_current(entry)?))
+    } else if is_in(keys::HISTORIES) {
+        let null: Option<Current> = rows::decode(&entry.value)?;
+        Ok(rows::encode(&null.map(|null| null.dated(entry.revision))))
     } else {
         migration::dated(entry)
     }

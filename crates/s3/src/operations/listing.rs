@@ -147,11 +147,9 @@ pub async fn list_object_versions(
         version_id_marker: Some(input.version_id_marker.unwrap_or_default()),
         max_keys: Some(scope.limit as i32),
         is_truncated: Some(page.next.is_some()),
-        next_version_id_marker: page
-            .next
-            .as_ref()
-            .and_then(|next| next.id)
-            .map(|id| id.to_string()),
+        // After a common prefix any will do, since the rest of its group is skipped.
+        next_version_id_marker: (page.next.as_ref())
+            .map(|next| next.id.unwrap_or(VersionName::Null).to_string()),
         next_key_marker: page.next.and_then(|next| scope.show(&next.key)),
         versions: Some(versions),
         delete_markers: Some(markers),
