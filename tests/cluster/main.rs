@@ -27,6 +27,7 @@ mod membership;
 mod migration;
 mod objects;
 mod packs;
+mod postgres;
 mod protection;
 mod ranges;
 mod reload;

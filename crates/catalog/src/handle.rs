@@ -48,10 +48,18 @@ impl Catalog {
     /// its term, since a node that had heard of it in that epoch would seem to expose a gap.
     pub async fn revision(&self) -> Result<Revision> {
         let revision = self.store.revision().await?;
-        if self.store.counts_only_changes() && self.is_deposed().await? {
+        if self.is_shared() && self.is_deposed().await? {
             return Err(Error::Deposed);
         }
         Ok(revision)
+    }
+
+    /// Whether one read shows that no row has changed since `revision`. It is not worth a try on a
+    /// store in this process.
+    pub async fn is_still_at(&self, revision: Revision) -> Result<bool> {
+        Ok(self.is_shared()
+            && !self.store.counts_only_changes()
+            && self.revision().await? == revision)
     }
 
     /// Whether other coordinators may be using the same store.
@@ -157,6 +165,12 @@ impl Catalog {
             self.try_write(transaction.split_off()).await?.ok_or(Error::Contended)?;
         }
         Ok(())
+    }
+
+    /// The same for several, side by side.
+    pub(crate) async fn write_each(&self, transactions: Vec<Transaction>) -> Result<()> {
+        let writes = Vec::from_iter(transactions.into_iter().map(|it| self.write(it)));
+        futures::future::try_join_all(writes).await.map(drop)
     }
 
     pub(crate) async fn has(&self, key: &[u8]) -> Result<bool> {

@@ -9,6 +9,8 @@ pub const CLUSTER: &[u8] = b"meta/cluster";
 pub const LEADER: &[u8] = b"meta/leader";
 pub const BASELINE: &[u8] = b"meta/baseline";
 pub const GAPS: &[u8] = b"meta/gaps";
+/// It is there from a break of the store until enough of these disks have shown that nothing is lost.
+pub const UNHEARD: &[u8] = b"meta/unheard";
 pub const STEERING: &[u8] = b"meta/steering";
 pub const LAST_JOB: &[u8] = b"meta/last-job";
 /// When the last thorough compaction began.
@@ -27,6 +29,11 @@ pub const SESSIONS: &[u8] = b"sessions/";
 /// The blobs that each session's gets are reading.
 pub const PINS: &[u8] = b"pins/";
 pub const NODES: &[u8] = b"nodes/";
+/// Rewritten with every row of a node, and of a pool. So coordinators need not read them all again.
+pub const NODES_EDITION: &[u8] = b"editions/nodes";
+pub const POOLS_EDITION: &[u8] = b"editions/pools";
+/// What each disk's node said of its files when its last inventory began.
+pub const INVENTORIES: &[u8] = b"inventories/";
 /// The current disk of each name.
 pub const NAMES: &[u8] = b"names/";
 /// Disks that must get no new data.
@@ -143,8 +150,11 @@ pub fn copies(disk: DiskId) -> Vec<u8> {
     format!("copies.{disk}/").into()
 }
 
+/// Starts the space of each disk's trash.
+pub const TRASH: &[u8] = b"trash.";
+
 pub fn trash(disk: DiskId) -> Vec<u8> {
-    format!("trash.{disk}/").into()
+    join(TRASH, format!("{disk}/"))
 }
 
 pub fn strays(disk: DiskId) -> Vec<u8> {

@@ -20,7 +20,7 @@ mod revision;
 pub mod rows;
 pub mod store;
 
-pub use cluster::{Awaited, Export};
+pub use cluster::{Awaited, Editions, Export};
 pub use data::{Move, Written};
 pub use error::{Error, Result};
 pub use garbage::{File, TrashEntry, Trouble};

@@ -6,10 +6,11 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use regrow_catalog::model::{Now, Place, PoolSettings, Value};
-use regrow_catalog::rows::{Baseline, Pool, Segment, Session};
+use regrow_catalog::rows::{Baseline, Node, Pool, Segment, Session};
 use regrow_catalog::{Catalog, Revision};
 use regrow_segment::{Codecs, Fault, Layout};
 use regrow_types::{Fence, NodeName, PoolId, PoolName, SegmentDescription, SessionId};
+use tokio::time::Instant;
 
 use crate::detector::Timing;
 use crate::error::{Error, Result};
@@ -20,6 +21,8 @@ use crate::view::View;
 
 /// The settings of so many pools are remembered.
 const REMEMBERED_POOLS: usize = 256;
+const QUIET_TIME: Duration = Duration::from_secs(10);
+const DOZE_TIME: Duration = Duration::from_secs(3);
 
 /// What a simulation replaces, so that its seed decides everything.
 pub trait Surroundings: Send + Sync {
@@ -48,6 +51,8 @@ pub struct Cluster {
     /// have told the nodes of later revisions.
     baseline: Mutex<Option<Baseline>>,
     metadata: Mutex<Arc<Metadata>>,
+    /// When a refresh last found the catalog changed.
+    changed_at: Mutex<Instant>,
     /// Keeps an older reading from replacing a newer, and holds the latest session.
     refreshing: tokio::sync::Mutex<SessionId>,
     /// What this coordinator tells the others of itself.
@@ -75,6 +80,10 @@ async fn renew(
     Ok(())
 }
 
+async fn rows(catalog: &Catalog) -> Result<Vec<Node>> {
+    Ok(catalog.nodes().await?.into_iter().map(|stored| stored.row).collect())
+}
+
 impl Cluster {
     /// Opens a session in a catalog that has been founded.
     pub async fn join(
@@ -86,14 +95,17 @@ impl Cluster {
         let codecs = Codecs::default();
         let mut session = SessionId(new_id(&*surroundings));
         renew(&catalog, &*surroundings, &mut session).await?;
-        let metadata = Metadata::read(&catalog, &codecs, session).await?;
+        let metadata = Metadata::read(&catalog, &codecs, session, None).await?;
+        let tracker = Tracker::new(timing);
+        tracker.set_rows(Some(rows(&catalog).await?), metadata.most_parity());
         let cluster = Arc::new(Self {
             catalog,
-            tracker: Tracker::new(timing),
+            tracker,
             codecs,
             surroundings,
             baseline: Mutex::new(baseline),
             metadata: Mutex::new(Arc::new(metadata)),
+            changed_at: Instant::now().into(),
             refreshing: session.into(),
             introduction: Mutex::default(),
             settings: Mutex::default(),
@@ -158,12 +170,42 @@ impl Cluster {
     /// Reads the metadata and the nodes again, and takes the lead if it is free.
     pub async fn refresh(&self) -> Result<()> {
         let mut session = self.refreshing.lock().await;
+        let old = self.metadata();
+        if self.catalog.has_broken() {
+            // In this order, since a later epoch would wipe out what a node can show to be lost.
+            self.tracker.dismiss_all();
+            self.catalog.resume().await?;
+        }
+        if old.session == *session && self.catalog.is_still_at(old.fence.revision).await? {
+            self.tracker.publish();
+            return Ok(());
+        }
         renew(&self.catalog, &*self.surroundings, &mut session).await?;
-        let metadata = Metadata::read(&self.catalog, &self.codecs, *session).await?;
-        let rows = self.catalog.nodes().await?.into_iter().map(|stored| stored.row).collect();
+        // A break ends every session, and after it one edition may stand for other rows.
+        let known = Some(&*old).filter(|old| old.session == *session);
+        let metadata = Metadata::read(&self.catalog, &self.codecs, *session, known).await?;
+        let edition = metadata.editions.nodes;
+        let are_known = edition.is_some() && known.is_some_and(|it| it.editions.nodes == edition);
+        let rows = if are_known { None } else { Some(rows(&self.catalog).await?) };
         self.tracker.set_rows(rows, metadata.most_parity());
+        if metadata.fence != old.fence {
+            *self.changed_at.lock() = Instant::now();
+        }
         *self.metadata.lock() = Arc::new(metadata);
         Ok(())
+    }
+
+    /// Lets a background task spare a shared catalog while nothing happens. It returns at once unless
+    /// that has been so for a while, and otherwise at the next change or after a few seconds.
+    pub async fn doze(&self) {
+        let (started, generation) = (Instant::now(), self.view().generation);
+        while self.catalog.is_shared()
+            && self.changed_at.lock().elapsed() >= QUIET_TIME
+            && self.view().generation == generation
+            && started.elapsed() < DOZE_TIME
+        {
+            tokio::time::sleep(DOZE_TIME / 15).await;
+        }
     }
 
     /// Whether most nodes are silent here, and not to another coordinator. If none hears them they

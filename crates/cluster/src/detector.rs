@@ -11,18 +11,25 @@ use regrow_types::DiskId;
 
 use crate::disk::{Condition, DiskState, Intent};
 
-const LONGEST_SUSPECT_AFTER: Duration = Duration::from_secs(3);
+const SUSPECT_AFTER: Duration = Duration::from_secs(3);
+/// Beyond this many nodes all times grow, so that together they send no more heartbeats.
+const BRISK_NODES: u32 = 400;
 /// After a mass failure, how long the nodes get to reconnect before time counts again.
 const RECONNECT_TIME: Duration = Duration::from_secs(5);
 
 #[derive(Debug, Clone, Copy)]
 pub struct Timing {
     pub dead_after: Duration,
+    nodes: u32,
 }
 
 impl Timing {
+    pub const fn new(dead_after: Duration) -> Self {
+        Self { dead_after, nodes: 0 }
+    }
+
     pub fn suspect_after(self) -> Duration {
-        LONGEST_SUSPECT_AFTER.min(self.dead_after / 2)
+        (SUSPECT_AFTER * self.nodes.max(BRISK_NODES) / BRISK_NODES).min(self.dead_after / 2)
     }
 
     pub fn heartbeat_interval(self) -> Duration {
@@ -129,7 +136,7 @@ impl Watch {
 
 #[derive(Debug)]
 pub struct Detector {
-    timing: Timing,
+    pub timing: Timing,
     watches: BTreeMap<DiskId, Watch>,
     last_tick: Duration,
     /// While this is not zero, no disk is given up.
@@ -155,6 +162,7 @@ impl Detector {
         for row in rows.into_iter().filter(|row| row.is_current()) {
             self.watches.insert(row.disk, old.remove(&row.disk).unwrap_or(Watch::new(row.dead)));
         }
+        self.timing.nodes = self.watches.len() as u32;
     }
 
     /// Returns whether the disk's condition has changed.
@@ -243,7 +251,7 @@ mod tests {
 
     impl Run {
         fn new() -> Self {
-            let detector = Detector::new(Timing { dead_after: Duration::from_secs(60) });
+            let detector = Detector::new(Timing::new(Duration::from_secs(60)));
             let mut run = Self { detector, now: Duration::ZERO, failing: 0..0 };
             run.detector.watch(&Vec::from_iter((0..8).map(row)));
             run.pass(10, 0..8);

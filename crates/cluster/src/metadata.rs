@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use regrow_catalog::rows::{self, Pool, Steering};
-use regrow_catalog::{Catalog, Term};
+use regrow_catalog::{Catalog, Editions, Term};
 use regrow_segment::{Codec, Codecs};
 use regrow_types::{Fence, SessionId};
 
@@ -19,6 +19,7 @@ pub struct Metadata {
     pub steering: Steering,
     pub pools: Vec<(Pool, Arc<Codec>)>,
     pub horizon_unix_ms: Option<u64>,
+    pub(crate) editions: Editions,
 }
 
 impl Metadata {
@@ -47,6 +48,7 @@ impl Metadata {
         catalog: &Catalog,
         codecs: &Codecs,
         session: SessionId,
+        old: Option<&Self>,
     ) -> Result<Self> {
         // Read first, since a node must never hear of a revision with an epoch from before it.
         let revision = catalog.revision().await?;
@@ -56,15 +58,20 @@ impl Metadata {
             .await?
             .ok_or_else(|| regrow_catalog::Error::Failed("it has been emptied".to_owned()))?;
         let fence = Fence { cluster: cluster.id, epoch: term.epoch, revision };
-        let pools = catalog
-            .pools()
-            .await?
-            .into_iter()
-            .map(|pool| codecs.get(&pool.code).map(|codec| (pool, codec)));
-        let pools: Vec<_> = pools.collect::<std::result::Result<_, _>>()?;
+        let editions = catalog.editions().await?;
+        let pools = match old
+            .filter(|old| editions.pools.is_some() && old.editions.pools == editions.pools)
+        {
+            Some(old) => old.pools.clone(),
+            None => {
+                let pools = catalog.pools().await?.into_iter();
+                let pools = pools.map(|pool| codecs.get(&pool.code).map(|codec| (pool, codec)));
+                pools.collect::<std::result::Result<_, _>>()?
+            }
+        };
         let depends_on_time = pools.iter().any(|(pool, _)| pool.protection.depends_on_time());
         let horizon_unix_ms = if depends_on_time { catalog.horizon_unix_ms().await? } else { None };
         let steering = catalog.steering().await?;
-        Ok(Self { cluster, session, term, fence, steering, pools, horizon_unix_ms })
+        Ok(Self { cluster, session, term, fence, steering, pools, horizon_unix_ms, editions })
     }
 }

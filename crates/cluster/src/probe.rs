@@ -15,6 +15,8 @@ use crate::cluster::Cluster;
 use crate::error::Error;
 
 const CALL_INTERVAL: Duration = Duration::from_secs(1);
+/// In a large cluster it is longer, so that at most 100 calls are made in a second.
+const CALL_INTERVAL_PER_NODE: Duration = Duration::from_millis(10);
 const CALL_TIMEOUT: Duration = Duration::from_millis(2500);
 /// A node that is asked to try its disk gets longer.
 const PROBE_TIMEOUT: Duration = Duration::from_secs(15);
@@ -68,14 +70,14 @@ pub async fn works(cluster: &Cluster, network: &dyn Network, disk: DiskId) -> bo
         }
     };
     // The next heartbeat brings the roster in line with the answer.
-    let deadline = Instant::now() + cluster.tracker.timing.suspect_after();
+    let deadline = Instant::now() + cluster.tracker.timing().suspect_after();
     while is_up() != is_sound && Instant::now() < deadline {
         tokio::time::sleep(Duration::from_millis(20)).await;
     }
     is_sound && is_up()
 }
 
-/// Calls each node that sends heartbeats, about once a second.
+/// Calls each node that sends heartbeats, again and again.
 pub async fn keep_calling(cluster: Arc<Cluster>, network: Arc<dyn Network>) -> Error {
     let mut callers = JoinSet::new();
     let mut running = HashMap::new();
@@ -99,7 +101,8 @@ pub async fn keep_calling(cluster: Arc<Cluster>, network: Arc<dyn Network>) -> E
 async fn call_while_heard(cluster: Arc<Cluster>, network: Arc<dyn Network>, disk: DiskId) {
     let mut connection: Option<Connection> = None;
     loop {
-        tokio::time::sleep(CALL_INTERVAL).await;
+        let nodes = cluster.view().rows.len() as u32;
+        tokio::time::sleep(CALL_INTERVAL.max(CALL_INTERVAL_PER_NODE * nodes)).await;
         let view = cluster.view();
         if !view.rows.get(&disk).is_some_and(|row| row.is_current()) {
             return;

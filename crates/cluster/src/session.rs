@@ -11,6 +11,7 @@ use tokio::time::Instant;
 use crate::cluster::Cluster;
 use crate::error::{Error, Result};
 
+const LONGEST_TICK: Duration = Duration::from_millis(250);
 const REFRESH_INTERVAL: Duration = Duration::from_millis(400);
 /// How long a leader may be out of touch with the nodes before it lets another try.
 const ISOLATION_TIME: Duration = Duration::from_secs(10);
@@ -18,7 +19,8 @@ const ISOLATION_TIME: Duration = Duration::from_secs(10);
 /// Lets time pass for the detector. It is apart from the catalog, which may be slow.
 pub async fn keep_time(cluster: Arc<Cluster>) -> Error {
     loop {
-        tokio::time::sleep(cluster.tracker.timing.heartbeat_interval() / 2).await;
+        tokio::time::sleep(LONGEST_TICK.min(cluster.tracker.timing().heartbeat_interval() / 2))
+            .await;
         cluster.tracker.tick();
     }
 }

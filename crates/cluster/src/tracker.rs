@@ -18,6 +18,7 @@ use crate::view::View;
 
 /// How long a node that was not admitted is remembered after its last heartbeat.
 const APPLICANT_TIME: Duration = Duration::from_secs(5);
+const MANY_NODES: usize = 100;
 const MOST_APPLICANTS: usize = 4096;
 
 struct State {
@@ -29,11 +30,12 @@ struct State {
     ever_admitted: HashSet<DiskId>,
     applicants: BTreeMap<DiskId, Applicant>,
     tolerated: usize,
+    /// Since when the nodes are being admitted: from the start, or from a break of the catalog.
+    admitting_since: Instant,
     view: Arc<View>,
 }
 
 pub struct Tracker {
-    pub timing: Timing,
     started: Instant,
     state: Mutex<State>,
 }
@@ -48,22 +50,30 @@ impl Tracker {
             ever_admitted: HashSet::new(),
             applicants: BTreeMap::new(),
             tolerated: 0,
+            admitting_since: Instant::now(),
             view: Arc::default(),
         };
-        Self { timing, started: Instant::now(), state: Mutex::new(state) }
+        Self { started: Instant::now(), state: Mutex::new(state) }
     }
 
     pub fn view(&self) -> Arc<View> {
         self.state.lock().view.clone()
     }
 
-    /// Takes the catalog's rows, and the most lost nodes that any pool survives.
-    pub(crate) fn set_rows(&self, rows: Vec<rows::Node>, tolerated: usize) {
+    /// It depends on the size of the cluster.
+    pub fn timing(&self) -> Timing {
+        self.state.lock().detector.timing
+    }
+
+    /// Takes the catalog's rows if they have changed, and the most lost nodes that any pool survives.
+    pub(crate) fn set_rows(&self, rows: Option<Vec<rows::Node>>, tolerated: usize) {
         let mut state = self.state.lock();
-        state.detector.watch(&rows);
-        state.rows = rows.into_iter().map(|row| (row.disk, row)).collect();
-        let State { rows, heartbeats, .. } = &mut *state;
-        heartbeats.retain(|disk, _| rows.get(disk).is_some_and(rows::Node::is_current));
+        if let Some(rows) = rows {
+            state.detector.watch(&rows);
+            state.rows = rows.into_iter().map(|row| (row.disk, row)).collect();
+            let State { rows, heartbeats, .. } = &mut *state;
+            heartbeats.retain(|disk, _| rows.get(disk).is_some_and(rows::Node::is_current));
+        }
         state.tolerated = tolerated;
         state.publish();
     }
@@ -82,12 +92,27 @@ impl Tracker {
         known
     }
 
-    pub fn admit(&self, heartbeat: &Heartbeat) {
+    /// Has every node apply again. No call is made to one until it has been admitted.
+    pub(crate) fn dismiss_all(&self) {
         let mut state = self.state.lock();
+        state.admitting_since = Instant::now();
+        for disk in std::mem::take(&mut state.heartbeats).into_keys() {
+            state.detector.observe(disk, Evidence::Doubt);
+        }
+        state.publish();
+    }
+
+    /// Returns false if all have been dismissed since the node has `applied`.
+    pub fn admit(&self, heartbeat: &Heartbeat, applied: Instant) -> bool {
+        let mut state = self.state.lock();
+        if applied < state.admitting_since {
+            return false;
+        }
         state.applicants.remove(&heartbeat.disk);
         state.ever_admitted.insert(heartbeat.disk);
         state.detector.observe(heartbeat.disk, Evidence::Answered);
         state.hear(heartbeat);
+        true
     }
 
     /// Whether this process has ever admitted the disk.
@@ -183,11 +208,11 @@ impl Tracker {
         state.publish();
     }
 
-    /// Whether the nodes have had their chance to be heard since this coordinator started. Before
+    /// Whether the nodes have had their chance to be heard since they are being admitted. Before
     /// that, it knows neither who is up nor whether its catalog is current.
     pub(crate) fn is_warm(&self) -> bool {
-        let uptime = self.started.elapsed();
-        uptime >= self.timing.suspect_after().max(Duration::from_secs(2)) || {
+        let uptime = self.state.lock().admitting_since.elapsed();
+        uptime >= self.timing().suspect_after().max(Duration::from_secs(2)) || {
             let view = self.view();
             let all_heard = view
                 .roster
@@ -208,8 +233,11 @@ impl State {
             Evidence::Heartbeat(heartbeat.condition)
         };
         let changed = self.detector.observe(heartbeat.disk, evidence);
-        // All else can wait for the next tick, which keeps a heartbeat cheap in a large cluster.
-        if restarted || changed {
+        // All else can wait for the next tick, which keeps a heartbeat cheap in a large cluster. There
+        // so can a node that was not in use, since all arrive at once when a coordinator starts.
+        let can_wait =
+            self.rows.len() > MANY_NODES && !self.view.peers.contains_key(&heartbeat.disk);
+        if (restarted || changed) && !can_wait {
             self.publish();
         }
     }

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use regrow_catalog::store::EtcdConfig;
+use regrow_catalog::store::SharedConfig;
 use regrow_codec::CodeSpec;
 use regrow_transport::Security;
 use regrow_types::Zone;
@@ -16,7 +16,7 @@ use crate::parts::Settings;
 pub struct Config {
     pub data: PathBuf,
     /// Without it, the catalog is on sled in `data`.
-    pub etcd: Option<EtcdConfig>,
+    pub catalog: Option<SharedConfig>,
     pub listen: SocketAddr,
     /// Where it serves its metrics and the status page.
     pub http: Option<SocketAddr>,

@@ -3,9 +3,10 @@
 use std::fs::{self, File, TryLockError};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use regrow_catalog::Catalog;
-use regrow_catalog::store::{EtcdConfig, SledStore};
+use regrow_catalog::store::{EtcdConfig, PostgresStore, SharedConfig, SledStore};
 use regrow_cluster::detector::Timing;
 use regrow_cluster::{Cluster, System, unix_ms};
 use regrow_codec::CodeSpec;
@@ -20,6 +21,8 @@ use crate::status::unused_code_flag;
 const DEFAULT_CODE: &str = "all-node:6+2";
 /// sled's directory in the data directory.
 const CATALOG: &str = "catalog";
+/// By then a shared store has ended the session of a process that has gone.
+const SESSION_TIME: Duration = Duration::from_secs(8);
 
 /// Why a coordinator cannot start or go on.
 #[derive(Debug, thiserror::Error)]
@@ -62,21 +65,38 @@ impl Offline {
         Ok(Self { catalog: Catalog::new(Arc::new(store)), _directory })
     }
 
-    pub async fn on_etcd(config: &EtcdConfig) -> Result<Self, StartError> {
-        Ok(Self { catalog: open_etcd(config).await?, _directory: None })
+    /// A coordinator that has been killed seems to run for some seconds more.
+    pub async fn await_lapsed_sessions(&self) -> regrow_catalog::Result<()> {
+        let started = Instant::now();
+        while self.catalog.is_blank().await?
+            && self.catalog.count_sessions().await? > 0
+            && started.elapsed() < SESSION_TIME
+        {
+            tokio::time::sleep(SESSION_TIME / 40).await;
+        }
+        Ok(())
+    }
+
+    pub async fn shared(config: &SharedConfig) -> Result<Self, StartError> {
+        Ok(Self { catalog: open_shared(config).await?, _directory: None })
     }
 }
 
 pub async fn open(config: &Config) -> Result<(Arc<Cluster>, DirectoryLock), StartError> {
     let data = &config.data;
     let lock = lock(&config.data)?;
-    let (catalog, damage) = match &config.etcd {
-        Some(etcd) => (open_etcd(etcd).await?, None),
+    let (catalog, damage) = match &config.catalog {
+        Some(shared) => (open_shared(shared).await?, None),
         None => open_sled(data).map_err(|cause| unusable(data, cause))?,
     };
-    let left_behind = catalog.is_shared() && data.join(CATALOG).exists();
-    if left_behind && catalog.cluster().await.map_err(unreadable)?.is_none() {
-        let advice = "it holds a catalog, and etcd has none. Move it with `regrow catalog export` and `import`, or choose an empty --data";
+    if let Some(shared) = &config.catalog
+        && data.join(CATALOG).exists()
+        && catalog.cluster().await.map_err(unreadable)?.is_none()
+    {
+        let advice = format!(
+            "it holds a catalog, and {} has none. Move it with `regrow catalog export` and `import`, or choose an empty --data",
+            shared.product()
+        );
         return Err(unusable(data, advice));
     }
     Ok((start(config, catalog, damage).await.map_err(unreadable)?, lock))
@@ -115,6 +135,15 @@ fn open_sled(data: &Path) -> Result<(Catalog, Option<String>), String> {
     Ok((Catalog::new(Arc::new(opened.map_err(|error| error.to_string())?)), found))
 }
 
+async fn open_shared(config: &SharedConfig) -> Result<Catalog, StartError> {
+    match config {
+        SharedConfig::Etcd(config) => open_etcd(config).await,
+        SharedConfig::Postgres(config) => {
+            Ok(Catalog::new(Arc::new(PostgresStore::open(config).await.map_err(unreadable)?)))
+        }
+    }
+}
+
 #[cfg(feature = "etcd")]
 async fn open_etcd(config: &EtcdConfig) -> Result<Catalog, StartError> {
     let store = regrow_catalog::store::EtcdStore::open(config).await.map_err(unreadable)?;
@@ -144,13 +173,8 @@ async fn start(
     if let Some(damage) = damage {
         catalog.demand_recovery(&damage).await?;
     }
-    let cluster = Cluster::join(
-        catalog,
-        baseline,
-        Timing { dead_after: config.dead_after },
-        Arc::new(System),
-    )
-    .await?;
+    let cluster =
+        Cluster::join(catalog, baseline, Timing::new(config.dead_after), Arc::new(System)).await?;
     for warning in
         cluster.recovery_reason().into_iter().chain(unused_code_flag(&cluster, config.code).await?)
     {

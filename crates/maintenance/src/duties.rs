@@ -28,9 +28,9 @@ impl Maintenance {
 
     async fn watch_terms(self: Arc<Self>) -> Error {
         let cluster = &self.cluster;
-        // An old copy of the catalog lists files as garbage that have since been committed.
-        cluster.warm_up().await;
         loop {
+            // An old copy of the catalog lists files as garbage that have since been committed.
+            cluster.warm_up().await;
             if let Some(term) = cluster.metadata().leading() {
                 tracing::info!(epoch = term.epoch, "leading");
                 let mut tasks = self.start_tasks(term);
@@ -97,6 +97,7 @@ impl Maintenance {
         tasks.spawn(audit::take_inventories(leader.clone()));
         tasks.spawn(audit::recheck_losses(leader.clone(), self.survey.clone()));
         tasks.spawn(upkeep::replicate_records(leader.clone(), committer));
+        tasks.spawn(upkeep::await_unheard(leader.clone()));
         tasks.spawn(upkeep::remember_deaths(leader));
         tasks
     }

@@ -1,9 +1,10 @@
 //! Paces the leader's background tasks.
 
 use std::collections::HashSet;
+use std::sync::Arc;
 use std::time::Duration;
 
-use regrow_cluster::Result;
+use regrow_cluster::{Cluster, Result};
 use regrow_types::DiskId;
 use tokio::task::JoinSet;
 use tokio::time::Instant;
@@ -51,11 +52,17 @@ impl<T: Send + 'static> DiskTasks<T> {
 pub struct Rounds {
     name: &'static str,
     started: Instant,
+    cluster: Option<Arc<Cluster>>,
 }
 
 impl Rounds {
     pub fn new(name: &'static str) -> Self {
-        Self { name, started: Instant::now() }
+        Self { name, started: Instant::now(), cluster: None }
+    }
+
+    /// For a task that reads the catalog in every round. It rests longer while nothing happens.
+    pub fn polling(name: &'static str, cluster: &Arc<Cluster>) -> Self {
+        Self { cluster: Some(cluster.clone()), ..Self::new(name) }
     }
 
     /// Rests after a round: at least as long as it took, so that no task crowds out requests.
@@ -66,6 +73,9 @@ impl Rounds {
             pause = pause.max(REST_AFTER_FAILURE);
         }
         tokio::time::sleep(pause).await;
+        if let Some(cluster) = &self.cluster {
+            cluster.doze().await;
+        }
         self.started = Instant::now();
     }
 }

@@ -1,7 +1,10 @@
-//! The leader's small background tasks: keeping records replicated, noting dead disks, and keeping time.
+//! The leader's small background tasks: keeping records replicated, noting which disks are dead or
+//! unheard, and keeping time.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
+use regrow_catalog::rows::Node;
 use regrow_cluster::{Ages, horizon};
 use regrow_objects::records::Committer;
 use tokio::time::Instant;
@@ -13,7 +16,7 @@ use crate::rounds::Rounds;
 const HEAD_START: Duration = Duration::from_secs(2);
 
 pub async fn replicate_records(leader: Leader, committer: Committer) {
-    let mut rounds = Rounds::new("copying records");
+    let mut rounds = Rounds::polling("copying records", &leader.cluster);
     let mut ages = Ages::new(HEAD_START);
     let started = Instant::now();
     loop {
@@ -54,7 +57,7 @@ pub async fn remember_deaths(leader: Leader) {
 /// Moves the horizon along, for as long as some pool has locks or rules.
 pub async fn move_horizon(leader: Leader, trusts_clock: bool) {
     let Leader { cluster, catalog, .. } = &leader;
-    let mut rounds = Rounds::new("keeping the time");
+    let mut rounds = Rounds::polling("keeping the time", &leader.cluster);
     let mut moved = Instant::now();
     loop {
         let round = async {
@@ -75,5 +78,36 @@ pub async fn move_horizon(leader: Leader, trusts_clock: bool) {
             Ok(())
         };
         rounds.rest(round.await).await;
+    }
+}
+
+/// After a break of the catalog, lets files be deleted again once so many disks have been admitted
+/// that one of them would have held any record that was lost. Each break begins a new term.
+pub async fn await_unheard(leader: Leader) {
+    let Leader { cluster, catalog, .. } = &leader;
+    let mut rounds = Rounds::polling("waiting for the nodes", &leader.cluster);
+    let mut heard = BTreeSet::new();
+    loop {
+        let round = async {
+            let Some(mut disks) = catalog.unheard().await? else { return Ok(true) };
+            let view = cluster.view();
+            heard.extend(view.peers.keys().copied());
+            disks.retain(|disk| {
+                !heard.contains(disk) && view.rows.get(disk).is_some_and(Node::is_current)
+            });
+            let usage = catalog.usage().await?;
+            let shapes = usage.values().flat_map(|usage| usage.stored_bytes.keys());
+            let parities = shapes.map(|shape| shape.parity_columns);
+            let is_enough =
+                disks.len() <= parities.fold(cluster.metadata().least_parity(), usize::min);
+            if is_enough {
+                catalog.set_heard().await?;
+            }
+            Ok(is_enough)
+        };
+        match round.await {
+            Ok(true) => return,
+            outcome => rounds.rest(outcome.map(drop)).await,
+        }
     }
 }

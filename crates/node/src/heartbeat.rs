@@ -19,6 +19,10 @@ use crate::disk::{Disk, blocking};
 use crate::files::Kind;
 
 const FIRST_INTERVAL: Duration = Duration::from_millis(200);
+/// The longest pause while no coordinator answers, so that one that starts hears the node soon.
+const RETRY_INTERVAL: Duration = Duration::from_millis(500);
+/// A revision that only a heartbeat has brought is saved this often. A write saves its own at once.
+const SAVE_INTERVAL: Duration = Duration::from_secs(30);
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(4);
 const LEAVE_TIMEOUT: Duration = Duration::from_secs(1);
 
@@ -47,6 +51,7 @@ impl Heartbeater {
         let mut admitted = false;
         let mut last_report = String::new();
         let mut saving: Option<tokio::task::JoinHandle<()>> = None;
+        let mut saved_at = Instant::now();
         loop {
             let started = Instant::now();
             let Some(answer) = stop
@@ -68,7 +73,10 @@ impl Heartbeater {
                             *self.undecided.lock() = None;
                             // Not awaited: a busy disk must not make the node look dead.
                             if saving.as_ref().is_none_or(|task| task.is_finished()) {
-                                saving = Some(tokio::spawn(adopt(self.disk.clone(), fence)));
+                                let is_due = saved_at.elapsed() >= SAVE_INTERVAL;
+                                saved_at = if is_due { Instant::now() } else { saved_at };
+                                saving =
+                                    Some(tokio::spawn(adopt(self.disk.clone(), fence, is_due)));
                             }
                             Ok(())
                         }
@@ -86,6 +94,7 @@ impl Heartbeater {
                     cause(&status)
                 )),
             };
+            let pause = if report.is_ok() { interval } else { interval.min(RETRY_INTERVAL) };
             let text = format!("{report:?}");
             if std::mem::replace(&mut last_report, text) != last_report {
                 match report {
@@ -95,7 +104,7 @@ impl Heartbeater {
                     }
                 }
             }
-            stop.run_until_cancelled(sleep_until(started + interval)).await;
+            stop.run_until_cancelled(sleep_until(started + pause)).await;
         }
         if admitted {
             // If this is lost, the coordinator notices the silence a few seconds later.
@@ -146,7 +155,8 @@ fn is_refusal(status: &Status) -> bool {
     matches!(status.code(), FailedPrecondition | Unauthenticated | PermissionDenied)
 }
 
-async fn adopt(disk: Arc<Disk>, fence: Fence) {
+/// A new cluster or epoch is saved at once, and a revision if that `is_due`.
+async fn adopt(disk: Arc<Disk>, fence: Fence, is_due: bool) {
     let save = move || {
         // A blank node may join a coordinator that has lost its catalog, and then gets the old
         // cluster's id after the recovery. A node that holds columns never changes its cluster.
@@ -162,7 +172,7 @@ async fn adopt(disk: Arc<Disk>, fence: Fence) {
         if disk.health.problem().is_some() || !disk.is_mounted() {
             return Ok(());
         }
-        disk.identity.save_seen()
+        if is_due || !disk.identity.is_term_saved() { disk.identity.save_seen() } else { Ok(()) }
     };
     if let Err(error) = blocking(save).await {
         tracing::warn!(%error, "cannot save the coordinator's epoch");

@@ -1,7 +1,7 @@
 //! Who this data directory is, and the highest authority that it has seen.
 //!
 //! There are two copies. `identity` is replaced whole, and only when the cluster or the epoch
-//! changes. `identity.latest` follows every revision and is overwritten in place, which takes one
+//! changes. `identity.latest` follows the revisions and is overwritten in place, which takes one
 //! sync and not two. Either can stand in for the other.
 
 use std::fs::{self, File, OpenOptions};
@@ -9,7 +9,7 @@ use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 
 use parking_lot::Mutex;
-use regrow_types::{DiskId, Fence, NodeName, tidy};
+use regrow_types::{ClusterId, DiskId, Fence, NodeName, tidy};
 
 use crate::error::{DiskError, Result};
 use crate::files::{Advice, advise, sync_directory};
@@ -33,6 +33,10 @@ fn read(root: &Path, name: &str) -> Result<IdentityFile> {
     let mut bytes = Vec::new();
     file.read_to_end(&mut bytes).map_err(DiskError::reading)?;
     unseal(&bytes)
+}
+
+fn term(fence: Option<Fence>) -> Option<(ClusterId, u64)> {
+    fence.map(|fence| (fence.cluster, fence.epoch))
 }
 
 impl Identity {
@@ -142,10 +146,14 @@ impl Identity {
         *self.seen.lock() = Some(fence);
     }
 
+    /// Whether the cluster and the epoch that it has seen would outlast a restart.
+    pub fn is_term_saved(&self) -> bool {
+        term(*self.saved.lock()) == term(self.seen())
+    }
+
     /// Syncs what has been seen so far. Callers that arrive during one sync share the next.
     pub fn save_seen(&self) -> Result<()> {
         let needed = self.seen();
-        let term = |fence: Option<Fence>| fence.map(|fence| (fence.cluster, fence.epoch));
         let revision = |fence: Option<Fence>| fence.map(|fence| fence.revision);
         let mut saved = self.saved.lock();
         if term(*saved) != term(needed) || revision(*saved) < revision(needed) {

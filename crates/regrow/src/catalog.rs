@@ -6,14 +6,15 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
+use indicatif::ProgressBar;
 use regrow_catalog::Export;
 use regrow_coordinator::Offline;
 use serde_json::json;
 
 use crate::connection::Connection;
+use crate::database::DatabaseArguments;
 use crate::destination::Destination;
 use crate::draft::Draft;
-use crate::etcd::EtcdArguments;
 use crate::output::{self, counted};
 use crate::signals::until_interrupted;
 
@@ -33,7 +34,7 @@ pub struct Arguments {
     #[arg(long, value_name = "DIR", conflicts_with = "catalog")]
     data: Option<PathBuf>,
     #[command(flatten)]
-    etcd: EtcdArguments,
+    database: DatabaseArguments,
 }
 
 pub async fn run(command: Command, connection: &Connection, json: bool) -> Result<()> {
@@ -43,16 +44,20 @@ pub async fn run(command: Command, connection: &Connection, json: bool) -> Resul
     }
 }
 
-async fn open(data: Option<PathBuf>, etcd: EtcdArguments, create: bool) -> Result<Option<Offline>> {
-    Ok(match (data, etcd.load()?) {
+async fn open(
+    data: Option<PathBuf>,
+    database: DatabaseArguments,
+    create: bool,
+) -> Result<Option<Offline>> {
+    Ok(match (data, database.load()?) {
         (Some(data), _) => Some(Offline::in_directory(&data, create)?),
-        (_, Some(etcd)) => Some(Offline::on_etcd(&etcd).await?),
+        (_, Some(database)) => Some(Offline::shared(&database).await?),
         _ => None,
     })
 }
 
 async fn export(arguments: Arguments, connection: &Connection, json: bool) -> Result<()> {
-    let Arguments { file, data, etcd } = arguments;
+    let Arguments { file, data, database } = arguments;
     let destination = Destination::of(&file)?;
     let piped = destination.is_stdout();
     ensure!(!(piped && json), "--json and the export cannot both go to standard output");
@@ -60,7 +65,7 @@ async fn export(arguments: Arguments, connection: &Connection, json: bool) -> Re
     let export = match destination {
         Destination::File(path) => {
             let draft = Draft::create(&path, 0o600)?;
-            let export = fetch(data, etcd, connection, draft.file(), &path).await?;
+            let export = fetch(data, database, connection, draft.file(), &path).await?;
             // A coordinator that has lost its catalog has a new and empty one, just when the backup counts.
             let earlier = File::open(&path).ok().and_then(|file| Export::check(file).ok());
             let is_same_cluster =
@@ -75,7 +80,7 @@ async fn export(arguments: Arguments, connection: &Connection, json: bool) -> Re
         }
         Destination::Stream(stream) => {
             let mut copy = scratch_file()?;
-            let export = fetch(data, etcd, connection, &copy, &std::env::temp_dir()).await?;
+            let export = fetch(data, database, connection, &copy, &std::env::temp_dir()).await?;
             let mut target = stream.open().await?;
             copy.rewind()?;
             let written = tokio::task::spawn_blocking(move || io::copy(&mut copy, &mut target));
@@ -89,18 +94,21 @@ async fn export(arguments: Arguments, connection: &Connection, json: bool) -> Re
 /// Fills `file`, which lies at `place`, with an export, and checks it.
 async fn fetch(
     data: Option<PathBuf>,
-    etcd: EtcdArguments,
+    database: DatabaseArguments,
     connection: &Connection,
     mut file: &File,
     place: &Path,
 ) -> Result<Export> {
-    match open(data, etcd, false).await? {
-        Some(source) => source.catalog.export(BufWriter::new(file)).await?,
+    let progress = output::progress(None);
+    let mut target = progress.wrap_write(file);
+    match open(data, database, false).await? {
+        Some(source) => source.catalog.export(BufWriter::new(target)).await?,
         None => {
             let download = async {
                 let mut pieces = connection.client()?.export_catalog().await?;
                 while let Some(piece) = pieces.chunk().await? {
-                    file.write_all(&piece)
+                    target
+                        .write_all(&piece)
                         .with_context(|| format!("cannot write {}", place.display()))?;
                 }
                 Ok(())
@@ -108,8 +116,14 @@ async fn fetch(
             download.await.map_err(Connection::advise)?
         }
     }
+    progress.finish_and_clear();
     file.rewind()?;
-    Ok(Export::check(file)?)
+    Ok(Export::check(with_progress("checking", file)?)?)
+}
+
+fn with_progress<'a>(verb: &str, file: &'a File) -> Result<impl io::Read + Send + use<'a>> {
+    let template = format!("{verb} {{wide_bar}} {{bytes}}/{{total_bytes}}  {{eta}} left");
+    Ok(output::styled(ProgressBar::new(file.metadata()?.len()), &template).wrap_read(file))
 }
 
 fn scratch_file() -> Result<File> {
@@ -118,7 +132,7 @@ fn scratch_file() -> Result<File> {
         .with_context(|| format!("cannot make a file in {} (TMPDIR)", directory.display()))
 }
 
-async fn import(Arguments { file, data, etcd }: Arguments, json: bool) -> Result<()> {
+async fn import(Arguments { file, data, database }: Arguments, json: bool) -> Result<()> {
     let read = || -> Result<File> {
         let mut source: Box<dyn io::Read> = match fs::metadata(&file) {
             _ if file == Path::new("-") => Box::new(io::stdin()),
@@ -133,14 +147,16 @@ async fn import(Arguments { file, data, etcd }: Arguments, json: bool) -> Result
     };
     let mut source = read().with_context(|| format!("cannot read {}", file.display()))?;
     // Before --data is made, so that a wrong file leaves nothing behind.
-    if let Err(error) = Export::check(&source) {
+    let export = Export::check(with_progress("checking", &source)?).map_err(|error| {
         let cause = conversion_of(&source).map_or_else(|| error.into(), anyhow::Error::msg);
-        return Err(cause.context(format!("cannot import {}", file.display())));
-    }
+        cause.context(format!("cannot import {}", file.display()))
+    })?;
     source.rewind()?;
-    let target = open(data, etcd, true).await?;
-    let target = target.context("say where to import it: --data DIR, or --catalog etcd://…")?;
-    show("imported", &target.catalog.import(source).await?, json)
+    let target = open(data, database, true).await?;
+    let target = target.context("say where to import it: --data DIR, or --catalog URL")?;
+    target.await_lapsed_sessions().await?;
+    target.catalog.import_checked(&export, with_progress("importing", &source)?).await?;
+    show("imported", &export, json)
 }
 
 /// What was done to an export on its way here, if its first bytes give that away.

@@ -21,7 +21,7 @@ use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::util::SubscriberInitExt;
 
 use crate::connection::Connection;
-use crate::etcd::EtcdArguments;
+use crate::database::DatabaseArguments;
 use crate::parse::{HTTP_PORT, NODE_PORT};
 use crate::s3::S3Arguments;
 use crate::signals::{hangups, interruption, reload_at};
@@ -161,7 +161,7 @@ pub struct CoordinatorArguments {
     #[command(flatten)]
     s3: S3Arguments,
     #[command(flatten)]
-    etcd: EtcdArguments,
+    database: DatabaseArguments,
     #[command(flatten)]
     common: Common,
 }
@@ -259,7 +259,7 @@ pub async fn coordinator(arguments: CoordinatorArguments) -> Result<()> {
         lifecycle_day,
         trust_clock,
         s3,
-        etcd,
+        database,
         common,
     } = arguments;
     ensure!(!upload_expiry.is_zero(), "--upload-expiry cannot be 0");
@@ -275,7 +275,7 @@ pub async fn coordinator(arguments: CoordinatorArguments) -> Result<()> {
         key_file: encryption_keys.or(usual).map(|path| KeyFile { path, is_required }),
         access_log,
         data: common.data,
-        etcd: etcd.load()?,
+        catalog: database.load()?,
         s3: s3.load(common.secrets.as_deref())?,
         listen,
         http: common.http,

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use regrow_transport::Url;
-use regrow_types::{ColumnId, ColumnIndex, DiskId, Geometry, Invalid, NodeName, Zone};
+use regrow_types::{ColumnId, ColumnIndex, DiskId, Fence, Geometry, Invalid, NodeName, Zone};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tonic::{Code, Status};
@@ -63,6 +63,12 @@ impl Peer {
         self.gone.cancel();
     }
 
+    /// A node that has gone must be admitted again before it hears of the catalog, which may have
+    /// gone back in time meanwhile.
+    pub(crate) fn may_hear(&self, fence: Fence) -> Result<Fence, Failure> {
+        if self.gone.is_cancelled() { Err(Failure::of_silence()) } else { Ok(fence) }
+    }
+
     /// Whether it was too slow a moment ago, so that others should be preferred.
     pub fn is_shunned(&self) -> bool {
         self.slow_at.lock().is_some_and(|at| at.elapsed() < SHUN_TIME)
@@ -81,7 +87,7 @@ impl Peer {
         tokio::select! {
             biased;
             answer = call => answer.map_err(Into::into),
-            () = self.gone.cancelled() => Err(Failure::new(FaultKind::Unreachable, "it has fallen silent")),
+            () = self.gone.cancelled() => Err(Failure::of_silence()),
             () = tokio::time::sleep(limit) => {
                 self.shun();
                 Err(Failure::new(FaultKind::Slow, format!("no answer within {limit:?}")))
@@ -128,6 +134,10 @@ pub struct Failure {
 }
 
 impl Failure {
+    fn of_silence() -> Self {
+        Self::new(FaultKind::Unreachable, "it has fallen silent")
+    }
+
     pub fn new(kind: FaultKind, detail: impl Into<String>) -> Self {
         Self { kind, detail: detail.into() }
     }

@@ -1,6 +1,6 @@
 //! A cluster of real etcd processes, from the `etcd` on the path.
 
-use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::Duration;
@@ -10,7 +10,7 @@ use tempfile::TempDir;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
-use crate::{Process, eventually, own_host};
+use crate::{Process, eventually, free_addresses, own_host};
 
 const ROOT_PASSWORD: &str = "of root";
 
@@ -218,9 +218,4 @@ impl Etcd {
         })
         .await
     }
-}
-
-fn free_addresses(host: Ipv4Addr, count: usize) -> Vec<SocketAddr> {
-    let sockets: Vec<_> = (0..count).map(|_| TcpListener::bind((host, 0)).unwrap()).collect();
-    sockets.iter().map(|socket| socket.local_addr().unwrap()).collect()
 }

@@ -8,12 +8,13 @@ mod command;
 mod daemon;
 mod etcd;
 pub mod paced;
+mod postgres;
 mod process;
 mod setup;
 pub mod signing;
 mod watchdog;
 
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
@@ -22,6 +23,7 @@ pub use cluster::Cluster;
 pub use command::{Outcome, run};
 pub use daemon::Daemon;
 pub use etcd::{Etcd, EtcdMember};
+pub use postgres::{Postgres, PostgresServer};
 pub use process::Process;
 pub use setup::Setup;
 
@@ -39,6 +41,11 @@ fn own_host() -> Ipv4Addr {
     } else {
         Ipv4Addr::LOCALHOST
     }
+}
+
+fn free_addresses(host: Ipv4Addr, count: usize) -> Vec<SocketAddr> {
+    let sockets: Vec<_> = (0..count).map(|_| TcpListener::bind((host, 0)).unwrap()).collect();
+    sockets.iter().map(|socket| socket.local_addr().unwrap()).collect()
 }
 
 /// Bytes that follow from `seed` alone.

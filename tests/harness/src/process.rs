@@ -40,6 +40,16 @@ impl Process {
         }
     }
 
+    /// Ends it with `signal` if it runs, and waits for that.
+    pub(crate) fn end_with(&mut self, signal: Signal) {
+        if self.is_running() {
+            self.signal(signal);
+        }
+        if let Some(mut child) = self.child.take() {
+            child.wait().unwrap();
+        }
+    }
+
     /// SIGTERM, which must end it cleanly.
     pub async fn terminate(&mut self) {
         self.signal(Signal::TERM);

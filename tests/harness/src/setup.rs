@@ -114,6 +114,11 @@ impl Setup {
         Self { etcd_members, coordinators, ..self }
     }
 
+    /// Keeps the catalog at `url`, which the coordinators share. The first one leads.
+    pub fn sharing(self, url: &str, coordinators: usize) -> Self {
+        Self { coordinators, ..self.flag("--catalog", url) }
+    }
+
     /// Starts the coordinators and the nodes `n1`, `n2` and so on.
     pub async fn start(mut self, nodes: usize) -> Cluster {
         let directory =

@@ -30,7 +30,7 @@ use crate::vault;
 use crate::wire::Wire;
 use crate::world::World;
 
-pub const TIMING: Timing = Timing { dead_after: ms(3000) };
+pub const TIMING: Timing = Timing::new(ms(3000));
 
 pub struct Host {
     pub process: Arc<Process>,

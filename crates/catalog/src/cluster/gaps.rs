@@ -1,27 +1,45 @@
 //! Notes where the catalog's history may have been cut, so that a node can expose what is missing.
 
-use std::ops::Range;
-
-use regrow_types::SessionId;
+use regrow_types::{DiskId, SessionId};
 
 use crate::rows::{Baseline, Gap};
 use crate::store::Transaction;
-use crate::{Catalog, Result, Revision, keys};
-
-/// How many epochs a gap skips. It is random, so that two copies of one catalog go on differently.
-const SKIPPED_EPOCHS: Range<u64> = 1000..1_000_000;
-/// A node that has been away for more gaps than this may expose nothing.
-const MOST_GAPS: usize = 100;
-
-impl Gap {
-    pub(crate) fn after(last: Baseline) -> Self {
-        Self { last, next_epoch: last.epoch + fastrand::u64(SKIPPED_EPOCHS) }
-    }
-}
+use crate::{Catalog, Error, Result, Revision, keys};
 
 impl Catalog {
     pub async fn gaps(&self) -> Result<Vec<Gap>> {
         Ok(self.get(keys::GAPS).await?.map(|stored| stored.row).unwrap_or_default())
+    }
+
+    /// Whether the store may have gone back in time. Every call then fails, until [`Self::resume`].
+    pub fn has_broken(&self) -> bool {
+        self.store.has_broken()
+    }
+
+    /// From now on, a node must be judged again before it hears of any epoch or revision.
+    pub async fn resume(&self) -> Result<()> {
+        self.store.resume().await
+    }
+
+    /// The disks that may have seen changes which a break has lost. `None` once too few are left to
+    /// hide a record.
+    pub async fn unheard(&self) -> Result<Option<Vec<DiskId>>> {
+        Ok(self.get(keys::UNHEARD).await?.map(|stored| stored.row))
+    }
+
+    pub async fn set_heard(&self) -> Result<()> {
+        let mut transaction = Transaction::default();
+        transaction.delete(keys::UNHEARD);
+        self.write(transaction).await
+    }
+
+    /// Fails unless what has been read so far is reason enough to delete a file.
+    pub async fn check_current(&self) -> Result<()> {
+        if self.unheard().await?.is_some() {
+            let cause = "nothing is deleted until more nodes have been heard; see `regrow status`";
+            return Err(Error::Unavailable(cause.to_owned()));
+        }
+        self.store.confirm().await
     }
 
     /// The epoch in which `session` follows the leader of `epoch`. If it has not seen the catalog
@@ -42,11 +60,10 @@ impl Catalog {
             return Ok(epoch + 1);
         }
         let stored = self.watch::<Vec<Gap>>(transaction, keys::GAPS).await?;
-        let mut gaps = stored.map(|stored| stored.row).unwrap_or_default();
+        let gaps = stored.map(|stored| stored.row).unwrap_or_default();
         // Others may commit until the new epoch begins, so its revision is known only afterwards.
         let gap = Gap::after(Baseline { epoch, revision: Revision::MAX });
-        gaps.push(gap);
-        transaction.put(keys::GAPS, &&gaps[gaps.len().saturating_sub(MOST_GAPS)..]);
+        transaction.put(keys::GAPS, &gap.behind(gaps));
         Ok(gap.next_epoch)
     }
 

@@ -10,4 +10,5 @@ mod sessions;
 mod transfer;
 
 pub use awaited::Awaited;
+pub use nodes::Editions;
 pub use transfer::Export;

@@ -1,10 +1,20 @@
 //! The nodes, by their disks.
 
+use std::collections::HashMap;
+
+use futures::future::try_join;
 use regrow_types::DiskId;
 
-use crate::rows::{Duty, Node};
+use crate::rows::{Duty, Inventory, Node};
 use crate::store::{Guard, Transaction};
-use crate::{Catalog, Error, Result, Stored, keys};
+use crate::{Catalog, Error, Result, Revision, Stored, keys};
+
+/// `None` says nothing.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Editions {
+    pub nodes: Option<Revision>,
+    pub pools: Option<Revision>,
+}
 
 impl Node {
     /// Whether this is the disk that its name stands for.
@@ -20,7 +30,9 @@ impl Node {
 impl Transaction {
     pub(crate) fn put_node(&mut self, node: &Node) {
         self.put(keys::join(keys::NODES, node.disk.0), node);
+        self.put(keys::NODES_EDITION, &());
         if node.is_written_off() {
+            self.delete(keys::join(keys::INVENTORIES, node.disk.0));
             self.delete(keys::join(keys::STRAY_RECORDS, node.disk.0));
         }
         let closed = keys::join(keys::CLOSED, node.disk.0);
@@ -31,6 +43,29 @@ impl Transaction {
 impl Catalog {
     pub async fn nodes(&self) -> Result<Vec<Stored<Node>>> {
         Ok(self.scan_all(keys::NODES).await?.into_iter().map(|(_, node)| node).collect())
+    }
+
+    pub async fn node(&self, disk: DiskId) -> Result<Option<Node>> {
+        Ok(self.get(&keys::join(keys::NODES, disk.0)).await?.map(|stored| stored.row))
+    }
+
+    /// While each of these is as before, so are the nodes and the pools.
+    pub async fn editions(&self) -> Result<Editions> {
+        let rows =
+            try_join(self.store.get(keys::NODES_EDITION), self.store.get(keys::POOLS_EDITION));
+        let [nodes, pools] = <[_; 2]>::from(rows.await?).map(|row| Some(row?.revision));
+        Ok(Editions { nodes, pools })
+    }
+
+    pub async fn inventories(&self) -> Result<HashMap<DiskId, Inventory>> {
+        let rows = self.scan_all(keys::INVENTORIES).await?.into_iter();
+        rows.map(|(rest, inventory)| Ok((DiskId(keys::id(&rest)?), inventory.row))).collect()
+    }
+
+    pub async fn note_inventory(&self, disk: DiskId, inventory: Inventory) -> Result<()> {
+        let mut transaction = Transaction::default();
+        transaction.put(keys::join(keys::INVENTORIES, disk.0), &inventory);
+        self.write(transaction).await
     }
 
     /// Makes `arrival` the live disk of its name, in place of any other. A known disk keeps its duty.

@@ -36,6 +36,7 @@ impl Catalog {
             transaction.put(keys::LEADER, &Leader { session, epoch });
             transaction.delete(keys::BASELINE);
             transaction.delete(keys::GAPS);
+            transaction.delete(keys::UNHEARD);
             Ok((transaction, Leader { session, epoch }))
         };
         let fenced = self.fenced(self.transact(build).await?.into());
@@ -57,7 +58,8 @@ impl Catalog {
             page.into_iter()
                 .filter(|entry| !kept(&entry.key))
                 .for_each(|entry| transaction.delete(entry.key));
-            self.write(transaction).await?;
+            let next = || (!transaction.writes.is_empty()).then(|| transaction.split_off());
+            self.write_each(Vec::from_iter(std::iter::from_fn(next))).await?;
         }
     }
 

@@ -15,6 +15,8 @@ use crate::{Catalog, Error, Result, Revision, keys};
 const UNFINISHED: &str = "an import has not finished, and can be run again";
 /// Well under the 1.5 MiB that etcd takes in one request.
 const BATCH_BYTES: usize = 512 << 10;
+/// They share their syncs.
+const BATCHES_AT_ONCE: usize = 64;
 
 /// What an intact export holds.
 #[derive(Debug, Clone)]
@@ -113,33 +115,42 @@ impl Catalog {
     /// unless the file is intact, and the catalog cannot be used before it is complete.
     pub async fn import(&self, mut file: impl Read + Seek + Send) -> Result<Export> {
         let export = Export::check(&mut file)?;
-        let fenced = self.begin_import(&export).await?;
+        file.rewind().map_err(|error| damaged(&error.to_string()))?;
+        self.import_checked(&export, file).await.map(|()| export)
+    }
+
+    /// The same for a file that has been checked already.
+    pub async fn import_checked(&self, export: &Export, file: impl Read + Send) -> Result<()> {
+        let fenced = self.begin_import(export).await?;
         fenced.wipe().await?;
         self.store.advance_past(export.revision).await?;
 
-        file.rewind().map_err(|error| damaged(&error.to_string()))?;
         let mut reader = Reader::new(BufReader::new(file))?;
+        let mut batches = Vec::new();
         let mut batch = Transaction::default();
         let mut bytes = 0;
         while let Item::Row(key, value) = reader.next()? {
             if !batch.has_room_for(0) || bytes + value.len() >= BATCH_BYTES {
-                fenced.write(std::mem::take(&mut batch)).await?;
+                batches.push(std::mem::take(&mut batch));
                 bytes = 0;
+            }
+            if batches.len() == BATCHES_AT_ONCE {
+                fenced.write_each(std::mem::take(&mut batches)).await?;
             }
             if !is_rewritten(&key) {
                 bytes += key.len() + value.len();
                 batch.writes.insert(key, Some(value));
             }
         }
-        fenced.write(batch).await?;
+        batches.push(batch);
+        fenced.write_each(batches).await?;
 
         let mut last = Transaction::default();
         last.put_cluster(&export.cluster);
         if export.is_old {
             last.begin_migration();
         }
-        fenced.write(last).await?;
-        Ok(export)
+        fenced.write(last).await
     }
 
     /// Returns a handle that a coordinator or another import stops by taking the lead.

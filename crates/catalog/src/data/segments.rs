@@ -2,11 +2,12 @@
 
 use std::collections::BTreeMap;
 
+use futures::future::try_join_all;
 use regrow_types::{ColumnId, ColumnIndex, DiskId, SegmentId};
 
 use crate::garbage::File;
 use crate::rows::{self, Held, Job, JobDetails, Placement, Segment, Shape, Tally, Trash, Usage};
-use crate::store::{TRANSACTION_OPERATIONS, Transaction};
+use crate::store::Transaction;
 use crate::{Catalog, PAGE, Result, Stored, keys};
 
 /// Columns of one segment that have been synced to new places.
@@ -24,7 +25,7 @@ impl Move {
     /// How many of `moves`, from the front, fit one transaction beside their job.
     pub fn batch(moves: &[Self]) -> usize {
         // The segment and its crowded mark; for each column two holders, two trash rows, one loss.
-        let mut room = TRANSACTION_OPERATIONS - 4;
+        let mut room = Transaction::most_steps(1) - 4;
         for (count, next) in moves.iter().enumerate() {
             let writes = 2 + 5 * next.targets.len();
             if writes > room {
@@ -313,8 +314,13 @@ impl Catalog {
         let build = || async {
             let mut transaction = Transaction::default();
             let mut job = job.clone();
-            for next in moves {
-                if self.apply_move(&mut transaction, next).await? {
+            let builds = Vec::from_iter(moves.iter().map(|next| async move {
+                let mut own = Transaction::default();
+                self.apply_move(&mut own, next).await.map(|is_made| (own, is_made))
+            }));
+            for (next, (own, is_made)) in moves.iter().zip(try_join_all(builds).await?) {
+                transaction.append(own);
+                if is_made {
                     job.tally += next.tally;
                     job.absence_bytes += next.absence_bytes;
                 }

@@ -4,7 +4,7 @@ use regrow_types::DiskId;
 
 use super::file::File;
 use crate::rows::{Stray, Trash};
-use crate::store::{TRANSACTION_OPERATIONS, Transaction};
+use crate::store::Transaction;
 use crate::{Catalog, PAGE, Result, keys};
 
 fn key(file: File, disk: DiskId) -> Vec<u8> {
@@ -51,7 +51,7 @@ impl Catalog {
 
     /// Puts files that nothing explains in the trash.
     pub async fn discard(&self, files: &[File], disk: DiskId) -> Result<()> {
-        for files in files.chunks(TRANSACTION_OPERATIONS / 2) {
+        for files in files.chunks(Transaction::most_steps(2)) {
             let mut transaction = Transaction::default();
             for &file in files {
                 transaction.delete(key(file, disk));

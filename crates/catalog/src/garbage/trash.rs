@@ -1,10 +1,12 @@
 //! The trash of each disk. A file is deleted only on a row in it.
 
+use std::collections::BTreeSet;
+
 use regrow_types::DiskId;
 
 use super::file::File;
 use crate::rows::{Node, Trash};
-use crate::store::{TRANSACTION_OPERATIONS, Transaction};
+use crate::store::Transaction;
 use crate::{Catalog, PAGE, Result, Stored, keys};
 
 #[derive(Debug, Clone)]
@@ -24,6 +26,19 @@ impl Catalog {
         page.into_iter()
             .map(|(rest, trash)| Ok(TrashEntry { file: File::from_rest(&rest)?, trash }))
             .collect()
+    }
+
+    /// It takes one read for each, and none for the other disks.
+    pub async fn disks_with_trash(&self) -> Result<BTreeSet<DiskId>> {
+        let mut disks = BTreeSet::new();
+        let mut after = None;
+        while let Some(row) = self.store.scan(keys::TRASH, after.as_deref(), 1).await?.pop() {
+            let name = row.key[keys::TRASH.len()..].split(|&byte| byte == b'/').next();
+            let disk = keys::text(name.unwrap_or_default())?;
+            disks.insert(disk);
+            after = Some(keys::join(&keys::trash(disk), [u8::MAX]));
+        }
+        Ok(disks)
     }
 
     pub async fn count_trash(&self, disk: DiskId) -> Result<u64> {
@@ -58,7 +73,7 @@ impl Catalog {
     /// Notes that the files are gone from `disk`.
     pub async fn clear_trash(&self, disk: DiskId, entries: &[TrashEntry]) -> Result<()> {
         // The two rows of a record's copy must go together.
-        for entries in entries.chunks(TRANSACTION_OPERATIONS / 2) {
+        for entries in entries.chunks(Transaction::most_steps(2)) {
             self.write(without_trash(disk, entries)).await?;
         }
         Ok(())
@@ -69,7 +84,7 @@ impl Catalog {
     pub async fn drop_trash(&self, disk: DiskId) -> Result<()> {
         let build = || async {
             let mut page = self.trash(disk, None).await?;
-            page.truncate(TRANSACTION_OPERATIONS / 2);
+            page.truncate(Transaction::most_steps(2));
             let mut transaction = without_trash(disk, &page);
             let node =
                 self.watch::<Node>(&mut transaction, &keys::join(keys::NODES, disk.0)).await?;

@@ -87,6 +87,9 @@ impl Catalog {
     /// one too many does no harm.
     pub(super) async fn complete_rows(&self) -> Result<()> {
         self.pad::<Node>(keys::NODES, 1).await?;
+        let mut transaction = Transaction::default();
+        transaction.put(keys::NODES_EDITION, &());
+        self.write(transaction).await?;
         self.pad::<Job>(keys::JOBS, 5).await?;
         self.pad::<JobDetails>(keys::JOB_DETAILS, 1).await?;
         self.pad::<Stray>(b"strays.", 1).await

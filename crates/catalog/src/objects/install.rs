@@ -154,6 +154,7 @@ impl Slots {
             transaction.count(pool, change);
         }
         match slot {
+            Slot::Pool(_) => transaction.put(keys::POOLS_EDITION, &()),
             Slot::Upload(upload) if new.is_tombstone() => {
                 transaction.delete(keys::join(keys::PART_CHANGES, upload.id.0));
                 let key = keys::join(keys::ENDED_UPLOADS, upload.id.0);

@@ -50,6 +50,21 @@ pub struct Gap {
     pub next_epoch: u64,
 }
 
+impl Gap {
+    /// How many epochs it skips is random, so that two copies of one catalog go on differently.
+    pub(crate) fn after(last: Baseline) -> Self {
+        Self { last, next_epoch: last.epoch + fastrand::u64(1000..1_000_000) }
+    }
+
+    /// Adds it to those before it.
+    pub(crate) fn behind(self, mut gaps: Vec<Self>) -> Vec<Self> {
+        /// A node that has been away for more gaps than this may expose nothing.
+        const MOST_GAPS: usize = 100;
+        gaps.push(self);
+        gaps.split_off(gaps.len().saturating_sub(MOST_GAPS))
+    }
+}
+
 /// A data directory, and the node that serves or served it.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Node {
@@ -75,4 +90,13 @@ pub enum Duty {
     Released,
     /// Removed by an operator. If it returns it is refused, unless data cannot be read.
     Forgotten,
+}
+
+/// The state of a node for which its files have been compared with the catalog.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Inventory {
+    pub session: SessionId,
+    pub findings: u64,
+    /// A disk can be released just as it returns, and must then be opened all the same.
+    pub is_released: bool,
 }

@@ -11,7 +11,7 @@ mod jobs;
 mod lifecycle;
 mod objects;
 
-pub use cluster::{Baseline, Cluster, Duty, Gap, Leader, Node, Session};
+pub use cluster::{Baseline, Cluster, Duty, Gap, Inventory, Leader, Node, Session};
 pub use data::{Held, Kept, Placement, Reference, Relocation, Segment, Shape, Usage, Writing};
 pub(crate) use encoding::encode_as;
 pub use encoding::{FORMAT, decode, encode};

@@ -1,9 +1,14 @@
 //! The ordered, transactional key-value store under the catalog.
 
+mod breaks;
+mod config;
 #[cfg(feature = "etcd")]
 mod etcd;
+mod host;
 mod memory;
+mod postgres;
 mod sled;
+mod tls;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -11,9 +16,11 @@ use std::time::Duration;
 use async_trait::async_trait;
 use serde::Serialize;
 
+pub use self::config::{EtcdConfig, PostgresConfig, SharedConfig};
 #[cfg(feature = "etcd")]
 pub use self::etcd::EtcdStore;
 pub use self::memory::MemoryStore;
+pub use self::postgres::PostgresStore;
 pub use self::sled::SledStore;
 pub use crate::revision::Revision;
 use crate::{Error, Result, rows};
@@ -24,33 +31,6 @@ pub const TRANSACTION_OPERATIONS: usize = 124;
 
 /// Takes the entries of a snapshot.
 pub type Visit<'a> = &'a mut (dyn FnMut(Entry) -> Result<()> + Send);
-
-/// How to reach etcd.
-#[derive(Clone)]
-pub struct EtcdConfig {
-    /// `etcd://HOST:PORT,HOST:PORT/NAME`.
-    pub address: String,
-    /// The authority to trust, as PEM. With it, connections use TLS.
-    pub ca: Option<Vec<u8>>,
-    /// A certificate and its key, as PEM.
-    pub identity: Option<(Vec<u8>, Vec<u8>)>,
-    /// A user and a password.
-    pub login: Option<(String, String)>,
-    /// Old revisions are kept for between once and twice this long.
-    pub history: Duration,
-}
-
-impl EtcdConfig {
-    pub fn new(address: String) -> Self {
-        Self { address, ca: None, identity: None, login: None, history: Duration::from_secs(60) }
-    }
-}
-
-impl std::fmt::Debug for EtcdConfig {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str("EtcdConfig(..)")
-    }
-}
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Entry {
@@ -98,6 +78,11 @@ impl Transaction {
             }
         }
         self.writes.extend(old.into_keys().map(|key| (key, None)));
+    }
+
+    /// How many steps of so many writes each fit one.
+    pub(crate) fn most_steps(writes: usize) -> usize {
+        TRANSACTION_OPERATIONS / writes
     }
 
     /// Its guards or its writes, whichever are more.
@@ -160,6 +145,21 @@ pub trait Store: Send + Sync {
     /// Whether `revision` stays as it is while coordinators only come, go and take the lead.
     fn counts_only_changes(&self) -> bool {
         false
+    }
+
+    /// Whether it may have gone back in time. Every call then fails, until `resume`.
+    fn has_broken(&self) -> bool {
+        false
+    }
+
+    /// Goes on after a break, once some handle has written what `breaks.rs` calls for.
+    async fn resume(&self) -> Result<()> {
+        Ok(())
+    }
+
+    /// Fails if earlier reads may have come from a server that another has replaced.
+    async fn confirm(&self) -> Result<()> {
+        Ok(())
     }
 
     /// Whether it refuses puts for lack of room. It asks nobody, and so is cheap.

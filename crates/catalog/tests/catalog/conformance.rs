@@ -1,8 +1,11 @@
 //! The contract of `Store`.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use regrow_catalog::store::{Entry, Guard, Store, TRANSACTION_OPERATIONS, Transaction};
+use regrow_catalog::store::{
+    Entry, Guard, MemoryStore, Store, TRANSACTION_OPERATIONS, Transaction,
+};
 
 pub fn writing(writes: &[(&str, Option<&str>)]) -> Transaction {
     let writes = writes.iter().map(|&(key, value)| (key.into(), value.map(Into::into)));
@@ -81,6 +84,36 @@ pub async fn of_racing_commits_exactly_one_wins(store: Arc<dyn Store>) {
     let outcomes =
         futures::future::try_join_all((0..20).map(|_| store.commit(claim.clone()))).await;
     assert_eq!(outcomes.unwrap().into_iter().flatten().count(), 1);
+}
+
+/// Each commit is replayed in the order of the revisions, where all its guards must hold.
+pub async fn commits_at_once_are_as_if_one_after_the_other(store: Arc<dyn Store>) {
+    let mut random = fastrand::Rng::with_seed(1);
+    let model = MemoryStore::default();
+    for round in 0..10 {
+        let mut transactions = Vec::new();
+        for _ in 0..40 {
+            let [own, other] = [(); 2].map(|()| format!("a/{}", random.u8(..30)));
+            let guards = match random.u8(..3) {
+                0 => vec![Guard::Absent(other.into())],
+                1 => vec![Guard::Empty(other.into())],
+                _ => Vec::new(),
+            };
+            let value = random.bool().then(|| round.to_string());
+            transactions.push(Transaction { guards, ..writing(&[(&own, value.as_deref())]) });
+        }
+        let commits = transactions.iter().map(|transaction| store.commit(transaction.clone()));
+        let revisions = futures::future::try_join_all(commits).await.unwrap();
+        let made = revisions.into_iter().zip(transactions).filter_map(|(at, it)| Some((at?, it)));
+        for transaction in BTreeMap::from_iter(made).into_values() {
+            assert!(model.commit(transaction).await.unwrap().is_some());
+        }
+        let rows = async |store: &dyn Store| {
+            let rows = store.scan(b"a/", None, 99).await.unwrap().into_iter();
+            (store.count(b"a/").await.unwrap(), Vec::from_iter(rows.map(|it| (it.key, it.value))))
+        };
+        assert_eq!(rows(&*store).await, rows(&model).await);
+    }
 }
 
 pub async fn transactions_are_limited_in_size(store: Arc<dyn Store>) {

@@ -6,6 +6,7 @@ mod durability;
 mod etcd;
 #[cfg(feature = "etcd")]
 mod etcd_warnings;
+mod postgres;
 mod transactions;
 mod transfer;
 
@@ -19,7 +20,8 @@ macro_rules! suite {
                 conformance::scans_are_ordered_paged_and_stay_in_their_prefix,
                 conformance::counts_follow_puts_overwrites_and_deletes,
                 conformance::of_racing_commits_exactly_one_wins,
-                conformance::transactions_are_limited_in_size,
+                conformance::commits_at_once_are_as_if_one_after_the_other,
+conformance::transactions_are_limited_in_size,
                 conformance::revisions_can_be_moved_forward,
                 conformance::a_snapshot_shows_one_moment,
                 transactions::a_deposed_leader_changes_nothing,
@@ -55,4 +57,9 @@ suite!(on_etcd, {
     let etcd = regrow_harness::Etcd::start(1).await;
     let store = crate::etcd::open(etcd.url()).await;
     (etcd, store)
+});
+suite!(on_postgres, {
+    let Some(postgres) = crate::postgres::start().await else { return };
+    let store = crate::postgres::open(postgres.url()).await;
+    (postgres, store)
 });

@@ -7,7 +7,8 @@ use std::sync::Arc;
 use futures::TryStreamExt;
 use regrow_catalog::rows::{self, Duty};
 use regrow_segment::{Level, Network};
-use regrow_types::{DiskId, Fence, NodeName, tidy};
+use regrow_types::{Fence, NodeName, tidy};
+use tokio::time::Instant;
 use verdict::{Verdict, judge};
 
 use crate::cluster::Cluster;
@@ -63,11 +64,15 @@ async fn apply(
     mut heartbeat: Heartbeat,
     lacks_data: impl Future<Output = Result<bool>>,
 ) -> Result<bool> {
+    let applied = Instant::now();
     heartbeat.name = stored_name(&cluster.view(), &heartbeat);
     let outcome = Application { cluster, network, heartbeat: &heartbeat }.examine(lacks_data).await;
     let tracker = &cluster.tracker;
     match &outcome {
-        Ok(true) => tracker.admit(&heartbeat),
+        Ok(true) if !tracker.admit(&heartbeat, applied) => {
+            return Err(regrow_catalog::Error::Contended.into());
+        }
+        Ok(true) => {}
         Ok(false) => {
             let is_news = tracker.note_applicant(&heartbeat, None);
             if is_news {
@@ -115,9 +120,10 @@ impl Application<'_> {
 
         catalog.release_baseline().await?;
         // It has been in the cluster, and the catalog has no row of it: a recovery went on without it.
+        // The catalog itself is asked, since another coordinator may have admitted it a moment ago.
         let missed_recovery = known.is_none()
             && heartbeat.seen.is_some()
-            && !is_listed(cluster, heartbeat.disk).await?;
+            && catalog.node(heartbeat.disk).await?.is_none();
         if missed_recovery {
             catalog.set_unexplained(heartbeat.disk).await?;
         }
@@ -243,9 +249,4 @@ impl Application<'_> {
         let problem = probe::unreachable(&heartbeat.url, &cause);
         Err(Error::Unavailable(format!("{problem}. Check --listen and --advertise")))
     }
-}
-
-/// Asks the catalog, since another coordinator may have admitted the disk a moment ago.
-async fn is_listed(cluster: &Cluster, disk: DiskId) -> Result<bool> {
-    Ok(cluster.catalog.nodes().await?.iter().any(|node| node.row.disk == disk))
 }

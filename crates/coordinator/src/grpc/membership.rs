@@ -27,7 +27,7 @@ impl Membership for MembershipService {
         if let Some(source) = source {
             heartbeat.url = heartbeat.url.with_wildcard_as(source.ip());
         }
-        let interval_ms = self.0.cluster.tracker.timing.heartbeat_interval().as_millis() as u32;
+        let interval_ms = self.0.cluster.tracker.timing().heartbeat_interval().as_millis() as u32;
         let fence = self.0.hear(heartbeat).await;
         answer(fence.map(|fence| HeartbeatResponse { fence: fence.map(Into::into), interval_ms }))
     }

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::future::BoxFuture;
+use futures::future::{BoxFuture, try_join};
 use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 use regrow_catalog::model::Versioning;
 use regrow_catalog::rows::Pool;
@@ -22,7 +22,7 @@ use super::protection::{Guards, about_protection};
 use super::room::Room;
 use super::warnings::{about_codes, about_nodes, about_recovery, about_storage};
 
-const COUNTS_AT_ONCE: usize = 32;
+const COUNTS_AT_ONCE: usize = 256;
 
 pub struct Reporter {
     pub cluster: Arc<Cluster>,
@@ -174,7 +174,14 @@ async fn is_drained(cluster: &Cluster, node: &Node, summary: &Summary) -> Result
 
 async fn nodes(cluster: &Cluster, view: &View, summary: &Summary) -> Result<Vec<wire::NodeStatus>> {
     let mut nodes = Vec::new();
-    for node in view.roster.nodes().filter(|node| view.rows[&node.disk].is_current()) {
+    let current = Vec::from_iter(view.roster.nodes().filter(|it| view.rows[&it.disk].is_current()));
+    let catalog = &cluster.catalog;
+    let counts = current
+        .iter()
+        .map(|it| try_join(catalog.count_columns(it.disk), catalog.count_strays(it.disk)));
+    let counts: Vec<_> =
+        stream::iter(Vec::from_iter(counts)).buffered(COUNTS_AT_ONCE).try_collect().await?;
+    for (node, (columns, stray_files)) in current.into_iter().zip(counts) {
         let state = match node.state {
             _ if is_drained(cluster, node, summary).await? => NodeState::Drained,
             state if state.is_failing() => NodeState::Failing,
@@ -186,14 +193,14 @@ async fn nodes(cluster: &Cluster, view: &View, summary: &Summary) -> Result<Vec<
         nodes.push(wire::NodeStatus {
             name: (&node.name).into(),
             state: state.into(),
-            columns: cluster.catalog.count_columns(node.disk).await?,
+            columns,
             zone: (&node.zone).into(),
             url: view.rows[&node.disk].url.clone(),
             used_bytes: node.space.used_bytes,
             free_bytes: node.space.free_bytes,
             capacity_bytes: node.space.capacity_bytes,
             problem: view.problems.get(&node.disk).cloned().unwrap_or_default(),
-            stray_files: cluster.catalog.count_strays(node.disk).await?,
+            stray_files,
         });
     }
     nodes.sort_by_cached_key(|node| natural_order(&node.name));

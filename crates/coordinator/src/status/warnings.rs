@@ -127,6 +127,13 @@ async fn about_strays(cluster: &Cluster, view: &View, nodes: &[NodeStatus]) -> R
 pub async fn about_recovery(cluster: &Cluster) -> Result<Vec<String>> {
     let catalog = &cluster.catalog;
     let mut warnings = Vec::new();
+    if let Some(disks) = catalog.unheard().await? {
+        let view = cluster.view();
+        let rows = disks.iter().filter_map(|disk| view.rows.get(disk));
+        let unheard = rows.filter(|row| row.is_current() && !view.peers.contains_key(&row.disk));
+        let names = Vec::from_iter(unheard.map(|row| &row.name));
+        warnings.extend((!names.is_empty()).then(|| format!("the catalog's database has restarted or failed over, and only these nodes can show whether it has lost changes: {}. No file is deleted until more of them are heard. Start them, or drain and forget those that are gone for good", some_of(names, ", "))));
+    }
     let kept = catalog.count_kept().await?;
     if kept > 0 {
         warnings.push(format!("{kept} blobs are neither freed nor compacted, since a recovery may have missed objects in them. Start every missing node and run `regrow recover`. If no more nodes will return, `regrow compact --force` gives those objects up"));

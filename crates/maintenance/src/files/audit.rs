@@ -1,12 +1,14 @@
 //! When the leader looks at the nodes' files unasked.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures::{StreamExt, TryStreamExt, stream};
+use regrow_catalog::rows::Inventory;
 use regrow_cluster::Result;
 use regrow_cluster::disk::Intent;
+use regrow_types::DiskId;
 use tokio::time::Instant;
 
 use super::{inventory, recheck};
@@ -14,47 +16,57 @@ use crate::leader::Leader;
 use crate::rounds::{DiskTasks, Rounds};
 use crate::survey::{self, Obstacle, Survey};
 
+/// Or those of a tenth of the nodes.
 const INVENTORIES_AT_ONCE: usize = 8;
 const RECHECKS_AT_ONCE: usize = 4;
 const FIRST_RECHECK_PAUSE: Duration = Duration::from_secs(2);
 const LAST_RECHECK_PAUSE: Duration = Duration::from_secs(600);
 
-/// Takes a node's inventory whenever it has restarted, or has found its files changed.
+/// Takes a node's inventory whenever it has restarted, or has found its files changed. A new leader
+/// repeats none.
 pub async fn take_inventories(leader: Leader) {
     let mut rounds = Rounds::new("taking inventory");
     let mut tasks = DiskTasks::new();
-    let mut taken = HashMap::new();
+    let mut taken = loop {
+        match leader.catalog.inventories().await {
+            Ok(taken) => break taken,
+            Err(error) => rounds.rest(Err(error.into())).await,
+        }
+    };
     loop {
-        for (disk, stamp) in tasks.reap() {
-            taken.insert(disk, stamp);
+        for (disk, state) in tasks.reap() {
+            taken.remove(&disk);
+            taken.extend(Option::map(state, |state| (disk, state)));
         }
         let view = leader.cluster.view();
-        for (&disk, &stamp) in &view.stamps {
-            let state = view.roster.state(disk);
-            // A disk can be released just as it returns, and must then be opened all the same.
-            let stamp = Some((stamp, state.intent == Intent::Released));
-            let is_due = state.serves() && taken.get(&disk) != Some(&stamp);
-            if is_due && tasks.running() < INVENTORIES_AT_ONCE {
-                let leader = leader.clone();
-                tasks.start(disk, async move {
-                    let mut round = Rounds::new("taking inventory");
-                    let Err(error) = inventory::take(&leader.catalog, leader.disks(), disk).await
-                    else {
-                        return stamp;
-                    };
-                    round.rest(Err(error)).await;
-                    None
-                });
+        for (&disk, &(session, findings)) in &view.stamps {
+            let condition = view.roster.state(disk);
+            let state =
+                Inventory { session, findings, is_released: condition.intent == Intent::Released };
+            let is_due = condition.serves() && taken.get(&disk) != Some(&state);
+            if is_due && tasks.running() < INVENTORIES_AT_ONCE.max(view.stamps.len() / 10) {
+                tasks.start(disk, take_inventory(leader.clone(), disk, state));
             }
         }
         rounds.rest(Ok(())).await;
     }
 }
 
+async fn take_inventory(leader: Leader, disk: DiskId, state: Inventory) -> Option<Inventory> {
+    let mut round = Rounds::new("taking inventory");
+    let take = async {
+        inventory::take(&leader.catalog, leader.disks(), disk).await?;
+        Ok(leader.catalog.note_inventory(disk, state).await?)
+    };
+    let Err(error) = take.await else { return Some(state) };
+    round.rest(Err(error)).await;
+    None
+}
+
 /// Reads the lost columns again that no repair can replace: at once when a disk has changed, and
 /// then ever more rarely.
 pub async fn recheck_losses(leader: Leader, survey: Arc<Survey>) {
-    let mut rounds = Rounds::new("reading lost columns again");
+    let mut rounds = Rounds::polling("reading lost columns again", &leader.cluster);
     let mut situation = None;
     let mut last = Instant::now();
     let mut pause = Duration::ZERO;

@@ -32,8 +32,7 @@ struct Inventory<'a> {
 /// the trash, where the gate decides about it, or is listed as a stray if nothing explains it.
 pub async fn take(catalog: &Catalog, disks: Disks<'_>, disk: DiskId) -> Result<u64> {
     let inventory = Inventory { catalog, disks, disk };
-    let is_released = |node: &rows::Node| node.disk == disk && node.duty == Duty::Released;
-    let released = catalog.nodes().await?.iter().any(|node| is_released(&node.row));
+    let released = catalog.node(disk).await?.is_some_and(|node| node.duty == Duty::Released);
     let (losses, unexplained) = inventory.compare().await?;
     let unexplained = inventory.still_there(unexplained).await?;
     inventory.list_strays(unexplained, released).await?;

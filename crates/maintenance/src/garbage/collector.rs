@@ -4,12 +4,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::{StreamExt, TryStreamExt, stream};
 use regrow_catalog::model::Entry;
 use regrow_catalog::rows::Duty;
 use regrow_catalog::{Catalog, Revision, Trouble};
 use regrow_cluster::{Ages, Cluster, Result};
 use regrow_objects::Pins;
+use regrow_types::DiskId;
 use tokio::sync::Mutex;
 use tokio::time::Instant;
 
@@ -19,7 +19,6 @@ use crate::leader::Leader;
 use crate::rounds::{DiskTasks, LONGEST_REST, Rounds};
 use crate::survey::{self, Survey};
 
-const AT_ONCE: usize = 16;
 /// While this many records wait for a disk that is away, they are looked at rarely.
 const MANY_RECORDS: usize = 1000;
 const REST_FACTOR: u32 = 10;
@@ -101,7 +100,7 @@ pub async fn collect(
     pins: Pins,
     delete_grace: Duration,
 ) {
-    let mut rounds = Rounds::new("collecting garbage");
+    let mut rounds = Rounds::polling("collecting garbage", &leader.cluster);
     let mut ages = Ages::new(delete_grace);
     let mut passes = DiskTasks::new();
     let started = Instant::now();
@@ -118,7 +117,7 @@ pub async fn collect(
 }
 
 pub async fn collect_tombstones(leader: Leader) {
-    let mut rounds = Rounds::new("collecting tombstones");
+    let mut rounds = Rounds::polling("collecting tombstones", &leader.cluster);
     loop {
         let started = Instant::now();
         let outcome = leader.catalog.release_tombstones().await;
@@ -136,39 +135,28 @@ async fn empty_trash(
 ) -> Result<()> {
     passes.reap();
     let view = leader.cluster.view();
-    let idle: Vec<_> = view
-        .rows
-        .values()
-        .filter(|row| !passes.is_busy(row.disk))
-        .map(|row| (row.disk, row.duty, view.roster.state(row.disk)))
-        .collect();
     let catalog = &leader.catalog;
-    let dispose = |(disk, duty, state)| async move {
-        match disposal(state) {
-            Disposal::Examine => {
-                return Ok((!catalog.trash(disk, None).await?.is_empty()).then_some(disk));
-            }
-            Disposal::Drop => catalog.drop_trash(disk).await?,
+    let with_trash = catalog.disks_with_trash().await?;
+    for row in Vec::from_iter(view.rows.values().filter(|row| !passes.is_busy(row.disk))) {
+        let (disk, has_trash) = (row.disk, with_trash.contains(&row.disk));
+        match disposal(view.roster.state(disk)) {
+            Disposal::Examine if has_trash => passes.start(disk, examine(trash.clone(), disk)),
+            Disposal::Drop if has_trash => catalog.drop_trash(disk).await?,
             Disposal::Release if catalog.holds_nothing(disk).await? => {
-                catalog.set_duty(disk, &[duty], Duty::Released).await?
+                catalog.set_duty(disk, &[row.duty], Duty::Released).await?
             }
-            Disposal::Release | Disposal::Wait => {}
+            _ => {}
         }
-        Ok::<_, regrow_catalog::Error>(None)
-    };
-    let with_trash: Vec<_> =
-        stream::iter(idle).map(dispose).buffer_unordered(AT_ONCE).try_collect().await?;
-    for disk in with_trash.into_iter().flatten() {
-        let trash = trash.clone();
-        passes.start(disk, async move {
-            let started = Instant::now();
-            let mut round = Rounds::new("emptying the trash");
-            match trash.examine(disk).await {
-                // Trash that has to stay must not keep the catalog busy.
-                Ok(()) => tokio::time::sleep(started.elapsed().min(LONGEST_REST)).await,
-                failure => round.rest(failure).await,
-            }
-        });
     }
     Ok(())
+}
+
+async fn examine(trash: Arc<Trash>, disk: DiskId) {
+    let started = Instant::now();
+    let mut round = Rounds::new("emptying the trash");
+    match trash.examine(disk).await {
+        // Trash that has to stay must not keep the catalog busy.
+        Ok(()) => tokio::time::sleep(started.elapsed().min(LONGEST_REST)).await,
+        failure => round.rest(failure).await,
+    }
 }

@@ -195,6 +195,9 @@ impl Gate<'_> {
     }
 
     async fn delete(&self, cases: &[&Case], synced: Revision, stuck: &mut Stuck) -> Result<()> {
+        if !cases.is_empty() {
+            self.catalog.check_current().await?;
+        }
         let mut outcome = Ok(());
         // A batch that fails is halved, until the files that cannot be deleted stand alone.
         let mut batches = vec![cases];

@@ -5,6 +5,7 @@ use std::mem::{Discriminant, discriminant};
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::FutureExt;
 use regrow_catalog::rows::{Job, JobState, Tally, Task};
 use regrow_cluster::disk::Intent;
 use regrow_cluster::{Result, unix_ms};
@@ -50,6 +51,7 @@ struct Scheduler {
 }
 
 pub async fn schedule(resources: Arc<Resources>, queue_changed: Arc<Notify>) {
+    let cluster = resources.leader.cluster.clone();
     let mut scheduler = Scheduler {
         resources,
         running: HashMap::new(),
@@ -69,7 +71,7 @@ pub async fn schedule(resources: Arc<Resources>, queue_changed: Arc<Notify>) {
                 scheduler.ended(id, outcome).await;
             }
             () = queue_changed.notified() => {}
-            () = tokio::time::sleep(POLL_INTERVAL) => {}
+            () = tokio::time::sleep(POLL_INTERVAL).then(|()| cluster.doze()) => {}
         }
     }
 }
@@ -80,7 +82,7 @@ impl Scheduler {
             return Ok(());
         }
         if self.loose_moves && self.running.is_empty() {
-            for &disk in self.resources.leader.cluster.view().rows.keys() {
+            for disk in self.resources.leader.catalog.disks_with_trash().await? {
                 self.resources.leader.catalog.abandon_moves_to(disk).await?;
             }
             self.loose_moves = false;

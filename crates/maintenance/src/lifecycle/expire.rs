@@ -50,7 +50,7 @@ struct Finding {
 
 impl Expirer {
     pub async fn run(self) {
-        let mut rounds = Rounds::new("applying lifecycle rules");
+        let mut rounds = Rounds::polling("applying lifecycle rules", &self.leader.cluster);
         loop {
             rounds.rest(self.round().await).await;
         }

@@ -114,7 +114,7 @@ impl Nodes for GrpcNodes {
     ) -> Result<(), Failure> {
         let request = wire::PutRecordRequest {
             disk: peer.disk.0.to_vec(),
-            fence: Some(fence.into()),
+            fence: Some(peer.may_hear(fence)?.into()),
             id: id.0.to_vec(),
             body,
             tombstone: is_tombstone,
@@ -126,7 +126,7 @@ impl Nodes for GrpcNodes {
     async fn keep_column(&self, holder: &Holder, fence: Fence) -> Result<(), Failure> {
         let request = wire::KeepColumnRequest {
             disk: holder.peer.disk.0.to_vec(),
-            fence: Some(fence.into()),
+            fence: Some(holder.peer.may_hear(fence)?.into()),
             column: Some(holder.column.into()),
         };
         // On an older node a late delete can still take the column, which is then lost as before.
@@ -143,7 +143,7 @@ impl Nodes for GrpcNodes {
     ) -> Result<(), Failure> {
         let request = wire::DeleteFilesRequest {
             disk: peer.disk.0.to_vec(),
-            fence: Some(fence.into()),
+            fence: Some(peer.may_hear(fence)?.into()),
             columns: columns.into_iter().map(Into::into).collect(),
             records: records.iter().map(|id| id.0.to_vec()).collect(),
         };
@@ -171,6 +171,7 @@ impl Nodes for GrpcNodes {
         geometry: Geometry,
         purpose: Purpose,
     ) -> Result<Box<dyn Sink>, Failure> {
+        let fence = holder.peer.may_hear(fence)?;
         Ok(Box::new(GrpcSink::open(&self.0, holder, fence, geometry, purpose).await?))
     }
 

@@ -1,5 +1,6 @@
 //! Reads an address like `etcd://HOST:PORT,HOST:PORT/NAME`.
 
+use crate::store::host::{Host, is_word};
 use crate::{Error, Result};
 
 const DEFAULT_PORT: u16 = 2379;
@@ -26,29 +27,13 @@ impl Address {
             let (members, name) = rest.split_once('/').unwrap_or((&rest, ""));
             let name = Some(name.trim_end_matches('/')).filter(|name| !name.is_empty());
             let name = name.unwrap_or(DEFAULT_NAME);
-            let members = members.split(',').map(member).collect::<Option<_>>()?;
+            let members = Host::list(members, DEFAULT_PORT)?.iter().map(Host::to_string).collect();
             is_word(name).then(|| Self { members, name: name.to_owned() })
         };
         parse().ok_or_else(|| {
             Error::Invalid(format!("{text:?} is not an address like etcd://HOST:PORT,HOST:PORT"))
         })
     }
-}
-
-fn is_word(text: &str) -> bool {
-    !text.is_empty()
-        && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte))
-}
-
-fn member(text: &str) -> Option<String> {
-    let text = text.trim();
-    let (host, port) = match text.rsplit_once(':') {
-        Some((host, port)) if !text.ends_with(']') => (host, port.parse().ok()?),
-        _ => (text, DEFAULT_PORT),
-    };
-    let bracketed = host.strip_prefix('[').and_then(|host| host.strip_suffix(']'));
-    let sound = bracketed.map_or(is_word(host), |host| host.parse::<std::net::Ipv6Addr>().is_ok());
-    sound.then(|| format!("{host}:{port}"))
 }
 
 #[cfg(test)]

@@ -9,12 +9,10 @@ use bytesize::ByteSize;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
-use tokio_rustls::rustls::pki_types::pem::PemObject;
-use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use tokio_rustls::rustls::{ClientConfig, RootCertStore, crypto};
 
 use super::members::CALL_TIMEOUT;
 use crate::store::EtcdConfig;
+use crate::store::tls::client_config;
 
 const NEAR_SHARE: f64 = 0.8;
 const METRICS_BYTES: u64 = 8 << 20;
@@ -63,7 +61,7 @@ async fn read_metrics(member: &str, config: &EtcdConfig) -> Outcome<String> {
     let socket = TcpStream::connect(member).await?;
     let Some(ca) = &config.ca else { return exchange(socket, member).await };
     let host = member.rsplit_once(':').map_or(member, |(host, _)| host.trim_matches(['[', ']']));
-    let connector = connector(ca, config.identity.as_ref())?;
+    let connector = TlsConnector::from(Arc::new(client_config(ca, config.identity.as_ref())?));
     exchange(connector.connect(host.to_owned().try_into()?, socket).await?, member).await
 }
 
@@ -74,21 +72,4 @@ async fn exchange(mut stream: impl AsyncRead + AsyncWrite + Unpin, host: &str) -
     let mut answer = String::new();
     stream.take(METRICS_BYTES).read_to_string(&mut answer).await?;
     Ok(answer)
-}
-
-fn connector(ca: &[u8], identity: Option<&(Vec<u8>, Vec<u8>)>) -> Outcome<TlsConnector> {
-    let certificates = |pem| CertificateDer::pem_slice_iter(pem).collect::<Result<Vec<_>, _>>();
-    let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(certificates(ca)?);
-    #[allow(deprecated, reason = "gRPC uses ring too, and one TLS library is enough")]
-    let provider = Arc::new(crypto::ring::default_provider());
-    let builder = ClientConfig::builder_with_provider(provider)
-        .with_safe_default_protocol_versions()?
-        .with_root_certificates(roots);
-    let config = match identity {
-        Some((chain, key)) => builder
-            .with_client_auth_cert(certificates(chain)?, PrivateKeyDer::from_pem_slice(key)?)?,
-        None => builder.with_no_client_auth(),
-    };
-    Ok(Arc::new(config).into())
 }
