@@ -53,7 +53,7 @@ pub enum Error {
     )]
     Quota { pool: PoolName, quota_bytes: u64, wanted_bytes: u64 },
     #[error(
-        "a rekey has put the master key {0} out of use; nothing was stored. Make the new key the first of this coordinator, or run `regrow rekey` again"
+        "a rekey has put the master key {0} out of use; nothing was stored. If that key is meant to encrypt, run `regrow rekey` again. Otherwise make the new key the first of this coordinator"
     )]
     Retired(Master),
     #[error("pool {0} still holds objects, old versions or delete markers; remove them first")]

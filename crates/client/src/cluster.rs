@@ -134,6 +134,9 @@ wire_struct! {
         /// Of the pool `default`. `None` if there is none, if the catalog needs recovery, or from a
         /// coordinator of 0.2.0.
         writes: Option<Writes> = message.writes.map(Writes::from_wire),
+        /// About which share of the failures of r + 1 nodes at once would lose data, from 0 to 1.
+        /// `None` until it has been estimated.
+        fatal_failure_share: Option<f64>,
     }
 }
 

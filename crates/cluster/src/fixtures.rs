@@ -4,6 +4,7 @@ use regrow_catalog::rows::{self, Duty, Placement, Segment};
 use regrow_types::{DiskId, Geometry, PoolId, SegmentId, Zone};
 
 use crate::disk::{Condition, DiskState};
+use crate::groups::Groups;
 use crate::roster::{Node, Roster, Space};
 
 pub fn disk(number: usize) -> DiskId {
@@ -20,6 +21,7 @@ pub fn row(number: usize) -> rows::Node {
         replaced: false,
         duty: Duty::Active,
         level: 0,
+        capacity_bytes: 0,
     }
 }
 
@@ -38,11 +40,27 @@ pub fn roster(zones: &[&str]) -> Roster {
             Node { disk: disk(number), name, zone, state: DiskState::SOUND, shunned: false, space },
         )
     };
-    Roster(zones.iter().enumerate().map(node).collect())
+    let disks = zones.iter().enumerate().map(node).collect();
+    let mut roster = Roster { disks, ..Roster::default() };
+    regroup(&mut roster);
+    roster
+}
+
+/// Works the groups out again, after nodes have changed.
+pub fn regroup(roster: &mut Roster) {
+    let as_row = |node: &Node| rows::Node {
+        disk: node.disk,
+        name: node.name.clone(),
+        zone: node.zone.clone(),
+        capacity_bytes: node.space.capacity_bytes,
+        ..row(0)
+    };
+    let rows = Vec::from_iter(roster.nodes().map(as_row));
+    roster.groups = Groups::of(rows.iter(), |disk| roster.state(disk).keeps_records()).into();
 }
 
 pub fn node(roster: &mut Roster, number: usize) -> &mut Node {
-    roster.0.get_mut(&disk(number)).unwrap()
+    roster.disks.get_mut(&disk(number)).unwrap()
 }
 
 /// A segment with two parity columns, on the given nodes.

@@ -50,6 +50,7 @@ impl Heartbeat {
             replaced: false,
             duty: Duty::Active,
             level,
+            capacity_bytes: self.space.capacity_bytes,
         }
     }
 }

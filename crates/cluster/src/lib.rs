@@ -1,11 +1,12 @@
 //! Who is there: each disk's state, the admission of nodes, placement, sessions and the lead.
 //!
-//! [`disk`], [`detector`], [`placement`] and [`capacity`] only decide. They read no clock and do no I/O.
+//! [`disk`], [`detector`], [`placement`], [`groups`] and [`capacity`] only decide. They read no clock and do no I/O.
 //!
 //! Internal to Regrow: this crate's API may change in any release.
 
 pub mod admission;
 pub mod capacity;
+mod chance;
 mod clock;
 mod cluster;
 pub mod detector;
@@ -14,6 +15,7 @@ mod error;
 #[cfg(any(test, feature = "fixtures"))]
 pub mod fixtures;
 
+pub mod groups;
 mod heartbeat;
 pub mod horizon;
 pub mod listing;

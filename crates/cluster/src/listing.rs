@@ -1,5 +1,8 @@
 //! Long lists as streams, read a page at a time.
 
+use std::collections::BTreeMap;
+
+use futures::future::try_join_all;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 use regrow_catalog::model::UploadName;
@@ -70,6 +73,39 @@ pub fn parts(catalog: &Catalog, upload: VersionId) -> Listing<'_, (u16, Current)
         move |after: Option<u16>| catalog.list_parts(upload, after.unwrap_or(0), PAGE),
         |(number, _)| *number,
     )
+}
+
+/// Joins listings that are each in the order of their keys. Each key comes once, with all its values.
+pub fn merged<'a, K, V>(listings: Vec<Listing<'a, (K, V)>>) -> Listing<'a, (K, Vec<V>)>
+where
+    K: Ord + Copy + Send + Sync + 'a,
+    V: Send + 'a,
+{
+    /// The listings, by the key of their next item.
+    type Heads<'a, K, V> = BTreeMap<K, Vec<Cursor<'a, (K, V)>>>;
+    fn file<'a, K: Ord + Copy, V>(heads: &mut Heads<'a, K, V>, cursor: Cursor<'a, (K, V)>) {
+        if let Some((key, _)) = cursor.next {
+            heads.entry(key).or_default().push(cursor);
+        }
+    }
+    let open = async move {
+        let mut heads = Heads::new();
+        for cursor in try_join_all(Vec::from_iter(listings.into_iter().map(Cursor::new))).await? {
+            file(&mut heads, cursor);
+        }
+        Ok::<_, Error>(stream::try_unfold(heads, |mut heads| async move {
+            let Some((key, cursors)) = heads.pop_first() else { return Ok(None) };
+            let mut values = Vec::new();
+            for mut cursor in cursors {
+                while let Some((_, value)) = cursor.take_if(|(own, _)| *own == key).await? {
+                    values.push(value);
+                }
+                file(&mut heads, cursor);
+            }
+            Ok(Some(((key, values), heads)))
+        }))
+    };
+    stream::once(open).try_flatten().boxed()
 }
 
 /// A listing whose next item can be looked at before it is taken.

@@ -6,14 +6,11 @@ use regrow_catalog::rows::Segment;
 use regrow_types::checksum::Crc64;
 use regrow_types::{DiskId, Zone};
 
+use crate::chance::{scramble, uniform};
 use crate::roster::{Node, Roster};
 
-/// SplitMix64's finaliser.
-fn scramble(mut value: u64) -> u64 {
-    value = (value ^ (value >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
-    value = (value ^ (value >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
-    value ^ (value >> 31)
-}
+/// A new segment goes to the emptiest of this many groups, which evens out the disks.
+const GROUP_CHOICES: u64 = 4;
 
 fn draw(seed: u64, disk: DiskId) -> u64 {
     scramble(seed ^ scramble(u64::from_le_bytes(disk.0)))
@@ -23,13 +20,52 @@ fn draw(seed: u64, disk: DiskId) -> u64 {
 /// early is in proportion to its free space. Shunned nodes come last.
 pub fn rank<'a>(nodes: impl Iterator<Item = &'a Node>, seed: &[u8]) -> Vec<&'a Node> {
     let seed = Crc64::of(seed);
-    let score = |node: &Node| {
-        let uniform = ((draw(seed, node.disk) >> 11) + 1) as f64 / (1u64 << 53) as f64;
-        -uniform.ln() / (node.space.free_bytes as f64 + 1.0)
-    };
+    let score =
+        |node: &Node| -uniform(draw(seed, node.disk)).ln() / (node.space.free_bytes as f64 + 1.0);
     let mut scored: Vec<_> = nodes.map(|node| (score(node), node)).collect();
     scored.sort_unstable_by(|a, b| a.1.shunned.cmp(&b.1.shunned).then(a.0.total_cmp(&b.0)));
     scored.into_iter().map(|(_, node)| node).collect()
+}
+
+/// The open nodes, in the order in which they should get the columns of a new segment.
+pub fn rank_for_new<'a>(
+    roster: &'a Roster,
+    seed: &[u8],
+    columns: usize,
+    parity_columns: usize,
+) -> Vec<&'a Node> {
+    let Some(table) = roster.groups.table(columns, parity_columns) else {
+        return rank(roster.open(), seed);
+    };
+    let room = |node: &Node| match node.state.is_open() && !node.shunned && !node.space.is_full() {
+        true => node.space.free_bytes as f64 / node.space.capacity_bytes.max(1) as f64,
+        // A stand-in would make the segment an exception.
+        false => -(columns as f64),
+    };
+    let rate = |group: u32| {
+        let members = table.members(group).iter().filter_map(|&disk| roster.get(disk));
+        (members.map(room).sum::<f64>(), group)
+    };
+    let seed = Crc64::of(seed);
+    let choices =
+        (0..GROUP_CHOICES).map(|it| (scramble(seed ^ it) % u64::from(table.count())) as u32);
+    let (_, group) =
+        choices.map(rate).max_by(|a, b| a.0.total_cmp(&b.0)).expect("there are choices");
+    rank_in_group(roster, group, |node| node.state.is_open())
+}
+
+/// The group that a segment belongs to, if the cluster has groups.
+pub fn group_of(roster: &Roster, segment: &Segment) -> Option<u32> {
+    let table = roster.groups.table(segment.columns.len(), segment.parity_columns())?;
+    table.nearest(segment.columns.iter().map(|placement| placement.disk))
+}
+
+/// The `wanted` nodes in the group's order. Shunned nodes come last.
+pub fn rank_in_group(roster: &Roster, group: u32, wanted: impl Fn(&Node) -> bool) -> Vec<&Node> {
+    let nodes = roster.groups.order(group).into_iter().filter_map(|disk| roster.get(disk));
+    let mut ranked = Vec::from_iter(nodes.filter(|node| wanted(node)));
+    ranked.sort_by_key(|node| node.shunned);
+    ranked
 }
 
 /// Gives chosen nodes their column numbers, evenly whatever their free space. Some columns cost

@@ -1,12 +1,14 @@
 //! What is known of each disk, as the decisions need it.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use regrow_catalog::rows::Placement;
 use regrow_types::{DiskId, NodeName, Zone, limits, tidy};
 
 use crate::disk::{DiskState, Intent};
 use crate::error::{Error, Result, some_of};
+use crate::groups::Groups;
 
 /// What is known of a disk and its node.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -65,12 +67,15 @@ impl Space {
 }
 
 /// Every disk that the catalog knows.
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub struct Roster(pub BTreeMap<DiskId, Node>);
+#[derive(Debug, Clone, Default)]
+pub struct Roster {
+    pub disks: BTreeMap<DiskId, Node>,
+    pub groups: Arc<Groups>,
+}
 
 impl Roster {
     pub fn nodes(&self) -> impl Iterator<Item = &Node> + Clone {
-        self.0.values()
+        self.disks.values()
     }
 
     pub fn open(&self) -> impl Iterator<Item = &Node> + Clone {
@@ -78,7 +83,7 @@ impl Roster {
     }
 
     pub fn get(&self, disk: DiskId) -> Option<&Node> {
-        self.0.get(&disk)
+        self.disks.get(&disk)
     }
 
     /// For messages. A disk that is not known goes by its id.

@@ -12,6 +12,7 @@ use tokio::time::Instant;
 
 use crate::detector::{Detector, Evidence, Timing};
 use crate::disk::{Condition, DiskState};
+use crate::groups::Groups;
 use crate::heartbeat::{Applicant, Heartbeat};
 use crate::roster::{Node, Roster};
 use crate::view::View;
@@ -295,7 +296,15 @@ impl State {
                 changed = true;
             }
             view.problems.extend(problem.map(|problem| (disk, problem)));
-            roster.0.insert(disk, node);
+            roster.disks.insert(disk, node);
+        }
+        roster.groups = old.roster.groups.clone();
+        if changed || view.rows != old.rows {
+            let groups = Groups::of(self.rows.values(), |disk| roster.state(disk).keeps_records());
+            // Otherwise the tables that have been worked out still hold.
+            if groups != *roster.groups {
+                roster.groups = Arc::new(groups);
+            }
         }
         view.roster = Arc::new(roster);
         for (disk, peer) in &old.peers {

@@ -90,6 +90,7 @@ impl Coordinator {
             objects: parts.objects.clone(),
             survey: parts.maintenance.survey.clone(),
             forecast: parts.maintenance.forecast.clone(),
+            exposure: parts.maintenance.exposure.clone(),
             automatic_repair: config.settings.automatic_repair,
             upload_expiry: config.settings.upload_expiry,
             data: config.data,

@@ -4,6 +4,8 @@
 //! Internal to Regrow: this crate's API may change in any release.
 
 mod duties;
+mod estimate;
+mod exposure;
 mod files;
 mod garbage;
 mod jobs;
@@ -21,6 +23,7 @@ mod strays;
 pub mod survey;
 mod upkeep;
 
+pub use exposure::Exposure;
 pub use files::{SET_ASIDE, split_record};
 pub use jobs::totals;
 pub use lifecycle::may_hide_records;

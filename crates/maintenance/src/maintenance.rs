@@ -12,6 +12,7 @@ use regrow_objects::{Keyring, Pins};
 use regrow_segment::{Network, Nodes};
 use tokio::sync::Notify;
 
+use crate::exposure::Exposure;
 use crate::files::Disks;
 use crate::jobs::totals::Totals;
 use crate::rewrite::Forecast;
@@ -21,6 +22,7 @@ use crate::survey::Survey;
 pub struct Maintenance {
     pub survey: Arc<Survey>,
     pub forecast: Arc<Forecast>,
+    pub exposure: Arc<Exposure>,
     pub totals: Arc<Totals>,
     pub settings: Settings,
     pub(crate) cluster: Arc<Cluster>,
@@ -46,6 +48,7 @@ impl Maintenance {
         Arc::new(Self {
             survey: Arc::new(Survey::new(cluster.clone())),
             forecast: Arc::new(Forecast::new(cluster.clone(), settings)),
+            exposure: Arc::new(Exposure::new(cluster.clone())),
             totals: Arc::default(),
             settings,
             cluster,

@@ -1,9 +1,9 @@
 //! Decides what is to be done for one segment: which columns to make, from which, and where.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashSet};
 
 use regrow_catalog::rows::{Placement, Segment};
-use regrow_cluster::placement::{Zones, rank};
+use regrow_cluster::placement::{Zones, group_of, rank, rank_in_group};
 use regrow_cluster::{Node, Roster};
 use regrow_types::{ColumnIndex, DiskId};
 
@@ -157,12 +157,13 @@ impl<'a> Planner<'a> {
     }
 
     fn ranked(&self, index: ColumnIndex, wanted: impl Fn(&Node) -> bool) -> Vec<&'a Node> {
+        let fit = self.candidates(index).filter(|node| self.has_room(node, index) && wanted(node));
+        if let Some(group) = group_of(self.roster, self.segment) {
+            let fit = HashSet::<DiskId>::from_iter(fit.map(|node| node.disk));
+            return rank_in_group(self.roster, group, |node| fit.contains(&node.disk));
+        }
         // Not the seed of the first placement, whose runner-up would always be chosen.
-        let seed = self.segment.column_id(index).to_key();
-        rank(
-            self.candidates(index).filter(|node| self.has_room(node, index) && wanted(node)),
-            &seed,
-        )
+        rank(fit, &self.segment.column_id(index).to_key())
     }
 
     fn no_target(&self, indices: &[ColumnIndex]) -> Plan {

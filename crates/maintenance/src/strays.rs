@@ -7,7 +7,6 @@ use regrow_catalog::model::{Entry, Record};
 use regrow_catalog::rows::{self, Pool, Task};
 use regrow_catalog::{Awaited, File, PAGE};
 use regrow_cluster::{Error, Result, listing, some_of};
-use regrow_objects::records::copies_for;
 use regrow_types::{NodeName, ObjectKey, PoolId, PoolName};
 
 use crate::files::{Finding, split_record};
@@ -105,15 +104,8 @@ impl Maintenance {
         let (cluster, catalog) = (&self.cluster, &self.cluster.catalog);
         let pools = catalog.pools().await?;
         let locked = Vec::from_iter(pools.iter().filter(|pool| pool.protection.has_locks));
-        let awaited = catalog.awaited().await?.disks;
-        for pool in locked.iter().filter(|_| force) {
-            if awaited.len() >= copies_for(cluster, &pool.code)?.into() {
-                return Err(Error::Precondition(format!(
-                    "nothing was given up, since pool {} may have locked versions that only these nodes know of: {}. Start them and run `regrow recover`, or `regrow forget` those that are gone for good",
-                    pool.name,
-                    some_of(awaited.values(), ", ")
-                )));
-            }
+        if force {
+            self.check_no_record_is_hidden().await?;
         }
         let view = cluster.view();
         let mut read = BTreeSet::new();
@@ -144,6 +136,24 @@ impl Maintenance {
                 "nothing was given up, since node {name} does not answer, and its stray records may be of locked versions. Start it, and try again"
             )))
         })
+    }
+
+    /// Any pool may have locks for all that is known, since its own record may be hidden too.
+    async fn check_no_record_is_hidden(&self) -> Result<()> {
+        let catalog = &self.cluster.catalog;
+        let mut unlisted = Vec::new();
+        for (disk, name) in catalog.awaited().await?.disks {
+            if catalog.count_strays(disk).await? == 0 {
+                unlisted.push(name);
+            }
+        }
+        if unlisted.len() <= self.cluster.metadata().least_parity() {
+            return Ok(());
+        }
+        Err(Error::Precondition(format!(
+            "nothing was given up, since there may be locked versions that only these nodes know of: {}. Start them and run `regrow recover`, or `regrow forget` those that are gone for good",
+            some_of(&unlisted, ", ")
+        )))
     }
 
     async fn check_not_locked(&self, entries: Vec<Entry>) -> Result<()> {

@@ -3,17 +3,18 @@
 //! It reads only the indexes of lost columns and of nodes that are away, so its cost follows the
 //! trouble and not the size of the cluster.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use futures::future::BoxFuture;
+use futures::future::{BoxFuture, ready};
 use futures::{FutureExt, StreamExt, TryStreamExt, stream};
-use regrow_catalog::{Catalog, Revision};
-use regrow_cluster::listing::{self, paged};
+use regrow_catalog::rows::{Held, Segment};
+use regrow_catalog::{Catalog, PAGE, Revision, Stored};
+use regrow_cluster::listing::{self, Cursor, Listing, paged};
 use regrow_cluster::placement::zones_allow;
-use regrow_cluster::{Cluster, Result, Roster};
+use regrow_cluster::{Cluster, Node, Result, Roster};
 use regrow_types::{DiskId, SegmentId};
 use tokio::time::Instant;
 
@@ -74,97 +75,106 @@ pub fn payload_bytes(column_bytes: u32, data_columns: u8, parity_columns: u8, de
     if decode { bytes * data } else { bytes * (data + parity - 1) / parity }
 }
 
-/// The segments that are only waiting to be collected.
-pub async fn unused_segments(catalog: &Catalog) -> Result<HashSet<SegmentId>> {
-    listing::unused(catalog).try_collect().await
+/// Leaves out the segments that are only waiting to be collected. `items` are in the order of `id`.
+pub fn in_use<'a, T: Send + 'a>(
+    catalog: &'a Catalog,
+    items: Listing<'a, T>,
+    id: fn(&T) -> SegmentId,
+) -> Listing<'a, T> {
+    let next = move |(mut items, mut unused): (Listing<'a, T>, Option<Cursor<'a, SegmentId>>)| async move {
+        while let Some(item) = items.try_next().await? {
+            let cursor = match &mut unused {
+                Some(cursor) => cursor,
+                None => unused.insert(Cursor::new(listing::unused(catalog)).await?),
+            };
+            let own = id(&item);
+            while cursor.take_if(|other| *other < own).await?.is_some() {}
+            if cursor.take_if(|other| *other == own).await?.is_none() {
+                return Ok(Some((item, (items, unused))));
+            }
+        }
+        Ok(None)
+    };
+    stream::try_unfold((items, None), next).boxed()
 }
 
-/// The degraded segments, nearest to loss first.
-pub async fn degraded(
-    catalog: &Catalog,
-    roster: &Roster,
-    written_off: &BTreeSet<DiskId>,
-    of_interest: &BTreeSet<DiskId>,
-) -> Result<Vec<Degraded>> {
-    let away: Vec<DiskId> = roster
-        .nodes()
-        .filter(|node| !node.state.is_up() || written_off.contains(&node.disk))
-        .map(|node| node.disk)
-        .collect();
-    let lost = paged(|after| catalog.lost(after), |(segment, held)| (*segment, held.row.index));
-    let mut columns =
-        stream::iter(away).flat_map(|disk| listing::held(catalog, disk)).boxed().chain(lost);
-    let mut found = HashMap::new();
-    while let Some((id, held)) = columns.try_next().await? {
-        let held = held.row;
-        if held.sealed {
-            let new = Degraded {
-                id,
-                data_columns: held.data_columns,
-                parity_columns: held.parity_columns,
-                column_bytes: held.bytes,
-                unreadable: 0,
-                doubtful: 0,
-                gone: 0,
-                has_suspects: false,
-                of_interest: false,
-            };
-            let segment = found.entry(id).or_insert(new);
-            segment.has_suspects |=
-                held.placement.lost && roster.state(held.placement.disk).serves();
-            let is_doubtful = roster.is_readable(held.placement) && !roster.is_safe(held.placement);
-            let is_gone =
-                roster.is_gone(held.placement) || written_off.contains(&held.placement.disk);
-            let column = 1 << held.index;
-            if is_doubtful {
+/// The degraded segments, in the order of their ids. It holds only a page for each disk that is away.
+pub fn degraded<'a>(
+    catalog: &'a Catalog,
+    roster: &'a Roster,
+    written_off: &'a BTreeSet<DiskId>,
+    of_interest: &'a BTreeSet<DiskId>,
+) -> Listing<'a, Degraded> {
+    let away =
+        roster.nodes().filter(|node| !node.state.is_up() || written_off.contains(&node.disk));
+    let mut listings = Vec::from_iter(away.map(|node| listing::held(catalog, node.disk)));
+    listings.push(paged(|after| catalog.lost(after), |(segment, held)| (*segment, held.row.index)));
+    let judge = move |(id, mut columns): (SegmentId, Vec<Stored<Held>>)| {
+        columns.retain(|held| held.row.sealed);
+        let Some(Held { data_columns, parity_columns, bytes, .. }) =
+            columns.first().map(|it| it.row)
+        else {
+            return ready(Ok(None));
+        };
+        let mut segment = Degraded {
+            id,
+            data_columns,
+            parity_columns,
+            column_bytes: bytes,
+            unreadable: 0,
+            doubtful: 0,
+            gone: 0,
+            has_suspects: false,
+            of_interest: false,
+        };
+        for Held { index, placement, .. } in columns.into_iter().map(|held| held.row) {
+            let column = 1 << index;
+            if roster.is_readable(placement) && !roster.is_safe(placement) {
                 segment.doubtful |= column;
             } else {
                 segment.unreadable |= column;
             }
-            if is_gone {
+            if roster.is_gone(placement) || written_off.contains(&placement.disk) {
                 segment.gone |= column;
             }
-            segment.of_interest |= of_interest.contains(&held.placement.disk);
+            segment.has_suspects |= placement.lost && roster.state(placement.disk).serves();
+            segment.of_interest |= of_interest.contains(&placement.disk);
         }
-    }
-    let unused = if found.is_empty() { HashSet::new() } else { unused_segments(catalog).await? };
-    let mut segments: Vec<Degraded> =
-        found.into_values().filter(|segment| !unused.contains(&segment.id)).collect();
-    segments.sort_unstable_by_key(|segment| (segment.margin(), segment.id));
-    Ok(segments)
+        ready(Ok(Some(segment)))
+    };
+    in_use(catalog, listing::merged(listings).try_filter_map(judge).boxed(), |it| it.id)
+}
+
+/// The same for a caller that has written no disk off, and asks about none.
+pub fn all_degraded<'a>(catalog: &'a Catalog, roster: &'a Roster) -> Listing<'a, Degraded> {
+    static NONE: BTreeSet<DiskId> = BTreeSet::new();
+    degraded(catalog, roster, &NONE, &NONE)
 }
 
 /// The segments that cannot be read now.
 pub async fn lost_segments(cluster: &Cluster) -> Result<BTreeSet<SegmentId>> {
-    let none = BTreeSet::new();
-    let segments = degraded(&cluster.catalog, &cluster.view().roster, &none, &none).await?;
-    Ok(segments.iter().filter(|segment| segment.margin() < 0).map(|segment| segment.id).collect())
+    let view = cluster.view();
+    let if_lost = |segment: Degraded| ready(Ok((segment.margin() < 0).then_some(segment.id)));
+    all_degraded(&cluster.catalog, &view.roster).try_filter_map(if_lost).try_collect().await
 }
 
 /// The crowded segments that a move would improve now, with the size of their columns.
-pub async fn spreadable(cluster: &Cluster, roster: &Roster) -> Result<Vec<(SegmentId, u32)>> {
-    let catalog = &cluster.catalog;
-    let mut found = Vec::new();
-    if cluster
-        .metadata()
-        .pools
-        .iter()
-        .any(|(_, codec)| zones_allow(roster.open(), codec.code.n(), codec.code.r()))
-    {
-        let mut crowded = paged(|after| catalog.crowded(after), |id| *id);
-        while let Some(id) = crowded.try_next().await? {
-            if let Some(segment) = catalog.segment(id).await?
-                && matches!(
-                    plan(&segment, Action::Spread, roster, &Exclusions::default()),
-                    Plan::Do(_)
-                )
-                && !catalog.is_unused(id).await?
-            {
-                found.push((id, segment.geometry.column_bytes() as u32));
-            }
-        }
+pub fn spreadable<'a>(cluster: &'a Cluster, roster: &'a Roster) -> Listing<'a, (SegmentId, u32)> {
+    let (catalog, metadata) = (&cluster.catalog, cluster.metadata());
+    let shapes =
+        BTreeSet::from_iter(metadata.pools.iter().map(|(_, it)| (it.code.n(), it.code.r())));
+    if !shapes.into_iter().any(|(columns, limit)| zones_allow(roster.open(), columns, limit)) {
+        return stream::empty().boxed();
     }
-    Ok(found)
+    let if_movable = move |id| async move {
+        let is_movable = |segment: &Segment| {
+            matches!(plan(segment, Action::Spread, roster, &Exclusions::default()), Plan::Do(_))
+        };
+        let segment = catalog.segment(id).await?.filter(is_movable);
+        Ok(segment.map(|segment| (id, segment.geometry.column_bytes() as u32)))
+    };
+    let crowded = paged(|after| catalog.crowded(after), |id| *id);
+    in_use(catalog, crowded, |id| *id).try_filter_map(if_movable).boxed()
 }
 
 /// Why a degraded segment is not being rebuilt.
@@ -220,6 +230,12 @@ impl Survey {
         self.invalidations.fetch_add(1, Ordering::Relaxed);
     }
 
+    /// Whether the first few degraded segments already give a repair something to do.
+    pub async fn has_obvious_work(&self) -> Result<bool> {
+        let view = self.cluster.view();
+        Ok(summarise(&self.cluster, &view.roster, PAGE / 2).await?.repairable > 0)
+    }
+
     pub fn summary(&self) -> BoxFuture<'_, Result<Arc<Summary>>> {
         self.reuse_or_summarise().boxed()
     }
@@ -241,7 +257,7 @@ impl Survey {
             }
         }
         let started = Instant::now();
-        let summary = Arc::new(summarise(cluster, &view.roster).await?);
+        let summary = Arc::new(summarise(cluster, &view.roster, usize::MAX).await?);
         *cached = Some(Cached {
             summary: summary.clone(),
             revision,
@@ -253,26 +269,21 @@ impl Survey {
     }
 }
 
-async fn summarise(cluster: &Cluster, roster: &Roster) -> Result<Summary> {
-    let segments = degraded(&cluster.catalog, roster, &BTreeSet::new(), &BTreeSet::new()).await?;
-    let spreadable = spreadable(cluster, roster).await?.len() as u64;
-    let mut summary = Summary {
-        degraded: segments.len() as u64,
-        worst_margin: segments.first().map(Degraded::margin),
-        spreadable,
-        ..Summary::default()
-    };
-    // With a roomy node for every column, each segment has a target, and none needs to be read.
-    let largest = segments.iter().map(|segment| segment.column_bytes).max().unwrap_or(0);
-    let widest = segments
-        .iter()
-        .map(|it| usize::from(it.data_columns + it.parity_columns))
-        .max()
-        .unwrap_or(0);
-    let plenty =
-        roster.open().filter(|node| node.space.has_room_for_repair(largest.into())).count()
-            >= widest;
-    for segment in segments {
+/// It looks at no more than `most` segments of each kind.
+async fn summarise(cluster: &Cluster, roster: &Roster, most: usize) -> Result<Summary> {
+    let count = |count, _| ready(Ok(count + 1));
+    let spreadable = spreadable(cluster, roster).take(most).try_fold(0, count).await?;
+    let mut summary = Summary { spreadable, ..Summary::default() };
+    let room = |node: &Node| node.space.free_bytes.saturating_add(node.space.reserved_bytes);
+    let mut rooms = Vec::from_iter(roster.open().map(room));
+    rooms.sort_unstable_by(|a, b| b.cmp(a));
+    let mut segments = all_degraded(&cluster.catalog, roster).take(most);
+    while let Some(segment) = segments.try_next().await? {
+        summary.degraded += 1;
+        summary.worst_margin = summary.worst_margin.into_iter().chain([segment.margin()]).min();
+        // With a roomy node for every column, it has a target, and need not be read.
+        let last = usize::from(segment.data_columns + segment.parity_columns) - 1;
+        let plenty = rooms.get(last).is_some_and(|&room| room >= segment.column_bytes.into());
         let obstacle = match segment {
             _ if segment.margin() < 0 => Some(Obstacle::BeyondRepair),
             _ if segment.gone == 0 => Some(Obstacle::Grace),

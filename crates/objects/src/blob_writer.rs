@@ -9,7 +9,7 @@ use futures::{Stream, TryStreamExt};
 use regrow_catalog::model::Blob;
 use regrow_catalog::rows::{Placement, Pool, Segment};
 use regrow_catalog::{Catalog, Written};
-use regrow_cluster::placement::{Zones, rank, shuffle, zones_allow};
+use regrow_cluster::placement::{Zones, rank, rank_for_new, shuffle, zones_allow};
 use regrow_cluster::{Cluster, Error, Result, View, some_of, to_completion};
 use regrow_codec::CodeSpec;
 use regrow_segment::{Codec, Fault, FaultKind, Holder, Nodes, Purpose, Target, Writer};
@@ -272,7 +272,7 @@ impl<'a> BlobWriter<'a> {
         let code = &self.codec.code;
         let view = self.cluster.view();
         let fence = self.cluster.fence().await?;
-        let mut ranked = rank(view.roster.open(), &id.0);
+        let mut ranked = rank_for_new(&view.roster, &id.0, code.n(), code.r());
         let mut targets = Vec::<Target>::new();
         let mut faults = Vec::new();
         let mut wanted: Vec<usize> = (0..code.n()).collect();

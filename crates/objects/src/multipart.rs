@@ -11,7 +11,7 @@ use regrow_catalog::rows::Pool;
 use regrow_catalog::{Change, Condition, Outcome, Right};
 use regrow_cluster::Result;
 use regrow_types::checksum::Crc64;
-use regrow_types::{ObjectKey, VersionId};
+use regrow_types::{Invalid, ObjectKey, VersionId};
 
 use crate::incoming::Body;
 use crate::objects::Objects;
@@ -157,6 +157,10 @@ impl Objects {
         size: Option<u64>,
     ) -> Result<Draft> {
         let cipher = upload.version.cipher.as_ref();
+        if cipher.is_none() && upload.pool.protection.encrypts {
+            let cause = "this upload was begun before the encryption of its bucket was turned on. Begin it again";
+            return Err(Invalid(cause.to_owned()).into());
+        }
         Ok(Draft {
             slot: Slot::Part(upload.name.clone(), number),
             version: Version::default(),

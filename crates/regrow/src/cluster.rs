@@ -102,6 +102,15 @@ fn describe(status: &Status) -> String {
             counted(status.failures_survivable.max(0) as u64, "more failure")
         ));
     }
+    if let Some(share) = status.fatal_failure_share.filter(|&share| share > 0.0)
+        && status.health == Health::Healthy
+    {
+        let percent = format!("{:.*}", if share < 0.1 { 2 } else { 0 }, 100.0 * share);
+        let nodes = status.failures_survivable + 1;
+        lines.push(format!(
+            "risk      about {percent}% of the failures of {nodes} nodes at once would lose data"
+        ));
+    }
     if let Some(writes) = &status.writes {
         lines.push(format!("writes    {}", pools::describe_writes(writes)));
         lines.push(format!("usable    {} more fit in pool default", bytes(status.usable_bytes)));

@@ -167,6 +167,12 @@ async fn encryption_that_cannot_be_given_is_refused() {
     use_keys(&cluster, MASTER_KEY).await;
     put("aws:kms").await.fails(501, "NotImplemented");
     assert_eq!(put("AES256").await.ok().header(ENCRYPTION), "AES256");
+    let part = format!("{}&partNumber=1", s3.begin("/default/plain").await);
+    let copy = s3.request("PUT", &part).header("x-amz-copy-source", "default/a");
+    assert!(copy.send().await.text("Message").contains("the source is encrypted"));
+    cluster.run(&["pool", "set", "default", "--encrypt", "on"]).await.text();
+    let late = s3.request("PUT", &part).body("secret").send().await;
+    assert!(late.text("Message").contains("begun before"));
     fs::remove_file(cluster.path("encryption.keys")).unwrap();
     reload(&cluster.coordinator).await;
     warns(&cluster, "stay in force, but only until a restart").await;

@@ -138,6 +138,7 @@ async fn the_strays_of_a_locked_version_cannot_be_removed() {
     cluster.stop_nodes(&holders).await;
     lose_catalog(&mut cluster).await;
     cluster.run(&["recover"]).await;
+    cluster.run(&["compact", "--force"]).await.fails_with(&["only these nodes know of"]);
     cluster.start_nodes(&holders).await;
     cluster
         .wait_for("the files are listed", |status| {

@@ -1,8 +1,8 @@
 //! `failures_survivable` is never above the truth for longer than detection takes.
 
-use std::collections::BTreeSet;
 use std::time::Duration;
 
+use futures::TryStreamExt;
 use regrow_catalog::File;
 use regrow_catalog::rows::Segment;
 use regrow_cluster::Cluster;
@@ -39,9 +39,9 @@ pub fn check(host: &Host, cluster: &Cluster) {
     if harmed.is_empty() {
         return;
     }
-    let none = BTreeSet::new();
-    let survey = scale::at_once(survey::degraded(&world.catalog(), &view.roster, &none, &none));
-    let survey = survey.unwrap();
+    let catalog = world.catalog();
+    let survey = survey::all_degraded(&catalog, &view.roster).try_collect::<Vec<_>>();
+    let survey = scale::at_once(survey).unwrap();
     for (id, truth) in harmed {
         let claim = survey.iter().find(|found| found.id == id).map_or(parity, Degraded::margin);
         let columns = || {

@@ -1,8 +1,9 @@
 //! A large cluster without faults or I/O: the product's placement, catalog and choice of repairs.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use futures::TryStreamExt;
 use regrow_catalog::Catalog;
 use regrow_catalog::rows::{Placement, Segment};
 use regrow_catalog::store::MemoryStore;
@@ -45,7 +46,10 @@ impl Fleet {
             shunned: false,
             space: Space { free_bytes: if number == 0 { 1 } else { 10 } << 40, ..Space::default() },
         };
-        let roster = Roster((0..nodes).map(|number| (disk(number), node(number))).collect());
+        let roster = Roster {
+            disks: (0..nodes).map(|number| (disk(number), node(number))).collect(),
+            ..Roster::default()
+        };
         let store = Arc::<MemoryStore>::default();
         let mut random = fastrand::Rng::with_seed(1);
         let catalog = Catalog::new(store.clone());
@@ -74,13 +78,13 @@ impl Fleet {
     pub async fn schedule(&self, dead: u64) -> Schedule {
         let catalog = Catalog::new(self.store.clone());
         let mut roster = self.roster.clone();
-        roster.0.get_mut(&disk(dead)).unwrap().state =
+        roster.disks.get_mut(&disk(dead)).unwrap().state =
             DiskState { condition: Condition::Silent, given_up: true, ..DiskState::SOUND };
         let before = self.store.rows_read();
-        let none = BTreeSet::new();
         let mut loads = BTreeMap::<DiskId, u64>::new();
         let mut columns = 0;
-        for found in survey::degraded(&catalog, &roster, &none, &none).await.unwrap() {
+        let mut degraded = survey::all_degraded(&catalog, &roster);
+        while let Some(found) = degraded.try_next().await.unwrap() {
             let segment = catalog.segment(found.id).await.unwrap().unwrap();
             let Plan::Do(work) = plan(&segment, Action::Rebuild, &roster, &Exclusions::default())
             else {
@@ -92,7 +96,7 @@ impl Fleet {
             }
         }
         let rows_read = self.store.rows_read() - before;
-        let mean = loads.values().sum::<u64>() as f64 / (roster.0.len() - 1) as f64;
+        let mean = loads.values().sum::<u64>() as f64 / (roster.disks.len() - 1) as f64;
         Schedule { columns, rows_read, helper_peak: *loads.values().max().unwrap() as f64 / mean }
     }
 }

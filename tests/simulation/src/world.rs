@@ -207,6 +207,7 @@ impl World {
 
     pub fn add_disk(&self, name: &str, zone: &str) -> rows::Node {
         let row = rows::Node {
+            capacity_bytes: 0,
             disk: DiskId(self.time.id()),
             name: name.parse().unwrap(),
             url: format!("http://{name}:1"),

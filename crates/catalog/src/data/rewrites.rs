@@ -5,13 +5,17 @@ use regrow_types::{BlobId, RecordId};
 use super::blobs::Written;
 use crate::rows::Relocation;
 use crate::store::{Guard, Transaction};
-use crate::{Catalog, Result, Stored, keys};
+use crate::{Catalog, PAGE, Result, Stored, keys};
 
 impl Catalog {
     /// A page of the blobs that are new, or have lost a reference.
     pub async fn untidy_blobs(&self, after: Option<BlobId>) -> Result<Vec<Stored<BlobId>>> {
         let page = self.ids(keys::UNTIDY, after.map(|id| id.0)).await?.into_iter();
         Ok(page.map(|Stored { row, revision }| Stored { row: BlobId(row), revision }).collect())
+    }
+
+    pub async fn count_untidy(&self) -> Result<u64> {
+        self.store.count(keys::UNTIDY).await
     }
 
     /// Takes blobs off that list, unless they have changed again.
@@ -27,9 +31,11 @@ impl Catalog {
         self.write_all(removals).await.map(drop)
     }
 
-    /// The records that still list deleted or overwritten objects, and whether those are a quarter or more.
-    pub async fn thinned_records(&self) -> Result<Vec<(RecordId, bool)>> {
-        let rows = self.scan_all(keys::THINNED).await?.into_iter();
+    /// A page of the records that still list deleted or overwritten objects, and whether those are a
+    /// quarter or more.
+    pub async fn thinned_records(&self, after: Option<RecordId>) -> Result<Vec<(RecordId, bool)>> {
+        let rows =
+            self.scan(keys::THINNED, after.as_ref().map(|id| &id.0[..]), PAGE).await?.into_iter();
         rows.map(|(rest, is_much)| Ok((RecordId(keys::id(&rest)?), is_much.row))).collect()
     }
 

@@ -86,7 +86,7 @@ impl Catalog {
     /// Each release has added fields to the ends of some rows. A zero byte is the default of each, and
     /// one too many does no harm.
     pub(super) async fn complete_rows(&self) -> Result<()> {
-        self.pad::<Node>(keys::NODES, 1).await?;
+        self.pad::<Node>(keys::NODES, 2).await?;
         let mut transaction = Transaction::default();
         transaction.put(keys::NODES_EDITION, &());
         self.write(transaction).await?;

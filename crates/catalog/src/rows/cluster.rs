@@ -79,6 +79,8 @@ pub struct Node {
     pub duty: Duty,
     /// As in its latest heartbeat.
     pub level: u32,
+    /// About its size, by which it gets its share of the placement groups. 0 if that is not known.
+    pub capacity_bytes: u64,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]

@@ -130,9 +130,14 @@ impl Application<'_> {
         if is_forgotten {
             catalog.set_duty(heartbeat.disk, &[Duty::Forgotten], Duty::Draining).await?;
         }
-        let row = heartbeat.row();
+        let mut row = heartbeat.row();
+        // Some file systems report another size every time, and each would move groups.
+        let is_near =
+            |old: &u64| row.capacity_bytes == 0 || old.abs_diff(row.capacity_bytes) <= old / 10;
+        let old_bytes = known.map(|old| old.capacity_bytes).filter(is_near);
+        row.capacity_bytes = old_bytes.unwrap_or(row.capacity_bytes);
         let is_unchanged = known.is_some_and(|old| {
-            old.url == row.url && old.zone == row.zone && old.level == row.level && old.is_current()
+            old.is_current() && *old == rows::Node { dead: old.dead, duty: old.duty, ..row.clone() }
         });
         if !is_unchanged {
             catalog.admit_node(&row).await?;
@@ -150,7 +155,7 @@ impl Application<'_> {
             Some(fixed) if !cluster.tracker.was_admitted(heartbeat.disk) => fixed,
             _ => catalog.progress().await?,
         };
-        let unused = view.roster.0.len() < metadata.widest() && catalog.is_blank().await?;
+        let unused = view.roster.disks.len() < metadata.widest() && catalog.is_blank().await?;
         // Read last, since a recovery on another coordinator changes the id before it adds anything.
         let row = catalog.cluster().await?.unwrap_or_else(|| metadata.cluster.clone());
         match judge(heartbeat.seen, &row, baseline, &catalog.gaps().await?, unused) {

@@ -41,7 +41,7 @@ impl Disks {
         let mut disks = Self::new(&zones, &capacities);
         if random.u8(..3) == 0 {
             disks.systems = (0..random.usize(1..4)).map(|_| random.u64(200..2000) * GIB).collect();
-            for node in disks.roster.0.values_mut() {
+            for node in disks.roster.disks.values_mut() {
                 let id = random.usize(..disks.systems.len()) as u64;
                 node.space.file_system = Some(FileSystem { id, free_bytes: 0 });
             }
@@ -51,7 +51,7 @@ impl Disks {
     }
 
     fn account(&mut self) {
-        for node in self.roster.0.values_mut() {
+        for node in self.roster.disks.values_mut() {
             let space = &mut node.space;
             let mut room = space.capacity_bytes - space.used_bytes;
             if let Some(system) = &mut space.file_system {
@@ -77,7 +77,7 @@ impl Disks {
         }
         let is_crowded = zones.is_crowded();
         for disk in chosen {
-            let space = &mut self.roster.0.get_mut(&disk).unwrap().space;
+            let space = &mut self.roster.disks.get_mut(&disk).unwrap().space;
             space.used_bytes += column_bytes;
             if let Some(system) = space.file_system {
                 let free = &mut self.systems[system.id as usize];
@@ -134,14 +134,14 @@ fn puts_survive_just_the_failures_that_are_promised() {
         let random = &mut Rng::with_seed(seed);
         let shape = random_shape(random);
         let mut disks = Disks::random(random, shape);
-        let count = disks.roster.0.len();
+        let count = disks.roster.disks.len();
         for _ in 0..random.usize(..3) {
             node(&mut disks.roster, random.usize(..count)).space.capacity_bytes = 0;
         }
         disks.account();
         let works_without = |lost: &dyn Fn(usize, &str) -> bool| {
             let mut rest = Disks { roster: disks.roster.clone(), systems: disks.systems.clone() };
-            for (number, node) in rest.roster.0.values_mut().enumerate() {
+            for (number, node) in rest.roster.disks.values_mut().enumerate() {
                 if lost(number, node.zone.as_str()) {
                     node.state = SUSPECT;
                 }
@@ -222,7 +222,7 @@ fn a_thousand_nodes_and_senseless_figures_get_an_answer() {
     for _ in 0..300 {
         let mut roster = roster(&["a", "a", "b", "b", "c", "c", "", ""]);
         let mut any = || [0, 1, GIB, u64::MAX][random.usize(..4)];
-        for node in roster.0.values_mut() {
+        for node in roster.disks.values_mut() {
             node.space = Space {
                 used_bytes: any(),
                 free_bytes: any(),

@@ -11,8 +11,8 @@ use regrow_catalog::rows::Pool;
 use regrow_cluster::disk::Intent;
 use regrow_cluster::{Cluster, Node, Result, View, some_of};
 use regrow_codec::CodeSpec;
-use regrow_maintenance::Forecast;
 use regrow_maintenance::survey::{Obstacle, Summary, Survey};
+use regrow_maintenance::{Exposure, Forecast};
 use regrow_objects::{Objects, PoolStatus};
 use regrow_proto::{self as wire, Health, NodeState};
 use regrow_types::PoolName;
@@ -29,6 +29,7 @@ pub struct Reporter {
     pub objects: Arc<Objects>,
     pub survey: Arc<Survey>,
     pub forecast: Arc<Forecast>,
+    pub exposure: Arc<Exposure>,
     pub automatic_repair: bool,
     pub upload_expiry: Duration,
     /// The coordinator's own directory.
@@ -156,7 +157,8 @@ async fn status(reporter: &Reporter) -> Result<wire::ClusterStatus> {
         about_storage(cluster, &view, &status.nodes, &reporter.data, reporter.code).await?;
     status.warnings.extend(storage);
     status.warnings.extend((reporter.setup_faults)());
-    let outlook = reporter.forecast.clone().outlook().await?;
+    let (outlook, share) = try_join(reporter.forecast.outlook(), reporter.exposure.share()).await?;
+    status.fatal_failure_share = share;
     status.reclaimable_bytes = outlook.reclaimable_bytes;
     status.warnings.extend(about_recovery(cluster).await?);
     status.warnings.extend(about_codes(cluster, &usage).await?);

@@ -99,7 +99,7 @@ async fn about_keys(cluster: &Cluster, pools: &Pools<'_>) -> Result<Vec<String>>
         }
         match (first_master, &encrypting) {
             (None, Some(pools)) => warnings.push(format!("the coordinator {name} has no master key to encrypt with, so it takes no puts to {pools}")),
-            (Some(first), _) if retired.iter().any(|it| it.is(first)) => warnings.push(format!("the coordinator {name} takes no encrypted puts, since a rekey has put its first master key {first} out of use")),
+            (Some(first), _) if retired.iter().any(|it| it.is(first)) => warnings.push(format!("the coordinator {name} takes no encrypted puts, since a rekey has put its first master key {first} out of use. If that key is meant to encrypt, run `regrow rekey` again")),
             _ => {}
         }
     }

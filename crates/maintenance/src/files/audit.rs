@@ -1,10 +1,10 @@
 //! When the leader looks at the nodes' files unasked.
 
-use std::collections::BTreeSet;
+use std::future::ready;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::TryStreamExt;
 use regrow_catalog::rows::Inventory;
 use regrow_cluster::Result;
 use regrow_cluster::disk::Intent;
@@ -100,14 +100,13 @@ pub async fn recheck_losses(leader: Leader, survey: Arc<Survey>) {
 
 async fn recheck_all(leader: &Leader) -> Result<()> {
     let roster = leader.cluster.view().roster.clone();
-    let none = BTreeSet::new();
-    let mut segments = survey::degraded(&leader.catalog, &roster, &none, &none).await?;
-    segments.retain(|segment| segment.has_suspects);
+    let degraded = survey::all_degraded(&leader.catalog, &roster);
+    let segments = degraded.try_filter(|segment| ready(segment.has_suspects));
     let recheck_one = |degraded: survey::Degraded| async move {
         if let Some(segment) = leader.catalog.segment(degraded.id).await? {
             recheck(&leader.catalog, leader.disks(), &segment).await?;
         }
         Ok(())
     };
-    stream::iter(segments).map(Ok).try_for_each_concurrent(RECHECKS_AT_ONCE, recheck_one).await
+    segments.try_for_each_concurrent(RECHECKS_AT_ONCE, recheck_one).await
 }

@@ -1,19 +1,22 @@
 //! Finds what a job has to do, from the catalog as it is now. So a job that resumes needs no list.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
-use futures::TryStreamExt;
 use futures::future::ready;
-use regrow_catalog::Revision;
-use regrow_catalog::rows::{Duty, Held, Task};
+use futures::{StreamExt, TryStreamExt, stream};
+use regrow_catalog::rows::{Duty, Held, Segment, Task};
+use regrow_catalog::{Catalog, Revision};
+use regrow_cluster::listing::{self, Listing};
 use regrow_cluster::placement::Zones;
-use regrow_cluster::{Result, View, listing};
+use regrow_cluster::{Result, Roster, View};
 use regrow_types::{DiskId, NodeName, SegmentId};
 
 use super::balance::Balance;
+use super::regroup::regroup;
 use crate::leader::Leader;
 use crate::plan::{Action, Exclusions, Plan, plan};
-use crate::survey;
+use crate::survey::{self, Degraded};
 
 /// A rebalance that would move less than this fraction of one node's share has reached its goal.
 const BALANCE_TOLERANCE: u64 = 200;
@@ -27,6 +30,8 @@ pub struct Item {
     pub expected_payload_bytes: u64,
     /// Whether the job fails if this is left undone.
     pub required: bool,
+    /// How many more columns its segment can lose, if it lacks any. The lowest is the most urgent.
+    pub margin: i32,
 }
 
 impl Item {
@@ -38,6 +43,7 @@ impl Item {
             columns: 1,
             expected_payload_bytes: column_bytes.into(),
             required,
+            margin: i32::MAX,
         }
     }
 
@@ -61,116 +67,133 @@ pub fn draining(view: &View, name: &NodeName) -> Vec<DiskId> {
     disks.filter(|disk| view.rows[disk].duty == Duty::Draining).collect()
 }
 
-/// The actions of `task`, most urgent first.
-pub async fn find(
-    leader: &Leader,
-    task: &Task,
-    view: &View,
-    written_off: &BTreeSet<DiskId>,
-) -> Result<Vec<Item>> {
-    match task {
-        Task::Repair { node, decode, .. } => {
-            repairs(leader, view, written_off, node.as_ref(), *decode).await
-        }
-        Task::Scrub => repairs(leader, view, written_off, None, false).await,
-        Task::Drain(name) => drain(leader, view, name).await,
-        Task::Rebalance => rebalance(leader, view).await,
-        // They move objects, and no columns.
-        Task::Compact { .. } | Task::Recode { .. } | Task::Rekey => Ok(Vec::new()),
-        Task::Drill { node, decode, revision, .. } => {
-            drill(leader, view, node, *decode, *revision).await
-        }
-    }
+/// What a job's actions follow from, beside the catalog.
+pub struct Situation {
+    pub leader: Leader,
+    pub task: Task,
+    pub view: Arc<View>,
+    pub written_off: BTreeSet<DiskId>,
+    /// The disks that the task is about.
+    scope: BTreeSet<DiskId>,
 }
 
-async fn repairs(
-    leader: &Leader,
-    view: &View,
-    written_off: &BTreeSet<DiskId>,
-    node: Option<&NodeName>,
-    decode: bool,
-) -> Result<Vec<Item>> {
-    let degraded =
-        survey::degraded(&leader.catalog, &view.roster, written_off, &scope(view, node)).await?;
-    let due = degraded
-        .into_iter()
-        .filter(|segment| segment.gone_columns() > 0 && (node.is_none() || segment.of_interest));
-    let mut items: Vec<Item> = due
-        .map(|segment| Item {
-            segment: segment.id,
-            action: Action::Rebuild,
-            column_bytes: segment.column_bytes,
-            columns: segment.gone_columns(),
-            expected_payload_bytes: segment.expected_payload_bytes(decode),
-            required: true,
-        })
-        .collect();
-    if node.is_none() {
-        let spreadable = survey::spreadable(&leader.cluster, &view.roster).await?;
-        items.extend(
-            spreadable
-                .into_iter()
-                .map(|(segment, bytes)| Item::copy(segment, Action::Spread, bytes, false)),
-        );
+impl Situation {
+    pub fn new(leader: Leader, task: Task, written_off: BTreeSet<DiskId>) -> Self {
+        let view = leader.cluster.view();
+        let scope = match &task {
+            Task::Repair { node, .. } => scope(&view, node.as_ref()),
+            Task::Drill { node, .. } => scope(&view, Some(node)),
+            Task::Drain(name) => draining(&view, name).into_iter().collect(),
+            _ => BTreeSet::new(),
+        };
+        Self { leader, task, view, written_off, scope }
     }
-    Ok(items)
-}
 
-async fn drain(leader: &Leader, view: &View, name: &NodeName) -> Result<Vec<Item>> {
-    let unused = survey::unused_segments(&leader.catalog).await?;
-    let mut items = Vec::new();
-    for from in draining(view, name) {
-        let mut held = listing::held(&leader.catalog, from);
-        while let Some((segment, held)) = held.try_next().await? {
-            if held.row.sealed && !unused.contains(&segment) {
-                items.push(Item::copy(
-                    segment,
-                    Action::Move { from, to: None },
-                    held.row.bytes,
-                    true,
-                ));
+    /// They are found as they are asked for.
+    pub fn items(&self) -> Listing<'_, Item> {
+        match &self.task {
+            Task::Repair { node, decode, .. } => self.repairs(node.is_none(), *decode),
+            Task::Scrub => self.repairs(true, false),
+            Task::Drain(_) => self.drain(),
+            Task::Drill { decode, revision, .. } => self.drill(*decode, *revision),
+            Task::Rebalance if self.view.roster.groups.exist() => self.regroup(),
+            Task::Rebalance => {
+                let plan = rebalance(&self.leader, &self.view.roster);
+                stream::once(plan).map_ok(|items| stream::iter(items).map(Ok)).try_flatten().boxed()
             }
+            // They move objects, and no columns.
+            Task::Compact { .. } | Task::Recode { .. } | Task::Rekey => stream::empty().boxed(),
         }
     }
-    Ok(items)
-}
 
-async fn drill(
-    leader: &Leader,
-    view: &View,
-    name: &NodeName,
-    decode: bool,
-    revision: Revision,
-) -> Result<Vec<Item>> {
-    let mut items = Vec::new();
-    for disk in scope(view, Some(name)) {
-        let mut held = listing::held(&leader.catalog, disk);
-        while let Some((segment, held)) = held.try_next().await? {
-            if held.row.sealed && held.revision <= revision {
-                let Held { bytes, data_columns, parity_columns, .. } = held.row;
-                let expected_payload_bytes =
-                    survey::payload_bytes(bytes, data_columns, parity_columns, decode);
-                items.push(Item {
-                    expected_payload_bytes,
+    fn repairs(&self, of_all: bool, decode: bool) -> Listing<'_, Item> {
+        let Self { leader, view, written_off, scope, .. } = self;
+        let rebuild = move |segment: Degraded| {
+            let is_due = segment.gone_columns() > 0 && (of_all || segment.of_interest);
+            ready(Ok(is_due.then(|| Item {
+                segment: segment.id,
+                action: Action::Rebuild,
+                column_bytes: segment.column_bytes,
+                columns: segment.gone_columns(),
+                expected_payload_bytes: segment.expected_payload_bytes(decode),
+                required: true,
+                margin: segment.margin(),
+            })))
+        };
+        let rebuilds = survey::degraded(&leader.catalog, &view.roster, written_off, scope)
+            .try_filter_map(rebuild);
+        if !of_all {
+            return rebuilds.boxed();
+        }
+        let spread = |(segment, bytes)| Item::copy(segment, Action::Spread, bytes, false);
+        rebuilds.chain(survey::spreadable(&leader.cluster, &view.roster).map_ok(spread)).boxed()
+    }
+
+    fn drain(&self) -> Listing<'_, Item> {
+        let catalog = &self.leader.catalog;
+        let of_disk = |&from: &DiskId| {
+            let held =
+                survey::in_use(catalog, listing::held(catalog, from), |(segment, _)| *segment);
+            held.try_filter_map(move |(segment, held)| {
+                let item =
+                    Item::copy(segment, Action::Move { from, to: None }, held.row.bytes, true);
+                ready(Ok(held.row.sealed.then_some(item)))
+            })
+        };
+        stream::iter(Vec::from_iter(self.scope.iter().map(of_disk))).flatten().boxed()
+    }
+
+    fn drill(&self, decode: bool, revision: Revision) -> Listing<'_, Item> {
+        let of_disk = |&disk: &DiskId| {
+            listing::held(&self.leader.catalog, disk).try_filter_map(move |(segment, held)| {
+                let Held { bytes, data_columns, parity_columns, sealed, .. } = held.row;
+                let item = Item {
+                    expected_payload_bytes: survey::payload_bytes(
+                        bytes,
+                        data_columns,
+                        parity_columns,
+                        decode,
+                    ),
                     ..Item::copy(segment, Action::Drill(disk), bytes, true)
-                });
-            }
-        }
+                };
+                ready(Ok((sealed && held.revision <= revision).then_some(item)))
+            })
+        };
+        stream::iter(Vec::from_iter(self.scope.iter().map(of_disk))).flatten().boxed()
     }
-    Ok(items)
+
+    fn regroup(&self) -> Listing<'_, Item> {
+        let (catalog, roster) = (&self.leader.catalog, &*self.view.roster);
+        let moves = move |segment: Segment| async move {
+            check_crowding(catalog, roster, &segment).await?;
+            let (id, bytes) = (segment.id, segment.geometry.column_bytes() as u32);
+            let actions = stream::iter(regroup(roster, &segment));
+            Ok(actions.map(move |action| Ok(Item::copy(id, action, bytes, true))))
+        };
+        live_segments(catalog).and_then(moves).try_flatten().boxed()
+    }
 }
 
-async fn rebalance(leader: &Leader, view: &View) -> Result<Vec<Item>> {
+fn live_segments(catalog: &Catalog) -> Listing<'_, Segment> {
+    let sealed = listing::segments(catalog).try_filter(|segment| ready(segment.is_sealed()));
+    survey::in_use(catalog, sealed.boxed(), |segment| segment.id)
+}
+
+/// Nodes can change their zones, and only a rebalance reads every segment.
+async fn check_crowding(catalog: &Catalog, roster: &Roster, segment: &Segment) -> Result<bool> {
+    let is_crowded = Zones::of_segment(roster, segment).is_crowded();
+    if is_crowded != segment.crowded {
+        catalog.set_crowded(segment.id, is_crowded).await?;
+    }
+    Ok(is_crowded)
+}
+
+/// For a cluster without groups, which is small enough to be planned as a whole.
+async fn rebalance(leader: &Leader, roster: &Roster) -> Result<Vec<Item>> {
     let catalog = &leader.catalog;
-    let roster = &view.roster;
-    let unused = &survey::unused_segments(catalog).await?;
-    let live = || {
-        listing::segments(catalog)
-            .try_filter(|segment| ready(segment.is_sealed() && !unused.contains(&segment.id)))
-    };
     let mut held_bytes: BTreeMap<DiskId, u64> = roster.open().map(|node| (node.disk, 0)).collect();
     let mut most_bytes = 0;
-    let mut segments = live();
+    let mut segments = live_segments(catalog);
     while let Some(segment) = segments.try_next().await? {
         most_bytes += segment.geometry.column_bytes();
         for placement in &segment.columns {
@@ -185,13 +208,9 @@ async fn rebalance(leader: &Leader, view: &View) -> Result<Vec<Item>> {
     let mut spreads = Vec::new();
     let mut moves = Vec::new();
     let mut detours = Vec::new();
-    let mut segments = live();
+    let mut segments = live_segments(catalog);
     while let Some(segment) = segments.try_next().await? {
-        // Nodes can change their zones, and only this job reads every segment.
-        let crowded = Zones::of_segment(roster, &segment).is_crowded();
-        if crowded != segment.crowded {
-            catalog.set_crowded(segment.id, crowded).await?;
-        }
+        let crowded = check_crowding(catalog, roster, &segment).await?;
         let bytes = segment.geometry.column_bytes() as u32;
         if crowded
             && matches!(plan(&segment, Action::Spread, roster, &Exclusions::default()), Plan::Do(_))

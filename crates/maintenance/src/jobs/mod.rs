@@ -7,6 +7,7 @@ mod detours;
 mod helpers;
 mod limits;
 mod progress;
+mod regroup;
 mod resources;
 mod runner;
 mod scheduler;

@@ -48,6 +48,8 @@ struct Scheduler {
     backoffs: HashMap<Kind, Backoff>,
     /// A job was cut short, and may have left moves that nobody will commit or give up.
     loose_moves: bool,
+    /// The generation of the view when it last looked for obvious repairs.
+    glanced_at: Option<u64>,
 }
 
 pub async fn schedule(resources: Arc<Resources>, queue_changed: Arc<Notify>) {
@@ -58,6 +60,7 @@ pub async fn schedule(resources: Arc<Resources>, queue_changed: Arc<Notify>) {
         runners: JoinSet::new(),
         backoffs: HashMap::new(),
         loose_moves: false,
+        glanced_at: None,
     };
     loop {
         if let Err(error) = scheduler.step().await {
@@ -115,7 +118,7 @@ impl Scheduler {
     }
 
     /// A job that is needed and that nobody has asked for.
-    async fn automatic_task(&self, queue: &[(Job, bool)]) -> Result<Option<Task>> {
+    async fn automatic_task(&mut self, queue: &[(Job, bool)]) -> Result<Option<Task>> {
         let cluster = &self.resources.leader.cluster;
         let view = cluster.view();
         let is_free = |task: &Task| {
@@ -130,6 +133,11 @@ impl Scheduler {
         let repair = Task::Repair { node: None, pool: None, decode: false };
         let is_calm = !view.settling && !view.mass_failure;
         if self.resources.settings.automatic_repair && is_calm && is_free(&repair) {
+            // A survey of a large disk takes seconds, for which its repair need not wait.
+            let is_new = self.glanced_at.replace(view.generation) != Some(view.generation);
+            if is_new && self.resources.survey.has_obvious_work().await? {
+                return Ok(Some(repair));
+            }
             let summary = self.resources.survey.summary().await?;
             if summary.repairable + summary.spreadable > 0 {
                 return Ok(Some(repair));

@@ -190,13 +190,14 @@ impl Pass<'_> {
         Ok(findings)
     }
 
-    /// If the entry has gone, whatever has replaced it is listed as changed.
     async fn tags_of(&self, current: &Current) -> Result<Labels> {
         if self.rules.iter().all(|rule| rule.tags.is_empty()) {
             return Ok(Labels::new());
         }
         let entry = self.expirer.leader.catalog.entry_at(current.place).await?;
-        Ok(entry.and_then(|entry| Some(entry.version()?.tags.clone())).unwrap_or_default())
+        // Otherwise it has been replaced and collected since its history was read.
+        let tags = entry.and_then(|entry| Some(entry.version()?.tags.clone()));
+        Ok(tags.ok_or(regrow_catalog::Error::Contended)?)
     }
 
     /// It is made only while all that its fate has followed from still holds.

@@ -55,6 +55,7 @@ impl Maintenance {
             recovery.restore_missing(&mut scan, from_strays).await?
         };
         self.forecast.invalidate();
+        self.exposure.invalidate();
         let damaged_files = scan.damaged_files;
         drop(scan);
 

@@ -14,7 +14,7 @@ use super::plan::{Plan, recovered_name};
 use super::sources::Recovery;
 use crate::lost::{self, Names};
 use crate::strays::ObjectName;
-use crate::survey::{self, Degraded};
+use crate::survey;
 
 /// The gate has done what it can once the trash has not changed for this long.
 const QUIET_TIME: Duration = Duration::from_secs(3);
@@ -50,10 +50,10 @@ pub fn describe_awaited(awaited: &Awaited) -> Option<String> {
 }
 
 impl Recovery<'_> {
-    async fn degraded(&self) -> Result<Vec<Degraded>> {
-        let none = BTreeSet::new();
+    async fn count_degraded(&self) -> Result<u64> {
         let view = self.cluster.view();
-        survey::degraded(&self.cluster.catalog, &view.roster, &none, &none).await
+        let segments = survey::all_degraded(&self.cluster.catalog, &view.roster);
+        segments.try_fold(0, |count, _| std::future::ready(Ok(count + 1))).await
     }
 
     /// The columns that the inventories found for known segments come back through the gate.
@@ -66,7 +66,7 @@ impl Recovery<'_> {
             for disk in self.read_disks() {
                 count += self.cluster.catalog.count_trash(disk).await?;
             }
-            if count == 0 || self.degraded().await?.is_empty() {
+            if count == 0 || self.count_degraded().await? == 0 {
                 break;
             }
             if std::mem::replace(&mut last_count, count) != count {
@@ -100,13 +100,11 @@ impl Recovery<'_> {
             }
         }
         plan.unlisted.iter().for_each(|(pool, key)| names.insert(*pool, key.clone()));
-        let degraded = self.degraded().await?;
         let mut report = RecoveryReport {
             nodes: self.peers.iter().map(|peer| peer.name.clone()).collect(),
             pools: pools.len() as u64,
             objects_lost: names.count(),
-            degraded_segments: degraded.iter().filter(|segment| !lost.contains(&segment.id)).count()
-                as u64,
+            degraded_segments: self.count_degraded().await?.saturating_sub(lost.len() as u64),
             problems: self
                 .failures
                 .values()

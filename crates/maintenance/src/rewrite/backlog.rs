@@ -19,6 +19,8 @@ use crate::settings::Settings;
 use crate::survey;
 
 const READS_AT_ONCE: usize = 16;
+/// A backlog is about no more blobs than this, and says where the next begins.
+const MOST_BLOBS: usize = 10_000;
 /// A blob waits this many times as long to be widened as parts do to be merged, since it gains less.
 const WIDENING_DELAY: u32 = 10;
 
@@ -64,6 +66,8 @@ pub struct Backlog {
     pub kept: u64,
     /// The segments that cannot be read.
     pub lost: BTreeSet<SegmentId>,
+    /// It is about the blobs after the first of these, and up to the second. `None` is no bound.
+    pub bounds: (Option<BlobId>, Option<BlobId>),
 }
 
 /// A source, and the records that use it for objects of several extents.
@@ -80,7 +84,12 @@ struct Search<'a> {
 }
 
 impl Backlog {
-    pub async fn find(cluster: &Cluster, settings: Settings, goal: Goal) -> Result<Self> {
+    pub async fn find(
+        cluster: &Cluster,
+        settings: Settings,
+        goal: Goal,
+        after: Option<BlobId>,
+    ) -> Result<Self> {
         let catalog = &cluster.catalog;
         let thorough = !matches!(goal, Goal::Upkeep { thorough: false, .. });
         let view = cluster.view();
@@ -96,8 +105,13 @@ impl Backlog {
             pools
                 .insert(pool.id, PoolBacklog { pool, codec, rules, may_widen, groups: Vec::new() });
         }
-        let backlog =
-            Self { pools, tidy: Vec::new(), kept: 0, lost: survey::lost_segments(cluster).await? };
+        let backlog = Self {
+            pools,
+            tidy: Vec::new(),
+            kept: 0,
+            lost: survey::lost_segments(cluster).await?,
+            bounds: (after, None),
+        };
         let has_kept = catalog.count_kept().await? > 0;
         let mut search = Search {
             cluster,
@@ -114,12 +128,16 @@ impl Backlog {
             let is_foreign = move |blob: &Blob| {
                 blob.pool == pool && code.as_ref().is_some_and(|code| *code != blob.code)
             };
-            paged(|after| catalog.blobs(after), |blob| blob.id)
-                .try_filter(move |blob| ready(is_foreign(blob)))
-                .boxed()
+            let all = paged(move |last| catalog.blobs(last.or(after)), |blob| blob.id);
+            let foreign = all.try_filter(move |blob| ready(is_foreign(blob)));
+            let foreign: Vec<Blob> = foreign.take(MOST_BLOBS).try_collect().await?;
+            search.backlog.bounds.1 = foreign.get(MOST_BLOBS - 1).map(|blob| blob.id);
+            futures::stream::iter(foreign).map(Ok).boxed()
         } else {
-            untidy =
-                paged(|after| catalog.untidy_blobs(after), |blob| blob.row).try_collect().await?;
+            let all = paged(move |last| catalog.untidy_blobs(last.or(after)), |blob| blob.row);
+            untidy = all.take(MOST_BLOBS).try_collect().await?;
+            search.backlog.bounds.1 =
+                untidy.get(MOST_BLOBS - 1).map(|blob: &Stored<BlobId>| blob.row);
             let reads: Vec<_> =
                 untidy.iter().map(|blob: &Stored<BlobId>| catalog.blob(blob.row)).collect();
             futures::stream::iter(reads)
@@ -136,6 +154,14 @@ impl Backlog {
             described.try_filter_map(|found| ready(Ok(found))).try_collect().await?;
         search.plan(found, untidy).await?;
         Ok(search.backlog)
+    }
+
+    /// How many backlogs like it are to be expected behind it, since the ids of blobs are random.
+    pub fn likely_rest(&self) -> f64 {
+        let place =
+            |id: BlobId| u64::from_be_bytes(*id.0.first_chunk().expect("an id is longer")) as f64;
+        let (start, end) = (self.bounds.0.map_or(0.0, place), self.bounds.1.map(place));
+        end.map_or(0.0, |end| (u64::MAX as f64 - end) / (end - start).max(1.0))
     }
 
     pub fn has_work(&self) -> bool {

@@ -5,20 +5,15 @@ use std::time::Duration;
 
 use futures::FutureExt;
 use futures::future::BoxFuture;
-use parking_lot::Mutex;
-use regrow_catalog::Revision;
 use regrow_cluster::{Cluster, Result};
-use tokio::time::Instant;
 
 use super::backlog::{Backlog, Goal, PoolBacklog};
 use super::groups::{Group, Vacated};
+use crate::estimate::Estimate;
 use crate::settings::Settings;
 
-/// With more segments, a caller gets the last estimate, and the next is made in the background.
-const FEW_SEGMENTS: u64 = 500;
-/// The background rests this many times as long as it has worked.
-const REST_FACTOR: u32 = 20;
-const SHORTEST_REST: Duration = Duration::from_secs(1);
+/// With more to look at, a caller gets the last estimate.
+const FEW_BLOBS: u64 = 500;
 const BLOCK_BYTES: u64 = 4096;
 
 #[derive(Debug, Clone, Copy, Default)]
@@ -26,74 +21,40 @@ pub struct Outlook {
     pub reclaimable_bytes: u64,
 }
 
-#[derive(Clone, Copy)]
-struct Estimate {
-    outlook: Outlook,
-    revision: Revision,
-    next: Instant,
-}
-
 pub struct Forecast {
     cluster: Arc<Cluster>,
     settings: Settings,
-    last: Mutex<Option<Estimate>>,
-    turn: Arc<tokio::sync::Mutex<()>>,
+    estimate: Estimate<Outlook>,
 }
 
 impl Forecast {
     pub(crate) fn new(cluster: Arc<Cluster>, settings: Settings) -> Self {
-        Self { cluster, settings, last: Mutex::default(), turn: Arc::default() }
+        Self { cluster, settings, estimate: Estimate::new() }
     }
 
-    /// The next caller waits for a new estimate.
+    /// No caller gets an estimate from before.
     pub(crate) fn invalidate(&self) {
-        *self.last.lock() = None;
+        self.estimate.invalidate();
     }
 
-    pub fn outlook(self: Arc<Self>) -> BoxFuture<'static, Result<Outlook>> {
-        self.reuse_or_estimate().boxed()
-    }
-
-    async fn reuse_or_estimate(self: Arc<Self>) -> Result<Outlook> {
-        let is_cheap = self.cluster.catalog.count_segments().await? <= FEW_SEGMENTS;
-        let last = *self.last.lock();
-        let Some(last) = last.filter(|_| !is_cheap) else {
-            let _turn = self.turn.lock().await;
-            return self.estimate().await;
+    pub fn outlook(&self) -> BoxFuture<'_, Result<Outlook>> {
+        let catalog = &self.cluster.catalog;
+        let work = work_out(self.cluster.clone(), self.settings).boxed();
+        let get = async move {
+            let is_cheap = catalog.count_untidy().await? <= FEW_BLOBS;
+            Ok(self.estimate.get(catalog, is_cheap, work).await?.unwrap_or_default())
         };
-        if Instant::now() >= last.next
-            && let Ok(turn) = self.turn.clone().try_lock_owned()
-        {
-            tokio::spawn(async move {
-                let _turn = turn;
-                // If the catalog is away, the next `status` says so.
-                self.estimate().await.ok();
-            });
-        }
-        Ok(last.outlook)
+        get.boxed()
     }
+}
 
-    async fn estimate(&self) -> Result<Outlook> {
-        let started = Instant::now();
-        let revision = self.cluster.catalog.revision().await?;
-        if let Some(last) = self.last.lock().filter(|last| last.revision == revision) {
-            return Ok(last.outlook);
-        }
-        let backlog = Backlog::find(
-            &self.cluster,
-            self.settings,
-            Goal::Upkeep { thorough: true, settling: Duration::ZERO },
-        )
-        .await?;
-        let mut outlook = Outlook::default();
-        for pool in backlog.pools.values() {
-            outlook.reclaimable_bytes +=
-                pool.groups.iter().map(|group| gain(pool, group)).sum::<u64>();
-        }
-        let next = Instant::now() + SHORTEST_REST.max(REST_FACTOR * started.elapsed());
-        *self.last.lock() = Some(Estimate { outlook, revision, next });
-        Ok(outlook)
-    }
+/// Of many blobs, the first stand for all.
+async fn work_out(cluster: Arc<Cluster>, settings: Settings) -> Result<Outlook> {
+    let goal = Goal::Upkeep { thorough: true, settling: Duration::ZERO };
+    let backlog = Backlog::find(&cluster, settings, goal, None).await?;
+    let gains = backlog.pools.values().flat_map(|pool| pool.groups.iter().map(|it| gain(pool, it)));
+    let bytes: u64 = gains.sum();
+    Ok(Outlook { reclaimable_bytes: bytes + (bytes as f64 * backlog.likely_rest()) as u64 })
 }
 
 /// The deleted bytes, and for each segment fewer the blocks that its files leave part empty.

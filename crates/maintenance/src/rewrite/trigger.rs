@@ -3,8 +3,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::TryStreamExt;
 use regrow_catalog::rows::{Job, JobState, Task};
 use regrow_cluster::Result;
+use regrow_cluster::listing::paged;
+use regrow_types::BlobId;
 use tokio::time::Instant;
 
 use super::backlog::{Backlog, Goal};
@@ -33,10 +36,11 @@ impl Trigger {
         let usual_pause = (2 * self.settings.delete_grace).clamp(SHORTEST_PAUSE, LONGEST_PAUSE);
         let mut pause = usual_pause;
         let mut backoff = usual_pause;
+        let mut after = None;
         loop {
             tokio::time::sleep(pause).await;
             let started = Instant::now();
-            let queued = self.queue_if_due().await;
+            let queued = self.queue_if_due(&mut after).await;
             pause = usual_pause.max(REST_FACTOR * started.elapsed());
             match queued {
                 Ok(None) => {}
@@ -61,7 +65,8 @@ impl Trigger {
         }
     }
 
-    async fn queue_if_due(&self) -> Result<Option<Job>> {
+    /// Each look goes on `after` the blobs of the one before.
+    async fn queue_if_due(&self, after: &mut Option<BlobId>) -> Result<Option<Job>> {
         let Leader { cluster, catalog, .. } = &self.leader;
         let queue = catalog.queue().await?;
         let is_queued = queue
@@ -77,11 +82,14 @@ impl Trigger {
         // A clock that has gone back only makes the sweep early.
         let thorough = swept.is_some_and(|swept| swept.abs_diff(now) >= SWEEP_INTERVAL_MS);
         let mut backlog =
-            Backlog::find(cluster, self.settings, Goal::upkeep(self.settings, thorough)).await?;
+            Backlog::find(cluster, self.settings, Goal::upkeep(self.settings, thorough), *after)
+                .await?;
+        *after = backlog.bounds.1;
+        let needs_sweep = thorough && backlog.bounds != (None, None);
         catalog.set_tidy(&backlog.tidy).await?;
         backlog.keep_possible(cluster);
         let mut job = None;
-        if backlog.has_work() || self.has_other_work(thorough).await? {
+        if backlog.has_work() || needs_sweep || self.has_other_work(thorough).await? {
             job = Some(catalog.queue_job(&Task::Compact { thorough }, true, now).await?);
         }
         let is_first_look = swept.is_none() && !catalog.is_blank().await?;
@@ -94,7 +102,8 @@ impl Trigger {
     /// Whether entries are to be moved without their data.
     async fn has_other_work(&self, thorough: bool) -> Result<bool> {
         let catalog = &self.leader.catalog;
-        for (record, is_much) in catalog.thinned_records().await? {
+        let mut thinned = paged(|after| catalog.thinned_records(after), |(id, _)| *id);
+        while let Some((record, is_much)) = thinned.try_next().await? {
             if (is_much || thorough)
                 && !catalog.entries_in_force(record, |_| true).await?.is_empty()
             {

@@ -175,8 +175,9 @@ impl<'a> Copier<'a> {
 
     pub async fn work_through(&mut self, backlog: &Backlog) -> Result<()> {
         let progress = &self.runner.worker.progress;
-        let mut remaining_bytes =
+        let own_bytes: u64 =
             backlog.pools.values().flat_map(|pool| &pool.groups).map(Group::bytes).sum();
+        let mut remaining_bytes = own_bytes + (own_bytes as f64 * backlog.likely_rest()) as u64;
         for pool in backlog.pools.values() {
             for group in &pool.groups {
                 progress.update(|job| {
@@ -198,7 +199,7 @@ impl<'a> Copier<'a> {
                 }
             }
         }
-        progress.update(|job| job.remaining_bytes = 0);
+        progress.update(|job| job.remaining_bytes = remaining_bytes);
         Ok(())
     }
 

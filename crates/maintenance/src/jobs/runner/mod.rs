@@ -1,6 +1,7 @@
 //! Runs one job from its start to its last report.
 
 mod account;
+mod agenda;
 mod copying;
 mod drain;
 mod inspect;

@@ -1,20 +1,25 @@
 //! Goes through a job's backlog until nothing is left that it can do, and commits what is finished.
 
-use std::collections::VecDeque;
+use std::future::ready;
 
-use regrow_catalog::Move;
+use futures::{StreamExt, TryStreamExt};
+use regrow_catalog::{Move, PAGE};
+use regrow_cluster::listing::Listing;
 use regrow_cluster::{Error, Result};
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 
+use super::agenda::Agenda;
 use super::state::{GivenUp, Reason, Runner, SAVE_INTERVAL};
-use crate::jobs::backlog::{self, Item};
+use crate::jobs::backlog::{Item, Situation};
 use crate::jobs::limits::{LARGE_SEGMENT_SLOTS, SLOTS, slots};
 use crate::jobs::worker::Ending;
 use crate::plan::Action;
 
 /// How often a job goes through its whole list before it leaves the rest to the next job.
 const PASSES: usize = 16;
+/// A job starts once it has found this many, which one page of the catalog gives.
+const FIRST_ITEMS: usize = PAGE / 2;
 /// Under a limit, a job runs one slot for each this many bytes a second. More segments at once
 /// would only make each take longer.
 const RATE_PER_SLOT: u64 = 2 << 20;
@@ -29,15 +34,24 @@ impl Runner<'_> {
             if cancel.is_cancelled() {
                 break Vec::new();
             }
-            let (generation, items) = self.find().await?;
+            let situation = self.look_around().await?;
+            let generation = situation.view.generation;
+            let given_up = self.given_up.clone();
             let is_due = |item: &Item| {
-                self.given_up.get(&item.segment).is_none_or(|earlier| earlier.is_due(generation))
+                given_up.get(&item.segment).is_none_or(|earlier| earlier.is_due(generation))
             };
-            let due: VecDeque<Item> = items.iter().copied().filter(is_due).collect();
-            if !due.is_empty() && passes < PASSES {
-                passes += usize::from(self.work_through(due, generation).await?);
-            } else if !self.must_wait_for_drain(&items).await? {
-                break items;
+            let (mut items, mut left) = (situation.items().fuse(), Vec::new());
+            let mut first = Vec::new();
+            while first.len() < FIRST_ITEMS
+                && let Some(item) = items.try_next().await?
+            {
+                if passes < PASSES && is_due(&item) { first.push(item) } else { left.push(item) }
+            }
+            if !first.is_empty() {
+                let rest = items.try_filter(|item| ready(is_due(item))).boxed();
+                passes += usize::from(self.work_through(first, rest, generation).await?);
+            } else if !self.must_wait_for_drain(&left).await? {
+                break left;
             }
         };
         if cancel.is_cancelled() {
@@ -51,17 +65,13 @@ impl Runner<'_> {
         Ok(complete && self.is_drained().await?)
     }
 
-    async fn find(&mut self) -> Result<(u64, Vec<Item>)> {
+    async fn look_around(&mut self) -> Result<Situation> {
         self.written_off = self.write_off().await;
         self.leader.cluster.refresh().await?;
-        let view = self.leader.cluster.view();
         if self.leader.cluster.should_make_way().await? {
             return Err(Error::Unavailable("most nodes are silent here".to_owned()));
         }
-        Ok((
-            view.generation,
-            backlog::find(self.leader, &self.task, &view, &self.written_off).await?,
-        ))
+        Ok(Situation::new(self.leader.clone(), self.task.clone(), self.written_off.clone()))
     }
 
     fn slot_limit(&self) -> u32 {
@@ -81,18 +91,33 @@ impl Runner<'_> {
         }
     }
 
-    /// Returns false if it stopped early because nodes came or went, which may change what is urgent.
-    async fn work_through(&mut self, mut due: VecDeque<Item>, generation: u64) -> Result<bool> {
+    /// Starts on the `first` items while it reads the `rest`. Returns false if it has left some to
+    /// the next pass: for their number, or because nodes came or went, which may change what is urgent.
+    async fn work_through(
+        &mut self,
+        first: Vec<Item>,
+        rest: Listing<'_, Item>,
+        generation: u64,
+    ) -> Result<bool> {
         let cluster = &self.leader.cluster;
         let progress = &self.worker.progress;
-        let totals = due.iter().fold((0, 0), |(bytes, payload), item| {
-            (bytes + item.bytes(), payload + item.expected_payload_bytes)
-        });
-        progress.update(|job| (job.remaining_bytes, job.remaining_payload_bytes) = totals);
+        progress.update(|job| (job.remaining_bytes, job.remaining_payload_bytes) = (0, 0));
+        let add = |due: &mut Agenda, item: Item| {
+            progress.update(|job| {
+                job.remaining_bytes += item.bytes();
+                job.remaining_payload_bytes += item.expected_payload_bytes;
+            });
+            due.push(item);
+        };
+        // Rebuilds are listed before anything else.
+        let restores = first.iter().any(|item| item.action == Action::Rebuild);
+        let mut due = Agenda::default();
+        first.into_iter().for_each(|item| add(&mut due, item));
+        let mut rest = rest.ready_chunks(PAGE);
+        let mut is_listed = false;
         let mut workers = JoinSet::new();
         let mut busy_slots = 0;
         let started = Instant::now();
-        let restores = due.iter().any(|item| item.action == Action::Rebuild);
         let _priority = restores.then(|| self.resources.repairs.begin());
         let mut moves = Vec::<Move>::new();
         let mut locks = Vec::new();
@@ -105,7 +130,7 @@ impl Runner<'_> {
             while !stopping
                 && !gives_way
                 && busy_slots < self.slot_limit()
-                && let Some(item) = due.pop_front()
+                && let Some(item) = due.pop()
             {
                 busy_slots += slots(item.column_bytes.into());
                 let worker = self.worker.clone();
@@ -119,13 +144,23 @@ impl Runner<'_> {
                 progress.save(&self.leader.catalog, &batch).await?;
             }
             locks.clear();
-            if workers.is_empty() && (stopping || due.is_empty()) {
-                return failure.map_or(Ok(due.is_empty()), Err);
+            if workers.is_empty() && (stopping || (is_listed && due.is_empty())) {
+                return failure.map_or(Ok(is_listed && due.is_empty() && !due.is_cut), Err);
             }
 
             let mut next = tokio::select! {
                 biased;
                 Some(ended) = workers.join_next() => Some(ended),
+                items = rest.next(), if !is_listed && !stopping => {
+                    is_listed = items.is_none();
+                    for item in items.into_iter().flatten() {
+                        match item {
+                            Ok(item) => add(&mut due, item),
+                            Err(error) => failure = Some(error),
+                        }
+                    }
+                    None
+                }
                 () = tokio::time::sleep(SAVE_INTERVAL) => None,
             };
             while let Some(ended) = next {
@@ -146,7 +181,7 @@ impl Runner<'_> {
                         moves.push(done);
                         locks.push(lock);
                     }
-                    Ok(Ending::Interrupted) => due.push_front(item),
+                    Ok(Ending::Interrupted) => due.put_back(item),
                     Ok(Ending::Needless) => give_up(Reason::Needless),
                     Ok(Ending::OutOfScope) => give_up(Reason::OutOfScope),
                     Ok(Ending::Failed { cause, columns }) => {

@@ -6,13 +6,13 @@
 use std::future::ready;
 use std::time::Duration;
 
-use futures::TryStreamExt;
 use futures::future::join_all;
-use regrow_catalog::rows::Task;
+use futures::{StreamExt, TryStreamExt};
+use regrow_catalog::rows::{RecordState, Task};
 use regrow_cluster::listing::paged;
 use regrow_cluster::{Error, Result};
 use regrow_objects::records::copies_for;
-use regrow_types::{PoolId, RecordId};
+use regrow_types::{BlobId, PoolId, RecordId};
 use tokio::time::Instant;
 
 use super::copying::Copier;
@@ -23,10 +23,19 @@ use crate::rewrite::backlog::{Backlog, Goal};
 const WAITING_TIME: Duration = Duration::from_secs(60);
 /// Records whose entries are read, and committed anew, together.
 const RECORDS_AT_ONCE: usize = 64;
+/// So many are sorted by their pools at a time.
+const MOST_RECORDS: usize = 10_000;
 const RECODE_PASSES: usize = 8;
 /// Together they outlast the time until a dead node is noticed.
 const FUTILE_ATTEMPTS: usize = 5;
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
+
+#[derive(Default)]
+struct Pass {
+    /// How many blobs it would have taken, but for a recovery that keeps them whole.
+    kept: u64,
+    had_work: bool,
+}
 
 impl Runner<'_> {
     /// Returns whether nothing is left in the job's scope.
@@ -66,16 +75,16 @@ impl Runner<'_> {
         let mut copier = Copier::new(self);
         let mut passes = 0;
         let kept = loop {
-            let backlog = self.pass(&mut copier, goal).await?;
-            let Goal::Recode(pool) = goal else { break backlog.kept };
+            let pass = self.pass(&mut copier, goal).await?;
+            let Goal::Recode(pool) = goal else { break pass.kept };
             if !copier.is_complete() || self.worker.cancel.is_cancelled() {
-                break backlog.kept;
+                break pass.kept;
             }
             // Objects that were put, copied or completed meanwhile may still be in the old code.
             if passes == 0 {
                 self.await_old_puts(pool).await?;
-            } else if !backlog.has_work() {
-                break backlog.kept;
+            } else if !pass.had_work {
+                break pass.kept;
             }
             passes += 1;
             if passes == RECODE_PASSES {
@@ -112,7 +121,7 @@ impl Runner<'_> {
     }
 
     /// Rewrites what there is to do now. A node that dies on the way costs only the blob in hand.
-    async fn pass(&self, copier: &mut Copier<'_>, goal: Goal) -> Result<Backlog> {
+    async fn pass(&self, copier: &mut Copier<'_>, goal: Goal) -> Result<Pass> {
         let rewritten_bytes = || self.worker.progress.update(|job| job.compacted.bytes);
         let mut futile_attempts = 0;
         loop {
@@ -121,11 +130,20 @@ impl Runner<'_> {
             }
             let before = rewritten_bytes();
             copier.finish_relocations().await?;
-            let backlog = self.find_backlog(goal).await?;
-            copier.work_through(&backlog).await?;
+            let (mut pass, mut after) = (Pass::default(), None);
+            loop {
+                let backlog = self.find_backlog(goal, after).await?;
+                copier.work_through(&backlog).await?;
+                pass.kept += backlog.kept;
+                pass.had_work |= backlog.has_work();
+                after = backlog.bounds.1;
+                if after.is_none() || self.worker.cancel.is_cancelled() {
+                    break;
+                }
+            }
             futile_attempts = if rewritten_bytes() > before { 0 } else { futile_attempts + 1 };
             if futile_attempts == FUTILE_ATTEMPTS || !copier.forgive_outages() {
-                return Ok(backlog);
+                return Ok(pass);
             }
             tokio::time::sleep(RETRY_PAUSE).await;
         }
@@ -145,12 +163,12 @@ impl Runner<'_> {
         Ok(())
     }
 
-    async fn find_backlog(&self, goal: Goal) -> Result<Backlog> {
+    async fn find_backlog(&self, goal: Goal, after: Option<BlobId>) -> Result<Backlog> {
         let cluster = &self.leader.cluster;
         cluster.refresh().await?;
         // What was deleted a moment ago then counts as deleted.
         self.resources.collector.settle().await?;
-        let mut backlog = Backlog::find(cluster, self.resources.settings, goal).await?;
+        let mut backlog = Backlog::find(cluster, self.resources.settings, goal, after).await?;
         self.leader.catalog.set_tidy(&backlog.tidy).await?;
         if self.automatic {
             backlog.keep_possible(cluster);
@@ -163,21 +181,35 @@ impl Runner<'_> {
     pub(super) async fn vacate_records(&self, copier: &mut Copier<'_>, goal: Goal) -> Result<()> {
         let (cluster, catalog) = (&self.leader.cluster, &self.leader.catalog);
         self.resources.collector.settle().await?;
-        let mut states = Vec::new();
-        for (id, is_much) in catalog.thinned_records().await? {
-            if is_much || !matches!(goal, Goal::Upkeep { thorough: false, .. }) {
-                states.extend(catalog.record_state(id).await?);
-            }
-        }
+        let thinned = paged(|after| catalog.thinned_records(after), |(id, _)| *id);
+        let mut states = thinned
+            .try_filter_map(move |(id, is_much)| async move {
+                let is_due = is_much || !matches!(goal, Goal::Upkeep { thorough: false, .. });
+                Ok(if is_due { catalog.record_state(id).await? } else { None })
+            })
+            .boxed();
         if let Goal::Recode(id) = goal {
-            states.retain(|state| state.pool == Some(id));
             let Some(pool) = cluster.pool_by_id(id).await? else { return Ok(()) };
             let copies = copies_for(cluster, &pool.code)?;
             let all = paged(|after| catalog.record_states(after), |state| state.id);
-            let too_few =
-                all.try_filter(|state| ready(state.pool == Some(id) && state.copies < copies));
-            states.extend(too_few.try_collect::<Vec<_>>().await?);
+            let too_few = all.try_filter(move |state| ready(state.copies < copies));
+            states = states.chain(too_few).try_filter(move |it| ready(it.pool == Some(id))).boxed();
         }
+        let mut batches = states.try_chunks(MOST_RECORDS);
+        while !self.worker.cancel.is_cancelled()
+            && let Some(states) = batches.try_next().await.map_err(|error| error.1)?
+        {
+            self.vacate_some(copier, states).await?;
+        }
+        Ok(())
+    }
+
+    async fn vacate_some(
+        &self,
+        copier: &mut Copier<'_>,
+        mut states: Vec<RecordState>,
+    ) -> Result<()> {
+        let cluster = &self.leader.cluster;
         states.sort_by_key(|state| (state.pool, state.id));
         states.dedup();
         for states in Vec::from_iter(

@@ -24,6 +24,7 @@ pub enum Reason {
     Failed(Cause, u64),
 }
 
+#[derive(Clone, Copy)]
 pub struct GivenUp {
     pub reason: Reason,
     /// That of the view at the time.

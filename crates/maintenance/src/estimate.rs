@@ -1,0 +1,72 @@
+//! Keeps a figure for `status` that is costly to work out, so that no caller has to wait for long.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use regrow_catalog::{Catalog, Revision};
+use regrow_cluster::{Result, to_completion};
+use tokio::time::{Instant, timeout};
+
+/// The background rests this many times as long as it has worked.
+const REST_FACTOR: u32 = 20;
+const SHORTEST_REST: Duration = Duration::from_secs(1);
+/// How long a caller waits for a first figure.
+const PATIENCE: Duration = Duration::from_millis(50);
+
+#[derive(Clone, Copy)]
+struct Last<T> {
+    figure: T,
+    revision: Revision,
+    next: Instant,
+}
+
+pub struct Estimate<T> {
+    last: Arc<Mutex<Option<Last<T>>>>,
+    turn: Arc<tokio::sync::Mutex<()>>,
+}
+
+impl<T: Copy + Send + 'static> Estimate<T> {
+    pub fn new() -> Self {
+        Self { last: Arc::default(), turn: Arc::default() }
+    }
+
+    pub fn invalidate(&self) {
+        *self.last.lock() = None;
+    }
+
+    /// Unless the `work` is cheap, it is done in the background, and the caller gets the last figure.
+    pub async fn get(
+        &self,
+        catalog: &Catalog,
+        is_cheap: bool,
+        work: impl Future<Output = Result<T>> + Send + 'static,
+    ) -> Result<Option<T>> {
+        let revision = catalog.revision().await?;
+        let last = *self.last.lock();
+        let figure = last.map(|last| last.figure);
+        let is_resting = |last: Last<T>| !is_cheap && Instant::now() < last.next;
+        if last.is_some_and(|last| last.revision == revision || is_resting(last)) {
+            return Ok(figure);
+        }
+        let turn = match self.turn.clone().try_lock_owned() {
+            Ok(turn) => turn,
+            Err(_) if is_cheap => self.turn.clone().lock_owned().await,
+            Err(_) => return Ok(figure),
+        };
+        let place = self.last.clone();
+        let renewal = async move {
+            let (_turn, started) = (turn, Instant::now());
+            let figure = work.await?;
+            let next = Instant::now() + SHORTEST_REST.max(REST_FACTOR * started.elapsed());
+            *place.lock() = Some(Last { figure, revision, next });
+            Ok(Some(figure))
+        };
+        let patience = match figure {
+            _ if is_cheap => return renewal.await,
+            Some(_) => Duration::ZERO,
+            None => PATIENCE,
+        };
+        timeout(patience, to_completion(renewal)).await.unwrap_or(Ok(figure))
+    }
+}
