@@ -105,7 +105,7 @@ fn roles_that_may_call(service: &str, method: &str) -> &'static [&'static str] {
         ("Objects", "Get" | "List" | "ListLost" | "ListVersions" | "Stat") => {
             &["read", "write", "admin"]
         }
-        ("Objects", "Put" | "Delete" | "Copy" | "Rename") => &["write", "admin"],
+        ("Objects", "Put" | "Delete" | "DeleteVersion" | "Copy" | "Rename") => &["write", "admin"],
         ("Admin", "GetStatus" | "GetRepair" | "WatchRepair" | "ListRepairs" | "ListPools") => {
             &["monitor", "admin"]
         }

@@ -60,7 +60,7 @@ impl Coordinator {
         let dialer = Dialer::daemon(&config.security.secrets, Daemon::Node);
         let network = Arc::new(GrpcNetwork { dialer, zone: config.zone });
         let spools = Spools::new(&config.data, regrow_transport::most_spools());
-        let parts = Parts::new(cluster.clone(), network, config.settings, spools);
+        let parts = Parts::new(cluster.clone(), network, config.settings, spools, &config.data);
         parts.set_master_keys(master_keys);
         cluster.introduce(|own| own.name = name_of(listener.address()));
         let is_open_to_all = config.security.is_open_to_all(listener.address());

@@ -1,5 +1,6 @@
 //! Wires the parts of a coordinator together. It opens no port and no file, so a simulation runs it too.
 
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -52,6 +53,7 @@ impl Parts {
         network: Arc<dyn Network>,
         settings: Settings,
         spools: Spools,
+        scratch: &Path,
     ) -> Arc<Self> {
         let Settings {
             automatic_repair,
@@ -103,6 +105,7 @@ impl Parts {
             pins.clone(),
             keyring,
             settings,
+            scratch,
         );
         Arc::new(Self { cluster, objects, maintenance, network, pins })
     }

@@ -2,6 +2,7 @@
 //!
 //! Jobs go through the catalog, so any coordinator can take an operator's request for one.
 
+use std::path::Path;
 use std::sync::Arc;
 
 use regrow_catalog::Catalog;
@@ -32,6 +33,8 @@ pub struct Maintenance {
     pub(crate) pins: Pins,
     /// Only a rekey uses it.
     pub(crate) keyring: Keyring,
+    /// Where a recovery sorts what it finds.
+    pub(crate) scratch: Arc<Path>,
     /// Tells the scheduler, if it runs here, that the queue has changed.
     pub(crate) queue_changed: Arc<Notify>,
 }
@@ -44,6 +47,7 @@ impl Maintenance {
         pins: Pins,
         keyring: Keyring,
         settings: Settings,
+        scratch: &Path,
     ) -> Arc<Self> {
         Arc::new(Self {
             survey: Arc::new(Survey::new(cluster.clone())),
@@ -56,6 +60,7 @@ impl Maintenance {
             nodes,
             pins,
             keyring,
+            scratch: scratch.into(),
             queue_changed: Arc::default(),
         })
     }

@@ -73,10 +73,6 @@ impl Objects {
             ..Version::default()
         };
         let copy = async move {
-            if source.version.cipher.is_some() && upload.version.cipher.is_none() {
-                let cause = "the source is encrypted and this upload is not. Begin the upload with x-amz-server-side-encryption, or turn on the encryption of its bucket first";
-                return Err(Invalid(cause.to_owned()).into());
-            }
             let draft = Draft { version, ..self.part_draft(&upload, number, Some(size))? };
             Ok(self.duplicate(source, range, &upload.pool, draft).await?.version)
         };

@@ -133,9 +133,11 @@ async fn the_strays_of_a_locked_version_cannot_be_removed() {
     make_locked_bucket(&s3, "/vault").await;
     let locked = put_locked(&s3, "/vault/a", "COMPLIANCE", &time_in(3600), data(1, 10)).await;
     // The recovery meets only nodes that have never heard of the version.
-    cluster.add_nodes(2).await;
     let holders = ["n1", "n2", "n3"];
     cluster.stop_nodes(&holders).await;
+    cluster.add_nodes(2).await;
+    // This gives them the list of all nodes.
+    cluster.run(&["compact", "--force"]).await.text();
     lose_catalog(&mut cluster).await;
     cluster.run(&["recover"]).await;
     cluster.run(&["compact", "--force"]).await.fails_with(&["only these nodes know of"]);

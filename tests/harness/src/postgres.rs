@@ -23,7 +23,9 @@ fn programs() -> Option<PathBuf> {
     let versions = fs::read_dir("/usr/lib/postgresql").into_iter().flatten().flatten();
     let mut of_debian = Vec::from_iter(versions.map(|version| version.path().join("bin")));
     of_debian.sort();
-    on_path.into_iter().chain(of_debian.into_iter().rev()).find(|it| it.join("initdb").exists())
+    let mut directories = on_path.into_iter().chain(of_debian.into_iter().rev());
+    let initdb = directories.find_map(|directory| directory.join("initdb").canonicalize().ok())?;
+    initdb.parent().map(Path::to_owned)
 }
 
 fn command(program: &str) -> Command {
@@ -142,7 +144,7 @@ impl Postgres {
             );
             let test = std::thread::current().name().unwrap_or_default().to_owned();
             // Not `eprintln`, which the test's runner would swallow.
-            writeln!(std::io::stderr(), "skipped {test}: PostgreSQL is not installed").unwrap();
+            writeln!(std::io::stderr(), "skipped {test}: PostgreSQL is not installed").ok();
         }
         programs().is_some()
     }

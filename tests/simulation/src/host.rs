@@ -148,7 +148,13 @@ impl Process {
             }
             sleep(ms(200)).await;
         };
-        let parts = Parts::new(cluster, Arc::new(self.wire.clone()), settings, Default::default());
+        let parts = Parts::new(
+            cluster,
+            Arc::new(self.wire.clone()),
+            settings,
+            Default::default(),
+            &std::env::temp_dir(),
+        );
         self.load_keys(&parts);
         let mut tasks = parts.start(watch::Sender::new(true));
         self.parts.get_or_init(|| parts.clone());

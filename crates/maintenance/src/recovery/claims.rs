@@ -1,16 +1,20 @@
-//! Decides, for one slot at a time, which of the entries found is to hold.
+//! Lists the entries that compete for each slot: those of the records that were found, as far as
+//! they are believed, and those that hold in the catalog.
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 
-use regrow_catalog::model::{Entry, Extent, Place, Slot, Value};
+use regrow_catalog::model::{Entry, Extent, Place, Record, Slot};
 use regrow_catalog::rows::Pool;
 use regrow_catalog::{Placed, Revision};
+use regrow_cluster::Result;
 use regrow_types::{RecordId, SegmentId};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::scan::{FoundRecord, Scan};
+use super::table::{Sorter, Table};
 
 /// How far a record on the nodes is believed.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Standing {
     InCatalog,
     /// The catalog cannot have collected it, having been lost before it ever saw it.
@@ -25,32 +29,32 @@ pub enum Standing {
     Collected,
 }
 
-/// What the catalog has already. But for the standings, it is empty if the catalog cannot be trusted.
-#[derive(Default)]
-pub struct Known {
-    pub standings: HashMap<RecordId, Standing>,
-    /// With the revision of its record, for the slots that are in question.
-    pub current: HashMap<Slot, (Placed, Revision)>,
-    /// The entries that no longer hold, and have not been released.
-    pub superseded: HashSet<Place>,
-    /// The doubtful records whose bytes may be there only because other objects use their blobs.
-    pub of_live_blobs: HashSet<RecordId>,
-    pub lost: BTreeSet<SegmentId>,
-    pub pools: Vec<Pool>,
-}
-
 /// An entry that competes for its slot.
-#[derive(Clone, Copy)]
-pub struct Claim<'a> {
+#[derive(Serialize, Deserialize)]
+pub struct Claim {
     pub place: Place,
-    pub entry: &'a Entry,
+    #[serde(serialize_with = "write_entry", deserialize_with = "read_entry")]
+    pub entry: Entry,
     pub is_readable: bool,
-    revision: Revision,
-    role: Role,
+    /// That of its record.
+    pub revision: Revision,
+    pub role: Role,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Role {
+fn write_entry<S: Serializer>(entry: &Entry, to: S) -> std::result::Result<S::Ok, S::Error> {
+    let entries = vec![entry.clone()];
+    to.serialize_bytes(
+        &Record { id: RecordId::default(), revision: 0, copies: 1, entries }.encode(),
+    )
+}
+
+fn read_entry<'a, D: Deserializer<'a>>(from: D) -> std::result::Result<Entry, D::Error> {
+    let record = Record::decode(<&[u8]>::deserialize(from)?).map_err(serde::de::Error::custom)?;
+    record.entries.into_iter().next().ok_or_else(|| serde::de::Error::custom("it has no entry"))
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Role {
     /// It holds in the catalog now.
     Current,
     /// It wins if it has the highest stamp.
@@ -62,162 +66,140 @@ enum Role {
     SetAside,
 }
 
-/// What becomes of one slot.
-pub struct Verdict<'a> {
-    /// The entry that has the highest stamp, unless that is the catalog's own.
-    pub winner: Option<Claim<'a>>,
-    /// It holds in place of the winner, if no one entry has the newest tags and the best extents.
-    pub merged: Option<Entry>,
-    /// What holds afterwards, but for such a merge.
-    pub holding: Option<&'a Entry>,
-    /// The entries that something readable has replaced, or whose tags have been taken over.
-    pub replaced: Vec<Place>,
-    /// An object that may be live, and is left out only because too little of it was found.
-    pub is_in_doubt: bool,
+/// What the catalog has against one record. If it cannot be trusted, that is only the standing.
+pub struct Known {
+    pub standing: Standing,
+    /// For the slots that it puts in question, with the revision of each one's record.
+    pub current: HashMap<Slot, (Placed, Revision)>,
+    /// Whether it is doubtful, and its bytes may be there only because other objects use its blobs.
+    pub uses_live_blob: bool,
 }
 
 impl Known {
+    pub fn only(standing: Standing) -> Self {
+        Self { standing, current: HashMap::new(), uses_live_blob: false }
+    }
+}
+
+/// A record that may be restored.
+#[derive(Serialize, Deserialize)]
+pub struct Candidate {
+    pub id: RecordId,
+    /// Whether its entries may take their slots. It is all or none, since the next recovery would
+    /// not know that one had been passed over.
+    pub is_accepted: bool,
+}
+
+/// The claims, while they are being gathered.
+pub struct Hearing<'a> {
+    scan: &'a Scan,
+    /// The entries that no longer hold in the catalog, and have not been released.
+    pub superseded: HashSet<Place>,
+    pub lost: BTreeSet<SegmentId>,
+    pub pools: Vec<Pool>,
+    claims: Sorter<Claim>,
+    candidates: Sorter<Candidate>,
+}
+
+pub struct Claims {
+    /// Grouped by slot. Uploads come before parts, and the catalog's own entry is the last of its slot.
+    pub rivals: Table<Claim>,
+    pub candidates: Table<Candidate>,
+    /// Those of the catalog.
+    pub pools: Vec<Pool>,
+}
+
+impl<'a> Hearing<'a> {
+    pub fn new(scan: &'a Scan) -> Self {
+        Self {
+            scan,
+            superseded: HashSet::new(),
+            lost: BTreeSet::new(),
+            pools: Vec::new(),
+            claims: Sorter::new(&scan.scratch),
+            candidates: Sorter::new(&scan.scratch),
+        }
+    }
+
     fn is_lost(&self, entry: &Entry) -> bool {
         entry.extents().iter().flat_map(Extent::segments).any(|(id, _)| self.lost.contains(&id))
     }
 
-    /// Whether a doubtful entry may take the place of what the catalog has, if it outranks that.
-    fn is_corroborated(&self, entry: &Entry, found: &FoundRecord, scan: &Scan) -> bool {
-        let is_readable = scan.is_readable(entry);
-        match self.current.get(&entry.slot).map(|(current, _)| &current.entry) {
-            Some(current) if entry.stamp.created <= current.stamp.created => true,
-            // A version that can be read is not given up for one that cannot.
-            Some(current) if current.version().is_some() && !self.is_lost(current) => is_readable,
-            Some(_) => true,
-            None if found.has_all_copies() || entry.version().is_none() => true,
-            None if self.of_live_blobs.contains(&found.record.id) => false,
-            // A disk that was long away has one copy of many deleted objects, and one column.
-            None => {
-                let mut with_data =
-                    found.record.entries.iter().filter(|it| !it.extents().is_empty());
-                is_readable && with_data.any(|it| scan.is_readable(it))
-            }
-        }
-    }
-
-    /// Whether the entries of a record may take their slots. It is all or none, since the next
-    /// recovery would not know that one had been passed over.
-    pub fn accepts(&self, found: &FoundRecord, scan: &Scan) -> bool {
-        match self.standings[&found.record.id] {
-            Standing::Believed => true,
-            Standing::Doubtful => {
-                found.record.entries.iter().all(|it| self.is_corroborated(it, found, scan))
-            }
-            Standing::InCatalog | Standing::SetAside | Standing::Collected => false,
-        }
-    }
-}
-
-/// The verdict on each slot that is in question, in the order of the slots.
-pub fn judge<'a>(scan: &'a Scan, known: &'a Known) -> Vec<(&'a Slot, Verdict<'a>)> {
-    let mut claims = Vec::new();
-    for (Placed { place, entry }, revision) in known.current.values() {
-        let is_readable = !known.is_lost(entry) || scan.is_readable(entry);
-        claims.push(Claim {
-            place: *place,
-            entry,
-            is_readable,
-            revision: *revision,
-            role: Role::Current,
-        });
-    }
-    for found in scan.records.values() {
-        let is_accepted = known.accepts(found, scan);
-        for (place, entry) in found.record.places() {
-            let role = match &known.standings[&found.record.id] {
-                _ if is_accepted => Role::Contender,
-                Standing::InCatalog
-                    if known.superseded.contains(&place)
-                        && known.current.contains_key(&entry.slot) =>
-                {
-                    Role::Superseded
+    /// Whether each entry of a doubtful record may take the place of what the catalog has, if it
+    /// outranks that.
+    fn is_corroborated(&self, found: &FoundRecord, known: &Known, readable: &[bool]) -> bool {
+        let entries = || found.record.entries.iter().zip(readable.iter().copied());
+        let has_data = entries().any(|(it, is_readable)| is_readable && !it.extents().is_empty());
+        entries().all(|(entry, is_readable)| {
+            match known.current.get(&entry.slot).map(|(current, _)| &current.entry) {
+                Some(current) if entry.stamp.created <= current.stamp.created => true,
+                // A version that can be read is not given up for one that cannot.
+                Some(current) if current.version().is_some() && !self.is_lost(current) => {
+                    is_readable
                 }
-                Standing::Doubtful => Role::Uncorroborated,
-                Standing::SetAside => Role::SetAside,
-                _ => continue,
-            };
-            claims.push(Claim {
-                place,
-                entry,
-                is_readable: scan.is_readable(entry),
-                revision: found.record.revision,
-                role,
-            });
-        }
+                Some(_) => true,
+                None if found.has_all_copies() || entry.version().is_none() => true,
+                None if known.uses_live_blob => false,
+                // A disk that was long away has one copy of many deleted objects, and one column.
+                None => is_readable && has_data,
+            }
+        })
     }
-    claims.sort_unstable_by_key(|claim| {
-        (&claim.entry.slot, claim.place, claim.role == Role::Current)
-    });
-    let mut uploads = HashSet::new();
-    let mut verdicts = Vec::new();
-    for rivals in claims.chunk_by(|a, b| a.entry.slot == b.entry.slot) {
-        let slot = &rivals[0].entry.slot;
-        // Uploads come before parts.
-        let is_orphan = matches!(slot, Slot::Part(upload, _) if !uploads.contains(&upload.id));
-        let verdict = judge_rivals(if is_orphan { &[] } else { rivals });
-        if let (Slot::Upload(upload), Some(_)) = (slot, verdict.holding.and_then(Entry::version)) {
-            uploads.insert(upload.id);
-        }
-        let replaced =
-            if is_orphan { rivals.iter().map(|it| it.place).collect() } else { verdict.replaced };
-        verdicts.push((slot, Verdict { replaced, ..verdict }));
-    }
-    verdicts
-}
 
-fn judge_rivals<'a>(rivals: &[Claim<'a>]) -> Verdict<'a> {
-    let is_whole = |claim: &&Claim| !matches!(claim.entry.value, Value::Tags(..));
-    let with_roles = |roles: &'static [Role]| {
-        rivals.iter().filter(is_whole).filter(|it| roles.contains(&it.role))
-    };
-    // Of several places of one version, one that can be read holds, and of those the catalog's or the newest.
-    let quality = |claim: &Claim| {
-        (claim.is_readable, claim.is_readable && claim.role == Role::Current, claim.revision)
-    };
-    let top = with_roles(&[Role::Current, Role::Contender])
-        .max_by_key(|claim| (claim.entry.stamp, quality(claim)));
-    let is_later =
-        |claim: &Claim| top.is_none_or(|top| claim.entry.stamp.created > top.entry.stamp.created);
-    let latest_doubt = with_roles(&[Role::Uncorroborated])
-        .filter(|it| is_later(it))
-        .max_by_key(|it| it.entry.stamp);
-    let is_in_doubt = latest_doubt.is_some_and(|claim| claim.entry.version().is_some());
-    let Some(top) = top else {
-        return Verdict {
-            winner: None,
-            merged: None,
-            holding: None,
-            replaced: Vec::new(),
-            is_in_doubt,
+    fn add(&mut self, claim: &Claim) -> Result<()> {
+        let slot = postcard::to_stdvec(&claim.entry.slot).expect("plain data serialises");
+        let member = match claim.role {
+            Role::Current => vec![1],
+            _ => [&[0], &claim.place.record.0[..], &claim.place.index.to_be_bytes()].concat(),
         };
-    };
-
-    let places = with_roles(&[Role::Current, Role::Contender, Role::Superseded]);
-    let places = places
-        .filter(|claim| !top.is_readable && claim.entry.stamp.created == top.entry.stamp.created);
-    let best = places.max_by_key(|claim| quality(claim)).unwrap_or(top);
-    let mut merged = top.entry.clone().with_extents(best.entry.extents().to_vec());
-    for tags in rivals.iter().filter(|claim| claim.role == Role::Contender) {
-        merged.take_tags(tags.entry);
+        self.claims.add(&slot, &member, claim)
     }
-    let is_replaced = |claim: &&Claim| match &claim.entry.value {
-        Value::Tags(id, _) if merged.version().is_some_and(|version| version.id == *id) => {
-            claim.entry.stamp.edited <= merged.stamp.edited
+
+    pub fn add_current(
+        &mut self,
+        Placed { place, entry }: Placed,
+        revision: Revision,
+    ) -> Result<()> {
+        let is_readable =
+            !self.is_lost(&entry) || self.scan.are_readable(std::slice::from_ref(&entry))?[0];
+        self.add(&Claim { place, entry, is_readable, revision, role: Role::Current })
+    }
+
+    pub fn add_record(&mut self, found: FoundRecord, known: Known) -> Result<()> {
+        let Record { id, revision, .. } = found.record;
+        let is_candidate = !matches!(known.standing, Standing::InCatalog | Standing::Collected);
+        if !is_candidate && !found.record.places().any(|(it, _)| self.superseded.contains(&it)) {
+            return Ok(());
         }
-        Value::Tags(..) => claim.entry.stamp.edited < merged.stamp.created,
-        _ => best.is_readable && claim.entry.stamp <= merged.stamp,
-    };
-    Verdict {
-        winner: (top.role == Role::Contender)
-            .then_some(Claim { is_readable: best.is_readable, ..*top }),
-        holding: Some(top.entry),
-        replaced: rivals.iter().filter(is_replaced).map(|claim| claim.place).collect(),
-        merged: (merged != *top.entry).then_some(merged),
-        is_in_doubt,
+        let readable = self.scan.are_readable(&found.record.entries)?;
+        let role = match known.standing {
+            Standing::Believed => Role::Contender,
+            Standing::Doubtful if self.is_corroborated(&found, &known, &readable) => {
+                Role::Contender
+            }
+            Standing::Doubtful => Role::Uncorroborated,
+            Standing::SetAside => Role::SetAside,
+            Standing::InCatalog => Role::Superseded,
+            Standing::Collected => return Ok(()),
+        };
+        for ((index, entry), is_readable) in (0..).zip(found.record.entries).zip(readable) {
+            let place = Place { record: id, index };
+            if is_candidate || self.superseded.contains(&place) {
+                self.add(&Claim { place, entry, is_readable, revision, role })?;
+            }
+        }
+        if is_candidate {
+            let candidate = Candidate { id, is_accepted: role == Role::Contender };
+            self.candidates.add(&id.0, &[], &candidate)?;
+        }
+        known
+            .current
+            .into_values()
+            .try_for_each(|(placed, revision)| self.add_current(placed, revision))
+    }
+
+    pub fn close(self) -> Result<Claims> {
+        let Self { claims, candidates, pools, .. } = self;
+        Ok(Claims { rivals: claims.sort()?, candidates: candidates.sort()?, pools })
     }
 }

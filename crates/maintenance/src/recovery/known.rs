@@ -1,96 +1,129 @@
 //! Works out how far each record that was found is believed, and what the catalog has against it.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::TryStreamExt;
+use futures::future::try_join_all;
 use regrow_catalog::model::{Entry, Ranges, Record, Slot, Value};
-use regrow_catalog::{File, Placed};
-use regrow_cluster::{Error, Result, listing};
-use regrow_types::RecordId;
+use regrow_catalog::{File, Placed, Revision};
+use regrow_cluster::{Result, listing};
 
-use super::claims::{Known, Standing};
-use super::scan::Scan;
+use super::claims::{Claims, Hearing, Known, Standing};
+use super::scan::{FoundRecord, Scan};
 use super::sources::Recovery;
+use super::table::{Sorter, Table, blocking};
 use crate::{lost, survey};
 
 const AT_ONCE: usize = 64;
 
 /// For a catalog that cannot be trusted.
-pub fn nothing(scan: &Scan, from_strays: bool) -> Known {
+pub fn claims_of_nodes(scan: &Scan, from_strays: bool) -> Result<Claims> {
     let set_aside = if from_strays { Standing::Doubtful } else { Standing::SetAside };
-    let standing = |is_plain| if is_plain { Standing::Believed } else { set_aside };
-    let standings = scan.records.iter().map(|(id, found)| (*id, standing(found.is_plain())));
-    Known { standings: standings.collect(), ..Known::default() }
+    let mut hearing = Hearing::new(scan);
+    blocking(|| {
+        scan.records().try_for_each(|found| {
+            let found = found?;
+            let standing = if found.is_plain() { Standing::Believed } else { set_aside };
+            hearing.add_record(found, Known::only(standing))
+        })
+    })?;
+    hearing.close()
 }
 
 impl Recovery<'_> {
-    pub async fn known(&self, scan: &mut Scan, from_strays: bool) -> Result<Known> {
+    pub async fn claims(&self, scan: &mut Scan, from_strays: bool) -> Result<Claims> {
         let catalog = &self.cluster.catalog;
-        let mut known = Known {
-            lost: survey::lost_segments(self.cluster).await?,
-            pools: catalog.pools().await?,
-            ..Known::default()
-        };
-        known.superseded.extend(catalog.superseded().await?.into_iter().map(|(place, _)| place));
-        for pool in &known.pools {
+        let pools = catalog.pools().await?;
+        for pool in &pools {
             if let Some(Value::Pool(settings)) =
                 catalog.entry_at(pool.place).await?.map(|it| it.value)
             {
-                scan.assume_first_code(pool.id, settings.first_code);
+                scan.overview.assume_first_code(pool.id, settings.first_code);
             }
         }
-        scan.fill_in_codes();
+        let mut hearing = Hearing::new(scan);
+        hearing.pools = pools;
+        hearing.lost = survey::lost_segments(self.cluster).await?;
+        hearing.superseded.extend(catalog.superseded().await?.into_iter().map(|(place, _)| place));
 
-        let mut strays = self.stray_records(scan, from_strays).await?;
-        let reads = scan
-            .records
-            .keys()
-            .map(|&id| async move { catalog.record_state(id).await.map(|state| (id, state)) });
-        let mut states = stream::iter(reads.collect::<Vec<_>>()).buffered(AT_ONCE);
-        let mut slots = BTreeSet::new();
-        while let Some((id, state)) = states.try_next().await? {
-            let standing = match state {
-                Some(state) if state.unweighed > 0 => Standing::Believed,
-                Some(_) => Standing::InCatalog,
-                None => strays.remove(&id).unwrap_or(Standing::Collected),
-            };
-            if matches!(standing, Standing::Believed | Standing::Doubtful) {
-                for entry in &scan.records[&id].record.entries {
-                    slots.insert(entry.slot.clone());
-                    if let Slot::Part(upload, _) = &entry.slot {
-                        slots.insert(Slot::Upload(upload.clone()));
-                    }
-                }
+        let strays = self.stray_records(scan, from_strays).await?;
+        let mut records = scan.records();
+        loop {
+            let page: Vec<_> = records.by_ref().take(AT_ONCE).collect::<Result<_>>()?;
+            if page.is_empty() {
+                break;
             }
-            if standing == Standing::Doubtful
-                && !from_strays
-                && self.uses_live_blob(&scan.records[&id].record).await?
-            {
-                known.of_live_blobs.insert(id);
-            }
-            known.standings.insert(id, standing);
+            let reads = Vec::from_iter(page.iter().map(|it| self.known(it, &strays, from_strays)));
+            let known = try_join_all(reads).await?;
+            page.into_iter()
+                .zip(known)
+                .try_for_each(|(it, known)| hearing.add_record(it, known))?;
         }
+
         // An older place of a lost object may still be there.
-        lost::visit(catalog, &known.lost, |placed| {
+        let mut slots = BTreeSet::new();
+        lost::visit(catalog, &hearing.lost, |placed| {
             if placed.entry.slot.version().is_some() {
                 slots.insert(placed.entry.slot);
             }
             true
         })
         .await?;
-
-        let look_up = |slot: Slot| async move {
-            let Some(current) = catalog.current(&slot).await? else { return Ok(None) };
-            let Some((entry, revision)) = catalog.dated_entry_at(current.place).await? else {
-                return Err(Error::from(regrow_catalog::Error::Contended));
-            };
-            Ok(Some((slot, (Placed { place: current.place, entry }, revision))))
-        };
-        let mut lookups = stream::iter(slots).map(look_up).buffered(AT_ONCE);
-        while let Some(current) = lookups.try_next().await? {
-            known.current.extend(current);
+        for page in Vec::from_iter(slots).chunks(AT_ONCE) {
+            for (placed, revision) in self.current(page).await? {
+                hearing.add_current(placed, revision)?;
+            }
         }
+        hearing.close()
+    }
+
+    async fn known(
+        &self,
+        found: &FoundRecord,
+        strays: &Table<bool>,
+        from_strays: bool,
+    ) -> Result<Known> {
+        let record = &found.record;
+        let standing = match self.cluster.catalog.record_state(record.id).await? {
+            Some(state) if state.unweighed > 0 => Standing::Believed,
+            Some(_) => Standing::InCatalog,
+            None => match strays.get(&record.id.0)?.last() {
+                // No tombstone has been dropped while the disk was awaited, so whatever was deleted still has one.
+                Some(true) if found.is_plain() => Standing::Believed,
+                Some(_) if found.is_plain() || from_strays => Standing::Doubtful,
+                _ => Standing::Collected,
+            },
+        };
+        let mut known = Known::only(standing);
+        if matches!(standing, Standing::Believed | Standing::Doubtful) {
+            let mut slots = BTreeSet::new();
+            for entry in &record.entries {
+                slots.insert(entry.slot.clone());
+                if let Slot::Part(upload, _) = &entry.slot {
+                    slots.insert(Slot::Upload(upload.clone()));
+                }
+            }
+            for current in self.current(&Vec::from_iter(slots)).await? {
+                known.current.insert(current.0.entry.slot.clone(), current);
+            }
+        }
+        known.uses_live_blob =
+            standing == Standing::Doubtful && !from_strays && self.uses_live_blob(record).await?;
         Ok(known)
+    }
+
+    /// What holds for those of `slots` that the catalog has, with the revision of each one's record.
+    async fn current(&self, slots: &[Slot]) -> Result<Vec<(Placed, Revision)>> {
+        let catalog = &self.cluster.catalog;
+        let look_up = |slot| async move {
+            let Some(current) = catalog.current(slot).await? else { return Ok(None) };
+            let Some((entry, revision)) = catalog.dated_entry_at(current.place).await? else {
+                return Err(regrow_catalog::Error::Contended);
+            };
+            Ok(Some((Placed { place: current.place, entry }, revision)))
+        };
+        let found = try_join_all(Vec::from_iter(slots.iter().map(look_up))).await?;
+        Ok(found.into_iter().flatten().collect())
     }
 
     /// A blob that is kept waits for such a record, unless other entries use the very same bytes.
@@ -109,31 +142,24 @@ impl Recovery<'_> {
     }
 
     /// The records that the catalog may lack only because it never heard of them. One that was
-    /// deleted while the nodes were read is no stray, and so stays deleted.
-    async fn stray_records(
-        &self,
-        scan: &Scan,
-        from_strays: bool,
-    ) -> Result<HashMap<RecordId, Standing>> {
+    /// deleted while the nodes were read is no stray, and so stays deleted. The last row of each
+    /// says whether it is on an awaited disk.
+    async fn stray_records(&self, scan: &Scan, from_strays: bool) -> Result<Table<bool>> {
         let catalog = &self.cluster.catalog;
         let awaited = catalog.awaited().await?;
-        let mut standings = HashMap::new();
+        let mut records = Sorter::new(&scan.scratch);
         for disk in self.peers.iter().map(|peer| peer.disk).collect::<Vec<_>>() {
             let is_unexplained = catalog.is_unexplained(disk).await?;
+            let is_awaited = awaited.disks.contains_key(&disk);
             let mut strays = listing::strays(catalog, disk);
             while (is_unexplained || from_strays)
                 && let Some((file, _)) = strays.try_next().await?
             {
-                let File::Record(id) = file else { continue };
-                let is_plain = scan.records.get(&id).is_some_and(|found| found.is_plain());
-                // No tombstone has been dropped while the disk was awaited, so whatever was deleted still has one.
-                if is_plain && awaited.disks.contains_key(&disk) {
-                    standings.insert(id, Standing::Believed);
-                } else if is_plain || from_strays {
-                    standings.entry(id).or_insert(Standing::Doubtful);
+                if let File::Record(id) = file {
+                    records.add(&id.0, &[is_awaited.into()], &is_awaited)?;
                 }
             }
         }
-        Ok(standings)
+        records.sort()
     }
 }

@@ -2,16 +2,20 @@
 //!
 //! It scans the nodes, plans, restores, and then reports what the catalog and the nodes show. It only
 //! ever adds to the catalog, so it can be run again when more nodes are there. A catalog that cannot
-//! be trusted is emptied, but not before the plan stands.
+//! be trusted is emptied, but not before the plan stands. What it finds and plans is in sorted tables on the disk.
 
 mod afresh;
 mod claims;
+mod columns;
 mod known;
+mod overview;
 mod plan;
 mod report;
 mod restore;
 mod scan;
 mod sources;
+mod table;
+mod verdict;
 
 use afresh::Survivors;
 use futures::FutureExt;
@@ -20,6 +24,7 @@ use regrow_cluster::Result;
 
 pub use report::{RecoveryReport, describe_awaited};
 use sources::Recovery;
+use table::Scratch;
 
 use crate::garbage::Collector;
 use crate::maintenance::Maintenance;
@@ -36,14 +41,15 @@ impl Maintenance {
         cluster.warm_up().await;
         cluster.refresh().await?;
         let mut recovery = Recovery::new(cluster, nodes);
+        let scratch = Scratch(self.scratch.clone());
         let mut scan;
-        let plan = if cluster.recovery_reason().is_some() {
+        let remarks = if cluster.recovery_reason().is_some() {
             let survivors = Survivors::gather(cluster).await?;
             recovery.peers =
                 survivors.nodes.iter().map(|(_, heartbeat)| heartbeat.peer()).collect();
             recovery.failures = survivors.unreadable().collect();
-            scan = recovery.scan().await?;
-            recovery.restore_afresh(&survivors, &mut scan, from_strays).await?
+            scan = recovery.scan(&scratch).await?;
+            recovery.restore_afresh(&survivors, &scan, from_strays).await?
         } else {
             let view = cluster.view();
             let unreadable =
@@ -51,7 +57,7 @@ impl Maintenance {
             recovery.peers = view.peers.values().cloned().collect();
             recovery.failures = unreadable.map(|node| (node.disk, view.absence(node))).collect();
             recovery.take_inventories().await;
-            scan = recovery.scan().await?;
+            scan = recovery.scan(&scratch).await?;
             recovery.restore_missing(&mut scan, from_strays).await?
         };
         self.forecast.invalidate();
@@ -70,7 +76,7 @@ impl Maintenance {
         Collector::new(self.cluster.clone(), cluster.catalog.clone(), self.survey.clone())
             .settle()
             .await?;
-        let report = RecoveryReport { damaged_files, ..recovery.report(&plan).await? };
+        let report = RecoveryReport { damaged_files, ..recovery.report(&remarks).await? };
         tracing::info!(
             pools = report.pools,
             objects = report.objects,

@@ -1,206 +1,253 @@
-//! The second step of a recovery: decides what is restored. It does no I/O.
+//! The second step of a recovery: decides what is restored. It changes nothing.
 //!
 //! Each record that was found is restored, or is left as a stray. A version that holds is restored
 //! with all its segments, whether or not their columns were found, so that a lost object is listed as lost.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
-use std::sync::Arc;
 
-use regrow_catalog::model::{Blob, Entry, Members, Place, Protection, Slot, Value, Versioning};
+use regrow_catalog::model::{Blob, Entry, Extent, Members, Place, Slot, Value};
 use regrow_catalog::{Change, Condition};
-use regrow_types::{BlobId, ObjectKey, PoolId, PoolName, RecordId, SegmentId};
+use regrow_cluster::Result;
+use regrow_types::{ObjectKey, PoolId, PoolName, RecordId, SegmentId};
+use serde::{Deserialize, Serialize};
 
-use super::claims::{Known, Standing, Verdict, judge};
+use super::claims::{Candidate, Claims};
 use super::scan::Scan;
+use super::table::{Sorter, Table};
+use super::verdict::{Verdict, judge};
 
-#[derive(Default)]
 pub struct Plan {
-    /// The segments to restore first, by their blobs.
-    pub blobs: BTreeMap<BlobId, (Arc<Blob>, BTreeSet<SegmentId>)>,
+    /// The segments to restore first, grouped by their blobs.
+    pub segments: Table<(SegmentId, Blob)>,
+    /// Those of their blobs.
+    pub codes: BTreeSet<Vec<u8>>,
     /// Entries that were put together from several, each with the copies that its record needs.
     pub merges: Vec<(Change, u8)>,
-    /// For each entry, whether it is to hold.
-    pub records: Vec<(RecordId, Vec<bool>)>,
+    pub records: Table<Restoration>,
     /// The list of disks that is to hold, if it is among those records.
     pub members: Option<Members>,
+    pub remarks: Remarks,
+}
+
+#[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Restoration {
+    pub record: RecordId,
+    /// For each entry, whether it is to hold.
+    pub chosen: Vec<bool>,
+    pub has_parts: bool,
+}
+
+/// What could not be restored as it was.
+#[derive(Default)]
+pub struct Remarks {
     /// The pools whose objects were found, and whose name was not found or is another's now. Each has its code.
     pub nameless: BTreeMap<PoolId, Vec<u8>>,
     /// The names that pools have had and that are others' now.
     pub former_names: HashMap<PoolId, PoolName>,
+    /// The pools whose objects are not restored.
+    left_out: HashSet<PoolId>,
     /// Objects of which too little was found to list them, and that nothing shows to be deleted.
     pub unlisted: Vec<(PoolId, ObjectKey)>,
+}
+
+/// What the verdict on its slot says of an entry. Grouped by record.
+#[derive(PartialEq, Eq, Serialize, Deserialize)]
+enum Mark {
+    Chosen(u16),
+    Replaced(u16),
+}
+
+struct Planner<'a> {
+    scan: &'a Scan,
+    segments: Sorter<(SegmentId, Blob)>,
+    codes: BTreeSet<Vec<u8>>,
+    merges: Vec<(Change, u8)>,
+    members: Option<Members>,
+    remarks: Remarks,
 }
 
 pub fn recovered_name(id: PoolId) -> PoolName {
     format!("recovered-{id}").parse().expect("an id is hexadecimal")
 }
 
-/// What a pool gets that needs a new name: what it had, and at least what its versions call for.
-/// It is not public, and has no rules.
-pub fn recovered_protection(scan: &Scan, id: PoolId) -> Protection {
-    let settings = scan.pool_entries().filter(|(_, pool)| pool.id == id);
-    let newest = settings.max_by_key(|(entry, _)| entry.stamp).map(|(_, pool)| pool.protection);
-    let mut protection =
-        Protection { rules_edition: None, is_public: false, ..newest.unwrap_or_default() };
-    for entry in scan.records.values().flat_map(|found| &found.record.entries) {
-        if let (Some((pool, ..)), Some(version)) = (entry.slot.version(), entry.version())
-            && pool == id
-        {
-            protection.has_locks |= version.lock != Default::default();
-            protection.encrypts |= version.cipher.is_some();
-            if protection.has_locks || entry.rank() != Default::default() {
-                protection.versioning = Versioning::On;
-            }
+pub fn plan(scan: &Scan, claims: Claims) -> Result<Plan> {
+    let mut planner = Planner {
+        scan,
+        segments: Sorter::new(&scan.scratch),
+        codes: BTreeSet::new(),
+        merges: Vec::new(),
+        members: None,
+        remarks: choose_pools(scan, &claims)?,
+    };
+    let mut marks = Sorter::new(&scan.scratch);
+    let mut mark = |place: Place, mark: Mark| {
+        let member = postcard::to_stdvec(&mark).expect("plain data serialises");
+        marks.add(&place.record.0, &member, &mark)
+    };
+    judge(&claims, |slot, verdict| {
+        verdict.replaced.iter().try_for_each(|&it| mark(it, Mark::Replaced(it.index)))?;
+        let chosen = planner.follow(slot, verdict)?;
+        chosen.map_or(Ok(()), |it| mark(it, Mark::Chosen(it.index)))
+    })?;
+    let marks = marks.sort()?;
+    let mut records = Sorter::new(&scan.scratch);
+    for candidates in claims.candidates.groups() {
+        let candidate = candidates?.remove(0);
+        if let Some(restoration) = planner.restoration(&candidate, &marks.get(&candidate.id.0)?)? {
+            records.add(&candidate.id.0, &[], &restoration)?;
         }
     }
-    protection
+    let Planner { segments, codes, merges, members, remarks, .. } = planner;
+    Ok(Plan {
+        segments: segments.sort()?,
+        codes,
+        merges,
+        records: records.sort()?,
+        members,
+        remarks,
+    })
 }
 
-pub fn plan(scan: &Scan, known: &Known) -> Plan {
-    let verdicts = judge(scan, known);
-    let mut plan = Plan::default();
-    let left_out = plan.choose_pools(scan, known, &verdicts);
-    let mut chosen = HashSet::<Place>::new();
-    let mut replaced = HashSet::<Place>::new();
-    for (slot, verdict) in verdicts {
+impl Planner<'_> {
+    /// Returns the place of the entry that is to take the slot as it is.
+    fn follow(&mut self, slot: &Slot, verdict: Verdict) -> Result<Option<Place>> {
+        let Remarks { left_out, unlisted, .. } = &mut self.remarks;
         let is_left_out = slot.object().is_some_and(|(pool, _)| left_out.contains(&pool));
         let is_live =
             verdict.winner.is_some_and(|it| it.entry.version().is_some() && !it.entry.is_delete());
         if let Some((pool, key, _)) = slot.version()
             && (verdict.is_in_doubt || (is_left_out && is_live))
         {
-            plan.unlisted.push((pool, key.clone()));
+            unlisted.push((pool, key.clone()));
         }
-        replaced.extend(verdict.replaced);
-        let current = known.current.get(slot).map(|(current, _)| current.place);
-        match (verdict.merged, verdict.winner) {
-            (Some(_), _) if is_left_out => {}
-            (Some(merged), winner) => {
-                plan.add_segments(&merged, |_| true);
-                let record = winner
-                    .map(|winner| winner.place)
-                    .or(current)
-                    .and_then(|it| scan.records.get(&it.record));
-                let copies = record.map_or(scan.most_copies(), |found| found.record.copies);
-                let change = match current {
-                    Some(place) => Change::revision_of(place, merged),
-                    None => Change::new(merged, Condition::None),
-                };
-                plan.merges.push((change, copies));
+        let winner = verdict.winner.map(|winner| winner.place);
+        let Some(merged) = verdict.merged else {
+            if let Some(Value::Members(members)) = verdict.winner.map(|it| &it.entry.value) {
+                self.members = Some(members.clone());
             }
-            (None, Some(winner)) => {
-                chosen.insert(winner.place);
-                if let Value::Members(members) = &winner.entry.value {
-                    plan.members = Some(members.clone());
+            return Ok(winner);
+        };
+        if !is_left_out {
+            self.add_segments([(&merged, true)])?;
+            let place = winner.or(verdict.current);
+            let record = place.map(|it| self.scan.record(it.record)).transpose()?.flatten();
+            let copies = record.map_or(self.scan.overview.most_copies(), |it| it.record.copies);
+            let change = match verdict.current {
+                Some(place) => Change::revision_of(place, merged),
+                None => Change::new(merged, Condition::None),
+            };
+            self.merges.push((change, copies));
+        }
+        Ok(None)
+    }
+
+    /// `None` leaves the record a stray.
+    fn restoration(
+        &mut self,
+        candidate: &Candidate,
+        marks: &[Mark],
+    ) -> Result<Option<Restoration>> {
+        let Some(found) = self.scan.record(candidate.id)? else { return Ok(None) };
+        let (record, entries) = (&found.record, &found.record.entries);
+        let indices = || 0..entries.len() as u16;
+        // Tags wait as a stray until their version is found.
+        let is_of_tags = entries.iter().any(|entry| matches!(entry.value, Value::Tags(..)));
+        let is_wanted = (candidate.is_accepted && !is_of_tags)
+            || indices().all(|index| marks.contains(&Mark::Replaced(index)));
+        let has_objects = entries.iter().any(|it| it.slot.object().is_some() && !it.is_tombstone());
+        let is_left_out =
+            has_objects && record.pool().is_some_and(|it| self.remarks.left_out.contains(&it));
+        if !is_wanted || is_left_out {
+            return Ok(None);
+        }
+        let chosen = Vec::from_iter(indices().map(|index| marks.contains(&Mark::Chosen(index))));
+        self.add_segments(entries.iter().zip(chosen.iter().copied()))?;
+        let has_parts = entries.iter().any(|entry| matches!(entry.slot, Slot::Part(..)));
+        Ok(Some(Restoration { record: record.id, chosen, has_parts }))
+    }
+
+    /// An entry that is to hold gets all its segments, and any other those that were found.
+    fn add_segments<'e>(
+        &mut self,
+        entries: impl IntoIterator<Item = (&'e Entry, bool)>,
+    ) -> Result<()> {
+        let mut segments = BTreeMap::new();
+        for (entry, is_to_hold) in entries {
+            for extent @ Extent { blob, .. } in entry.extents() {
+                for (id, _) in extent.segments().filter(|_| !blob.code.is_empty()) {
+                    segments.entry(id).or_insert((blob, false)).1 |= is_to_hold;
                 }
             }
-            (None, None) => {}
         }
-    }
-    for found in scan.records.values() {
-        let record = &found.record;
-        let is_of_tags = record.entries.iter().any(|entry| matches!(entry.value, Value::Tags(..)));
-        let is_wanted = match known.standings[&record.id] {
-            Standing::InCatalog | Standing::Collected => false,
-            // Tags wait as a stray until their version is found.
-            _ if known.accepts(found, scan) && !is_of_tags => true,
-            _ => record.places().all(|(place, _)| replaced.contains(&place)),
-        };
-        let has_objects =
-            record.entries.iter().any(|it| it.slot.object().is_some() && !it.is_tombstone());
-        let is_left_out = has_objects && record.pool().is_some_and(|pool| left_out.contains(&pool));
-        if is_wanted && !is_left_out {
-            for (place, entry) in record.places() {
-                plan.add_segments(entry, |id| chosen.contains(&place) || scan.is_described(id));
+        for (id, (blob, is_needed)) in segments {
+            if is_needed || self.scan.is_described(id)? {
+                self.codes.insert(blob.code.clone());
+                self.segments.add(&blob.id.0, &id.0, &(id, Blob::clone(blob)))?;
             }
-            plan.records.push((
-                record.id,
-                record.places().map(|(place, _)| chosen.contains(&place)).collect(),
-            ));
         }
+        Ok(())
     }
-    plan
 }
 
-impl Plan {
-    fn add_segments(&mut self, entry: &Entry, wanted: impl Fn(SegmentId) -> bool) {
-        for extent in entry.extents().iter().filter(|extent| !extent.blob.code.is_empty()) {
-            for (id, _) in extent.segments().filter(|(id, _)| wanted(*id)) {
-                let blob = &extent.blob;
-                self.blobs
-                    .entry(blob.id)
-                    .or_insert_with(|| (blob.clone(), BTreeSet::new()))
-                    .1
-                    .insert(id);
-            }
+/// Decides which pools need a new name, and which are left out.
+fn choose_pools(scan: &Scan, claims: &Claims) -> Result<Remarks> {
+    let mut remarks = Remarks::default();
+    let mut codes = scan.overview.codes.clone();
+    codes.extend(claims.pools.iter().map(|pool| (pool.id, pool.code.clone())));
+    for (name, pool) in scan.overview.pools() {
+        codes.insert(pool.id, pool.code.clone());
+        if *name != recovered_name(pool.id) {
+            remarks.former_names.insert(pool.id, name.clone());
         }
     }
 
-    /// Decides which pools need a new name. Returns those whose objects are not restored.
-    fn choose_pools(
-        &mut self,
-        scan: &Scan,
-        known: &Known,
-        verdicts: &[(&Slot, Verdict)],
-    ) -> HashSet<PoolId> {
-        let mut codes = scan.codes.clone();
-        codes.extend(known.pools.iter().map(|pool| (pool.id, pool.code.clone())));
-        let mut settings: Vec<_> = scan.pool_entries().collect();
-        settings.sort_by_key(|(entry, _)| entry.stamp);
-        for (entry, pool) in settings {
-            codes.insert(pool.id, pool.code.clone());
-            if let Slot::Pool(name) = &entry.slot
-                && *name != recovered_name(pool.id)
+    let mut names: HashMap<PoolName, PoolId> =
+        claims.pools.iter().map(|it| (it.name.clone(), it.id)).collect();
+    // For each pool with objects to restore, whether any of them can be read.
+    let mut with_objects = BTreeMap::<PoolId, bool>::new();
+    judge(claims, |slot, verdict| {
+        match (slot, verdict.winner.map(|it| &it.entry.value)) {
+            (Slot::Pool(name), Some(Value::Pool(pool))) => {
+                drop(names.insert(name.clone(), pool.id))
+            }
+            (Slot::Pool(name), Some(_)) => drop(names.remove(name)),
+            (Slot::Object(pool, _) | Slot::Version(pool, ..), Some(Value::Version(version)))
+                if !version.is_marker =>
             {
-                self.former_names.insert(pool.id, name.clone());
+                *with_objects.entry(*pool).or_default() |= verdict.is_readable
             }
+            _ => {}
         }
+        Ok(())
+    })?;
+    let named: HashSet<PoolId> = names.into_values().collect();
+    let displaced = claims.pools.iter().filter(|pool| !named.contains(&pool.id));
+    remarks.nameless.extend(displaced.map(|pool| (pool.id, pool.code.clone())));
 
-        let mut names: HashMap<&PoolName, PoolId> =
-            known.pools.iter().map(|it| (&it.name, it.id)).collect();
-        // For each pool with objects to restore, whether any of them can be read.
-        let mut with_objects = BTreeMap::<PoolId, bool>::new();
-        for (slot, winner) in
-            verdicts.iter().filter_map(|(slot, verdict)| Some((*slot, verdict.winner?)))
-        {
-            match (slot, &winner.entry.value) {
-                (Slot::Pool(name), Value::Pool(settings)) => drop(names.insert(name, settings.id)),
-                (Slot::Pool(name), _) => drop(names.remove(name)),
-                (Slot::Object(pool, _) | Slot::Version(pool, ..), Value::Version(version))
-                    if !version.is_marker =>
-                {
-                    *with_objects.entry(*pool).or_default() |= winner.is_readable
-                }
-                _ => {}
-            }
+    with_objects.retain(|pool, _| !named.contains(pool) && !remarks.nameless.contains_key(pool));
+    for (pool, is_readable) in with_objects {
+        // A pool of which nothing can be read may have been emptied and removed, so it is not made
+        // again. It may as well be waiting for its nodes, so its objects are reported.
+        let may_be_removed = remarks.former_names.contains_key(&pool) && !is_readable;
+        match codes.remove(&pool).filter(|_| !may_be_removed) {
+            Some(code) => drop(remarks.nameless.insert(pool, code)),
+            None => drop(remarks.left_out.insert(pool)),
         }
-        let named: HashSet<PoolId> = names.into_values().collect();
-        let displaced = known.pools.iter().filter(|pool| !named.contains(&pool.id));
-        self.nameless.extend(displaced.map(|pool| (pool.id, pool.code.clone())));
-
-        let mut left_out = HashSet::new();
-        with_objects.retain(|pool, _| !named.contains(pool) && !self.nameless.contains_key(pool));
-        for (pool, is_readable) in with_objects {
-            // A pool of which nothing can be read may have been emptied and removed, so it is not made
-            // again. It may as well be waiting for its nodes, so its objects are reported.
-            let may_be_removed = self.former_names.contains_key(&pool) && !is_readable;
-            match codes.remove(&pool).filter(|_| !may_be_removed) {
-                Some(code) => drop(self.nameless.insert(pool, code)),
-                None => drop(left_out.insert(pool)),
-            }
-        }
-        left_out
     }
+    Ok(remarks)
 }
 
 #[cfg(test)]
 mod tests {
     use regrow_catalog::Placed;
-    use regrow_catalog::model::{Extent, PoolSettings, Record, Stamp, Summary, Version};
-    use regrow_types::DiskId;
+    use regrow_catalog::model::{PoolSettings, Record, Stamp, Summary, Version};
+    use regrow_segment::Listed;
+    use regrow_types::{BlobId, DiskId};
 
     use super::*;
-    use crate::recovery::scan::FoundRecord;
+    use crate::recovery::claims::{Hearing, Known, Standing};
+    use crate::recovery::scan::Scanner;
+    use crate::recovery::table::Scratch;
 
     fn key() -> ObjectKey {
         "a".parse().unwrap()
@@ -222,26 +269,34 @@ mod tests {
         }
     }
 
-    fn find(scan: &mut Scan, known: &mut Known, entry: Entry, standing: Standing) -> RecordId {
-        let id = RecordId::random();
-        let record = Record { id, revision: entry.stamp.edited, copies: 3, entries: vec![entry] };
-        let copies = [(DiskId::random(), true)].into();
-        scan.records.insert(id, FoundRecord { record, copies, predates_sharing: false });
-        known.standings.insert(id, standing);
-        id
+    /// Each entry is found in a record of its own.
+    fn plan_for(entries: &[Entry], known: impl Fn() -> Known) -> Plan {
+        let mut scanner = Scanner::new(&Scratch(std::env::temp_dir().into()));
+        for entry in entries {
+            let (id, revision) = (RecordId::random(), entry.stamp.edited);
+            let body = Record { id, revision, copies: 3, entries: vec![entry.clone()] }.encode();
+            let listed = Listed { id, damaged: false, contents: Some(body) };
+            scanner.add_record(DiskId::random(), listed).unwrap();
+        }
+        let scan = scanner.finish().unwrap();
+        let mut hearing = Hearing::new(&scan);
+        scan.records().for_each(|found| hearing.add_record(found.unwrap(), known()).unwrap());
+        plan(&scan, hearing.close().unwrap()).unwrap()
     }
 
     #[test]
     fn a_collected_record_is_not_restored_behind_its_tombstone() {
         let old = object(PoolId::random(), 1);
         for standing in [Standing::Believed, Standing::Doubtful, Standing::Collected] {
-            let (mut scan, mut known) = (Scan::default(), Known::default());
-            let entry = Entry { stamp: Stamp::at(2), ..Entry::tombstone(old.slot.clone()) };
-            let place = Place { record: RecordId::random(), index: 0 };
-            known.current.insert(old.slot.clone(), (Placed { place, entry }, 2));
-            let id = find(&mut scan, &mut known, old.clone(), standing);
-            let expected = (standing != Standing::Collected).then_some((id, vec![false]));
-            assert_eq!(plan(&scan, &known).records, expected.as_slice());
+            let plan = plan_for(std::slice::from_ref(&old), || {
+                let entry = Entry { stamp: Stamp::at(2), ..Entry::tombstone(old.slot.clone()) };
+                let place = Place { record: RecordId::random(), index: 0 };
+                let current = [(old.slot.clone(), (Placed { place, entry }, 2))].into();
+                Known { current, ..Known::only(standing) }
+            });
+            let chosen =
+                Vec::from_iter(plan.records.groups().map(|it| it.unwrap().remove(0).chosen));
+            assert_eq!(chosen, (standing != Standing::Collected).then(|| vec![false]).as_slice());
         }
     }
 
@@ -257,12 +312,9 @@ mod tests {
                 value: Value::Pool(settings),
             }
         };
-        let (mut scan, mut known) = (Scan::default(), Known::default());
-        for entry in [pool(old_pool, 1), object(old_pool, 2), pool(new_pool, 3)] {
-            find(&mut scan, &mut known, entry, Standing::Believed);
-        }
-        let plan = plan(&scan, &known);
-        assert_eq!(plan.unlisted, [(old_pool, key())]);
-        assert!(plan.nameless.is_empty());
+        let entries = [pool(old_pool, 1), object(old_pool, 2), pool(new_pool, 3)];
+        let remarks = plan_for(&entries, || Known::only(Standing::Believed)).remarks;
+        assert_eq!(remarks.unlisted, [(old_pool, key())]);
+        assert!(remarks.nameless.is_empty());
     }
 }

@@ -10,7 +10,7 @@ use regrow_cluster::{Result, listing, some_of};
 use regrow_types::NodeName;
 use tokio::time::Instant;
 
-use super::plan::{Plan, recovered_name};
+use super::plan::{Remarks, recovered_name};
 use super::sources::Recovery;
 use crate::lost::{self, Names};
 use crate::strays::ObjectName;
@@ -77,7 +77,7 @@ impl Recovery<'_> {
         Ok(())
     }
 
-    pub(super) async fn report(&self, plan: &Plan) -> Result<RecoveryReport> {
+    pub(super) async fn report(&self, remarks: &Remarks) -> Result<RecoveryReport> {
         self.await_gate().await?;
         let catalog = &self.cluster.catalog;
         let pools = catalog.pools().await?;
@@ -99,7 +99,7 @@ impl Recovery<'_> {
                 listed_and_lost.insert(place);
             }
         }
-        plan.unlisted.iter().for_each(|(pool, key)| names.insert(*pool, key.clone()));
+        remarks.unlisted.iter().for_each(|(pool, key)| names.insert(*pool, key.clone()));
         let mut report = RecoveryReport {
             nodes: self.peers.iter().map(|peer| peer.name.clone()).collect(),
             pools: pools.len() as u64,
@@ -118,7 +118,7 @@ impl Recovery<'_> {
             report.objects += catalog.count_objects(pool.id).await?;
             if pool.name == recovered_name(pool.id) {
                 let name = &pool.name;
-                report.notes.push(match plan.former_names.get(&pool.id) {
+                report.notes.push(match remarks.former_names.get(&pool.id) {
                     Some(former) => format!("the pool that was named {former} is now {name}, since its name has been used again or removed"),
                     None => format!("a pool is named {name}, since the record of its own name was not found"),
                 });

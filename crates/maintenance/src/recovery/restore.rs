@@ -2,30 +2,39 @@
 
 use std::time::Duration;
 
-use futures::{StreamExt, TryStreamExt, stream};
-use regrow_catalog::model::{Entry, PoolSettings, Slot, Value};
+use futures::TryStreamExt;
+use futures::stream::FuturesUnordered;
+use regrow_catalog::model::{Blob, Entry, PoolSettings, Slot, Value};
 use regrow_catalog::rows::Kept;
 use regrow_catalog::{Awaited, Catalog, Change, Commit, Condition, Outcome, Right};
 use regrow_cluster::Result;
 use regrow_cluster::placement::Zones;
 use regrow_objects::records::copies_for;
-use regrow_types::{DiskId, RecordId};
+use regrow_types::{DiskId, RecordId, SegmentId};
 use tokio::time::Instant;
 
 use super::afresh::Survivors;
-use super::known;
-use super::plan::{Plan, plan, recovered_name, recovered_protection};
+use super::known::claims_of_nodes;
+use super::plan::{Plan, Remarks, Restoration, plan, recovered_name};
 use super::scan::Scan;
 use super::sources::Recovery;
+use super::table::{Rows, blocking};
 
 const AT_ONCE: usize = 64;
 const ADMISSION_TIME: Duration = Duration::from_secs(20);
 
-async fn for_each<F: Future<Output = Result<()>>>(
-    count: usize,
-    step: impl Fn(usize) -> F,
+async fn for_each<T, F: Future<Output = Result<()>>>(
+    items: Rows<'_, T>,
+    step: impl Fn(T) -> F,
 ) -> Result<()> {
-    stream::iter(0..count).map(Ok).try_for_each_concurrent(AT_ONCE, step).await
+    let mut running = FuturesUnordered::new();
+    for item in items {
+        if running.len() == AT_ONCE {
+            running.try_next().await?;
+        }
+        running.push(step(item?));
+    }
+    running.try_collect().await
 }
 
 fn is_part(entry: &Entry) -> bool {
@@ -36,14 +45,14 @@ impl Recovery<'_> {
     pub async fn restore_afresh(
         &self,
         survivors: &Survivors,
-        scan: &mut Scan,
+        scan: &Scan,
         from_strays: bool,
-    ) -> Result<Plan> {
+    ) -> Result<Remarks> {
         let cluster = self.cluster;
-        scan.fill_in_codes();
-        let plan = plan(scan, &known::nothing(scan, from_strays));
-        let codes = plan.blobs.values().map(|(blob, _)| &blob.code).chain(plan.nameless.values());
-        let mut codes = codes.chain(scan.pool_entries().map(|(_, pool)| &pool.code));
+        let claims = claims_of_nodes(scan, from_strays)?;
+        let plan = blocking(|| plan(scan, claims))?;
+        let codes = plan.codes.iter().chain(plan.remarks.nameless.values());
+        let mut codes = codes.chain(scan.overview.pools().map(|(_, pool)| &pool.code));
         codes.try_for_each(|code| cluster.codecs.get(code).map(drop))?;
 
         let catalog = survivors.adopt(cluster).await?;
@@ -67,16 +76,16 @@ impl Recovery<'_> {
         while !self.read_disks().iter().all(is_admitted) && Instant::now() < deadline {
             tokio::time::sleep(Duration::from_millis(50)).await;
         }
-        Ok(plan)
+        Ok(plan.remarks)
     }
 
-    pub async fn restore_missing(&self, scan: &mut Scan, from_strays: bool) -> Result<Plan> {
+    pub async fn restore_missing(&self, scan: &mut Scan, from_strays: bool) -> Result<Remarks> {
         let catalog = &self.cluster.catalog;
-        let known = self.known(scan, from_strays).await?;
-        let plan = plan(scan, &known);
+        let claims = self.claims(scan, from_strays).await?;
+        let plan = blocking(|| plan(scan, claims))?;
         let mut awaited = catalog.awaited().await?;
         if awaited.is_incomplete
-            && let Some(members) = scan.complete_members()
+            && let Some(members) = scan.overview.complete_members()
         {
             awaited.disks.extend(members.disks.clone());
             awaited.is_incomplete = false;
@@ -85,7 +94,7 @@ impl Recovery<'_> {
         }
         self.carry_out(catalog, scan, &plan, awaited).await?;
         self.cluster.refresh().await?;
-        Ok(plan)
+        Ok(plan.remarks)
     }
 
     /// `awaited` are the disks that no earlier recovery has read.
@@ -97,21 +106,21 @@ impl Recovery<'_> {
         mut awaited: Awaited,
     ) -> Result<()> {
         let cluster = self.cluster;
-        for (&id, code) in &plan.nameless {
-            let first_code = scan.first_code(id).unwrap_or(code).clone();
+        for (&id, code) in &plan.remarks.nameless {
+            let first_code = scan.overview.first_code(id).unwrap_or(code).clone();
             let settings = PoolSettings {
                 id,
                 code: code.clone(),
                 first_code,
                 created_unix_ms: 0,
-                protection: recovered_protection(scan, id),
+                protection: scan.overview.recovered_protection(id),
                 ..PoolSettings::default()
             };
             let entry = Entry::new(Slot::Pool(recovered_name(id)), Value::Pool(settings));
             self.commit(catalog, Change::new(entry, Condition::Absent), copies_for(cluster, code)?)
                 .await?;
         }
-        let can_be_explained = awaited.is_incomplete && scan.predates_sharing();
+        let can_be_explained = awaited.is_incomplete && !scan.overview.may_share;
         self.restore_blobs(
             catalog,
             scan,
@@ -131,13 +140,14 @@ impl Recovery<'_> {
         catalog.set_awaited(&awaited).await?;
         // With fewer disks away than a record has copies, every acknowledged one has been seen.
         let has_seen_all =
-            !awaited.is_incomplete && awaited.disks.len() < scan.fewest_copies().into();
+            !awaited.is_incomplete && awaited.disks.len() < scan.overview.fewest_copies().into();
         // But a record may have lost copies, so bytes that nothing explains wait for the last file.
         let has_read_all = awaited.disks.is_empty() && scan.damaged_files == 0;
-        let explained = scan.explained_blobs();
+        // A blob that cannot be looked up stays, and the next recovery looks again.
+        let is_explained = |blob| scan.explains(blob).unwrap_or(false);
         let may_go = |blob, reason| match reason {
-            Kept::ForAwaitedDisks => has_seen_all && (has_read_all || explained.contains(&blob)),
-            Kept::UntilExplained => explained.contains(&blob),
+            Kept::ForAwaitedDisks => has_seen_all && (has_read_all || is_explained(blob)),
+            Kept::UntilExplained => is_explained(blob),
         };
         Ok(catalog.release_kept(may_go).await?)
     }
@@ -150,18 +160,17 @@ impl Recovery<'_> {
         reason: Kept,
     ) -> Result<()> {
         let roster = &self.cluster.view().roster;
-        let blobs = &Vec::from_iter(plan.blobs.values());
-        let restore = |position: usize| async move {
-            let (blob, segments) = blobs[position];
+        let restore = |segments: Vec<(SegmentId, Blob)>| async move {
+            let blob = &segments[0].1;
             catalog.keep_blob(blob, reason).await?;
-            for &id in segments {
+            for &(id, _) in &segments {
                 let mut segment = scan.segment(blob, id, &self.cluster.codecs)?;
                 segment.crowded = Zones::of_segment(roster, &segment).is_crowded();
                 catalog.restore_segment(&segment).await?;
             }
             Ok(())
         };
-        for_each(blobs.len(), restore).await
+        for_each(plan.segments.groups(), restore).await
     }
 
     /// Merged entries come first, since those that they were made of are then handed to the collector.
@@ -180,16 +189,17 @@ impl Recovery<'_> {
             }
             Ok(())
         };
-        for_each(plan.merges.len(), merge).await?;
-        let restore = |position: usize| async move {
-            let (id, chosen) = &plan.records[position];
-            let found = &scan.records[id];
-            if found.record.entries.iter().any(is_part) == of_parts {
+        for_each(Box::new((0..plan.merges.len()).map(Ok)), merge).await?;
+        let restore = |rows: Vec<Restoration>| async move {
+            let Restoration { record, chosen, has_parts } = &rows[0];
+            if *has_parts == of_parts
+                && let Some(found) = scan.record(*record)?
+            {
                 catalog.restore(&found.record, &found.state(), chosen).await?;
             }
             Ok(())
         };
-        for_each(plan.records.len(), restore).await
+        for_each(plan.records.groups(), restore).await
     }
 
     /// The record gets its holders when the records are replicated.

@@ -8,7 +8,8 @@ use regrow_cluster::{Cluster, Error, Result};
 use regrow_segment::{Nodes, Peer};
 use regrow_types::DiskId;
 
-use super::scan::Scan;
+use super::scan::{Scan, Scanner};
+use super::table::Scratch;
 use crate::files::{Disks, inventory};
 
 const INVENTORIES_AT_ONCE: usize = 16;
@@ -31,10 +32,12 @@ impl<'a> Recovery<'a> {
     }
 
     /// Fails if no disk could be read to its end.
-    pub async fn scan(&mut self) -> Result<Scan> {
+    pub async fn scan(&mut self, scratch: &Scratch) -> Result<Scan> {
         let mut readable = self.peers.clone();
         readable.retain(|peer| !self.failures.contains_key(&peer.disk));
-        let mut scan = Scan::gather(self.nodes, &readable).await?;
+        let mut scanner = Scanner::new(scratch);
+        scanner.read(self.nodes, &readable).await?;
+        let mut scan = scanner.finish()?;
         self.failures.append(&mut scan.failures);
         if self.read_disks().is_empty() {
             let cause = self.failures.values().next().cloned();

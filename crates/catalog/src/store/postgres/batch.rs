@@ -12,13 +12,15 @@ const MOST_OPERATIONS: usize = 10_000;
 const MOST_BYTES: usize = 4 << 20;
 
 /// The columns of three tables, whose rows each name their transaction by its number from 1.
+/// The last column says whether a guard has shown the key to be new.
+type Writes<'a> = (Vec<i32>, Vec<&'a [u8]>, Vec<Option<&'a [u8]>>, Vec<bool>);
+
 #[derive(Default)]
 pub struct Batch<'a> {
     transactions: i32,
     guards: (Vec<i32>, Vec<&'a [u8]>, Vec<Option<i64>>),
     ranges: (Vec<i32>, Vec<&'a [u8]>, Vec<Vec<u8>>),
-    /// The last column says whether a guard has shown the key to be new.
-    writes: (Vec<i32>, Vec<&'a [u8]>, Vec<Option<&'a [u8]>>, Vec<bool>),
+    writes: Writes<'a>,
     written: BTreeSet<&'a [u8]>,
     bytes: usize,
 }

@@ -40,13 +40,14 @@ CREATE TABLE regrow_counts (
 CREATE TABLE regrow_rows (
     revision bigint NOT NULL,
     lease bigint,
-    key bytea PRIMARY KEY,
+    key bytea NOT NULL,
     value bytea NOT NULL
 ) PARTITION BY RANGE (key);
 
 -- Each space that grows with the store has a table of its own. The rest are mostly queues, which
--- must be vacuumed often, and so must not wait for a large table.
-CREATE TABLE regrow_rows_rest PARTITION OF regrow_rows DEFAULT
+-- must be vacuumed often, and so must not wait for a large table. Each has a primary key of its
+-- own, since `pg_restore --clean` cannot drop one that is inherited.
+CREATE TABLE regrow_rows_rest PARTITION OF regrow_rows (PRIMARY KEY (key)) DEFAULT
     WITH (autovacuum_vacuum_scale_factor = 0.02, autovacuum_vacuum_cost_delay = 0);
 DO $$
 DECLARE
@@ -65,7 +66,7 @@ BEGIN
         ('versions', 'versions/', 'versions0')
     ) AS parts (name, first, beyond) LOOP
         EXECUTE format(
-            'CREATE TABLE %I PARTITION OF regrow_rows FOR VALUES FROM (%L) TO (%L)
+            'CREATE TABLE %I PARTITION OF regrow_rows (PRIMARY KEY (key)) FOR VALUES FROM (%L) TO (%L)
                 WITH (autovacuum_vacuum_scale_factor = 0.05)',
             'regrow_rows_' || part.name, part.first, part.beyond
         );

@@ -14,6 +14,7 @@ use crate::jobs::backlog::Item;
 use crate::jobs::worker::Cause;
 use crate::leader::Leader;
 use crate::lost::{self, Names};
+use crate::plan::Action;
 
 /// Puts and deletes go on during a rebalance, so it may leave this fraction of what it has moved.
 const UNBALANCED_DIVISOR: u64 = 20;
@@ -31,6 +32,12 @@ impl Runner<'_> {
         for item in left.iter().filter(|item| item.required) {
             let (cause, columns) =
                 match self.given_up.get(&item.segment).map(|given_up| given_up.reason) {
+                    // A share is planned in columns alone, so a node can be full a little before it has it.
+                    Some(Reason::Failed(Cause::NoSpace, _))
+                        if is_balanced && item.action != Action::Spread =>
+                    {
+                        continue;
+                    }
                     Some(Reason::Failed(cause, columns)) => (cause, columns),
                     Some(Reason::OutOfScope) => continue,
                     // It came up after the last pass. The scheduler starts another job for it.
