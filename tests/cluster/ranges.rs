@@ -124,11 +124,14 @@ async fn random_ranges_are_right_under_every_number_of_losses_and_with_a_liar() 
             proxy.set(Behaviour::LyingInSlices);
             read_random_ranges(&cluster, &mut random, 30).await;
             cluster.verify().await;
-            proxy.set(Behaviour::Faithful);
+            let segments = cluster.client.stat("a").await.unwrap().segments;
+            let mut columns = segments.iter().flat_map(|segment| &segment.columns);
             assert!(
-                cluster.repair(Some(&liar)).await.columns_rebuilt > 0,
+                columns.any(|it| it.node == liar && !it.available),
                 "{code}: no lie was noticed"
             );
+            proxy.set(Behaviour::Faithful);
+            cluster.repair(Some(&liar)).await;
             cluster.stop_nodes(&names[losses..=losses]).await;
         }
         read_random_ranges(&cluster, &mut random, 30).await;

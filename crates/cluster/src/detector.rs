@@ -222,7 +222,8 @@ impl Detector {
 
     /// Whether most nodes are silent or out of reach, so that the fault may be this coordinator's.
     pub fn is_cut_off(&self) -> bool {
-        self.cut_off
+        // All may have been heard since the last tick.
+        self.cut_off && self.watches.values().any(|watch| watch.condition() != Condition::Up)
     }
 
     /// Whether a disk is about to be given up. Nodes that fail together were last heard up to an

@@ -51,7 +51,9 @@ pub fn rank_for_new<'a>(
         (0..GROUP_CHOICES).map(|it| (scramble(seed ^ it) % u64::from(table.count())) as u32);
     let (_, group) =
         choices.map(rate).max_by(|a, b| a.0.total_cmp(&b.0)).expect("there are choices");
-    rank_in_group(roster, group, |node| node.state.is_open())
+    let mut ranked = rank_in_group(roster, group, |node| node.state.is_open());
+    ranked.sort_by_key(|node| node.space.is_full());
+    ranked
 }
 
 /// The group that a segment belongs to, if the cluster has groups.

@@ -57,7 +57,7 @@ impl<K: Eq + Hash, V: Clone> Cache<K, V> {
 }
 
 /// Does work of many milliseconds, in which this thread's other tasks must go on.
-fn slowly<T>(work: impl FnOnce() -> T) -> T {
+pub fn slowly<T>(work: impl FnOnce() -> T) -> T {
     match Handle::try_current().map(|handle| handle.runtime_flavor()) {
         Ok(RuntimeFlavor::MultiThread) => tokio::task::block_in_place(work),
         _ => work(),

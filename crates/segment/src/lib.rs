@@ -22,7 +22,7 @@ mod share;
 mod slice;
 mod write;
 
-pub use codec::{Codec, Codecs, Layout};
+pub use codec::{Codec, Codecs, Layout, slowly};
 pub use nodes::{
     Identity, Listed, Network, Nodes, Part, PeerTraffic, Prober, ScrubProgress, Sink, Source,
     Stripe, User,

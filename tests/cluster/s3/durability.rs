@@ -90,6 +90,9 @@ async fn verify(s3: &S3) {
 async fn a_recovery_restores_buckets_parts_etags_metadata_and_tags() {
     let (mut cluster, s3) = empty_cluster().await;
     fill(&s3).await;
+    // A pool is sure to be on the nodes only once it has been used.
+    cluster.put("a", 1).await;
+    cluster.delete("a").await;
     cluster.run(&["compact", "--force", "--wait"]).await.text();
     verify(&s3).await;
     for away in [&[][..], &NODES[..2]] {

@@ -7,11 +7,12 @@ use futures::future::try_join_all;
 use regrow_catalog::model::{Entry, Ranges, Record, Slot, Value};
 use regrow_catalog::{File, Placed, Revision};
 use regrow_cluster::{Result, listing};
+use regrow_segment::slowly;
 
 use super::claims::{Claims, Hearing, Known, Standing};
 use super::scan::{FoundRecord, Scan};
 use super::sources::Recovery;
-use super::table::{Sorter, Table, blocking};
+use super::table::{Sorter, Table};
 use crate::{lost, survey};
 
 const AT_ONCE: usize = 64;
@@ -20,7 +21,7 @@ const AT_ONCE: usize = 64;
 pub fn claims_of_nodes(scan: &Scan, from_strays: bool) -> Result<Claims> {
     let set_aside = if from_strays { Standing::Doubtful } else { Standing::SetAside };
     let mut hearing = Hearing::new(scan);
-    blocking(|| {
+    slowly(|| {
         scan.records().try_for_each(|found| {
             let found = found?;
             let standing = if found.is_plain() { Standing::Believed } else { set_aside };

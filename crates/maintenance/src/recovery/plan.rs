@@ -207,9 +207,7 @@ fn choose_pools(scan: &Scan, claims: &Claims) -> Result<Remarks> {
     let mut with_objects = BTreeMap::<PoolId, bool>::new();
     judge(claims, |slot, verdict| {
         match (slot, verdict.winner.map(|it| &it.entry.value)) {
-            (Slot::Pool(name), Some(Value::Pool(pool))) => {
-                drop(names.insert(name.clone(), pool.id))
-            }
+            (Slot::Pool(name), Some(Value::Pool(pool))) => _ = names.insert(name.clone(), pool.id),
             (Slot::Pool(name), Some(_)) => drop(names.remove(name)),
             (Slot::Object(pool, _) | Slot::Version(pool, ..), Some(Value::Version(version)))
                 if !version.is_marker =>

@@ -10,6 +10,7 @@ use regrow_catalog::{Awaited, Catalog, Change, Commit, Condition, Outcome, Right
 use regrow_cluster::Result;
 use regrow_cluster::placement::Zones;
 use regrow_objects::records::copies_for;
+use regrow_segment::slowly;
 use regrow_types::{DiskId, RecordId, SegmentId};
 use tokio::time::Instant;
 
@@ -18,7 +19,7 @@ use super::known::claims_of_nodes;
 use super::plan::{Plan, Remarks, Restoration, plan, recovered_name};
 use super::scan::Scan;
 use super::sources::Recovery;
-use super::table::{Rows, blocking};
+use super::table::Rows;
 
 const AT_ONCE: usize = 64;
 const ADMISSION_TIME: Duration = Duration::from_secs(20);
@@ -50,7 +51,7 @@ impl Recovery<'_> {
     ) -> Result<Remarks> {
         let cluster = self.cluster;
         let claims = claims_of_nodes(scan, from_strays)?;
-        let plan = blocking(|| plan(scan, claims))?;
+        let plan = slowly(|| plan(scan, claims))?;
         let codes = plan.codes.iter().chain(plan.remarks.nameless.values());
         let mut codes = codes.chain(scan.overview.pools().map(|(_, pool)| &pool.code));
         codes.try_for_each(|code| cluster.codecs.get(code).map(drop))?;
@@ -82,7 +83,7 @@ impl Recovery<'_> {
     pub async fn restore_missing(&self, scan: &mut Scan, from_strays: bool) -> Result<Remarks> {
         let catalog = &self.cluster.catalog;
         let claims = self.claims(scan, from_strays).await?;
-        let plan = blocking(|| plan(scan, claims))?;
+        let plan = slowly(|| plan(scan, claims))?;
         let mut awaited = catalog.awaited().await?;
         if awaited.is_incomplete
             && let Some(members) = scan.overview.complete_members()

@@ -9,13 +9,13 @@ use regrow_catalog::model::{Blob, Entry, Extent, Ranges, Record};
 use regrow_catalog::rows::{RecordState, Segment};
 use regrow_cluster::Result;
 use regrow_cluster::listing::paged;
-use regrow_segment::{Codecs, Listed, Nodes, Peer};
+use regrow_segment::{Codecs, Listed, Nodes, Peer, slowly};
 use regrow_types::{BlobId, ColumnId, DiskId, RecordId, SegmentDescription, SegmentId};
 use serde::{Deserialize, Serialize};
 
 use super::columns::{FoundColumn, FoundSegment};
 use super::overview::Overview;
-use super::table::{Rows, Scratch, Sorter, Table, blocking};
+use super::table::{Rows, Scratch, Sorter, Table};
 use crate::files::{column_page, record_page, split_record};
 
 const NODES_AT_ONCE: usize = 16;
@@ -170,7 +170,7 @@ impl Scanner {
                 SegmentRow::Column(_) => None,
             }))
         };
-        blocking(|| {
+        slowly(|| {
             records.groups().try_for_each(|rows| {
                 let FoundRecord { record, predates_sharing, .. } = assemble(rows?)?;
                 let mut extents = Vec::from_iter(record.entries.iter().flat_map(Entry::extents));

@@ -12,11 +12,11 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use regrow_cluster::{Error, Result};
+use regrow_segment::slowly;
 use regrow_types::checksum::Crc64;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tempfile::SpooledTempFile;
-use tokio::runtime::{Handle, RuntimeFlavor};
 
 /// So much is sorted in memory, and becomes one file.
 const RUN_BYTES: usize = 32 << 20;
@@ -25,14 +25,6 @@ const SMALL_BYTES: usize = 1 << 20;
 const GROUPS_AT_A_TIME: usize = 64;
 
 pub type Rows<'a, T> = Box<dyn Iterator<Item = Result<T>> + Send + 'a>;
-
-/// Runs long work on this thread, while another takes over its tasks.
-pub fn blocking<T>(work: impl FnOnce() -> T) -> T {
-    match Handle::try_current().map(|runtime| runtime.runtime_flavor()) {
-        Ok(RuntimeFlavor::MultiThread) => tokio::task::block_in_place(work),
-        _ => work(),
-    }
-}
 
 fn failed(cause: impl ToString) -> Error {
     let cause = cause.to_string();
@@ -106,7 +98,7 @@ impl<Row: Serialize> Sorter<Row> {
         self.waiting_bytes += key.len() + value.len();
         self.waiting.push((key, value));
         if self.waiting_bytes >= SMALL_BYTES {
-            blocking(|| self.insert_waiting())?;
+            slowly(|| self.insert_waiting())?;
         }
         Ok(())
     }
@@ -118,7 +110,7 @@ impl<Row: Serialize> Sorter<Row> {
     }
 
     pub fn sort(mut self) -> Result<Table<Row>> {
-        blocking(|| {
+        slowly(|| {
             self.insert_waiting()?;
             let file = grenad::ChunkCreator::create(&self.scratch).map_err(failed)?;
             let mut writer = grenad::Writer::new(file);
