@@ -6,7 +6,9 @@ cd "$root" || exit
 
 unset "${!REGROW_@}" COMPOSE_FILE
 export COMPOSE_PROJECT_NAME=regrow-smoke-$$ REGROW_BUILD_TARGET=prebuilt
-export REGROW_IMAGE=regrow:smoke-$$ REGROW_ETCD_IMAGE=regrow-etcd:smoke-$$
+export REGROW_IMAGE=regrow:smoke-$$
+database_image=regrow-database:smoke-$$
+export REGROW_ETCD_IMAGE=$database_image REGROW_POSTGRES_IMAGE=$database_image
 # Empty: Docker chooses free ports.
 export REGROW_PORT='' REGROW_HTTP_PORT='' REGROW_SECOND_PORT='' REGROW_SECOND_HTTP_PORT=''
 export REGROW_S3_PORT='' REGROW_SECOND_S3_PORT=''
@@ -16,7 +18,7 @@ finish() {
     local status=$?
     ((status == 0)) || compose logs --no-color --tail 30 >&2 || true
     compose down --volumes --timeout 1 >/dev/null 2>&1 || true
-    docker image rm "$REGROW_IMAGE" "$REGROW_ETCD_IMAGE" >/dev/null 2>&1 || true
+    docker image rm "$REGROW_IMAGE" "$database_image" >/dev/null 2>&1 || true
     rm -rf "$work"
     exit "$status"
 }
@@ -26,6 +28,18 @@ say() { printf '\n== %s\n' "$*"; }
 fail() { echo "FAILED: $*" >&2 && exit 1; }
 regrow() { deploy/bin/regrow "$@"; }
 container() { docker ps --all --quiet --filter "name=^${COMPOSE_PROJECT_NAME}[_-]$1[_-]1$"; }
+
+# Copies programs of this host to $work/image, with their libraries.
+copy_programs() {
+    { ldd "$@" || true; } | { grep --only-matching '/[^ :]*' || true; } | sort --unique |
+        xargs cp --parents --dereference --no-clobber --target-directory "$work/image" "$@"
+}
+
+# import_image ENTRYPOINT [FLAG]...: makes the database's image from $work/image, so that none is pulled.
+import_image() {
+    tar --create --owner 65532 --group 65532 --directory "$work/image" . |
+        docker import --change "ENTRYPOINT [\"$1\"]" --change "USER 65532:65532" "${@:2}" - "$database_image" >/dev/null
+}
 
 # await WHAT COMMAND...
 await() {

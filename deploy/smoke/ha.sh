@@ -11,11 +11,9 @@ leads() {
 
 say "Start"
 etcd=$(command -v etcd) || fail "there is no etcd on the path"
-mkdir -p "$work/etcd/data"
-{ ldd "$etcd" || true; } | { grep --only-matching '/[^ ]*' || true; } |
-    xargs cp --parents --dereference --target-directory "$work/etcd" "$etcd"
-tar --create --owner 65532 --group 65532 --directory "$work/etcd" . |
-    docker import --change "ENTRYPOINT [\"$etcd\"]" --change "USER 65532:65532" - "$REGROW_ETCD_IMAGE" >/dev/null
+mkdir -p "$work/image/data"
+copy_programs "$etcd"
+import_image "$etcd"
 start
 connect
 await "twelve nodes are up" nodes_up 12

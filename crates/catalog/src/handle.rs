@@ -67,6 +67,11 @@ impl Catalog {
         self.store.is_shared()
     }
 
+    /// Until it is, a missing row proves nothing, so no file may be deleted or given up.
+    pub fn is_checked(&self) -> bool {
+        self.store.is_checked()
+    }
+
     /// Whether the store refuses puts for lack of room.
     pub fn is_full(&self) -> bool {
         self.store.is_full()

@@ -245,6 +245,14 @@ impl Cluster {
         }
     }
 
+    /// Waits until the catalog can be trusted with what is garbage, too.
+    pub async fn await_check(&self) {
+        self.warm_up().await;
+        while !self.catalog.is_checked() {
+            tokio::time::sleep(Duration::from_millis(100)).await;
+        }
+    }
+
     /// Every request that relies on the catalog starts here.
     pub async fn ready(&self) -> Result<()> {
         self.warm_up().await;

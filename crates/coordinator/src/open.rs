@@ -21,6 +21,8 @@ use crate::status::unused_code_flag;
 const DEFAULT_CODE: &str = "all-node:6+2";
 /// sled's directory in the data directory.
 const CATALOG: &str = "catalog";
+/// A catalog whose check takes longer is served while that goes on.
+const CHECK_TIME: Duration = Duration::from_secs(1);
 /// By then a shared store has ended the session of a process that has gone.
 const SESSION_TIME: Duration = Duration::from_secs(8);
 
@@ -125,7 +127,7 @@ fn lock(data: &Path) -> Result<DirectoryLock, StartError> {
 fn open_sled(data: &Path) -> Result<(Catalog, Option<String>), String> {
     let path = data.join(CATALOG);
     let mut found = None;
-    let mut opened = SledStore::open(&path);
+    let mut opened = SledStore::open_within(&path, CHECK_TIME);
     if let Err(regrow_catalog::Error::Damaged(damage)) = &opened {
         let aside = format!("{CATALOG}.damaged-{}", unix_ms());
         fs::rename(&path, data.join(&aside)).map_err(|error| error.to_string())?;

@@ -30,7 +30,7 @@ impl Maintenance {
         let cluster = &self.cluster;
         loop {
             // An old copy of the catalog lists files as garbage that have since been committed.
-            cluster.warm_up().await;
+            cluster.await_check().await;
             if let Some(term) = cluster.metadata().leading() {
                 tracing::info!(epoch = term.epoch, "leading");
                 let mut tasks = self.start_tasks(term);

@@ -46,7 +46,7 @@ pub struct Disk {
     pub root: PathBuf,
     pub identity: Identity,
     pub index: Index,
-    pub space: Space,
+    pub space: Arc<Space>,
     pub health: Health,
     pub spares: Spares,
     /// What scrubs have verified since the start.
@@ -96,9 +96,9 @@ impl Disk {
         // The directory itself may be new. Its parent need not be readable.
         root.parent().map(sync_directory);
 
-        let index = Index::open(&root);
+        let space = Arc::new(Space::new(root.clone(), capacity_bytes));
+        let index = Index::open(&root, space.clone());
         let records = RecordOrders::new(identity.seen().unwrap_or_default());
-        let space = Space::new(root.clone(), capacity_bytes, index.total_bytes().unwrap_or(0));
         Ok(Arc::new(Self {
             spares: Spares::open(&root, space.file_system.copy_on_write.is_some()),
             space,
@@ -484,6 +484,23 @@ mod tests {
         put_record(&disk, id, at(10), vec![1], false).expect("only a write has overtaken it");
         assert!(disk.delete(&[FileId::Record(id)], at(11)).is_err());
         assert_eq!(disk.read_record(id).unwrap(), [1]);
+    }
+
+    #[test]
+    fn files_that_the_index_lacks_count_before_all_have_been_compared() {
+        let root = tempfile::tempdir().unwrap();
+        let disk = open(root.path()).unwrap();
+        Draft::new(&disk, column(2), FENCE).unwrap().commit().unwrap();
+        let used_bytes = disk.space.usage().unwrap().used_bytes;
+        drop(disk);
+        fs::remove_dir_all(root.path().join("index")).unwrap();
+
+        let disk = open(root.path()).unwrap();
+        assert_eq!(disk.space.usage().unwrap().used_bytes, 0);
+        assert!(matches!(Draft::new(&disk, column(1), FENCE), Err(DiskError::Refused(_))));
+        assert_eq!(disk.list(Kind::Column, None, 9).unwrap(), [(column(2), false)]);
+        disk.index.compare_all();
+        assert_eq!(disk.space.usage().unwrap().used_bytes, used_bytes);
     }
 
     #[test]

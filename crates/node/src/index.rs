@@ -1,13 +1,14 @@
 //! The sled index of the files on a disk: their order, their sizes, and which are damaged.
 //!
-//! The files are the truth. The index is compared with the directories at every start, and is
-//! thrown away and made again after any error, so it never needs a sync. Where the disk is full or
+//! The files are the truth. After a start, each subdirectory is compared with the index before its
+//! entries are used. The index is made again after any error, so it never needs a sync. Where the disk is full or
 //! takes no writes, it is made in memory.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::{fs, io};
 
 use parking_lot::{Mutex, RwLock};
@@ -15,9 +16,13 @@ use regrow_types::ColumnId;
 
 use crate::error::{DiskError, Result, is_of_process};
 use crate::files::{FileId, Kind, ignore_absence};
+use crate::space::Space;
 
 const CACHE_BYTES: u64 = 4 << 20;
 const NOTE_KEY: &[u8] = b"n";
+/// It is there until all of the index has been read. Damage can make sled end the process, and this
+/// makes the next start succeed.
+const MARKER: &str = "index.opening";
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Entry {
@@ -80,7 +85,7 @@ impl Table {
         let mut files = Vec::new();
         let mut take = |key: &[u8], value: &[u8]| -> sled::Result<bool> {
             let wanted = files.len() < limit && key.starts_with(prefix);
-            if wanted && key != NOTE_KEY {
+            if wanted {
                 files.push((FileId::from_key(key).ok_or_else(nonsense)?, Entry::decode(value)?));
             }
             Ok(wanted)
@@ -164,24 +169,59 @@ pub struct Index {
     root: PathBuf,
     /// `None` after an error, until a rebuild succeeds.
     db: RwLock<Option<Table>>,
+    /// Whether each subdirectory has been compared with it since the start.
+    compared: BTreeMap<[u8; 2], Mutex<bool>>,
+    /// It learns of a subdirectory's files when that is compared.
+    space: Arc<Space>,
 }
 
 impl Index {
     /// Never fails: without an index the node still serves reads and deletes.
-    pub fn open(root: &Path) -> Self {
-        // Damage can make sled end the process. The marker makes the next start succeed.
-        let marker = root.join("index.opening");
-        let mut db = None;
-        if !marker.exists() {
-            fs::write(&marker, "").ok();
-            db = guarded(|| load(root))
-                .inspect_err(|error| tracing::warn!(%error, "the index is damaged"))
-                .ok();
+    pub fn open(root: &Path, space: Arc<Space>) -> Self {
+        let open = || {
+            if root.join(MARKER).exists() {
+                ignore_absence(fs::remove_dir_all(root.join("index")))?;
+            }
+            fs::write(root.join(MARKER), "").ok();
+            open_table(root)
+        };
+        let db = guarded(open).inspect_err(|error| tracing::warn!(%error, "the index is damaged"));
+        let compared = subdirectories().map(|(kind, byte)| ([kind as u8, byte], Mutex::default()));
+        Self {
+            root: root.to_owned(),
+            db: RwLock::new(db.ok()),
+            compared: compared.collect(),
+            space,
         }
-        let index = Self { root: root.to_owned(), db: RwLock::new(db) };
-        index.with(|_| Ok(())).ok();
-        fs::remove_file(marker).ok();
-        index
+    }
+
+    fn compare(&self, kind: Kind, first_byte: u8) -> Result<()> {
+        let mut is_compared = self.compared[&[kind as u8, first_byte]].lock();
+        if !*is_compared {
+            let files = self.with(|db| {
+                db.reconcile(&self.root, kind, first_byte)?;
+                db.subdirectory(kind, first_byte)
+            })?;
+            self.space.add(files.iter().map(|(_, entry)| entry.bytes).sum());
+            *is_compared = true;
+        }
+        Ok(())
+    }
+
+    /// A subdirectory that fails is compared when it is used.
+    pub fn compare_all(&self) {
+        subdirectories().for_each(|(kind, first_byte)| drop(self.compare(kind, first_byte)));
+        fs::remove_file(self.root.join(MARKER)).ok();
+    }
+
+    fn with_key<T>(
+        &self,
+        id: FileId,
+        operation: impl Fn(&Table, &[u8]) -> sled::Result<T>,
+    ) -> Result<T> {
+        let key = id.key();
+        self.compare(id.kind(), key[1])?;
+        self.with(|db| operation(db, &key))
     }
 
     fn with<T>(&self, operation: impl Fn(&Table) -> sled::Result<T>) -> Result<T> {
@@ -197,7 +237,7 @@ impl Index {
         let rebuild = || {
             *slot = None;
             ignore_absence(fs::remove_dir_all(self.root.join("index")))?;
-            operation(slot.insert(load(&self.root)?))
+            operation(slot.insert(open_table(&self.root)?.reconciled(&self.root)?))
         };
         let outcome = guarded(rebuild).or_else(|error| {
             tracing::warn!(%error, "keeping the index in memory until the next start");
@@ -211,24 +251,25 @@ impl Index {
     }
 
     pub fn insert(&self, id: FileId, entry: Entry) -> Result<()> {
-        self.with(|db| db.set(&id.key(), Some(entry.encode())))
+        self.with_key(id, |db, key| db.set(key, Some(entry.encode())))
     }
 
     pub fn get(&self, id: FileId) -> Result<Option<Entry>> {
-        self.with(|db| db.get(&id.key())?.map(|value| Entry::decode(&value)).transpose())
+        self.with_key(id, |db, key| db.get(key)?.map(|value| Entry::decode(&value)).transpose())
     }
 
     pub fn remove(&self, id: FileId) -> Result<()> {
-        self.with(|db| db.set(&id.key(), None))
+        self.with_key(id, |db, key| db.set(key, None))
     }
 
     pub fn reconcile(&self, kind: Kind, first_byte: u8) -> Result<Changes> {
+        self.compare(kind, first_byte)?;
         self.with(|db| db.reconcile(&self.root, kind, first_byte))
     }
 
     /// Whether a later placement of the same column is here.
     pub fn has_newer(&self, column: ColumnId) -> Result<bool> {
-        let after = self.page(Some(Kind::Column), Some(FileId::Column(column)), 1)?;
+        let after = self.with_key(FileId::Column(column), |db, key| db.files(&key[..2], key, 1))?;
         Ok(
             matches!(after[..], [(FileId::Column(next), _)] if (next.segment, next.index) == (column.segment, column.index)),
         )
@@ -241,20 +282,18 @@ impl Index {
         after: Option<FileId>,
         limit: usize,
     ) -> Result<Vec<(FileId, Entry)>> {
-        let prefix: Vec<u8> = kind.map(|kind| kind as u8).into_iter().collect();
-        let start = after.map_or_else(|| prefix.clone(), |id| id.key());
-        self.with(|db| db.files(&prefix, &start, limit))
-    }
-
-    /// The bytes of all files.
-    pub fn total_bytes(&self) -> Result<u64> {
-        self.with(|db| {
-            let subdirectories =
-                subdirectories().map(|(kind, first_byte)| db.subdirectory(kind, first_byte));
-            subdirectories
-                .map(|files| Ok(files?.iter().map(|(_, entry)| entry.bytes).sum::<u64>()))
-                .sum()
-        })
+        let after = after.map(|id| id.key()).unwrap_or_default();
+        let mut files = Vec::new();
+        for (own, first_byte) in subdirectories() {
+            let prefix = &[own as u8, first_byte][..];
+            let is_passed = after.get(..2).is_some_and(|start| prefix < start);
+            if kind.is_none_or(|kind| kind == own) && !is_passed && files.len() < limit {
+                self.compare(own, first_byte)?;
+                let (after, limit) = (prefix.max(&after), limit - files.len());
+                files.extend(self.with(|db| db.files(prefix, after, limit))?);
+            }
+        }
+        Ok(files)
     }
 
     /// A few bytes that are kept across restarts if all goes well.
@@ -276,8 +315,6 @@ fn subdirectories() -> impl Iterator<Item = (Kind, u8)> {
     Kind::ALL.into_iter().flat_map(|kind| (0..=u8::MAX).map(move |first_byte| (kind, first_byte)))
 }
 
-/// Opens the database and makes it agree with the directories.
-fn load(root: &Path) -> sled::Result<Table> {
-    let db = sled::Config::new().path(root.join("index")).cache_capacity(CACHE_BYTES).open()?;
-    Table::Sled(db).reconciled(root)
+fn open_table(root: &Path) -> sled::Result<Table> {
+    sled::Config::new().path(root.join("index")).cache_capacity(CACHE_BYTES).open().map(Table::Sled)
 }

@@ -36,6 +36,9 @@ use disk::Disk;
 pub use error::{DiskError, Error};
 pub use orders::RecordOrders;
 
+/// A node with many files starts to serve while it is still counting them.
+const HEAD_START: Duration = Duration::from_secs(1);
+
 #[derive(Debug, Clone)]
 pub struct Config {
     pub data: PathBuf,
@@ -75,6 +78,14 @@ impl Node {
         let open = move || Disk::open(&path, name, capacity).inspect(|disk| probe::probe(disk));
         let disk = disk::blocking(open).await;
         let disk = disk.map_err(|cause| Error::Directory { path: config.data.clone(), cause })?;
+        // Not on the runtime's threads, which a node that stops would wait for.
+        let (done, compared) = tokio::sync::oneshot::channel();
+        let own = disk.clone();
+        std::thread::spawn(move || {
+            own.index.compare_all();
+            done.send(()).ok();
+        });
+        tokio::time::timeout(HEAD_START, compared).await.ok();
         Ok(Self { config, listener, web, disk })
     }
 

@@ -46,12 +46,12 @@ pub struct Space {
 }
 
 impl Space {
-    pub fn new(root: PathBuf, limit_bytes: Option<u64>, used_bytes: u64) -> Self {
+    pub fn new(root: PathBuf, limit_bytes: Option<u64>) -> Self {
         Self {
             file_system: FileSystem::of(&root),
             root,
             limit_bytes,
-            used_bytes: used_bytes.into(),
+            used_bytes: AtomicU64::new(0),
         }
     }
 

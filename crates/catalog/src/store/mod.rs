@@ -162,6 +162,11 @@ pub trait Store: Send + Sync {
         Ok(())
     }
 
+    /// False while it may yet find that it was damaged before it was opened.
+    fn is_checked(&self) -> bool {
+        true
+    }
+
     /// Whether it refuses puts for lack of room. It asks nobody, and so is cheap.
     fn is_full(&self) -> bool {
         false

@@ -56,3 +56,42 @@ async fn an_entry_that_is_missing_changed_or_extra_is_damage() {
         assert!(matches!(opened, Err(Error::Damaged(_))), "{key:?}: {value:?}");
     }
 }
+
+#[tokio::test]
+async fn a_check_in_the_background_follows_commits_and_fails_a_damaged_store() {
+    let directory = tempfile::tempdir().unwrap();
+    let store = SledStore::open(directory.path()).unwrap();
+    let key = |number: u32| format!("a/{number:05}");
+    for first in (0..20_000).step_by(100) {
+        let keys = Vec::from_iter((first..first + 100).map(key));
+        write(&store, &Vec::from_iter(keys.iter().map(|key| (&key[..], Some("x"))))).await;
+    }
+    drop(store);
+    let open = || once_unlocked(|| SledStore::open_within(directory.path(), Duration::ZERO));
+
+    let (store, mut count) = (open().unwrap(), 20_000);
+    while !store.is_checked() {
+        let (first, last) = (key(20_000 - count), key(count - 1));
+        write(&store, &[(&first, None), (&last, None), (&format!("{last}+"), Some("y"))]).await;
+        count -= 1;
+    }
+    assert_eq!(store.count(b"a/").await.unwrap(), u64::from(count));
+    drop(store);
+
+    let db = once_unlocked(|| sled::open(directory.path())).unwrap();
+    db.remove(key(10_000)).unwrap().unwrap();
+    db.flush().unwrap();
+    drop(db);
+    let store = open().unwrap();
+    while store.get(b"a").await.is_ok() {
+        assert!(!store.is_checked());
+        tokio::time::sleep(Duration::from_millis(10)).await;
+    }
+    // A store that has failed keeps its lock, so the next start gets a copy.
+    let copy = tempfile::tempdir().unwrap();
+    let mut cp = std::process::Command::new("cp");
+    assert!(
+        cp.arg("-R").arg(directory.path().join(".")).arg(copy.path()).status().unwrap().success()
+    );
+    assert!(matches!(SledStore::open_within(copy.path(), Duration::ZERO), Err(Error::Damaged(_))));
+}

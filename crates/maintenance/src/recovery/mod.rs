@@ -38,7 +38,7 @@ impl Maintenance {
     async fn run_recovery(&self, from_strays: bool) -> Result<RecoveryReport> {
         let cluster = &*self.cluster;
         let nodes = &*self.nodes;
-        cluster.warm_up().await;
+        cluster.await_check().await;
         cluster.refresh().await?;
         let mut recovery = Recovery::new(cluster, nodes);
         let scratch = Scratch(self.scratch.clone());

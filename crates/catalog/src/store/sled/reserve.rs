@@ -64,7 +64,7 @@ impl Need {
 pub struct Reserve {
     directory: PathBuf,
     /// Of all keys and values.
-    entry_bytes: u64,
+    pub entry_bytes: u64,
     held_bytes: u64,
     /// False where a file cannot hold room, as on ZFS.
     can_hold: bool,
@@ -80,10 +80,6 @@ impl Reserve {
 
     pub fn new(directory: &Path, entry_bytes: u64) -> Self {
         Self { directory: directory.to_owned(), entry_bytes, held_bytes: 0, can_hold: true }
-    }
-
-    pub fn note_growth(&mut self, bytes: i64) {
-        self.entry_bytes = self.entry_bytes.saturating_add_signed(bytes);
     }
 
     /// Makes room for `transaction`, or refuses it.

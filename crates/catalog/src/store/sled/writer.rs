@@ -1,6 +1,6 @@
 //! The one thread that writes. It applies whatever has queued up, and syncs once for all of it.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -10,8 +10,9 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot};
 
+use super::check::{Check, Difference};
 use super::error::{lacks_descriptors, unreadable};
-use super::format::{STATE_KEY, State, digest, space};
+use super::format::{STATE_KEY, State, digest};
 use super::guarded::Guarded;
 use super::reserve::Reserve;
 use crate::store::{Guard, Revision, Transaction};
@@ -33,7 +34,7 @@ pub struct Shared {
     pub synced: AtomicU64,
     /// Held from a change to its sync. sled has no snapshots, so taking one holds this too.
     pub writing: Mutex<()>,
-    pub counts: Mutex<HashMap<Vec<u8>, u64>>,
+    pub check: Mutex<Check>,
     pub reserve: Mutex<Reserve>,
 }
 
@@ -49,10 +50,7 @@ pub struct Writer {
 /// A transaction that is ready to be applied.
 struct Change {
     batch: sled::Batch,
-    /// How the number of keys in each space changes.
-    counts: Vec<(Vec<u8>, i64)>,
-    /// And how the bytes of all entries do.
-    growth_bytes: i64,
+    differences: Vec<Difference>,
     state: State,
 }
 
@@ -147,19 +145,22 @@ impl Writer {
             return Ok(None);
         }
         let mut batch = sled::Batch::default();
-        let mut counts = Vec::new();
-        let mut growth_bytes = 0;
+        let mut differences = Vec::new();
         let mut sum = self.state.sum;
         for (key, value) in transaction.writes {
             let old = self.db().get(&key)?;
             let new = value.map(|value| [&revision.to_le_bytes()[..], &value].concat());
             let digest = |stored: Option<&[u8]>| stored.map_or(0, |stored| digest(&key, stored));
-            sum = sum.wrapping_sub(digest(old.as_deref())).wrapping_add(digest(new.as_deref()));
             let bytes =
                 |stored: Option<&[u8]>| stored.map_or(0, |it| (key.len() + it.len()) as i64);
-            growth_bytes += bytes(new.as_deref()) - bytes(old.as_deref());
-            counts
-                .push((space(&key).to_vec(), i64::from(new.is_some()) - i64::from(old.is_some())));
+            let difference = Difference {
+                key: key.clone(),
+                count: i64::from(new.is_some()) - i64::from(old.is_some()),
+                bytes: bytes(new.as_deref()) - bytes(old.as_deref()),
+                sum: digest(new.as_deref()).wrapping_sub(digest(old.as_deref())),
+            };
+            sum = sum.wrapping_add(difference.sum);
+            differences.push(difference);
             match new {
                 Some(stored) => batch.insert(key, stored),
                 None => batch.remove(key),
@@ -169,18 +170,15 @@ impl Writer {
         batch.insert(STATE_KEY, rows::encode(&state));
         // sled cannot go on once it has failed to create a file, so make sure that it could.
         File::open(&self.directory)?;
-        Ok(Some(Change { batch, counts, growth_bytes, state }))
+        Ok(Some(Change { batch, differences, state }))
     }
 
     fn apply(&mut self, change: Change) -> sled::Result<()> {
         self.db().apply_batch(change.batch)?;
         self.state = change.state;
-        self.shared.reserve.lock().note_growth(change.growth_bytes);
-        let mut counts = self.shared.counts.lock();
-        for (space, change) in change.counts {
-            let count = counts.entry(space).or_default();
-            *count = count.saturating_add_signed(change);
-        }
+        let mut check = self.shared.check.lock();
+        change.differences.into_iter().for_each(|difference| check.note(difference));
+        self.shared.reserve.lock().entry_bytes = check.entry_bytes;
         Ok(())
     }
 
