@@ -150,13 +150,14 @@ impl Store {
         times
     }
 
-    /// From the call that asks for a drill until the first helper is asked for a fragment.
+    /// From the call that asks for the repair of a node that has just gone, until the first helper is asked for a fragment.
     async fn start_a_repair(&self) -> f64 {
         let shelves = &self.simulated.shared.contents.get().unwrap().shelves;
         let holders = (0..shelves.len()).filter(|&node| !shelves[node].1.is_empty());
         let node = fastrand::choice(Vec::from_iter(holders)).unwrap();
         let mut options = RepairOptions::default();
-        (options.node, options.drill) = (Some(self.simulated.rows[node].name.to_string()), true);
+        options.node = Some(self.simulated.rows[node].name.to_string());
+        *self.simulated.shared.away.lock().unwrap() = Some(node);
         let client = &self.cluster.client;
         let (started, wanted) = (Instant::now(), self.simulated.shared.fragment_wanted.notified());
         let job = client.start_repair(options).await.unwrap();
@@ -167,6 +168,8 @@ impl Store {
         let seconds = started.elapsed().as_secs_f64();
         client.cancel_job(job.id).await.unwrap();
         client.watch_job(job.id).finished().await.unwrap();
+        *self.simulated.shared.away.lock().unwrap() = None;
+        self.cluster.wait_until_healthy().await;
         seconds
     }
 }

@@ -1,5 +1,5 @@
 //! Nodes without disks. They have real ports, send real heartbeats and list synthetic files. They
-//! say that they are full, and never answer a request for a fragment.
+//! say that they are full, and refuse every request for a fragment.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -32,6 +32,8 @@ type Answer<T> = Result<Response<T>, Status>;
 pub struct Shared {
     /// Until it is set, they are empty.
     pub contents: OnceLock<Contents>,
+    /// The node that neither sends heartbeats nor says who it is.
+    pub away: Mutex<Option<usize>>,
     pub pages_listed: AtomicU64,
     pub fragment_wanted: Notify,
 }
@@ -74,7 +76,7 @@ impl Simulated {
             let mut routes = Routes::new(StorageNodeServer::from_arc(node.clone()));
             bulk::PROJECT.serve_one(&mut routes, &shared, |shared, _| async move {
                 shared.fragment_wanted.notify_waiters();
-                std::future::pending().await
+                Err(Status::failed_precondition("it has no bytes"))
             });
             tasks.spawn(async move {
                 listener.serve(routes, &[SERVICE_NAME], CancellationToken::new()).await.unwrap()
@@ -104,7 +106,9 @@ impl Node {
         loop {
             let started = tokio::time::Instant::now();
             let mut pause = RETRY_INTERVAL;
-            if let Ok(answer) = client.heartbeat(request.clone()).await.map(Response::into_inner)
+            if !self.is_away()
+                && let Ok(answer) =
+                    client.heartbeat(request.clone()).await.map(Response::into_inner)
                 && answer.fence.is_some()
             {
                 request.seen = answer.fence;
@@ -112,6 +116,10 @@ impl Node {
             }
             tokio::time::sleep_until(started + pause).await;
         }
+    }
+
+    fn is_away(&self) -> bool {
+        *self.shared.away.lock().unwrap() == Some(self.number)
     }
 
     fn list(&self) -> Option<&Contents> {
@@ -128,6 +136,9 @@ fn page_files(with_contents: bool) -> usize {
 #[tonic::async_trait]
 impl StorageNode for Node {
     async fn identify(&self, _: Request<wire::IdentifyRequest>) -> Answer<wire::IdentifyResponse> {
+        if self.is_away() {
+            return Err(Status::unavailable("it is away"));
+        }
         let (disk, session) = (self.row.disk.0.to_vec(), self.session.0.to_vec());
         Ok(Response::new(wire::IdentifyResponse { disk, session, problem: String::new() }))
     }

@@ -14,7 +14,7 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: Coordinator {{ $labels.instance }} is down or out of touch with etcd. Others serve.
+          summary: Coordinator {{ $labels.instance }} is down or out of touch with its database. Others serve.
 
       - alert: RegrowDataUnavailable
         expr: min without (instance) (regrow_health{state="unavailable"}) == 1

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use futures::future::{BoxFuture, ready};
+use futures::future::{BoxFuture, ready, try_join_all};
 use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 use regrow_catalog::rows::{Held, Segment};
 use regrow_catalog::{Catalog, PAGE, Revision, Stored};
@@ -234,6 +234,16 @@ impl Survey {
     pub async fn has_obvious_work(&self) -> Result<bool> {
         let view = self.cluster.view();
         Ok(summarise(&self.cluster, &view.roster, PAGE / 2).await?.repairable > 0)
+    }
+
+    /// Whether a segment cannot be read now. The loss of a single disk needs no survey for that.
+    pub async fn has_unavailable(&self) -> Result<bool> {
+        let (catalog, view) = (&self.cluster.catalog, self.cluster.view());
+        let away = view.roster.nodes().filter(|node| !node.state.is_up());
+        let counts = try_join_all(Vec::from_iter(away.map(|it| catalog.count_columns(it.disk))));
+        let is_harmless = counts.await?.into_iter().filter(|&count| count > 0).count() <= 1
+            && !catalog.has_lost().await?;
+        Ok(!is_harmless && self.summary().await?.has_unavailable())
     }
 
     pub fn summary(&self) -> BoxFuture<'_, Result<Arc<Summary>>> {

@@ -218,6 +218,10 @@ impl Catalog {
         page.into_iter().map(|(rest, held)| Ok((SegmentId(keys::id(&rest)?), held))).collect()
     }
 
+    pub async fn has_lost(&self) -> Result<bool> {
+        self.has_any(keys::LOST).await
+    }
+
     /// A page of the segments that bend the zone rule.
     pub async fn crowded(&self, after: Option<SegmentId>) -> Result<Vec<SegmentId>> {
         let page = self.scan::<()>(keys::CROWDED, after.as_ref().map(|id| &id.0[..]), PAGE).await?;

@@ -52,7 +52,7 @@ impl Collector {
     async fn trouble(&self) -> Result<Trouble> {
         let cluster = &self.cluster;
         let mut trouble = Trouble::default();
-        if self.survey.summary().await?.has_unavailable() {
+        if self.survey.has_unavailable().await? {
             trouble.lost = survey::lost_segments(cluster).await?;
         }
         let view = cluster.view();
@@ -73,7 +73,7 @@ impl Collector {
         self.settle().await?;
         let mut pinned = catalog.pins().await?;
         // An old place that is still listed by now is that of a version whose new one is lost.
-        if self.survey.summary().await?.has_unavailable() {
+        if self.survey.has_unavailable().await? {
             for (place, _) in
                 catalog.superseded().await?.into_iter().filter(|(_, mark)| mark.is_moved)
             {

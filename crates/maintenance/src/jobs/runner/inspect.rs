@@ -59,7 +59,7 @@ impl Runner<'_> {
         // What is missing may be in the trash, and is taken back before it is called lost.
         leader.cluster.refresh().await?;
         self.resources.survey.invalidate();
-        if self.resources.survey.summary().await?.has_unavailable() {
+        if self.resources.survey.has_unavailable().await? {
             let disks: Vec<DiskId> = leader.cluster.view().peers.keys().copied().collect();
             let trash = &self.resources.trash;
             let examine = |disk| async move {
