@@ -13,10 +13,10 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{NODES, ZONES, database, mib, setup};
 
-/// Three for each placement group, so that few groups stay empty.
-const SEGMENTS: usize = 37_500;
+/// Two for each placement group. They take 6.5 GB.
+const SEGMENTS: usize = 25_000;
 const SEGMENTS_PER_OBJECT: usize = 25;
-const SEGMENT_BYTES: usize = 6 * 4096;
+const SEGMENT_BYTES: usize = 6 * 8 * 4096;
 const IDLE_TIME: Duration = Duration::from_secs(60);
 const TICKS_PER_SECOND: f64 = 100.0;
 
@@ -74,8 +74,10 @@ pub async fn idle_and_in_repair() {
         "{NODES} idle nodes cost the leader {cores:.3} cores, and the database {queries:.1} queries a second"
     );
 
-    let status =
-        cluster.wait_for("it has an estimate", |it| it.fatal_failure_share.is_some()).await;
+    // The first call starts a new estimate.
+    cluster.status().await;
+    tokio::time::sleep(Duration::from_secs(5)).await;
+    let status = cluster.status().await;
     let columns = || status.nodes.iter().map(|node| node.columns);
     println!(
         "{} segments: {:.2}% of triple failures would lose data, and a node has {} to {} columns",

@@ -91,7 +91,6 @@ services:
     environment:
       <<: *postgres-environment
       PARTNER: postgres2
-      MAY_FOUND: "yes"
     volumes: ["postgres1:/data"]
   postgres2:
     <<: *postgres

@@ -34,6 +34,7 @@ cp --parents --recursive --dereference "/usr/share/postgresql/$(basename "${prog
 cp deploy/regrow-postgres/postgres/database.sh "$work/image/usr/local/bin/database"
 echo database:x:65532:65532::/data:/bin/sh >"$work/image/etc/passwd"
 import_image database --change "ENV PATH=$programs:/usr/local/bin:/usr/bin:/bin"
+compose run --rm -T postgres1 found >"$work/found.log" 2>&1 || fail "$(cat "$work/found.log")"
 start
 await "both coordinators have started" connect
 await "twelve nodes are up" nodes_up 12

@@ -67,14 +67,13 @@ impl Catalog {
         self.store.is_shared()
     }
 
-    /// Until it is, a missing row proves nothing, so no file may be deleted or given up.
+    /// Until it is, a missing row proves nothing.
     pub fn is_checked(&self) -> bool {
         self.store.is_checked()
     }
 
-    /// Whether the store refuses puts for lack of room.
-    pub fn is_full(&self) -> bool {
-        self.store.is_full()
+    pub fn obstacle_to_puts(&self) -> Option<&'static str> {
+        self.store.obstacle_to_puts()
     }
 
     /// Whether this handle is fenced by a term that has ended.

@@ -245,7 +245,7 @@ impl Cluster {
         }
     }
 
-    /// Waits until the catalog can be trusted with what is garbage, too.
+    /// The same, and until it is known that the catalog has lost no row.
     pub async fn await_check(&self) {
         self.warm_up().await;
         while !self.catalog.is_checked() {
@@ -255,7 +255,7 @@ impl Cluster {
 
     /// Every request that relies on the catalog starts here.
     pub async fn ready(&self) -> Result<()> {
-        self.warm_up().await;
+        self.await_check().await;
         self.recovery_reason().map_or(Ok(()), |reason| Err(Error::Precondition(reason)))
     }
 

@@ -11,8 +11,10 @@ use tokio::time::{Instant, timeout};
 /// The background rests this many times as long as it has worked.
 const REST_FACTOR: u32 = 20;
 const SHORTEST_REST: Duration = Duration::from_secs(1);
-/// How long a caller waits for a first figure.
-const PATIENCE: Duration = Duration::from_millis(50);
+/// How long a caller waits for a new figure.
+const PATIENCE: Duration = Duration::from_millis(100);
+/// A figure that has been due for this long is not given any more.
+const OUTDATED_AFTER: Duration = Duration::from_secs(120);
 
 #[derive(Clone, Copy)]
 struct Last<T> {
@@ -49,6 +51,7 @@ impl<T: Copy + Send + 'static> Estimate<T> {
         if last.is_some_and(|last| last.revision == revision || is_resting(last)) {
             return Ok(figure);
         }
+        let figure = figure.filter(|_| last.is_some_and(|it| it.next.elapsed() < OUTDATED_AFTER));
         let turn = match self.turn.clone().try_lock_owned() {
             Ok(turn) => turn,
             Err(_) if is_cheap => self.turn.clone().lock_owned().await,
@@ -62,11 +65,9 @@ impl<T: Copy + Send + 'static> Estimate<T> {
             *place.lock() = Some(Last { figure, revision, next });
             Ok(Some(figure))
         };
-        let patience = match figure {
-            _ if is_cheap => return renewal.await,
-            Some(_) => Duration::ZERO,
-            None => PATIENCE,
-        };
-        timeout(patience, to_completion(renewal)).await.unwrap_or(Ok(figure))
+        if is_cheap {
+            return renewal.await;
+        }
+        timeout(PATIENCE, to_completion(renewal)).await.unwrap_or(Ok(figure))
     }
 }

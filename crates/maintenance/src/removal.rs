@@ -9,7 +9,6 @@ use crate::maintenance::Maintenance;
 
 /// Refuses to give up files that may be of live objects which a recovery has not found.
 pub async fn check_explained(cluster: &Cluster, name: &NodeName) -> Result<()> {
-    cluster.await_check().await;
     let view = cluster.view();
     for node in view.roster.named(name) {
         let has_strays = node.state.serves() || cluster.catalog.count_strays(node.disk).await? > 0;

@@ -102,7 +102,6 @@ impl Maintenance {
     /// compliance that the catalog lacks. With `force`, records that nobody has read count too.
     async fn check_no_lock_is_given_up(&self, force: bool) -> Result<()> {
         let (cluster, catalog) = (&self.cluster, &self.cluster.catalog);
-        cluster.await_check().await;
         let pools = catalog.pools().await?;
         let locked = Vec::from_iter(pools.iter().filter(|pool| pool.protection.has_locks));
         if force {

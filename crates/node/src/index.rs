@@ -211,6 +211,11 @@ impl Index {
     /// A subdirectory that fails is compared when it is used.
     pub fn compare_all(&self) {
         subdirectories().for_each(|(kind, first_byte)| drop(self.compare(kind, first_byte)));
+        self.note_survival();
+    }
+
+    /// Lets the next start keep the index, which has not ended this process.
+    pub fn note_survival(&self) {
         fs::remove_file(self.root.join(MARKER)).ok();
     }
 

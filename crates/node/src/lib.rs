@@ -140,7 +140,10 @@ impl Node {
             config.scrub_interval,
         );
         tokio::select! {
-            outcome = futures::future::try_join(beat, serve) => outcome.map(drop),
+            outcome = futures::future::try_join(beat, serve) => {
+                disk.index.note_survival();
+                outcome.map(drop)
+            }
             never = WebListener::serve(web, metrics::site(disk.clone())) => match never {},
             never = scrub => match never {},
             never = probe::in_background(disk.clone()) => match never {},

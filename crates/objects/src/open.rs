@@ -42,7 +42,27 @@ impl Objects {
         key: ObjectKey,
         version: Option<VersionName>,
     ) -> BoxFuture<'a, Result<OpenObject>> {
-        async move { self.open_in(&self.cluster.pool(pool).await?, key, version).await }.boxed()
+        let open = async move {
+            if let Some(object) = self.open_unchecked(pool, &key, version).await {
+                return Ok(object);
+            }
+            self.open_in(&self.cluster.pool(pool).await?, key, version).await
+        };
+        open.boxed()
+    }
+
+    /// What is found can be served while the catalog is being checked. Every other answer must wait.
+    async fn open_unchecked(
+        &self,
+        pool: &PoolName,
+        key: &ObjectKey,
+        version: Option<VersionName>,
+    ) -> Option<OpenObject> {
+        let cluster = &self.cluster;
+        (!cluster.catalog.is_checked()).then_some(())?;
+        cluster.warm_up().await;
+        cluster.recovery_reason().is_none().then_some(())?;
+        self.open_in(&cluster.catalog.pool(pool).await.ok()?, key.clone(), version).await.ok()
     }
 
     pub async fn open_in(

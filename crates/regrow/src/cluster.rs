@@ -105,10 +105,14 @@ fn describe(status: &Status) -> String {
     if let Some(share) = status.fatal_failure_share.filter(|&share| share > 0.0)
         && status.health == Health::Healthy
     {
-        let percent = format!("{:.*}", if share < 0.1 { 2 } else { 0 }, 100.0 * share);
+        let percent = match 100.0 * share {
+            ..0.01 => "under 0.01".to_owned(),
+            percent @ ..10.0 => format!("about {percent:.2}"),
+            percent => format!("about {percent:.0}"),
+        };
         let nodes = status.failures_survivable + 1;
         lines.push(format!(
-            "risk      about {percent}% of the failures of {nodes} nodes at once would lose data"
+            "risk      {percent}% of the failures of {nodes} nodes at once would lose data"
         ));
     }
     if let Some(writes) = &status.writes {

@@ -39,6 +39,9 @@ pub async fn run(arguments: Arguments) -> Result<()> {
     let url = url.with_wildcard_as([127, 0, 0, 1].into());
     let answer = regrow_transport::check_health(dialer.channel(&url, Default::default())?).await;
     let serving = answer.map_err(|cause| anyhow!("no healthy daemon at {url}: {cause}"))?;
-    ensure!(serving, "the coordinator at {url} is out of touch with its database or with most nodes");
+    ensure!(
+        serving,
+        "the coordinator at {url} is out of touch with its database or with most nodes"
+    );
     Ok(())
 }

@@ -2,6 +2,7 @@
 # One of a pair of PostgreSQL servers, of which either can be the primary.
 #
 #     database         starts it, as the standby of PARTNER if that is the later primary
+#     database found   makes an empty database, once for a new cluster
 #     database alone   makes the running server the primary, and lets it commit without a standby
 #
 # A standby that has caught up makes itself synchronous again.
@@ -58,10 +59,8 @@ prepare() {
         copy_partner
         rm -rf /data/old
         mv "$PGDATA" /data/old
-    elif [[ -z $timeline && ${MAY_FOUND:-} ]]; then
-        found
     else
-        echo "Waiting until $PARTNER is the primary."
+        echo "Waiting until $PARTNER is the primary. A new cluster needs \`database found\` first."
         until ((${timeline:-0} > 0)); do
             sleep 1
             timeline=$(partner_timeline)
@@ -82,10 +81,19 @@ become_synchronous() {
 }
 
 case ${1:-} in
+found)
+    if [[ -d $PGDATA || $(partner_timeline) ]]; then
+        echo "There is a database already, here or on $PARTNER." >&2
+        exit 1
+    fi
+    rm -rf /data/new
+    found
+    mv /data/new "$PGDATA"
+    ;;
 alone)
     ask 127.0.0.1 'SELECT pg_promote() WHERE pg_is_in_recovery()' >/dev/null
     set_standby_names 127.0.0.1 ''
-    echo "This server is the primary. It has the only current copy until $PARTNER is back."
+    echo "This server is the primary. It has no standby until $PARTNER is back. Check \`regrow status\`."
     ;;
 '')
     prepare
@@ -96,7 +104,7 @@ alone)
         -c shared_buffers="$SHARED_BUFFERS" -c max_wal_size=8GB -c wal_keep_size=8GB
     ;;
 *)
-    echo "usage: database [alone]" >&2
+    echo "usage: database [found | alone]" >&2
     exit 2
     ;;
 esac

@@ -167,9 +167,9 @@ pub trait Store: Send + Sync {
         true
     }
 
-    /// Whether it refuses puts for lack of room. It asks nobody, and so is cheap.
-    fn is_full(&self) -> bool {
-        false
+    /// Why it takes no puts, if so. It asks nobody, and so is cheap.
+    fn obstacle_to_puts(&self) -> Option<&'static str> {
+        None
     }
 
     /// What an operator should see to, each as a sentence. It asks nobody, and so is cheap.

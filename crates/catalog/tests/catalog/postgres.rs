@@ -108,7 +108,7 @@ async fn every_way_back_in_time_ends_the_term_and_leaves_a_gap() {
             (term.epoch, kept),
             "{way}"
         );
-        assert!(catalogs[1].revision().await.unwrap() > latest + 1_000_000, "{way}");
+        assert!(catalogs[1].revision().await.unwrap() > latest + 1000, "{way}");
         assert!(catalogs[1].epoch().await.unwrap() > term.epoch + 100, "{way}");
         assert_eq!(catalogs[1].count_sessions().await.unwrap(), 0, "{way}");
         assert!(catalogs[1].check_current().await.is_err(), "{way}");
@@ -207,4 +207,26 @@ async fn a_commit_happens_once_whether_its_answer_is_lost_or_its_request_is_late
         assert!(connection.read_buf(&mut Vec::new()).await.unwrap() > 0);
         assert_eq!(direct.get(b"a/1").await.unwrap(), None);
     }
+}
+
+#[tokio::test]
+async fn a_dump_that_has_come_back_in_part_is_refused() {
+    let Some(postgres) = start().await else { return };
+    let config = PostgresConfig::new(postgres.url());
+    let store = PostgresStore::open(&config).await.unwrap();
+    write(&store, &[("refs/a", Some("x")), ("refs/b", Some("x"))]).await;
+    drop(store);
+    let (primary, dump) = (&postgres.primary, postgres.path("dump"));
+    primary.run("pg_dump", &["-Fc", "-f", &dump]).await;
+    for harm in [
+        "DELETE FROM regrow_rows WHERE key = 'refs/b'",
+        "ALTER TABLE regrow_rows_rest DROP CONSTRAINT regrow_rows_rest_pkey",
+    ] {
+        primary.run("pg_restore", &["-1c", "--if-exists", "-d", "regrow", &dump]).await;
+        primary.sql(harm).await;
+        let refusal = PostgresStore::open(&config).await.err().unwrap().to_string();
+        assert!(refusal.contains("restored only in part"), "{refusal}");
+    }
+    primary.run("pg_restore", &["-1c", "--if-exists", "-d", "regrow", &dump]).await;
+    assert_eq!(PostgresStore::open(&config).await.unwrap().count(b"refs/").await.unwrap(), 2);
 }

@@ -14,7 +14,7 @@ use regrow_types::PoolName;
 pub struct Room<'a> {
     roster: &'a Roster,
     capacity: Capacity<'a>,
-    catalog_is_full: bool,
+    of_catalog: Option<&'static str>,
     survivals: BTreeMap<Shape, Result<Survival, Obstacle>>,
 }
 
@@ -24,8 +24,8 @@ fn shape(code: CodeSpec) -> Shape {
 
 impl<'a> Room<'a> {
     pub fn new(cluster: &Cluster, roster: &'a Roster) -> Self {
-        let catalog_is_full = cluster.catalog.is_full();
-        Self { roster, capacity: Capacity::of(roster), catalog_is_full, survivals: BTreeMap::new() }
+        let of_catalog = cluster.catalog.obstacle_to_puts();
+        Self { roster, capacity: Capacity::of(roster), of_catalog, survivals: BTreeMap::new() }
     }
 
     fn survival(&mut self, code: CodeSpec) -> Result<Survival, Obstacle> {
@@ -33,12 +33,12 @@ impl<'a> Room<'a> {
     }
 
     pub fn writes(&mut self, code: CodeSpec) -> Writes {
-        let problem = match self.survival(code) {
-            _ if self.catalog_is_full => "the coordinator's disk is full",
-            Err(Obstacle::TooFewNodes { .. }) => "the cluster has too few nodes",
-            Err(Obstacle::TooFewUp { .. }) => "too few nodes are up",
-            Err(Obstacle::NoRoom) => "too few nodes have room",
-            Ok(Survival { failures, zone_loss }) => {
+        let problem = match (self.of_catalog, self.survival(code)) {
+            (Some(obstacle), _) => obstacle,
+            (_, Err(Obstacle::TooFewNodes { .. })) => "the cluster has too few nodes",
+            (_, Err(Obstacle::TooFewUp { .. })) => "too few nodes are up",
+            (_, Err(Obstacle::NoRoom)) => "too few nodes have room",
+            (_, Ok(Survival { failures, zone_loss })) => {
                 return Writes {
                     failures_survivable: failures as i32,
                     zone_loss_survivable: zone_loss,
@@ -66,7 +66,7 @@ impl<'a> Room<'a> {
             let (first, code) = pools[0];
             if *first == default {
                 status.writes = Some(self.writes(code));
-                if !self.catalog_is_full {
+                if self.of_catalog.is_none() {
                     (status.usable_bytes, status.rebalance_gain_bytes) = self.usable(code);
                 }
             }

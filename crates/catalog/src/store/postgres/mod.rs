@@ -114,6 +114,8 @@ impl Store for PostgresStore {
     }
 
     async fn advance_past(&self, revision: Revision) -> Result<()> {
+        // Nodes that a recovery has not heard may have seen any history up to now.
+        let revision = revision.max(resume::revision_of_now() as Revision);
         self.write(Some(Transaction::default()), revision).await.map(drop)
     }
 
@@ -149,6 +151,11 @@ impl Store for PostgresStore {
 
     async fn confirm(&self) -> Result<()> {
         self.write(None, 0).await.map(drop)
+    }
+
+    fn obstacle_to_puts(&self) -> Option<&'static str> {
+        let is_stalled = self.database.warnings.lock().contains_key(writer::STALL);
+        is_stalled.then_some("PostgreSQL confirms no change")
     }
 
     fn warnings(&self) -> Vec<String> {

@@ -1,5 +1,7 @@
 //! Makes the tables, and goes on after the database may have gone back in time.
 
+use std::time::UNIX_EPOCH;
+
 use tokio_postgres::error::SqlState;
 use tokio_postgres::types::Type;
 
@@ -10,9 +12,15 @@ use crate::store::{Entry, Revision, breaks};
 use crate::{Error, Result};
 
 const LAYOUT: i32 = 1;
-/// More than a lost history is likely to have used. A recovery goes further if the nodes show more.
+/// For when the clock is behind: more than a lost history is likely to have used.
 const REVISION_JUMP: i64 = 1 << 32;
 const ATTEMPTS: usize = 5;
+
+/// A history begins here, and uses fewer than 1,024 revisions in a millisecond. So it begins above
+/// all that are lost, however often those have jumped themselves.
+pub fn revision_of_now() -> i64 {
+    (UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as i64) << 10
+}
 
 impl Database {
     pub async fn install(&self) -> Result<()> {
@@ -83,13 +91,23 @@ impl Database {
 
     /// Nothing can be committed without a history, so the rows stay as they are read.
     async fn begin_history(&self, last: i64) -> Result<()> {
+        // It has a connection of its own, since it may take long.
+        let whole = self.servers.connect().await?.query_one("SELECT regrow_is_whole()").await?;
+        if !whole.try_get::<_, bool>(0)? {
+            let cause = "it has been restored only in part. Let the restore finish, or empty the database and run `regrow recover`";
+            return Err(Failure::Refused(cause.to_owned()).into());
+        }
         let mut rows = Vec::new();
         for prefix in breaks::READS {
             rows.extend(self.look(prefix, i64::MAX).await?.1);
         }
         let transaction = breaks::note(&rows, last as Revision)?;
         let (keys, values): (Vec<_>, Vec<_>) = transaction.writes.into_iter().unzip();
-        let next = if last == 0 { 0 } else { last + REVISION_JUMP };
+        let next = match revision_of_now() {
+            _ if last == 0 => 0,
+            now if now > last => now,
+            _ => last + REVISION_JUMP,
+        };
         if last > 0 {
             tracing::warn!(
                 "PostgreSQL has restarted, failed over or been restored, so every node is checked for changes that it may have lost"

@@ -4,9 +4,11 @@
 CREATE TABLE regrow_state (
     layout integer NOT NULL,
     history bigint NOT NULL,
-    revision bigint NOT NULL
+    revision bigint NOT NULL,
+    -- The transaction that has last written this row, unless the row has come from a dump.
+    writer xid NOT NULL
 );
-INSERT INTO regrow_state VALUES (1, 0, 0);
+INSERT INTO regrow_state VALUES (1, 0, 0, pg_current_xact_id()::xid);
 
 -- A crash or a promotion empties an unlogged table. After a copy of the files the server has
 -- another start, and after a dump the row has another writer.
@@ -20,7 +22,7 @@ CREATE UNLOGGED TABLE regrow_marker (
 CREATE VIEW regrow_now AS
 SELECT revision, (
     SELECT history FROM regrow_marker AS marker
-    WHERE started = pg_postmaster_start_time() AND writer = marker.xmin
+    WHERE started = pg_postmaster_start_time() AND marker.writer = marker.xmin
         AND database = (SELECT oid FROM pg_database WHERE datname = current_database())
 ) AS history
 FROM regrow_state;
@@ -200,7 +202,8 @@ BEGIN
             ARRAY(SELECT granted[owner] FROM unnest(write_owners) AS owner),
             writes_are_new, own_lease
         );
-        UPDATE regrow_state SET revision = greatest(revision, (SELECT max(own) FROM unnest(granted) AS own));
+        UPDATE regrow_state SET writer = pg_current_xact_id()::xid,
+            revision = greatest(revision, (SELECT max(own) FROM unnest(granted) AS own));
     END IF;
     -- Also for a repeated call, whose answer then waits until the standby has the first.
     UPDATE regrow_leases SET call = own_call, revisions = granted WHERE id = own_lease;
@@ -228,8 +231,26 @@ DECLARE
     latest bigint := regrow_lock(own_history);
 BEGIN
     IF regrow_drop_leases(ARRAY(SELECT id FROM regrow_leases WHERE id = lease AND call = last_call), latest + 1) THEN
-        UPDATE regrow_state SET revision = latest + 1;
+        UPDATE regrow_state SET writer = pg_current_xact_id()::xid, revision = latest + 1;
     END IF;
+END $$;
+
+-- Whether all rows and indexes are there. Only a dump can come back in part, so only then does it
+-- read them all.
+CREATE FUNCTION regrow_is_whole() RETURNS boolean STABLE LANGUAGE plpgsql AS $$
+BEGIN
+    IF EXISTS (SELECT FROM regrow_state WHERE writer = xmin) THEN
+        RETURN true;
+    END IF;
+    RETURN NOT EXISTS (
+        SELECT FROM pg_inherits WHERE inhparent = 'regrow_rows'::regclass
+        AND inhrelid NOT IN (SELECT indrelid FROM pg_index WHERE indisprimary)
+    ) AND NOT EXISTS (
+        SELECT FROM (
+            SELECT substring(key FOR position('/'::bytea IN key)) AS space, count(*) FROM regrow_rows GROUP BY 1
+        ) AS present FULL JOIN regrow_counts AS noted USING (space)
+        WHERE present.count IS DISTINCT FROM noted.count
+    );
 END $$;
 
 -- Begins a new history with these writes, which were worked out at the revision `last`.
@@ -242,7 +263,7 @@ BEGIN
     IF regrow_lock(NULL) = last THEN
         PERFORM regrow_drop_leases(ARRAY(SELECT id FROM regrow_leases), next);
         PERFORM regrow_write(keys, contents, array_fill(next, shape), array_fill(false, shape), NULL);
-        UPDATE regrow_state SET history = new_history, revision = next;
+        UPDATE regrow_state SET writer = pg_current_xact_id()::xid, history = new_history, revision = next;
         DELETE FROM regrow_marker;
         INSERT INTO regrow_marker
         SELECT pg_postmaster_start_time(), oid, pg_current_xact_id()::xid

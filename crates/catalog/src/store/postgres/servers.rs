@@ -44,6 +44,7 @@ impl Kind {
 
 struct Primary {
     host: Host,
+    timeline: String,
     idle: Mutex<Vec<Connection>>,
 }
 
@@ -130,17 +131,25 @@ impl Servers {
             }
         }
         let count = primaries.len();
-        let used = self.current.borrow().as_ref().map(|primary| primary.host.clone());
-        let is_used = |host: &Host| used.as_ref() == Some(host);
+        let used = self.current.borrow().clone();
+        let is_used = |host: &Host| used.as_ref().is_some_and(|used| used.host == *host);
         primaries.sort_by_key(|(host, (timeline, _))| (timeline.clone(), is_used(host)));
-        let Some((host, (_, connection))) = primaries.pop() else {
+        let Some((host, (timeline, connection))) = primaries.pop() else {
             let failure = if is_refused { Failure::Refused } else { Failure::Passing };
             return Err(failure(causes.join("; ")));
         };
-        if !is_used(host) {
-            tracing::debug!(%host, "using this primary of PostgreSQL");
-            let primary = Primary { host: host.clone(), idle: vec![connection].into() };
-            self.current.send_replace(Some(Arc::new(primary)));
+        match &used {
+            Some(used) if !is_used(host) && timeline < used.timeline => {
+                causes.push(format!("{host}: it was the primary before {}. If it is to be that again, restart the coordinators", used.host));
+                return Err(Failure::Passing(causes.join("; ")));
+            }
+            Some(used) if is_used(host) && timeline == used.timeline => {}
+            _ => {
+                tracing::debug!(%host, "using this primary of PostgreSQL");
+                let primary =
+                    Primary { host: host.clone(), timeline, idle: vec![connection].into() };
+                self.current.send_replace(Some(Arc::new(primary)));
+            }
         }
         Ok(count)
     }

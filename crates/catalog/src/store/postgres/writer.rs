@@ -20,6 +20,8 @@ use super::servers::Kind;
 use crate::store::{Revision, Transaction};
 
 pub const QUEUE: usize = 1024;
+/// The topic of the warning that commits fail.
+pub const STALL: &str = "commits";
 const RENEWAL_INTERVAL: Duration = Duration::from_secs(1);
 /// A leader that dies is replaced this much later.
 const LEASE_TIME: Duration = Duration::from_secs(5);
@@ -82,7 +84,7 @@ impl Writer {
             )),
             _ => None,
         };
-        self.database.warn("commits", stall);
+        self.database.warn(STALL, stall);
         let mut granted = outcome.map(Vec::into_iter);
         let mut left = Vec::new();
         for (request, is_taken) in waiting.into_iter().zip(are_taken) {

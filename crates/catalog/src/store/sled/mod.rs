@@ -224,13 +224,13 @@ impl Store for SledStore {
         self.shared.check.lock().has_passed()
     }
 
-    fn is_full(&self) -> bool {
-        self.shared.reserve.lock().is_full()
+    fn obstacle_to_puts(&self) -> Option<&'static str> {
+        self.shared.reserve.lock().is_full().then_some("the coordinator's disk is full")
     }
 
     fn warnings(&self) -> Vec<String> {
         let mut warnings = self.shared.reserve.lock().warnings();
-        let checking = "the catalog is still being checked after the start, and jobs wait for that";
+        let checking = "the catalog is still being checked after the start. Gets are served, and all else waits";
         warnings.extend((!self.is_checked()).then(|| checking.to_owned()));
         warnings
     }
