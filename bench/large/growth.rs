@@ -13,7 +13,7 @@ use regrow_harness::{Cluster, Postgres, data, eventually};
 use crate::contents::{Contents, key};
 use crate::pairs::{Pairs, median};
 use crate::simulated::Simulated;
-use crate::{NODES, commits, database, mib, setup};
+use crate::{NODES, commits, database, mib, moving, setup};
 
 const REAL_NODES: usize = 8;
 const PAIRS: usize = 7;
@@ -205,5 +205,6 @@ pub async fn up_to(most_objects: u64) {
             drop((cluster, simulated, small));
             return commits::rates(&open(&postgres).await).await;
         }
+        moving::export_and_import(&large.postgres).await;
     }
 }

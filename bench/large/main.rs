@@ -8,6 +8,7 @@ mod commits;
 mod contents;
 mod fleet;
 mod growth;
+mod moving;
 #[path = "../pairs.rs"]
 mod pairs;
 mod simulated;
@@ -17,12 +18,13 @@ use regrow_harness::{Postgres, Setup};
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
+const BINARY: &str = env!("CARGO_BIN_EXE_regrow");
 const NODES: usize = 1000;
 const ZONES: usize = 10;
 const OBJECTS: u64 = 10_000_000;
 
 fn setup(postgres: &Postgres) -> Setup {
-    Setup::new(env!("CARGO_BIN_EXE_regrow"), "6+2").by_default().sharing(&postgres.url(), 1)
+    Setup::new(BINARY, "6+2").by_default().sharing(&postgres.url(), 1)
 }
 
 /// With the settings that the manual recommends.

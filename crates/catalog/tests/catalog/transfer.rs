@@ -96,7 +96,7 @@ async fn an_unfinished_import_is_not_trusted_and_can_be_run_again() {
     let [first, last] = [(); 2].map(|()| Arc::new(MemoryStore::default()));
     let source = Fixture::new(first.clone()).await;
     let target = Catalog::new(last.clone());
-    source.put(8, 2, 100).await;
+    source.put(8, 2, 2000).await;
     target.import(Failing(export(&source.catalog).await)).await.unwrap_err();
     assert!(!plain_rows(&*last).await.is_empty());
     assert!(target.cluster().await.unwrap().unwrap().needs_recovery.is_some());
