@@ -170,7 +170,7 @@ async fn start(
     if catalog.cluster().await?.is_none() {
         let code: CodeSpec =
             config.code.unwrap_or_else(|| DEFAULT_CODE.parse().expect("the default code is valid"));
-        catalog.found(ClusterId::random(), &first_pool(code, unix_ms()).await?).await?;
+        catalog.found(ClusterId::random(), &first_pool(code, unix_ms())?).await?;
     }
     if let Some(damage) = damage {
         catalog.demand_recovery(&damage).await?;

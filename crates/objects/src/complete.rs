@@ -9,6 +9,7 @@ use regrow_catalog::model::{Entry, Extent, Part, Slot, Summary, Value, Version, 
 use regrow_catalog::{Basis, Change, Condition, Outcome, PAGE, Revision};
 use regrow_cluster::{Error, Result};
 use regrow_segment::Purpose;
+use regrow_segment::slowly;
 use regrow_types::checksum::Crc64;
 
 use crate::blob_writer::BlobWriter;
@@ -82,10 +83,7 @@ impl Objects {
                 .into_iter()
                 .fold(Crc64::of(&[]), |sum, (next, size)| Crc64::join_long(sum, next, size))
         };
-        if !is_long {
-            return Ok(join());
-        }
-        tokio::task::spawn_blocking(join).await.map_err(|panic| Error::Panicked(panic.to_string()))
+        Ok(if is_long { slowly(join) } else { join() })
     }
 
     /// Makes an object of the parts that the caller has left in `staged`, with the headers that it

@@ -12,6 +12,7 @@ use regrow_catalog::{Change, Condition, Outcome};
 use regrow_cluster::capacity::{Capacity, Shape};
 use regrow_cluster::{Error, Result};
 use regrow_codec::{Code, CodeSpec};
+use regrow_segment::slowly;
 use regrow_types::{Invalid, PoolId, PoolName, RecordId};
 
 use crate::blob_writer::check_width;
@@ -30,15 +31,14 @@ pub struct PoolStatus {
 }
 
 /// The stored form of a code has its coefficients, so that no later release can choose others.
-async fn construct(spec: CodeSpec) -> Result<Vec<u8>> {
-    let constructed = tokio::task::spawn_blocking(move || Code::fastest(spec)).await;
-    let constructed = constructed.map_err(|error| Error::Unavailable(error.to_string()))?;
+fn construct(spec: CodeSpec) -> Result<Vec<u8>> {
+    let constructed = slowly(|| Code::fastest(spec));
     Ok(constructed.map_err(|error| Invalid(error.to_string()))?.to_bytes())
 }
 
 /// The record of the pool `default`, with which a cluster is founded.
-pub async fn first_pool(spec: CodeSpec, created_unix_ms: u64) -> Result<Record> {
-    let code = construct(spec).await?;
+pub fn first_pool(spec: CodeSpec, created_unix_ms: u64) -> Result<Record> {
+    let code = construct(spec)?;
     let settings = PoolSettings {
         id: PoolId::random(),
         first_code: code.clone(),
@@ -66,7 +66,7 @@ impl Objects {
         let create = async move {
             self.cluster.ready().await?;
             let stored = match code {
-                Some(code) => construct(code).await?,
+                Some(code) => construct(code)?,
                 None => self.default_code().await?,
             };
             let is_plain = code.is_none() && model.protection == Protection::default();
@@ -179,7 +179,7 @@ impl Objects {
             if cluster.codecs.get(&pool.code)?.code.spec() == spec {
                 return self.confirm_pool(name).await.map(|()| pool.id);
             }
-            let code = construct(spec).await?;
+            let code = construct(spec)?;
             check_width(cluster, spec, || format!("pool {name} keeps its code, since {spec}"))?;
             if let Some(cause) = self.obstacle_to(&pool, spec).await? {
                 return Err(Error::Precondition(format!(

@@ -42,10 +42,11 @@ async fn load(client: Client, first: u64, acknowledged: Acknowledged) {
     }
 }
 
+/// There are four clients, so one of these changes has begun after the call.
 async fn await_more(acknowledged: &Acknowledged) {
     let count = || acknowledged.lock().unwrap().len();
     let before = count();
-    eventually("changes are made", async || (count() >= before + 4).then_some(())).await;
+    eventually("changes are made", async || (count() >= before + 5).then_some(())).await;
 }
 
 async fn go(way: Way, postgres: &mut Postgres, acknowledged: &Acknowledged) {
