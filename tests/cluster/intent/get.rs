@@ -94,7 +94,7 @@ async fn a_replaced_file_keeps_its_owner_or_the_command_says_why_not() {
         ("get -r '' closed", "closed/tree"),
         ("catalog export closed/a", "closed/a"),
         ("secrets closed", "closed/coordinator"),
-        ("dev --data closed --listen 127.0.0.1:0 --http 127.0.0.1:0", "closed/s3.credentials"),
+        ("dev --data closed --listen 127.0.0.1:0 --http 127.0.0.1:0", "closed/encryption.keys"),
     ] {
         let script = format!("setpriv --bounding-set -dac_override regrow {command}");
         shell(&cluster, &script).await.fails_with(&[path, "Permission denied"]);
