@@ -175,6 +175,10 @@ impl Store {
 }
 
 pub async fn up_to(most_objects: u64) {
+    assert!(
+        most_objects >= 2_000_000,
+        "a thousandth of the objects must fill two pages of a listing"
+    );
     let mut small = Store::recovered(most_objects / 1000).await;
     small.restart().await;
     small.show_status().await;

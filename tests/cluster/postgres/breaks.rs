@@ -162,7 +162,7 @@ async fn failovers_and_restores_under_load_lose_nothing() {
 }
 
 #[tokio::test]
-#[ignore = "takes half an hour"]
+#[ignore = "takes up to an hour"]
 async fn failovers_and_restores_at_full_size() {
     drill(200).await;
 }
