@@ -134,7 +134,7 @@ impl Parts {
     /// Takes a heartbeat. Returns the fence for the node to note, or `None` if it is not admitted.
     pub fn hear(&self, heartbeat: Heartbeat) -> BoxFuture<'_, Result<Option<Fence>>> {
         let survey = self.maintenance.survey.clone();
-        let lacks_data = async move { Ok(survey.summary().await?.has_unavailable()) };
+        let lacks_data = async move { survey.has_unavailable().await };
         admission::hear(&self.cluster, &self.network, heartbeat, lacks_data).boxed()
     }
 }

@@ -12,6 +12,15 @@ pub fn writing(writes: &[(&str, Option<&str>)]) -> Transaction {
     Transaction { guards: Vec::new(), writes: writes.collect() }
 }
 
+/// Creates `a/1` through `store`, on condition that it is absent. Then `direct` checks and deletes it.
+pub async fn create_and_delete(store: &dyn Store, direct: &dyn Store, value: &str) {
+    let guards = vec![Guard::Absent("a/1".into())];
+    let create = Transaction { guards, ..writing(&[("a/1", Some(value))]) };
+    let revision = store.commit(create).await.unwrap();
+    assert_eq!(revision, Some(direct.get(b"a/1").await.unwrap().unwrap().revision));
+    write(direct, &[("a/1", None)]).await;
+}
+
 pub async fn write(store: &dyn Store, writes: &[(&str, Option<&str>)]) -> u64 {
     store.commit(writing(writes)).await.unwrap().unwrap()
 }

@@ -5,14 +5,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use regrow_catalog::Error;
-use regrow_catalog::store::{EtcdConfig, EtcdStore, Guard, Store, Transaction};
+use regrow_catalog::store::{EtcdConfig, EtcdStore, Store};
 use regrow_harness::{Etcd, eventually};
 use serde_json::json;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::watch;
 
-use crate::conformance::{write, writing};
+use crate::conformance::{create_and_delete, write, writing};
 
 pub async fn open(address: String) -> EtcdStore {
     EtcdStore::open(&EtcdConfig::new(address)).await.unwrap()
@@ -224,12 +224,8 @@ async fn a_commit_happens_once_whether_its_answer_is_lost_or_its_request_is_late
         let relay = tokio::spawn(relay(listener, member, hold.subscribe()));
         let store = open(address).await;
 
-        let guards = vec![Guard::Absent("a/1".into())];
-        let create = Transaction { guards, ..writing(&[("a/1", Some(MARK))]) };
-        let revision = store.commit(create).await.unwrap();
-        assert_eq!(revision, Some(direct.get(b"a/1").await.unwrap().unwrap().revision));
-        // The guard holds again, so only the receipt can stop the late request.
-        write(&direct, &[("a/1", None)]).await;
+        // The guard then holds again, so only the receipt can stop the late request.
+        create_and_delete(&store, &direct, MARK).await;
         hold.send_replace(Hold::Nothing);
         relay.await.unwrap();
         assert_eq!(direct.get(b"a/1").await.unwrap(), None);

@@ -4,14 +4,14 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use regrow_catalog::Catalog;
-use regrow_catalog::store::{Guard, PostgresConfig, PostgresStore, Store, Transaction};
+use regrow_catalog::store::{PostgresConfig, PostgresStore, Store};
 use regrow_harness::{Postgres, eventually};
 use regrow_types::SessionId;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::mpsc;
 
-use crate::conformance::{write, writing};
+use crate::conformance::{create_and_delete, write, writing};
 
 const WAITERS: &str = "FROM pg_stat_activity WHERE wait_event = 'SyncRep'";
 
@@ -195,13 +195,8 @@ async fn a_commit_happens_once_whether_its_answer_is_lost_or_its_request_is_late
         let (hold, mut held) = mpsc::channel(1);
         tokio::spawn(relay(listener, server, is_passed, hold));
         let store = open(address).await;
-        let guards = vec![Guard::Absent("a/1".into())];
-        let create = Transaction { guards, ..writing(&[("a/1", Some(MARK))]) };
-        let revision = store.commit(create).await.unwrap();
-        assert_eq!(revision, Some(direct.get(b"a/1").await.unwrap().unwrap().revision));
-
-        // The guard holds again, so only the lease can stop the late request.
-        write(&direct, &[("a/1", None)]).await;
+        // The guard then holds again, so only the lease can stop the late request.
+        create_and_delete(&store, &direct, MARK).await;
         let (request, mut connection) = held.recv().await.unwrap();
         connection.write_all(&request).await.unwrap();
         assert!(connection.read_buf(&mut Vec::new()).await.unwrap() > 0);

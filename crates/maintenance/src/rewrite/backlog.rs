@@ -156,12 +156,13 @@ impl Backlog {
         Ok(search.backlog)
     }
 
-    /// How many backlogs like it are to be expected behind it, since the ids of blobs are random.
-    pub fn likely_rest(&self) -> f64 {
+    /// Scales its own `bytes` up to the backlogs behind it too, since the ids of blobs are random.
+    pub fn with_likely_rest(&self, bytes: u64) -> u64 {
         let place =
             |id: BlobId| u64::from_be_bytes(*id.0.first_chunk().expect("an id is longer")) as f64;
         let (start, end) = (self.bounds.0.map_or(0.0, place), self.bounds.1.map(place));
-        end.map_or(0.0, |end| (u64::MAX as f64 - end) / (end - start).max(1.0))
+        let backlogs = end.map_or(0.0, |end| (u64::MAX as f64 - end) / (end - start).max(1.0));
+        bytes + (bytes as f64 * backlogs) as u64
     }
 
     pub fn has_work(&self) -> bool {

@@ -53,8 +53,7 @@ async fn work_out(cluster: Arc<Cluster>, settings: Settings) -> Result<Outlook> 
     let goal = Goal::Upkeep { thorough: true, settling: Duration::ZERO };
     let backlog = Backlog::find(&cluster, settings, goal, None).await?;
     let gains = backlog.pools.values().flat_map(|pool| pool.groups.iter().map(|it| gain(pool, it)));
-    let bytes: u64 = gains.sum();
-    Ok(Outlook { reclaimable_bytes: bytes + (bytes as f64 * backlog.likely_rest()) as u64 })
+    Ok(Outlook { reclaimable_bytes: backlog.with_likely_rest(gains.sum()) })
 }
 
 /// The deleted bytes, and for each segment fewer the blocks that its files leave part empty.

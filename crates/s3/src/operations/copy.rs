@@ -242,11 +242,11 @@ pub async fn upload_part_copy(
     };
     let number = multipart::part_number(input.part_number)?;
     let kind = multipart::kind_of(&upload)?;
-    if source.version.cipher.is_some() && upload.version.cipher.is_none() {
+    let is_plain = upload.version.cipher.is_none();
+    if is_plain && source.version.cipher.is_some() {
         let cause = "the source is encrypted and this upload is not. Begin the upload with x-amz-server-side-encryption, or turn on the encryption of its bucket first";
         return refuse(Code::InvalidRequest, cause);
     }
-    let is_plain = source.version.cipher.is_none() && upload.version.cipher.is_none();
     let part = if source.pool.id == upload.pool.id && is_plain {
         let (headers, checksum) = match kind {
             // The CRC-64 of the object can be found without those of its parts.

@@ -10,7 +10,6 @@ const MOST_ITEMS: usize = 100_000;
 pub struct Agenda {
     /// By the margin of their segments.
     items: BTreeMap<i32, VecDeque<Item>>,
-    count: usize,
     /// Whether some items have been left to the next pass.
     pub is_cut: bool,
 }
@@ -18,25 +17,22 @@ pub struct Agenda {
 impl Agenda {
     pub fn push(&mut self, item: Item) {
         self.items.entry(item.margin).or_default().push_back(item);
-        self.count += 1;
-        if self.count > MOST_ITEMS {
+        if self.items.values().map(VecDeque::len).sum::<usize>() > MOST_ITEMS {
             self.items.values_mut().rev().find_map(VecDeque::pop_back);
-            self.count -= 1;
             self.is_cut = true;
         }
     }
 
     pub fn put_back(&mut self, item: Item) {
         self.items.entry(item.margin).or_default().push_front(item);
-        self.count += 1;
     }
 
     pub fn pop(&mut self) -> Option<Item> {
-        self.items.values_mut().find_map(VecDeque::pop_front).inspect(|_| self.count -= 1)
+        self.items.values_mut().find_map(VecDeque::pop_front)
     }
 
     pub fn is_empty(&self) -> bool {
-        self.count == 0
+        self.items.values().all(VecDeque::is_empty)
     }
 }
 

@@ -177,7 +177,7 @@ impl<'a> Copier<'a> {
         let progress = &self.runner.worker.progress;
         let own_bytes: u64 =
             backlog.pools.values().flat_map(|pool| &pool.groups).map(Group::bytes).sum();
-        let mut remaining_bytes = own_bytes + (own_bytes as f64 * backlog.likely_rest()) as u64;
+        let mut remaining_bytes = backlog.with_likely_rest(own_bytes);
         for pool in backlog.pools.values() {
             for group in &pool.groups {
                 progress.update(|job| {
