@@ -22,7 +22,10 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
                 size += share.end - share.start;
             }
         }
-        let sealed = version.cipher.as_ref().map(|it| it.runs.iter().map(|run| sealed_bytes(run.size)).sum());
-assert_eq!(size, sealed.unwrap_or(version.summary.size));
+        let sealed = version
+            .cipher
+            .as_ref()
+            .map(|it| it.runs.iter().map(|run| sealed_bytes(run.size)).sum());
+        assert_eq!(size, sealed.unwrap_or(version.summary.size));
     }
 });
