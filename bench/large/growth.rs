@@ -1,6 +1,7 @@
 //! How a coordinator fares as its catalog grows. A recovery from simulated nodes fills that catalog,
 //! and eight real nodes take the puts.
 
+use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
@@ -8,7 +9,7 @@ use std::time::{Duration, Instant};
 use regrow_catalog::Catalog;
 use regrow_catalog::store::{PostgresConfig, PostgresStore};
 use regrow_client::{NodeState, RepairOptions};
-use regrow_harness::{Cluster, Postgres, data, eventually};
+use regrow_harness::{Cluster, Postgres, Process, data, eventually};
 
 use crate::contents::{Contents, key};
 use crate::pairs::{Pairs, median};
@@ -39,6 +40,12 @@ async fn seconds<T>(work: impl Future<Output = T>) -> f64 {
     started.elapsed().as_secs_f64()
 }
 
+/// The size of the files without a name that a process has open.
+fn unnamed_bytes(process: &Process) -> u64 {
+    let files = process.descriptors().into_iter().filter_map(|path| path.metadata().ok());
+    files.filter(|file| file.is_file() && file.nlink() == 0).map(|file| file.len()).sum()
+}
+
 impl Store {
     async fn recovered(objects: u64) -> Self {
         let postgres = database().await;
@@ -56,13 +63,21 @@ impl Store {
         let all_wait = format!("{NODES} nodes wait");
         cluster.wait_for(&all_wait, |status| status.warnings.concat().contains(&all_wait)).await;
         let started = Instant::now();
-        let found = cluster.client.recover().await.unwrap();
+        let (mut recovery, mut scratch_bytes) = (Box::pin(cluster.client.recover()), 0);
+        let found = loop {
+            match tokio::time::timeout(Duration::from_secs(1), &mut recovery).await {
+                Ok(found) => break found.unwrap(),
+                Err(_) => scratch_bytes = scratch_bytes.max(unnamed_bytes(&cluster.coordinator)),
+            }
+        };
+        drop(recovery);
         let outcome = (found.objects, found.objects_lost, found.degraded_segments);
         assert_eq!(outcome, (objects + 1, 0, 0), "{found:#?}");
         println!(
-            "{objects} objects: recovered in {:.0} s, with at most {} MiB",
+            "{objects} objects: recovered in {:.0} s, with at most {} MiB of memory and {} MiB of temporary files",
             started.elapsed().as_secs_f64(),
-            mib(cluster.coordinator.peak_memory_bytes())
+            mib(cluster.coordinator.peak_memory_bytes()),
+            mib(scratch_bytes)
         );
         let store = Self { objects, cluster, simulated, postgres };
         store.settle().await;

@@ -92,6 +92,12 @@ impl Process {
         line.split_whitespace().next().unwrap().parse().unwrap()
     }
 
+    /// Its entries in `/proc/PID/fd`. Linux only.
+    pub fn descriptors(&self) -> Vec<PathBuf> {
+        let entries = fs::read_dir(format!("/proc/{}/fd", self.id())).unwrap();
+        entries.flatten().map(|entry| entry.path()).collect()
+    }
+
     /// The most memory that it has held. Linux only.
     pub fn peak_memory_bytes(&self) -> u64 {
         self.proc_value("status", "VmHWM") << 10

@@ -20,6 +20,9 @@ use crate::plan::Action;
 const PASSES: usize = 16;
 /// A job starts once it has found this many, which one page of the catalog gives.
 const FIRST_ITEMS: usize = PAGE / 2;
+/// A pass starts this many segments in its first turn, and twice as many in each further one.
+/// Segments that start together wait for each other's planning, which would hold up the first.
+const FIRST_BURST: usize = 16;
 /// Under a limit, a job runs one slot for each this many bytes a second. More segments at once
 /// would only make each take longer.
 const RATE_PER_SLOT: u64 = 2 << 20;
@@ -117,6 +120,7 @@ impl Runner<'_> {
         let mut is_listed = false;
         let mut workers = JoinSet::new();
         let mut busy_slots = 0;
+        let mut burst = FIRST_BURST;
         let started = Instant::now();
         let _priority = restores.then(|| self.resources.repairs.begin());
         let mut moves = Vec::<Move>::new();
@@ -127,8 +131,11 @@ impl Runner<'_> {
                 cluster.view().generation != generation && started.elapsed() >= SAVE_INTERVAL;
             let stopping = outdated || failure.is_some() || self.worker.cancel.is_cancelled();
             let gives_way = !restores && self.resources.repairs.are_running();
+            let most_workers = workers.len().saturating_add(burst);
+            burst = burst.saturating_mul(2);
             while !stopping
                 && !gives_way
+                && workers.len() < most_workers
                 && busy_slots < self.slot_limit()
                 && let Some(item) = due.pop()
             {
