@@ -71,3 +71,23 @@ impl<T: Copy + Send + 'static> Estimate<T> {
         timeout(PATIENCE, to_completion(renewal)).await.unwrap_or(Ok(figure))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use regrow_catalog::store::MemoryStore;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn the_last_figure_stands_in_for_a_slow_one_until_it_is_outdated() {
+        let catalog = Catalog::new(Arc::new(MemoryStore::default()));
+        let revision = catalog.revision().await.unwrap() + 1;
+        for (age, expected) in [(Duration::ZERO, Some(1)), (OUTDATED_AFTER, None)] {
+            let next = Instant::now() - age;
+            let estimate = Estimate::new();
+            *estimate.last.lock() = Some(Last { figure: 1, revision, next });
+            let figure = estimate.get(&catalog, false, std::future::pending()).await;
+            assert_eq!(figure.unwrap(), expected);
+        }
+    }
+}

@@ -107,6 +107,32 @@ async fn a_damaged_catalog_is_noticed_and_recovered() {
 }
 
 #[tokio::test]
+async fn a_catalog_that_is_still_being_checked_is_neither_changed_nor_exported() {
+    let mut cluster = setup("rs:2+1").start(3).await;
+    cluster.put("kept", KIB).await;
+    cluster.coordinator.terminate().await;
+    // They do not fit its sum, and are so many that the check goes on after the start.
+    let db = sled::open(cluster.coordinator.data.join("catalog")).unwrap();
+    for number in 0..1_000_000_u32 {
+        db.insert([&b"zzz/"[..], &number.to_be_bytes()].concat(), &[0; 9]).unwrap();
+    }
+    db.flush().unwrap();
+    drop(db);
+
+    cluster.coordinator.start();
+    let (client, file) = (&cluster.client, cluster.path("export"));
+    let arguments = ["catalog", "export", file.to_str().unwrap()];
+    let (pool, export) = tokio::join!(client.create_pool("new", "rs:2+1"), cluster.run(&arguments));
+    assert!(pool.is_err() && export.code != Some(0) && !file.exists(), "{pool:?}, {export:?}");
+
+    cluster.coordinator.kill();
+    cluster.coordinator.start();
+    wait_for_distrust(&cluster, 3).await;
+    assert_eq!(cluster.client.recover().await.unwrap().pools, 1);
+    cluster.verify().await;
+}
+
+#[tokio::test]
 async fn a_catalog_from_an_old_copy_is_noticed_and_recovered() {
     let restore = |data: &Path, old_copy: &Path| {
         fs::remove_dir_all(data).unwrap();

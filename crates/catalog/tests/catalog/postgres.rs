@@ -136,6 +136,7 @@ async fn a_commit_counts_only_once_the_standby_has_it() {
     };
     assert!(outcome.unwrap_err().to_string().contains("standby"));
     assert!(store.warnings().concat().contains("synchronous standby is down"));
+    assert!(store.obstacle_to_puts().is_some());
 
     // It still answers reads, as a primary does that has been replaced.
     assert!(store.confirm().await.is_err());
@@ -145,7 +146,35 @@ async fn a_commit_counts_only_once_the_standby_has_it() {
     postgres.other.start().await;
     let confirmed = async || store.confirm().await.ok();
     eventually("commits go on", confirmed).await;
-    assert_eq!(store.warnings(), [""; 0]);
+    assert_eq!((store.warnings(), store.obstacle_to_puts()), (vec![], None));
+}
+
+#[tokio::test]
+async fn revisions_go_on_above_those_of_a_lost_history_that_has_jumped_itself() {
+    let Some(mut postgres) = start().await else { return };
+    write(&open(postgres.url()).await, &[("a/1", Some("x"))]).await;
+    postgres.back_up(false).await;
+    let mut lost = 0;
+    for _ in 0..2 {
+        postgres.primary.crash();
+        postgres.primary.start().await;
+        lost = open(postgres.url()).await.revision().await.unwrap();
+    }
+    std::mem::swap(&mut postgres.primary, &mut postgres.other);
+    postgres.primary.start().await;
+    assert!(open(postgres.url()).await.revision().await.unwrap() > lost);
+}
+
+#[tokio::test]
+async fn a_deposed_primary_is_not_used_again_when_its_successor_fails() {
+    let Some(mut postgres) = start().await else { return };
+    postgres.add_standby(false).await;
+    postgres.promote().await;
+    let store = open(postgres.url_of_both()).await;
+    write(&store, &[("a/1", Some("x"))]).await;
+    postgres.primary.crash();
+    let refusal = store.get(b"a/1").await.unwrap_err().to_string();
+    assert!(refusal.contains("it was the primary before"), "{refusal}");
 }
 
 const MARK: &str = "the value under test";
