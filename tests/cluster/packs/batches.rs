@@ -124,6 +124,27 @@ async fn a_lost_pack_names_every_object_in_it_and_goes_with_them() {
 }
 
 #[tokio::test]
+async fn a_full_lost_pack_gives_up_the_objects_on_both_sides_of_a_lost_column() {
+    let mut cluster = setup("4+2").flag("--segment-size", "256KiB").start(6).await;
+    cluster.put_many("a", 200, KIB).await;
+    // The second finds that the pack is full, and so needs no further look.
+    cluster.compact().await;
+    cluster.compact().await;
+    assert_eq!(segments(&cluster).await.len(), 1);
+    for index in [1, 4, 5] {
+        std::fs::remove_file(cluster.column_file("a1", index).await).unwrap();
+    }
+    cluster.finish(cluster.client.start_scrub().await.unwrap()).await;
+
+    let rescue = cluster.finish(cluster.client.start_compaction(false).await.unwrap()).await;
+    assert_eq!(rescue.state, JobState::Failed);
+    assert!((30..=66).contains(&rescue.lost_objects.len()), "{rescue:#?}");
+    delete_all(&mut cluster, rescue.lost_objects.into_iter().map(|object| object.key)).await;
+    cluster.wait_until_healthy().await;
+    cluster.verify().await;
+}
+
+#[tokio::test]
 async fn an_old_pack_stays_while_the_new_one_cannot_be_read() {
     let mut cluster = setup("2+2").flag("--delete-grace", "8s").start(4).await;
     cluster.put("a", KIB).await;

@@ -181,3 +181,23 @@ async fn deletes_and_a_compaction_make_room_on_full_nodes() {
     cluster.objects.insert("after".to_owned(), data(0, 200 * KIB));
     cluster.verify().await;
 }
+
+#[tokio::test]
+async fn a_pool_that_lacks_nodes_fails_a_compaction_though_another_keeps_it_busy() {
+    let mut cluster = setup("2+2").start(6).await;
+    cluster.client.create_pool("wide", "4+2").await.unwrap();
+    for key in ["a", "b"] {
+        cluster.client.in_pool("wide").put_bytes(key, key).await.unwrap();
+    }
+    cluster.stop_nodes(&["n1"]).await;
+    let puts = async {
+        for number in 0.. {
+            cluster.client.put_bytes(&format!("{number}"), "x").await.unwrap();
+            tokio::time::sleep(std::time::Duration::from_millis(200)).await;
+        }
+    };
+    let job = cluster.client.start_compaction(false).await.unwrap();
+    let report =
+        tokio::select! { report = cluster.finish(job) => report, () = puts => unreachable!() };
+    assert!(report.problems.concat().contains("pool wide is not rewritten"), "{report:#?}");
+}

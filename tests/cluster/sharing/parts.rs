@@ -80,3 +80,32 @@ async fn an_unfinished_upload_survives_a_recovery_and_an_aborted_one_leaves_noth
     cluster.wait_for_no_garbage().await;
     assert_eq!(cluster.status().await.warnings, [""; 0]);
 }
+
+#[tokio::test]
+#[ignore = "takes minutes"]
+async fn the_parts_of_many_uploads_are_merged_at_full_size() {
+    let setup = crate::setup("rs:2+1").batching().s3(regrow_harness::paced::KEY);
+    let cluster = setup.flag("--s3-part-size", "1").under("/dev/shm").start(3).await;
+    let (uploads, part) = (24, data(1, 1000));
+    let paths = Vec::from_iter((0..uploads).map(|number| format!("/default/{number}")));
+    let upload =
+        |path| regrow_harness::paced::put_in_parts(&cluster.coordinator, path, &part, 1000);
+    futures::future::join_all(paths.iter().map(|path| upload(path))).await;
+
+    let mut watch =
+        cluster.client.watch_job(cluster.client.start_compaction(false).await.unwrap().id);
+    let mut most_bytes = 0;
+    let report = loop {
+        let report = watch.next().await.unwrap();
+        most_bytes = most_bytes.max(report.remaining_bytes);
+        if report.state.is_finished() {
+            break report;
+        }
+    };
+    assert_eq!(report.state, regrow_client::JobState::Done, "{report:#?}");
+    assert_eq!(most_bytes.abs_diff(uploads * 1_000_000) / (uploads * 200_000), 0, "{most_bytes}");
+    for key in (0..uploads).map(|number| number.to_string()) {
+        assert_eq!(cluster.client.stat(&key).await.unwrap().segments.len(), 1);
+        assert!(cluster.get(&key).await.unwrap() == part.repeat(1000));
+    }
+}

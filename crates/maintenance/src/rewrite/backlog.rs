@@ -19,7 +19,8 @@ use crate::settings::Settings;
 use crate::survey;
 
 const READS_AT_ONCE: usize = 16;
-/// A backlog is about no more blobs than this, and says where the next begins.
+/// A backlog is about no more blobs than this, and says where the next begins. It merges about as
+/// many parts in each pool.
 const MOST_BLOBS: usize = 10_000;
 /// A blob waits this many times as long to be widened as parts do to be merged, since it gains less.
 const WIDENING_DELAY: u32 = 10;
@@ -68,6 +69,8 @@ pub struct Backlog {
     pub lost: BTreeSet<SegmentId>,
     /// It is about the blobs after the first of these, and up to the second. `None` is no bound.
     pub bounds: (Option<BlobId>, Option<BlobId>),
+    /// How many blobs within those bounds it has left out, since it has so many parts to merge.
+    pub deferred: usize,
 }
 
 /// A source, and the records that use it for objects of several extents.
@@ -111,6 +114,7 @@ impl Backlog {
             kept: 0,
             lost: survey::lost_segments(cluster).await?,
             bounds: (after, None),
+            deferred: 0,
         };
         let has_kept = catalog.count_kept().await? > 0;
         let mut search = Search {
@@ -138,8 +142,12 @@ impl Backlog {
             untidy = all.take(MOST_BLOBS).try_collect().await?;
             search.backlog.bounds.1 =
                 untidy.get(MOST_BLOBS - 1).map(|blob: &Stored<BlobId>| blob.row);
-            let reads: Vec<_> =
-                untidy.iter().map(|blob: &Stored<BlobId>| catalog.blob(blob.row)).collect();
+            let mut ids = BTreeSet::from_iter(untidy.iter().map(|blob: &Stored<BlobId>| blob.row));
+            if goal == Goal::Compaction {
+                let lost = search.backlog.lost.iter().map(|segment| segment.blob());
+                ids.extend(lost.filter(|&id| search.backlog.covers(id)));
+            }
+            let reads = Vec::from_iter(ids.into_iter().map(|id| catalog.blob(id)));
             futures::stream::iter(reads)
                 .buffered(READS_AT_ONCE)
                 .err_into()
@@ -156,13 +164,21 @@ impl Backlog {
         Ok(search.backlog)
     }
 
-    /// Scales its own `bytes` up to the backlogs behind it too, since the ids of blobs are random.
+    fn covers(&self, id: BlobId) -> bool {
+        self.bounds.0 < Some(id) && self.bounds.1.is_none_or(|last| id <= last)
+    }
+
+    /// Scales the `bytes` of its groups up to all that is left, since the ids of blobs are random.
     pub fn with_likely_rest(&self, bytes: u64) -> u64 {
         let place =
             |id: BlobId| u64::from_be_bytes(*id.0.first_chunk().expect("an id is longer")) as f64;
         let (start, end) = (self.bounds.0.map_or(0.0, place), self.bounds.1.map(place));
-        let backlogs = end.map_or(0.0, |end| (u64::MAX as f64 - end) / (end - start).max(1.0));
-        bytes + (bytes as f64 * backlogs) as u64
+        let backlogs = end.map_or(1.0, |end| (u64::MAX as f64 - start) / (end - start).max(1.0));
+        // A merge takes all parts of its object, and so some that are due to later backlogs.
+        let groups = self.pools.values().flat_map(|pool| &pool.groups);
+        let taken = BTreeSet::from_iter(groups.flat_map(|it| &it.extents).map(|it| it.blob.id));
+        let own = taken.iter().filter(|&&id| self.covers(id)).count() + self.deferred;
+        bytes.max((bytes as f64 * backlogs * (own as f64 / taken.len().max(1) as f64)) as u64)
     }
 
     pub fn has_work(&self) -> bool {
@@ -305,6 +321,12 @@ impl Search<'_> {
         let Some(rules) = self.backlog.pools.get(&pool).map(|pool| pool.rules) else {
             return Ok(());
         };
+        let groups = &self.backlog.pools[&pool].groups;
+        if groups.iter().map(|group| group.vacated.len()).sum::<usize>() >= MOST_BLOBS {
+            let own = version.extents.iter().filter_map(|it| self.sources.remove(&it.blob.id));
+            self.backlog.deferred += own.count();
+            return Ok(());
+        }
         let mut seen = BTreeSet::new();
         let mut sources = Vec::new();
         for Extent { blob, .. } in

@@ -76,13 +76,28 @@ impl Reader<'_> {
         Ok(pieces.map_ok(|pieces| stream::iter(pieces).map(Ok)).try_flatten().boxed())
     }
 
-    async fn fetch(
+    async fn fetch(&self, fetch: Fetch) -> std::result::Result<Vec<Bytes>, Interruption> {
+        match self.fetch_at_once(&fetch, &fetch.ranges).await {
+            // In a lost segment, a column that cannot be read may lie between the ranges.
+            Err(Interruption::Unreadable(..)) if fetch.ranges.len() > 1 => {
+                let mut pieces = Vec::new();
+                for range in fetch.ranges.chunks(1) {
+                    pieces.extend(self.fetch_at_once(&fetch, range).await?);
+                }
+                Ok(pieces)
+            }
+            outcome => outcome,
+        }
+    }
+
+    async fn fetch_at_once(
         &self,
-        Fetch { blob, segment, ranges, .. }: Fetch,
+        &Fetch { ref blob, segment, .. }: &Fetch,
+        ranges: &[Range<u64>],
     ) -> std::result::Result<Vec<Bytes>, Interruption> {
         let span = ranges[0].start..ranges[ranges.len() - 1].end;
         self.pace.admit(span.end - span.start).await.map_err(|_| Interruption::Stopped)?;
-        let ranges: Ranges = ranges.into_iter().collect();
+        let ranges: Ranges = ranges.iter().cloned().collect();
         let read = async {
             let mut position = span.start;
             let mut read = SegmentRead::open(

@@ -86,15 +86,13 @@ impl Mover<'_> {
         let mut moved = Vec::new();
         for _ in 0..ROUNDS {
             let is_linked = self.catalog.link_all().await?;
-            let mut records = BTreeSet::new();
-            for blobs in Vec::from_iter(&sources).chunks(RECORDS_AT_ONCE) {
-                let references =
-                    try_join_all(blobs.iter().map(|&&blob| self.catalog.references(blob))).await?;
-                records.extend(references.concat().into_iter().map(|(record, _)| record));
-            }
-            let mut users =
-                self.entries(&Vec::from_iter(records), |entry| mapping.affects(entry)).await?;
-            if users.is_empty() && is_linked {
+            let records = self.referrers(&sources).await?;
+            let mut users = self
+                .entries(&Vec::from_iter(records.clone()), |entry| mapping.affects(entry))
+                .await?;
+            // A change of tags may have taken an entry to a new record while these were read.
+            if users.is_empty() && is_linked && self.referrers(&sources).await?.is_subset(&records)
+            {
                 return Ok(self
                     .catalog
                     .end_relocation(relocation.blob.id)
@@ -107,6 +105,16 @@ impl Mover<'_> {
             moved.extend(self.commit(users, copies).await?);
         }
         Err(Contended.into())
+    }
+
+    async fn referrers(&self, blobs: &BTreeSet<BlobId>) -> Result<BTreeSet<RecordId>> {
+        let mut records = BTreeSet::new();
+        for blobs in Vec::from_iter(blobs).chunks(RECORDS_AT_ONCE) {
+            let references =
+                try_join_all(blobs.iter().map(|&&blob| self.catalog.references(blob))).await?;
+            records.extend(references.concat().into_iter().map(|(record, _)| record));
+        }
+        Ok(records)
     }
 
     /// Commits the entries that hold in `records` anew, so that those can go.

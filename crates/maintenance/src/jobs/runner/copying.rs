@@ -124,10 +124,10 @@ impl<'a> Copier<'a> {
         self.unread.is_empty() && self.failed_pools.is_empty()
     }
 
-    /// Gives the pools another chance that have failed for a passing cause. Returns whether there are any.
-    pub fn forgive_outages(&mut self) -> bool {
+    /// Gives the pools another chance that have failed for a passing cause. Returns their names.
+    pub fn forgive_outages(&mut self) -> BTreeSet<PoolName> {
         let is_outage = |_: &PoolName, error: &mut Error| matches!(error, Error::Unavailable(_));
-        self.failed_pools.extract_if(.., is_outage).count() > 0
+        self.failed_pools.extract_if(.., is_outage).map(|(name, _)| name).collect()
     }
 
     /// Waits while the jobs are paused or a repair is at work. Returns false if the job is cancelled.

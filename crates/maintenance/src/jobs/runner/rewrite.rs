@@ -3,6 +3,7 @@
 //! If an operator has asked for a compaction, no byte that was deleted before is left on the nodes.
 //! After a change of code, none of the pool's bytes is left in another code.
 
+use std::collections::BTreeSet;
 use std::future::ready;
 use std::time::Duration;
 
@@ -123,7 +124,8 @@ impl Runner<'_> {
     /// Rewrites what there is to do now. A node that dies on the way costs only the blob in hand.
     async fn pass(&self, copier: &mut Copier<'_>, goal: Goal) -> Result<Pass> {
         let rewritten_bytes = || self.worker.progress.update(|job| job.compacted.bytes);
-        let mut futile_attempts = 0;
+        let moved_objects = || self.worker.progress.update(|job| job.compacted.objects);
+        let (mut futile_attempts, mut forgiven) = (0, BTreeSet::new());
         loop {
             if let Goal::Recode(pool) = goal {
                 self.await_nodes(pool).await?;
@@ -132,17 +134,29 @@ impl Runner<'_> {
             copier.finish_relocations().await?;
             let (mut pass, mut after) = (Pass::default(), None);
             loop {
-                let backlog = self.find_backlog(goal, after).await?;
+                let mut backlog = self.find_backlog(goal, after).await?;
+                // New work in the other pools must not pass for progress in those that have failed.
+                backlog
+                    .pools
+                    .retain(|_, it| forgiven.is_empty() || forgiven.contains(&it.pool.name));
+                let moved_before = moved_objects();
                 copier.work_through(&backlog).await?;
-                pass.kept += backlog.kept;
                 pass.had_work |= backlog.has_work();
+                if backlog.deferred > 0 && moved_objects() > moved_before {
+                    continue;
+                }
+                pass.kept += backlog.kept;
                 after = backlog.bounds.1;
                 if after.is_none() || self.worker.cancel.is_cancelled() {
                     break;
                 }
             }
             futile_attempts = if rewritten_bytes() > before { 0 } else { futile_attempts + 1 };
-            if futile_attempts == FUTILE_ATTEMPTS || !copier.forgive_outages() {
+            if futile_attempts == FUTILE_ATTEMPTS {
+                return Ok(pass);
+            }
+            forgiven = copier.forgive_outages();
+            if forgiven.is_empty() {
                 return Ok(pass);
             }
             tokio::time::sleep(RETRY_PAUSE).await;
