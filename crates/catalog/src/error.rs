@@ -56,6 +56,8 @@ pub enum Error {
         "a rekey has put the master key {0} out of use; nothing was stored. If that key is meant to encrypt, run `regrow rekey` again. Otherwise make the new key the first of this coordinator"
     )]
     Retired(Master),
+    #[error("pool {0} has begun to encrypt while the data arrived; nothing was stored. Try again")]
+    NowEncrypts(PoolName),
     #[error("pool {0} still holds objects, old versions or delete markers; remove them first")]
     PoolNotEmpty(PoolName),
     #[error("node {0} still holds data that the cluster needs")]

@@ -26,7 +26,6 @@ mod upkeep;
 pub use exposure::Exposure;
 pub use files::{SET_ASIDE, split_record};
 pub use jobs::totals;
-pub use lifecycle::may_hide_records;
 pub use maintenance::Maintenance;
 pub use recovery::{RecoveryReport, describe_awaited};
 pub use rewrite::{Forecast, Outlook};

@@ -72,11 +72,13 @@ impl Maintenance {
         let catalog = &cluster.catalog;
         let known = cluster.node_named(name).await;
         cluster.ready().await?;
-        // Of a disk that was away during a recovery, the catalog has nothing but the name.
+        // Of a disk that was away during a recovery, the catalog has nothing but the name. One that has
+        // since been replaced can be forgotten without its successor.
         let view = cluster.view();
         let mut absent = catalog.awaited().await?.disks;
-        absent
-            .retain(|disk, own| tidy(own.as_str()) == tidy(name) && !view.rows.contains_key(disk));
+        absent.retain(|disk, own| {
+            tidy(own.as_str()) == tidy(name) && view.rows.get(disk).is_none_or(|row| row.replaced)
+        });
         for &disk in absent.keys() {
             catalog.set_explained(disk).await?;
         }

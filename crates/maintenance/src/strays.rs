@@ -93,6 +93,7 @@ impl Maintenance {
             tracing::warn!("giving up whatever a recovery may have missed");
             catalog.set_awaited(&Awaited::default()).await?;
             catalog.release_kept(|_, _| true).await?;
+            catalog.give_up_on_old_shadows().await?;
             self.committer(catalog.clone()).list_members().await?;
         }
         self.queue_job(&Task::Compact { thorough: true }).await

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use futures::future::BoxFuture;
 use futures::{FutureExt, StreamExt, TryStreamExt, stream};
+use regrow_catalog::Error::{ConditionFailed, Contended};
 use regrow_catalog::model::{
     Entry, Labels, Origin, Slot, Summary, Value, Version, Versioning, slice,
 };
@@ -42,9 +43,19 @@ impl Objects {
             let pool = self.cluster.pool(&target.pool).await?;
             let summary = source.version.summary;
             model.is_encrypted |= source.version.cipher.is_some();
+            // A copy of a key onto itself must not undo a put or delete that comes meanwhile.
+            let is_guarded = (source.pool.id, &source.key) == (pool.id, &target.key)
+                && !source.is_named
+                && target.condition == Condition::None;
             let mut draft = self.draft(&pool, target, model, Some(summary.size))?;
             draft.version.summary = summary;
-            self.duplicate(source, 0..summary.size, &pool, draft).await
+            if is_guarded {
+                draft.condition = Condition::Created(source.stamp.created);
+            }
+            match self.duplicate(source, 0..summary.size, &pool, draft).await {
+                Err(Error::Catalog(ConditionFailed)) if is_guarded => Err(Contended.into()),
+                outcome => outcome,
+            }
         };
         copy.boxed()
     }
@@ -179,7 +190,7 @@ impl Objects {
                     Outcome::Outdated => {}
                 }
             }
-            Err(regrow_catalog::Error::Contended.into())
+            Err(Contended.into())
         };
         rename.boxed()
     }

@@ -6,9 +6,11 @@ use bytes::Bytes;
 use futures::StreamExt;
 use futures::stream::BoxStream;
 use regrow_catalog::model::{Labels, Run, sealed_bytes};
+use regrow_catalog::rows::Pool;
 use regrow_cluster::{Error, Result};
 use regrow_types::Invalid;
 use regrow_types::checksum::Crc64;
+use tokio::time::Instant;
 
 use crate::encryption::Sealer;
 
@@ -29,6 +31,10 @@ pub struct Incoming {
     body: Body,
     announced_bytes: Option<u64>,
     stall_timeout: Duration,
+    /// When the wait for the next piece ends. It holds also if that wait is dropped and begun again.
+    deadline: Option<Instant>,
+    /// The pool whose quota limits a body of unknown size, and what that pool holds.
+    quota: Option<(Pool, Occupancy)>,
     received_bytes: u64,
     checksum: Crc64,
     sealer: Option<Sealer>,
@@ -38,6 +44,20 @@ pub struct Incoming {
     ended: bool,
     /// Those that came with the end.
     pub headers: Labels,
+}
+
+/// What a pool holds, and how much of that a put replaces.
+#[derive(Clone, Copy)]
+pub struct Occupancy {
+    pub used_bytes: i64,
+    pub replaced_bytes: u64,
+}
+
+impl Occupancy {
+    pub fn check_room(self, pool: &Pool, new_bytes: u64) -> Result<()> {
+        let growth_bytes = new_bytes.min(i64::MAX as u64) as i64 - self.replaced_bytes as i64;
+        Ok(pool.check_room(self.used_bytes, growth_bytes)?)
+    }
 }
 
 pub fn invalid(message: String) -> Error {
@@ -50,6 +70,8 @@ impl Incoming {
             body,
             announced_bytes,
             stall_timeout,
+            deadline: None,
+            quota: None,
             received_bytes: 0,
             checksum: Crc64::default(),
             sealer: None,
@@ -64,8 +86,15 @@ impl Incoming {
         Self { sealer, ..self }
     }
 
+    pub fn limited_by(self, quota: Option<(Pool, Occupancy)>) -> Self {
+        Self { quota, ..self }
+    }
+
     async fn next(&mut self) -> Result<Piece> {
-        match tokio::time::timeout(self.stall_timeout, self.body.next()).await {
+        let deadline = *self.deadline.get_or_insert_with(|| Instant::now() + self.stall_timeout);
+        let next = tokio::time::timeout_at(deadline, self.body.next()).await;
+        self.deadline = None;
+        match next {
             Ok(Some(piece)) => piece,
             Ok(None) => Err(invalid("the data was cut off".to_owned())),
             Err(_) => Err(Error::Stalled),
@@ -110,8 +139,10 @@ impl Incoming {
     }
 
     fn check_size(&self) -> Result<()> {
-        let Some(announced) = self.announced_bytes else { return Ok(()) };
         let received = self.received_bytes;
+        let Some(announced) = self.announced_bytes else {
+            return self.quota.iter().try_for_each(|(pool, held)| held.check_room(pool, received));
+        };
         let is_short = self.ended && received < announced;
         if is_short || received > announced {
             return Err(invalid(format!(

@@ -38,7 +38,7 @@ pub use blob_writer::BlobWriter;
 pub use complete::Staged;
 pub use copy::PartCopy;
 pub use delete::Deleted;
-pub use encryption::{Keyring, MasterKeys};
+pub use encryption::{DataKey, Keyring, MasterKeys, Opener, Sealer};
 pub use get::{Download, Get};
 pub use incoming::{Body, Piece};
 pub use list::{ColumnStatus, Page, Query, SegmentStatus, Stat};

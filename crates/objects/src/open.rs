@@ -17,6 +17,8 @@ pub struct OpenObject {
     pub key: ObjectKey,
     pub version: Version,
     own_name: VersionName,
+    /// Whether it was asked for by its version, and not as the latest.
+    pub(crate) is_named: bool,
     pub(crate) place: Place,
     pub(crate) stamp: Stamp,
     _pin: Pin,
@@ -101,7 +103,8 @@ impl Objects {
         let own_name = entry.rank().name();
         let Entry { stamp, value: Value::Version(version), .. } = entry else { return Ok(None) };
         let (pool, key, _pin) = (pool.clone(), key.clone(), self.pins.pin(&version.extents));
-        Ok(Some(OpenObject { pool, key, version, own_name, place, stamp, _pin }))
+        let is_named = name.is_some();
+        Ok(Some(OpenObject { pool, key, version, own_name, is_named, place, stamp, _pin }))
     }
 
     pub(crate) async fn is_latest(&self, object: &OpenObject) -> Result<bool> {

@@ -15,7 +15,7 @@ use regrow_types::VersionId;
 use crate::blob_writer::BlobWriter;
 use crate::buffer::Shape;
 use crate::encryption::{DataKey, Sealer};
-use crate::incoming::{Body, Incoming};
+use crate::incoming::{Body, Incoming, Occupancy};
 use crate::objects::Objects;
 use crate::records::Scope;
 use crate::request::{Model, Receipt, Target};
@@ -94,15 +94,19 @@ impl Objects {
         Ok(())
     }
 
-    async fn check_room(&self, pool: &Pool, Draft { slot, size, .. }: &Draft) -> Result<()> {
+    async fn check_room(&self, pool: &Pool, draft: &Draft) -> Result<()> {
+        self.occupancy(pool, &draft.slot).await?.check_room(pool, draft.size.unwrap_or(0))
+    }
+
+    async fn occupancy(&self, pool: &Pool, slot: &Slot) -> Result<Occupancy> {
         let catalog = &self.cluster.catalog;
         let replaces =
             matches!(slot, Slot::Part(..)) || pool.protection.versioning != Versioning::On;
         let old = if replaces { catalog.head(slot).await? } else { None };
-        let old_bytes = old.as_ref().and_then(Current::head).map_or(0, |head| head.summary.size);
-        let new_bytes = size.unwrap_or(0).min(i64::MAX as u64);
+        let replaced_bytes =
+            old.as_ref().and_then(Current::head).map_or(0, |head| head.summary.size);
         let usage = catalog.usage_of(pool.id).await?;
-        Ok(pool.check_room(usage.bytes + usage.staged_bytes, new_bytes as i64 - old_bytes as i64)?)
+        Ok(Occupancy { used_bytes: usage.bytes + usage.staged_bytes, replaced_bytes })
     }
 
     /// Stores an object or a part.
@@ -110,9 +114,13 @@ impl Objects {
         self.check_draft(pool, &draft).await?;
         let mut writer = BlobWriter::new(&self.committer, pool, self.settings.segment_bytes)?;
         writer.check_nodes().await?;
+        let mut quota = None;
+        if draft.size.is_none() && pool.protection.quota_bytes.is_some() {
+            quota = Some((pool.clone(), self.occupancy(pool, &draft.slot).await?));
+        }
         let (incoming, mut buffer) = self.receive(body, draft.size);
         let sealer = |key| Sealer::new(key, u64::from_be_bytes(self.cluster.new_id()));
-        let mut incoming = incoming.sealed_by(draft.key.as_ref().map(sealer));
+        let mut incoming = incoming.sealed_by(draft.key.as_ref().map(sealer)).limited_by(quota);
         let (slot, size) = (&draft.slot, incoming.remaining_bytes());
         let mut version;
 

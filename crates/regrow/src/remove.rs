@@ -78,9 +78,15 @@ pub async fn tree(client: &Client, prefix: &str, options: Options, json: bool) -
         totals: Totals::default(),
         bar: output::styled(ProgressBar::no_length(), "{spinner} {pos} deleted"),
         last_delete: Instant::now(),
+        has_marked: false,
     };
     let outcome = removal.delete_all(&folder).await;
     removal.bar.finish_and_clear();
+    if removal.has_marked {
+        output::note(
+            "the pool keeps versions, so these still take room; `regrow ls --versions` shows them",
+        );
+    }
     outcome.with_context(|| format!("{}, and stopped", removal.totals.describe("deleted")))?;
     removal.totals.conclude("object", "deleted", json)
 }
@@ -114,6 +120,7 @@ struct Removal<'a> {
     bar: ProgressBar,
     /// At first the start, since an earlier command may just have deleted something.
     last_delete: Instant,
+    has_marked: bool,
 }
 
 /// A delete that found no room for its own record.
@@ -154,7 +161,7 @@ impl Removal<'_> {
     async fn round(&mut self, objects: impl Stream<Item = Result<Object>>) -> Result<Vec<Refusal>> {
         let client = self.client;
         let deletes = objects.map_ok(|object| async move {
-            let outcome = client.delete(&object.key).await;
+            let outcome = client.remove(&object.key, None).await;
             Ok((object, outcome))
         });
         let mut deletes = std::pin::pin!(deletes.try_buffer_unordered(MOST_REQUESTS));
@@ -168,7 +175,8 @@ impl Removal<'_> {
                 Err(error) if error.kind() != ErrorKind::NotFound => {
                     self.totals.add(Err(error).context(object.key), &self.bar)?;
                 }
-                _ => {
+                outcome => {
+                    self.has_marked |= outcome.is_ok_and(|deleted| deleted.delete_marker);
                     self.totals.add(Ok(object.size), &self.bar)?;
                     self.last_delete = Instant::now();
                     self.bar.inc(1);

@@ -92,6 +92,7 @@ impl From<Error> for Refusal {
                 | CatalogError::Failed(_)
                 | CatalogError::Deposed
                 | CatalogError::Retired(_)
+                | CatalogError::NowEncrypts(_)
                 | CatalogError::UploadAbandoned
                 | CatalogError::NodeClosed => Code::ServiceUnavailable,
                 CatalogError::Contended => Code::SlowDown,

@@ -221,6 +221,7 @@ async fn an_object_whose_nodes_return_one_by_one_is_named_and_guarded_until_it_i
         recovery.lost_objects.iter().any(|object| object.key.starts_with("late")),
         "{recovery:#?}"
     );
+    assert!(late[1..].iter().all(|name| recovery.notes.concat().contains(name)), "{recovery:#?}");
     cluster.run(&["strays", "rm", &late[0]]).await.fails_with(&["Start every missing node"]);
     assert!(cluster.get("early0").await.unwrap() == first_version[..]);
     cluster.start_nodes(&late[1..2]).await;
@@ -228,8 +229,9 @@ async fn an_object_whose_nodes_return_one_by_one_is_named_and_guarded_until_it_i
     cluster.verify().await;
 }
 
-/// Twelve keys are deleted for good, and then `names` return to how they were before that.
-async fn with_old_directories(names: &[&str]) -> Cluster {
+/// Twelve keys are deleted for good, and then `names` are stopped and get their directories from before
+/// that. Also returns how many files that has brought back.
+async fn restore_old_directories(names: &[&str]) -> (Cluster, u64) {
     let mut cluster = setup("2+2").start(4).await;
     cluster.put_many("kept", 3, 20 * KIB).await;
     let kept = all_files(&cluster);
@@ -253,6 +255,11 @@ async fn with_old_directories(names: &[&str]) -> Cluster {
         fs::rename(cluster.path(&format!("{name} backup")), cluster.path(name)).unwrap();
     }
     let count = all_files(&cluster).difference(&kept).count() as u64;
+    (cluster, count)
+}
+
+async fn with_old_directories(names: &[&str]) -> Cluster {
+    let (mut cluster, count) = restore_old_directories(names).await;
     cluster.start_nodes(names).await;
     cluster.repair(None).await;
     assert_eq!(stray_files(&cluster.status().await), count);
@@ -283,6 +290,16 @@ async fn the_files_of_a_directory_from_a_backup_are_shown_bring_no_key_back_and_
     cluster.wait_for_no_garbage().await;
     assert_eq!(cluster.run(&["strays"]).await.text().trim(), "no stray files");
     cluster.verify_whole(&["n1"]).await;
+}
+
+#[tokio::test]
+async fn a_directory_from_a_backup_that_misses_the_first_recovery_brings_no_key_back() {
+    let (mut cluster, _) = restore_old_directories(&["n1"]).await;
+    lose_catalog(&mut cluster).await;
+    recover(&cluster).await;
+    cluster.start_nodes(&["n1"]).await;
+    assert_eq!(recover(&cluster).await.objects, 3);
+    cluster.verify().await;
 }
 
 #[tokio::test]
@@ -322,4 +339,23 @@ async fn a_disk_that_cannot_be_read_is_named_and_stops_no_recovery() {
     afflict(cluster.node("n1"), Sickness::Cured);
     cluster.wait_until_healthy().await;
     cluster.verify_whole(&["n1"]).await;
+}
+
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+#[tokio::test]
+async fn a_disk_that_a_recovery_could_not_read_can_be_forgotten_after_its_replacement() {
+    use super::preload::{Sickness, afflict, start_frail};
+    let (_library, mut cluster) = start_frail(setup("2+2"), 4).await;
+    cluster.put_many("a", 2, KIB).await;
+    lose_catalog(&mut cluster).await;
+    afflict(cluster.node("n1"), Sickness::Disk(rustix::io::Errno::IO));
+    cluster.run(&["recover"]).await.fails_with(&["1 node could not be read"]);
+    afflict(cluster.node("n1"), Sickness::Cured);
+    super::swap_disk(&mut cluster, "n1").await;
+    cluster.repair(None).await;
+    cluster.client.forget("n1").await.unwrap();
+    for key in ["a0", "a1"] {
+        cluster.delete(key).await;
+    }
+    crate::packs::wait_until_empty(&cluster).await;
 }

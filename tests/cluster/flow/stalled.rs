@@ -75,3 +75,14 @@ async fn stalled_transfers_are_ended_and_store_nothing() {
     assert!(error.to_string().contains("--stall-timeout"), "{error}");
     cluster.verify().await;
 }
+
+#[tokio::test]
+async fn a_stalled_upload_is_ended_also_while_it_cannot_be_spooled() {
+    let cluster = setup("rs:2+1").flag("--stall-timeout", "8s").start(3).await;
+    let data = &cluster.coordinator.data;
+    std::fs::rename(data, cluster.path("moved")).unwrap();
+    let mut stalled = stall(&cluster, 1).await;
+    let refusal = timeout(DEADLINE, stalled[0].answer()).await.unwrap().unwrap_err();
+    assert!(refusal.to_string().contains("RequestTimeout"), "{refusal}");
+    assert!(cluster.status().await.warnings.concat().contains("slow uploads may be refused"));
+}

@@ -10,6 +10,8 @@ use tokio::task::JoinSet;
 
 use super::{CODE, KIB, database};
 use crate::faults::column_files;
+use crate::protection::make_locked_bucket;
+use crate::s3::client::S3;
 use crate::setup;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -193,4 +195,22 @@ async fn no_file_is_deleted_while_the_unheard_nodes_could_hide_a_record() {
     cluster.wait_for_no_garbage().await;
     assert!(!cluster.status().await.warnings.concat().contains(names));
     cluster.verify().await;
+}
+
+#[tokio::test]
+async fn no_version_is_destroyed_while_the_unheard_nodes_could_hide_its_lock() {
+    let Some(mut postgres) = database().await else { return };
+    let mut cluster = setup(CODE).s3(crate::s3::KEYS).sharing(&postgres.url(), 1).start(7).await;
+    make_locked_bucket(&S3::at(&cluster.coordinator), "/vault").await;
+    let vault = cluster.client.in_pool("vault");
+    let version = vault.put_bytes("a", "b").await.unwrap().object.version;
+    cluster.stop_nodes(&["n5", "n6", "n7"]).await;
+    postgres.primary.shut_down();
+    postgres.primary.start().await;
+    cluster.wait_for("it warns", |it| it.warnings.concat().contains("has lost changes: n")).await;
+    cluster.wait_for_nodes(&["n1", "n2", "n3", "n4"], NodeState::Up).await;
+    let refusal = vault.remove("a", Some(&version)).await.unwrap_err();
+    assert!(refusal.to_string().contains("may know of a lock"), "{refusal}");
+    cluster.start_nodes(&["n5"]).await;
+    eventually("it is destroyed", async || vault.remove("a", Some(&version)).await.ok()).await;
 }

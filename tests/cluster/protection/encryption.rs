@@ -4,13 +4,15 @@ use std::collections::HashSet;
 use std::fs;
 
 use regrow_client::{ErrorKind, Health};
-use regrow_harness::{Cluster, MASTER_KEY, data, files_under, flip_bit};
+use regrow_harness::paced::{Connection, Pace};
+use regrow_harness::{Cluster, MASTER_KEY, data, eventually, files_under, flip_bit};
 
 use super::{setup, start, warns};
 use crate::MIB;
-use crate::faults::{lose_catalog, swap_disk};
+use crate::faults::proxy::{Behaviour, Proxy};
+use crate::faults::{drafts, lose_catalog, swap_disk};
 use crate::reload::reload;
-use crate::s3::client::S3;
+use crate::s3::client::{Answer, S3};
 
 const SECOND_KEY: &str =
     "second 5b8fa246c7e9013d8f1c0de3a97b5246e0d19c7f3ab864525fa2b84691e7c30d\n";
@@ -118,6 +120,13 @@ async fn after_a_rekey_the_nodes_alone_need_only_the_new_key() {
     fill(&mut cluster, &s3).await;
     let upload = s3.begin("/default/late").await;
     let first = s3.put_part(&upload, 1, data(1, 2000)).await;
+    // The rekey moves these uploads and their parts together.
+    let mut others = Vec::new();
+    for number in 0..10 {
+        let upload = s3.begin(&format!("/default/late{number}")).await;
+        others.push((s3.put_part(&upload, 1, "part").await, upload));
+        cluster.objects.insert(format!("late{number}"), "part".into());
+    }
 
     use_keys(&cluster, SECOND_KEY).await;
     cluster
@@ -146,9 +155,41 @@ async fn after_a_rekey_the_nodes_alone_need_only_the_new_key() {
     lose_catalog(&mut cluster).await;
     cluster.run(&["recover"]).await.text();
     s3.complete(&upload, &[first, s3.put_part(&upload, 2, "end").await]).await.ok();
+    for (part, upload) in others {
+        s3.complete(&upload, &[part]).await.ok();
+    }
     cluster.objects.insert("late".to_owned(), [&data(1, 2000)[..], b"end"].concat().into());
     cluster.verify().await;
     assert_eq!(cluster.run(&["get", "empty", "-", "--version", &older]).await.text(), "older");
+}
+
+#[tokio::test]
+async fn turning_encryption_on_neither_stores_plain_text_nor_undoes_a_put() {
+    let (mut cluster, s3) = start(setup("rs:2+1")).await;
+    let mut proxies = Vec::new();
+    for name in ["n1", "n2", "n3"] {
+        proxies.push(Proxy::before_node(&mut cluster, name).await);
+    }
+    cluster.wait_until_healthy().await;
+    cluster.put("old", 3 * MIB).await;
+    let mut slow = Connection::to(&cluster.coordinator).await;
+    slow.begin("PUT", "slow", 9 * MIB).await.unwrap();
+    slow.send(&data(1, 9 * MIB - 1), Pace::unlimited()).await.unwrap();
+    eventually("it is written", async || drafts(&cluster.nodes["n1"]).pop()).await;
+    cluster.run(&["pool", "set", "default", "--encrypt", "on"]).await.text();
+    slow.send(b"x", Pace::unlimited()).await.unwrap();
+    assert!(slow.answer().await.unwrap_err().to_string().contains("has begun to encrypt"));
+
+    let carried_bytes = || proxies.iter().map(Proxy::carried_bytes).sum::<usize>();
+    let before = carried_bytes();
+    proxies.iter().for_each(|proxy| proxy.set(Behaviour::Crawling));
+    let copy = s3.request("PUT", "/default/old").header("x-amz-copy-source", "default/old");
+    let copy = copy.signed().open().await.ok();
+    eventually("the copy reads", async || (carried_bytes() > before + 100_000).then_some(())).await;
+    cluster.put("old", 10).await;
+    proxies.iter().for_each(|proxy| proxy.set(Behaviour::Faithful));
+    Answer::read(copy).await;
+    cluster.verify().await;
 }
 
 #[tokio::test]

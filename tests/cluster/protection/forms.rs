@@ -42,13 +42,13 @@ pub fn signed_fields(key: &str, more: &[Value]) -> Fields {
         .collect()
 }
 
-fn with(mut fields: Fields, name: &str, value: &str) -> Fields {
+pub fn with(mut fields: Fields, name: &str, value: &str) -> Fields {
     fields.retain(|(other, _)| other != name);
     fields.push((name.to_owned(), value.to_owned()));
     fields
 }
 
-fn form(s3: &S3, fields: &Fields, file: &[u8]) -> Request {
+pub fn form(s3: &S3, fields: &Fields, file: &[u8]) -> Request {
     let part =
         |name: &str| format!("--edge\r\nContent-Disposition: form-data; name={name}\r\n\r\n");
     let fields =

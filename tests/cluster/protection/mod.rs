@@ -2,7 +2,7 @@
 
 mod browser;
 mod encryption;
-mod forms;
+pub mod forms;
 mod lifecycle;
 mod locks;
 mod log;
@@ -16,7 +16,7 @@ use regrow_harness::{Cluster, MASTER_KEY, Setup};
 
 use crate::s3::client::{Answer, S3};
 
-const KEYS: &str = "admin admin-secret admin\nwriter writer-secret write\n\
+pub const KEYS: &str = "admin admin-secret admin\nwriter writer-secret write\n\
                     adder adder-secret append\nreader reader-secret read\n";
 
 fn setup(code: &str) -> Setup {
@@ -48,7 +48,7 @@ pub fn hold(status: &str) -> String {
     format!("<LegalHold><Status>{status}</Status></LegalHold>")
 }
 
-fn time_in(seconds: u64) -> String {
+pub fn time_in(seconds: u64) -> String {
     humantime::format_rfc3339_seconds(SystemTime::now() + Duration::from_secs(seconds)).to_string()
 }
 

@@ -1,8 +1,10 @@
 //! Quotas of pools.
 
+use futures::StreamExt;
 use futures::future::join_all;
 use regrow_client::ErrorKind;
-use regrow_harness::data;
+use regrow_harness::{DEADLINE, data};
+use tokio::time::timeout;
 
 use super::{setup, start, version, warns};
 
@@ -18,6 +20,9 @@ async fn a_quota_counts_versions_copies_and_parts_and_racing_puts_cannot_pass_it
     assert_eq!(stored.len(), 10);
     assert!(refused.into_iter().all(|it| it.unwrap_err().kind() == ErrorKind::Exhausted));
     warns(&cluster, "of its quota").await;
+    let endless = futures::stream::repeat(data(1, 1000)).map(Ok);
+    let put = timeout(DEADLINE, client.put("endless", endless, Default::default()));
+    assert!(put.await.unwrap().unwrap_err().to_string().contains("quota"));
     let key = &stored[0].as_ref().unwrap().object.key;
     client.put_bytes(key, data(2, 1000)).await.unwrap();
     assert_eq!(client.copy(key, None, "copy").await.unwrap_err().kind(), ErrorKind::Exhausted);

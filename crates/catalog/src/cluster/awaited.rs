@@ -14,6 +14,14 @@ const OTHERS: &[u8] = b"others";
 /// It has the form of the list that it was taken from.
 pub type Awaited = Members;
 
+impl Awaited {
+    /// Whether a recovery may have missed a record of so many copies, and with it a newer version, a
+    /// lock or other rules.
+    pub fn may_hide_records(&self, copies: u8) -> bool {
+        self.is_incomplete || self.disks.len() >= copies.into()
+    }
+}
+
 impl Transaction {
     pub(crate) fn await_unknown_disks(&mut self) {
         self.put(keys::join(keys::AWAITED, OTHERS), &None::<()>);
@@ -37,6 +45,11 @@ impl Catalog {
             }
         }
         Ok(awaited)
+    }
+
+    /// Whether a record of so many copies may be missing, since a recovery or since a break of the store.
+    pub async fn may_lack_records(&self, copies: u8) -> Result<bool> {
+        Ok(self.awaited().await?.may_hide_records(copies) || self.unheard().await?.is_some())
     }
 
     pub async fn set_awaited(&self, awaited: &Awaited) -> Result<()> {

@@ -5,7 +5,7 @@ use regrow_types::RecordId;
 use crate::model::Slot;
 use crate::rows::{Current, Superseded};
 use crate::store::Transaction;
-use crate::{Catalog, Result, Revision, Stored, keys};
+use crate::{Catalog, PAGE, Result, Revision, Stored, keys};
 
 impl Catalog {
     pub async fn trash_records(&self) -> Result<()> {
@@ -67,6 +67,24 @@ impl Catalog {
             }
         }
         Ok(Some(transaction))
+    }
+
+    /// Ends the shadows without a record, which a recovery in format 2 has left for nodes that were away.
+    pub async fn give_up_on_old_shadows(&self) -> Result<()> {
+        let mut after = None;
+        loop {
+            let mut page = self.scan::<()>(keys::SHADOWS, after.as_deref(), PAGE).await?;
+            let mut transaction = Transaction::default();
+            for slot in
+                page.iter().filter_map(|(rest, _)| rest.strip_suffix(&RecordId::default().0))
+            {
+                transaction.delete(keys::shadow(&keys::slot(slot)?, RecordId::default()));
+                transaction.put(keys::join(keys::SPENT, slot), &());
+            }
+            self.write(transaction).await?;
+            let Some((last, _)) = page.pop() else { return Ok(()) };
+            after = Some(last);
+        }
     }
 
     /// Whether the catalog has seen everything that any disk may hold.

@@ -57,18 +57,27 @@ pub struct Committed {
 }
 
 /// The first of `changes`, as far as they might fit one record. That has each slot only once, and a
-/// change never builds on an entry of its own record.
+/// change never builds on an entry of its own record. It does not have both uploads and parts, since a
+/// recovery must restore all uploads first.
 fn fitting(changes: &[Change]) -> &[Change] {
     let only_deletes = changes.iter().all(Change::only_deletes);
     let most_bytes = if only_deletes { TOMBSTONE_BYTES } else { RECORD_BYTES };
     let mut bytes = 0;
     let mut changed = BTreeSet::new();
+    let (mut has_upload, mut has_part) = (false, false);
     let fits = |change: &&Change| {
         bytes += change.entries.iter().map(Entry::encoded_bytes).sum::<usize>();
         let is_independent =
             change.writes().chain(change.source().cloned()).all(|slot| !changed.contains(&slot));
         changed.extend(change.writes());
-        is_independent && bytes <= most_bytes && changed.len() <= Record::MOST_ENTRIES
+        for entry in &change.entries {
+            has_upload |= matches!(entry.slot, Slot::Upload(_)) && !entry.is_tombstone();
+            has_part |= matches!(entry.slot, Slot::Part(..));
+        }
+        is_independent
+            && !(has_upload && has_part)
+            && bytes <= most_bytes
+            && changed.len() <= Record::MOST_ENTRIES
     };
     let count = changes.iter().take_while(fits).count();
     &changes[..count.max(1).min(changes.len())]

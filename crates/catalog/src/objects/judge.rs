@@ -59,6 +59,7 @@ impl Judge<'_> {
             for entry in &entries {
                 self.check(entry, slots.current(&entry.slot), change.right)?;
             }
+            self.check_encryption(change)?;
             self.charge(&entries, slots)?;
         }
         Ok(Verdict::Allowed(entries))
@@ -155,6 +156,18 @@ impl Judge<'_> {
             }
             (Some(new), _) if right == Right::Append && old.lock.has_hold && !new.has_hold => {
                 forbid("is under a legal hold, which the role append cannot lift".into())
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// A put may have begun before its pool was told to encrypt. A change with a basis has no new data.
+    fn check_encryption(&self, Change { entries, basis, .. }: &Change) -> Result<()> {
+        let is_plain = |version: &Version| version.cipher.is_none() && version.summary.size > 0;
+        let is_new = basis.is_none() && entries[0].stamp == Stamp::NEW;
+        match self.pool.filter(|pool| pool.protection.encrypts && is_new) {
+            Some(pool) if entries[0].version().is_some_and(is_plain) => {
+                Err(Error::NowEncrypts(pool.name.clone()))
             }
             _ => Ok(()),
         }

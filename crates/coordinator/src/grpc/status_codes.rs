@@ -12,9 +12,10 @@ pub fn to_status(error: Error) -> Status {
                 Status::unavailable(message)
             }
             CatalogError::Damaged(_) | CatalogError::Newer(_) => Status::internal(message),
-            CatalogError::Contended | CatalogError::UploadAbandoned | CatalogError::NodeClosed => {
-                Status::aborted(message)
-            }
+            CatalogError::Contended
+            | CatalogError::NowEncrypts(_)
+            | CatalogError::UploadAbandoned
+            | CatalogError::NodeClosed => Status::aborted(message),
             CatalogError::NoSuchPool(_) | CatalogError::NoSuchUpload => Status::not_found(message),
             CatalogError::PoolExists(_) => Status::already_exists(message),
             CatalogError::Invalid(_)

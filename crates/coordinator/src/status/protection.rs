@@ -7,7 +7,6 @@ use bytesize::ByteSize;
 use regrow_catalog::model::{DAY_MS, Master, Protection};
 use regrow_catalog::rows::{Pool, Session, Task, Usage};
 use regrow_cluster::{Cluster, Result, some_of};
-use regrow_maintenance::may_hide_records;
 use regrow_types::{PoolId, Printable};
 
 /// A rule that is this late is not keeping up.
@@ -47,7 +46,7 @@ pub async fn about_protection(
 
     let plain = pools.naming(|it, usage| it.encrypts && usage.plain_bytes > 0);
     warnings.extend(plain.map(|pools| {
-        format!("{pools}: data from before encryption was turned on is not encrypted. Copy each such object onto itself, and delete its older versions")
+        format!("{pools}: data from before encryption was turned on is not encrypted. Copy each such object onto itself, delete its older versions, and run `regrow compact`")
     }));
     for (pool, usage) in &pools.0 {
         let used = (usage.bytes + usage.staged_bytes).unsigned_abs();
@@ -135,7 +134,7 @@ async fn about_time(cluster: &Cluster, guards: &Guards, pools: &Pools<'_>) -> Re
         ));
     }
     let copies = cluster.metadata().least_parity() as u8 + 1;
-    if may_hide_records(&cluster.catalog.awaited().await?, copies) {
+    if cluster.catalog.awaited().await?.may_hide_records(copies) {
         warnings.push(format!("{ruled}: lifecycle rules may be on hold, since a recovery has not read enough nodes. Start every missing node and run `regrow recover`, or `regrow forget` it"));
         return Ok(warnings);
     }

@@ -61,7 +61,11 @@ async fn end_if_due(
     };
     let is_due = must_end
         || listing::parts(catalog, name.id).try_all(|(_, part)| ready(is_old(&part))).await?;
-    if is_due && let Some(state) = catalog.record_state(head.place.record).await? {
+    // A record that is missing may have its pool, other rules or a newer part.
+    if is_due
+        && let Some(state) = catalog.record_state(head.place.record).await?
+        && !catalog.may_lack_records(state.copies).await?
+    {
         tracing::info!(key = %name.key, upload = %name.id, "ending an abandoned upload");
         let basis = Some(Basis::Parts(name.id, revision));
         let change = Change {

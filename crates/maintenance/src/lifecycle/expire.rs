@@ -6,7 +6,7 @@ use std::time::Duration;
 use futures::{StreamExt, TryStreamExt, stream};
 use regrow_catalog::model::{Entry, Labels, Rule, Slot, Subject, Value, Version, VersionName};
 use regrow_catalog::rows::{Current, Pool, Schedule, Sweep};
-use regrow_catalog::{Awaited, Basis, Change, Condition, Due, Outcome, PAGE, Right};
+use regrow_catalog::{Basis, Change, Condition, Due, Outcome, PAGE, Right};
 use regrow_cluster::Result;
 use regrow_objects::records::{Committer, Scope, copies_for};
 use regrow_types::{ObjectKey, VersionId};
@@ -18,12 +18,6 @@ use crate::rounds::Rounds;
 /// Of one pool in one round, so that a long backlog holds up no other pool.
 const PAGES_AT_A_TIME: usize = 20;
 const KEYS_AT_ONCE: usize = 32;
-
-/// Whether a recovery may have missed a record of so many copies, and with it a newer version, a
-/// lock or other rules.
-pub fn may_hide_records(awaited: &Awaited, copies: u8) -> bool {
-    awaited.is_incomplete || awaited.disks.len() >= copies.into()
-}
 
 pub struct Expirer {
     pub leader: Leader,
@@ -74,7 +68,7 @@ impl Expirer {
 
     async fn apply(&self, pool: &Pool, edition: u64, sweep: Option<Sweep>) -> Result<()> {
         let Leader { cluster, catalog, .. } = &self.leader;
-        if may_hide_records(&catalog.awaited().await?, copies_for(cluster, &pool.code)?) {
+        if catalog.may_lack_records(copies_for(cluster, &pool.code)?).await? {
             return Ok(());
         }
         let settings = cluster.settings_of(pool).await?;

@@ -4,4 +4,4 @@
 mod expire;
 mod fate;
 
-pub use expire::{Expirer, may_hide_records};
+pub use expire::Expirer;

@@ -3,7 +3,7 @@
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 
-use regrow_catalog::model::{Entry, Extent, Place, Record, Slot};
+use regrow_catalog::model::{Entry, Extent, Members, Place, Record, Slot, Value};
 use regrow_catalog::rows::Pool;
 use regrow_catalog::{Placed, Revision};
 use regrow_cluster::Result;
@@ -73,11 +73,13 @@ pub struct Known {
     pub current: HashMap<Slot, (Placed, Revision)>,
     /// Whether it is doubtful, and its bytes may be there only because other objects use its blobs.
     pub uses_live_blob: bool,
+    /// Whether it is from a disk that no earlier recovery has read or known of.
+    pub is_unexpected: bool,
 }
 
 impl Known {
     pub fn only(standing: Standing) -> Self {
-        Self { standing, current: HashMap::new(), uses_live_blob: false }
+        Self { standing, current: HashMap::new(), uses_live_blob: false, is_unexpected: false }
     }
 }
 
@@ -97,6 +99,7 @@ pub struct Hearing<'a> {
     pub superseded: HashSet<Place>,
     pub lost: BTreeSet<SegmentId>,
     pub pools: Vec<Pool>,
+    unexpected_members: Members,
     claims: Sorter<Claim>,
     candidates: Sorter<Candidate>,
 }
@@ -107,6 +110,8 @@ pub struct Claims {
     pub candidates: Table<Candidate>,
     /// Those of the catalog.
     pub pools: Vec<Pool>,
+    /// The disks in the lists of unexpected disks, which may be newer than the first recovery's list.
+    pub unexpected_members: Members,
 }
 
 impl<'a> Hearing<'a> {
@@ -116,6 +121,7 @@ impl<'a> Hearing<'a> {
             superseded: HashSet::new(),
             lost: BTreeSet::new(),
             pools: Vec::new(),
+            unexpected_members: Members::default(),
             claims: Sorter::new(&scan.scratch),
             candidates: Sorter::new(&scan.scratch),
         }
@@ -184,6 +190,9 @@ impl<'a> Hearing<'a> {
         };
         for ((index, entry), is_readable) in (0..).zip(found.record.entries).zip(readable) {
             let place = Place { record: id, index };
+            if let (true, Value::Members(members)) = (known.is_unexpected, &entry.value) {
+                self.unexpected_members.disks.extend(members.disks.clone());
+            }
             if is_candidate || self.superseded.contains(&place) {
                 self.add(&Claim { place, entry, is_readable, revision, role })?;
             }
@@ -199,7 +208,12 @@ impl<'a> Hearing<'a> {
     }
 
     pub fn close(self) -> Result<Claims> {
-        let Self { claims, candidates, pools, .. } = self;
-        Ok(Claims { rivals: claims.sort()?, candidates: candidates.sort()?, pools })
+        let Self { claims, candidates, pools, unexpected_members, .. } = self;
+        Ok(Claims {
+            rivals: claims.sort()?,
+            candidates: candidates.sort()?,
+            pools,
+            unexpected_members,
+        })
     }
 }

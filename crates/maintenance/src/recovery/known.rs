@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use futures::TryStreamExt;
 use futures::future::try_join_all;
 use regrow_catalog::model::{Entry, Ranges, Record, Slot, Value};
-use regrow_catalog::{File, Placed, Revision};
+use regrow_catalog::{Awaited, File, Placed, Revision};
 use regrow_cluster::{Result, listing};
 use regrow_segment::slowly;
 
@@ -47,14 +47,17 @@ impl Recovery<'_> {
         hearing.lost = survey::lost_segments(self.cluster).await?;
         hearing.superseded.extend(catalog.superseded().await?.into_iter().map(|(place, _)| place));
 
-        let strays = self.stray_records(scan, from_strays).await?;
+        let awaited = catalog.awaited().await?;
+        let strays = self.stray_records(scan, &awaited, from_strays).await?;
         let mut records = scan.records();
         loop {
             let page: Vec<_> = records.by_ref().take(AT_ONCE).collect::<Result<_>>()?;
             if page.is_empty() {
                 break;
             }
-            let reads = Vec::from_iter(page.iter().map(|it| self.known(it, &strays, from_strays)));
+            let reads = Vec::from_iter(
+                page.iter().map(|it| self.known(it, &strays, &awaited, from_strays)),
+            );
             let known = try_join_all(reads).await?;
             page.into_iter()
                 .zip(known)
@@ -82,20 +85,28 @@ impl Recovery<'_> {
         &self,
         found: &FoundRecord,
         strays: &Table<bool>,
+        awaited: &Awaited,
         from_strays: bool,
     ) -> Result<Known> {
         let record = &found.record;
+        let is_awaited = strays.get(&record.id.0)?.pop();
         let standing = match self.cluster.catalog.record_state(record.id).await? {
             Some(state) if state.unweighed > 0 => Standing::Believed,
             Some(_) => Standing::InCatalog,
-            None => match strays.get(&record.id.0)?.last() {
-                // No tombstone has been dropped while the disk was awaited, so whatever was deleted still has one.
-                Some(true) if found.is_plain() => Standing::Believed,
+            None => match is_awaited {
+                // No tombstone has been dropped while the disk was awaited, so whatever was deleted
+                // meanwhile still has one. But if the earlier recoveries must have seen every live
+                // record, this one is more likely from a backup of the disk.
+                Some(true) if found.is_plain() && awaited.may_hide_records(record.copies) => {
+                    Standing::Believed
+                }
                 Some(_) if found.is_plain() || from_strays => Standing::Doubtful,
                 _ => Standing::Collected,
             },
         };
         let mut known = Known::only(standing);
+        known.is_unexpected =
+            standing == Standing::Doubtful && is_awaited == Some(false) && found.is_plain();
         if matches!(standing, Standing::Believed | Standing::Doubtful) {
             let mut slots = BTreeSet::new();
             for entry in &record.entries {
@@ -145,9 +156,13 @@ impl Recovery<'_> {
     /// The records that the catalog may lack only because it never heard of them. One that was
     /// deleted while the nodes were read is no stray, and so stays deleted. The last row of each
     /// says whether it is on an awaited disk.
-    async fn stray_records(&self, scan: &Scan, from_strays: bool) -> Result<Table<bool>> {
+    async fn stray_records(
+        &self,
+        scan: &Scan,
+        awaited: &Awaited,
+        from_strays: bool,
+    ) -> Result<Table<bool>> {
         let catalog = &self.cluster.catalog;
-        let awaited = catalog.awaited().await?;
         let mut records = Sorter::new(&scan.scratch);
         for disk in self.peers.iter().map(|peer| peer.disk).collect::<Vec<_>>() {
             let is_unexplained = catalog.is_unexplained(disk).await?;

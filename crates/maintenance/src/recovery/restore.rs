@@ -82,9 +82,14 @@ impl Recovery<'_> {
 
     pub async fn restore_missing(&self, scan: &mut Scan, from_strays: bool) -> Result<Remarks> {
         let catalog = &self.cluster.catalog;
-        let claims = self.claims(scan, from_strays).await?;
+        let mut claims = self.claims(scan, from_strays).await?;
+        let mut listed = std::mem::take(&mut claims.unexpected_members).disks;
         let plan = slowly(|| plan(scan, claims))?;
         let mut awaited = catalog.awaited().await?;
+        // A disk that the first recovery knew nothing of may name further ones.
+        let view = self.cluster.view();
+        listed.retain(|disk, _| !view.rows.contains_key(disk));
+        awaited.disks.append(&mut listed);
         if awaited.is_incomplete
             && let Some(members) = scan.overview.complete_members()
         {

@@ -15,7 +15,6 @@ use regrow_objects::records::{Committer, Scope};
 use super::copying::Copier;
 use super::state::Runner;
 use crate::leader::Leader;
-use crate::lifecycle::may_hide_records;
 use crate::rewrite::backlog::Goal;
 
 const RECORDS_AT_ONCE: usize = 64;
@@ -74,8 +73,7 @@ impl Runner<'_> {
         }
         self.vacate_records(&mut copier, Goal::Compaction).await?;
         self.await_deletion().await?;
-        if may_hide_records(&catalog.awaited().await?, cluster.metadata().least_parity() as u8 + 1)
-        {
+        if catalog.awaited().await?.may_hide_records(cluster.metadata().least_parity() as u8 + 1) {
             let cause = "a recovery may have missed versions under other master keys. Keep those until it is complete; see `regrow status`";
             return Err(Error::Precondition(cause.to_owned()));
         }
