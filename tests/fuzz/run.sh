@@ -1,8 +1,8 @@
 #!/bin/sh
-# Usage: tests/fuzz/run.sh column_file|code|record [SECONDS]
+# Usage: tests/fuzz/run.sh TARGET [SECONDS]
 set -eu
 cd "$(dirname "$0")"
-target=${1:?name a target: column_file, code or record}
+target=${1:?name a target: node_file, code, record, catalog or cipher}
 RUSTC_WRAPPER="$PWD/instrument.sh" cargo build --bins --target-dir target
 mkdir -p "corpus/$target" artifacts
 # Without a sanitizer libFuzzer cannot see allocations, so each target has an allocator that does.

@@ -34,6 +34,7 @@ use tokio_util::sync::CancellationToken;
 pub use column::ColumnFile;
 use disk::Disk;
 pub use error::{DiskError, Error};
+pub use format::{IdentityFile, RecordFile, unseal};
 pub use orders::RecordOrders;
 
 /// A node with many files starts to serve while it is still counting them.
