@@ -85,6 +85,7 @@ tests:
           - exp_labels: {severity: warning}
             exp_annotations:
               summary: Only 2kiB more fit in the pool default. `regrow status` says whether a rebalance helps.
+              runbook: docs/runbooks.md#the-disks-are-filling
       - {alertname: RegrowLowUsableSpace, eval_time: 60m, exp_alerts: []}
       - {alertname: RegrowPutsFailing, eval_time: 49m, exp_alerts: []}
       - alertname: RegrowPutsFailing
@@ -93,3 +94,4 @@ tests:
           - exp_labels: {severity: critical}
             exp_annotations:
               summary: Puts to the pool default fail. `regrow status` says why.
+              runbook: docs/runbooks.md#puts-fail

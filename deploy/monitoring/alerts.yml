@@ -8,6 +8,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: No coordinator answers, so nothing is served or repaired.
+          runbook: docs/runbooks.md#no-coordinator-answers
 
       - alert: RegrowCoordinatorMissing
         expr: up{job="regrow-coordinator"} == 0 and on () up{job="regrow-coordinator"} == 1
@@ -15,6 +16,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Coordinator {{ $labels.instance }} is down or out of touch with its database. Others serve.
+          runbook: docs/runbooks.md#no-coordinator-answers
 
       - alert: RegrowDataUnavailable
         expr: min without (instance) (regrow_health{state="unavailable"}) == 1
@@ -22,6 +24,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: Some data cannot be read. `regrow status` says what is needed.
+          runbook: docs/runbooks.md#data-cannot-be-read
 
       - alert: RegrowNoRedundancy
         expr: max without (instance) (regrow_failures_survivable == 0 and regrow_degraded_segments > 0)
@@ -29,6 +32,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: One more failure may make data unreadable.
+          runbook: docs/runbooks.md#no-redundancy-is-left
 
       - alert: RegrowPutsFailing
         expr: max without (instance) (regrow_write_failures_survivable) < 0
@@ -36,6 +40,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: Puts to the pool default fail. `regrow status` says why.
+          runbook: docs/runbooks.md#puts-fail
 
       # The nodes can have much free space that no segment can use, so RegrowNodeFilling is not enough.
       - alert: RegrowLowUsableSpace
@@ -48,6 +53,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Only {{ $value | humanize1024 }}B more fit in the pool default. `regrow status` says whether a rebalance helps.
+          runbook: docs/runbooks.md#the-disks-are-filling
 
       # Longer than the default --dead-after, during which nothing is meant to be rebuilt.
       - alert: RegrowRepairStalled
@@ -58,6 +64,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Segments are degraded and no job is reading. `regrow status` says why.
+          runbook: docs/runbooks.md#repair-does-not-go-on
 
       - alert: RegrowNodeFailing
         expr: max without (instance) (regrow_node_state{state="failing"}) == 1
@@ -65,12 +72,14 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Node {{ $labels.node }} has a failing disk or cannot be reached. `regrow status` gives the cause.
+          runbook: docs/runbooks.md#a-node-is-failing
 
       - alert: RegrowNodeDead
         expr: max without (instance) (regrow_node_state{state="dead"}) == 1
         labels: {severity: warning}
         annotations:
           summary: Node {{ $labels.node }} is dead. Replace it, or drain and forget it.
+          runbook: docs/runbooks.md#a-node-is-down
 
       - alert: RegrowNodeFilling
         expr: min without (instance) (regrow_node_free_bytes / regrow_node_capacity_bytes) < 0.1
@@ -78,6 +87,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Node {{ $labels.node }} has less than 10% free. Add a node and rebalance.
+          runbook: docs/runbooks.md#the-disks-are-filling
 
       - alert: RegrowDiskLosingFiles
         expr: >-
@@ -85,6 +95,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Node {{ $labels.node }} has found damaged or missing files. Check its disk.
+          runbook: docs/runbooks.md#a-disk-loses-files
 
       - alert: RegrowNeedsAttention
         expr: max without (instance) (regrow_warnings) > 0
@@ -92,3 +103,4 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: The cluster has a warning. `regrow status` shows it.
+          runbook: docs/runbooks.md#runbooks

@@ -34,9 +34,13 @@ mod reload;
 mod repair;
 mod s3;
 mod sharing;
+#[cfg(target_os = "linux")]
+mod soak;
 mod steering;
 mod stopping;
 mod tools;
+#[cfg(target_os = "linux")]
+mod tutorial;
 mod web;
 mod wide;
 mod zones;

@@ -154,6 +154,9 @@ fn describe(status: &Status) -> String {
     }));
     lines.extend(status.warnings.iter().map(|warning| format!("warning   {}", Printable(warning))));
 
+    if status.health != Health::Healthy || !status.warnings.is_empty() {
+        lines.push("help      look this up in Regrow's manual, in docs/runbooks.md".to_owned());
+    }
     let mut table = output::table(&["NODE", "STATE", "ZONE", "COLUMNS", "USED", "FREE", "ADDRESS"]);
     for node in &status.nodes {
         let state = if node.state == NodeState::Drained {

@@ -29,17 +29,20 @@ impl Mount {
     }
 
     pub fn ext4(path: PathBuf) -> Self {
-        Self::on_loop_device(path, "mkfs.ext4")
+        Self::ext4_of(path, 128)
+    }
+
+    pub fn ext4_of(path: PathBuf, mebibytes: u64) -> Self {
+        Self::on_loop_device(path, "mkfs.ext4", mebibytes)
     }
 
     pub fn btrfs(path: PathBuf) -> Self {
-        Self::on_loop_device(path, "mkfs.btrfs")
+        Self::on_loop_device(path, "mkfs.btrfs", 128)
     }
 
-    /// Of 128 MiB.
-    fn on_loop_device(path: PathBuf, formatter: &str) -> Self {
+    fn on_loop_device(path: PathBuf, formatter: &str, mebibytes: u64) -> Self {
         let image = path.with_extension("image");
-        fs::File::create(&image).unwrap().set_len(128 * MIB as u64).unwrap();
+        fs::File::create(&image).unwrap().set_len(mebibytes << 20).unwrap();
         run(Command::new(formatter).arg("-q").arg(&image));
         fs::create_dir(&path).unwrap();
         run(Command::new("mount").args(["-o", "loop"]).args([&image, &path]));
