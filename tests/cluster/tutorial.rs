@@ -52,15 +52,17 @@ impl Drop for Shell {
 }
 
 /// The words of each line, without what differs from run to run: numbers, ids, units and plurals.
+/// Lines that are then alike count once, as the rows of helpers.
 fn gist(text: &str) -> Vec<Vec<&str>> {
     let is_lasting = |word: &&str| {
         !word.contains(|letter: char| letter.is_ascii_digit())
-            && !["B", "KiB", "MiB"].contains(&word.trim_end_matches([',', ')', ';']))
+            && !["B", "KiB", "MiB", "GiB", "TiB"].contains(&word.trim_end_matches([',', ')', ';']))
     };
     let words = |line| str::split_whitespace(line).filter(is_lasting);
-    text.lines()
-        .map(|line| words(line).map(|it| it.trim_end_matches(['s', ','])).collect())
-        .collect()
+    let stems = |line| words(line).map(|it| it.trim_end_matches(['s', ','])).collect();
+    let mut lines: Vec<Vec<&str>> = text.lines().map(stems).collect();
+    lines.dedup();
+    lines
 }
 
 #[tokio::test]

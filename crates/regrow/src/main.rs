@@ -74,7 +74,7 @@ enum Command {
     Node(daemon::NodeArguments),
     #[command(flatten)]
     Client(ClientCommand),
-    /// Back the catalog up, or move it between sled, PostgreSQL and etcd.
+    /// Save the catalog to a file, to move it between sled, PostgreSQL and etcd.
     #[command(subcommand)]
     Catalog(catalog::Command),
     /// Show what a code costs. Needs no cluster.

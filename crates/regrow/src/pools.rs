@@ -45,7 +45,7 @@ pub struct Protection {
     /// The most that all its versions may hold, or `off`.
     #[arg(long, value_name = "SIZE", value_parser = quota)]
     quota: Option<u64>,
-    /// Encrypt all new data with the coordinator's master key. The data goes with that key.
+    /// Encrypt all new data with the coordinator's master key. Without that key it cannot be read.
     #[arg(long, value_name = "STATE", ignore_case = true)]
     encrypt: Option<Switch>,
 }

@@ -18,7 +18,7 @@ pub fn run(directory: &Path, hosts: &[String], json: bool) -> Result<()> {
             "coordinators:  --secrets {}\nnodes:         --secrets {}\nclients:       --tls-ca {} --token-file {}\n\
              S3 clients:    the key in {}\n\
              Beside admin.token are write.token, read.token and monitor.token. Keep ca-key.pem to yourself.\n\
-             Back up {} before you encrypt anything: the data goes with it.",
+             Back up {} before you encrypt anything: without it, that data is lost.",
             at("coordinator"),
             at("node"),
             at("ca.pem"),

@@ -48,7 +48,7 @@ fn add_master_key(keys: &Path) -> Outcome<()> {
         return Ok(());
     }
     let (name, key) = (random_token()?, random_token()? + &random_token()?);
-    let advice = "# NAME KEY. The first encrypts, and all decrypt. Back this file up: the data goes with it.";
+    let advice = "# NAME KEY. The first encrypts, and all decrypt. Back this file up: without it, encrypted data is lost.";
     write(keys, &format!("{advice}\nkey-{} {}\n", &name[..8], key.replace('\n', "")))
 }
 

@@ -78,9 +78,11 @@ async fn stalled_transfers_are_ended_and_store_nothing() {
 
 #[tokio::test]
 async fn a_stalled_upload_is_ended_also_while_it_cannot_be_spooled() {
-    let cluster = setup("rs:2+1").flag("--stall-timeout", "8s").start(3).await;
-    let data = &cluster.coordinator.data;
-    std::fs::rename(data, cluster.path("moved")).unwrap();
+    // Only with the catalog elsewhere can a coordinator go on without its directory.
+    let Some(postgres) = crate::postgres::database().await else { return };
+    let setup = setup("rs:2+1").sharing(&postgres.url(), 1);
+    let cluster = setup.flag("--stall-timeout", "8s").start(3).await;
+    std::fs::remove_dir_all(&cluster.coordinator.data).unwrap();
     let mut stalled = stall(&cluster, 1).await;
     let refusal = timeout(DEADLINE, stalled[0].answer()).await.unwrap().unwrap_err();
     assert!(refusal.to_string().contains("RequestTimeout"), "{refusal}");

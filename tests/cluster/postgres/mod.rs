@@ -9,6 +9,6 @@ use regrow_harness::Postgres;
 const CODE: &str = "2+2";
 const KIB: usize = 1 << 10;
 
-async fn database() -> Option<Postgres> {
+pub async fn database() -> Option<Postgres> {
     if Postgres::is_installed() { Some(Postgres::start().await) } else { None }
 }

@@ -31,8 +31,7 @@ const CODES: [&str; 2] = ["3+2", "all-node-access:4+2"];
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 #[ignore = "needs root"]
 async fn on_postgres_nothing_is_lost_or_grows_or_stays() {
-    if Postgres::is_installed() {
-        let mut postgres = Postgres::start().await;
+    if let Some(mut postgres) = crate::postgres::database().await {
         postgres.add_standby(true).await;
         soak(Some(postgres)).await;
     }
