@@ -18,7 +18,7 @@ use tokio_util::sync::CancellationToken;
 
 use self::events::{EVENTS, Site};
 use self::gauges::Gauges;
-use self::remains::Remains;
+use self::remains::await_emptiness;
 use self::tenant::{Kind, Tenant};
 use crate::faults::mounts::Mount;
 use crate::protection::{KEYS, lifecycle, make_locked_bucket};
@@ -29,7 +29,7 @@ const DISK_MIB: u64 = 512;
 const CODES: [&str; 2] = ["3+2", "all-node-access:4+2"];
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
-#[ignore = "needs root"]
+#[ignore = "needs root, and takes minutes"]
 async fn on_postgres_nothing_is_lost_or_grows_or_stays() {
     if let Some(mut postgres) = crate::postgres::database().await {
         postgres.add_standby(true).await;
@@ -38,8 +38,8 @@ async fn on_postgres_nothing_is_lost_or_grows_or_stays() {
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
-#[ignore = "needs root"]
-async fn on_sled_at_full_size() {
+#[ignore = "needs root, and takes minutes"]
+async fn on_sled_nothing_is_lost_or_grows_or_stays() {
     soak(None).await;
 }
 
@@ -87,7 +87,7 @@ async fn soak(postgres: Option<Postgres>) {
     let catalog = if postgres.is_some() { "postgres" } else { "sled" };
     let mut site = start(postgres).await;
     site.cluster.wait_until_healthy().await;
-    let at_start = Remains::of(&site.cluster).await;
+    await_emptiness(&site.cluster).await;
     make_buckets(&site.cluster).await;
 
     let (stop, mut tenants) = (CancellationToken::new(), JoinSet::new());
@@ -124,7 +124,7 @@ async fn soak(postgres: Option<Postgres>) {
 
     join_all(tenants.iter().map(Tenant::verify)).await;
     join_all(tenants.into_iter().map(Tenant::leave)).await;
-    remains::await_return_to(&at_start, &site.cluster).await;
+    await_emptiness(&site.cluster).await;
     eprintln!("{catalog}, at the end: {}", gauges.read(0, &site).await);
     gauges.assert_bounded();
 }

@@ -5,11 +5,25 @@ use std::time::{Duration, Instant};
 
 use regrow_harness::{Cluster, DEADLINE, files_under};
 
+use super::NODES;
+
 /// These spaces tell of the cluster's own past, and each has a bound.
 const HISTORY: [&str; 3] = ["jobs", "job-details", "meta"];
 
-#[derive(Debug, PartialEq)]
-pub struct Remains {
+/// The rows about the nodes, the pool `default` and the list of disks. The last two have a record each.
+const OWN_ROWS: [(&str, usize); 8] = [
+    ("bodies", 2),
+    ("editions", 2),
+    ("inventories", NODES),
+    ("members", 1),
+    ("names", NODES),
+    ("nodes", NODES),
+    ("pool-heads", 1),
+    ("states", 2),
+];
+
+#[derive(Debug)]
+struct Remains {
     /// Columns, drafts, and records without their further copies.
     files: usize,
     /// The catalog's rows in each space. Those of disks and pools count together.
@@ -17,7 +31,7 @@ pub struct Remains {
 }
 
 impl Remains {
-    pub async fn of(cluster: &Cluster) -> Self {
+    async fn of(cluster: &Cluster) -> Self {
         let folders = cluster.nodes.values().flat_map(|node| {
             ["columns", "records", "drafts"].map(|folder| files_under(&node.data.join(folder)))
         });
@@ -42,18 +56,18 @@ impl Remains {
     }
 }
 
-/// The tenants have deleted their keys. The rest is up to the rule, and to the expiry of uploads.
-pub async fn await_return_to(at_start: &Remains, cluster: &Cluster) {
+/// Once the tenants have deleted their keys, the rest is up to the rule and to the expiry of uploads.
+pub async fn await_emptiness(cluster: &Cluster) {
     let started = Instant::now();
     loop {
         for pool in ["plain", "vault"] {
             cluster.client.remove_pool(pool).await.ok();
         }
         let now = Remains::of(cluster).await;
-        if now == *at_start {
+        if now.files == 2 && now.rows.iter().map(|(space, rows)| (&space[..], *rows)).eq(OWN_ROWS) {
             return;
         }
-        assert!(started.elapsed() < 2 * DEADLINE, "{now:?} remain, and it began with {at_start:?}");
+        assert!(started.elapsed() < 2 * DEADLINE, "{now:?}");
         tokio::time::sleep(Duration::from_secs(2)).await;
     }
 }

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use regrow_catalog::store::MemoryStore;
 use regrow_catalog::{Catalog, Result};
-use regrow_types::Crc64;
+use regrow_types::checksum::Crc64;
 
 const EXPORTS: [&[u8]; 2] =
     [include_bytes!("../../golden/v1.export"), include_bytes!("../../golden/v2.export")];
