@@ -8,7 +8,7 @@ use regrow_catalog::model::{Record, sealed_bytes};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let Ok(record) = Record::decode(bytes) else { return };
-    let again = Record::decode(&record.encode()).unwrap();
+    let again = Record::decode(&record.encode()).unwrap_or_else(|_| panic!("{record:?}"));
     assert_eq!(
         (again.id, again.copies, again.entries.len()),
         (record.id, record.copies, record.entries.len())
