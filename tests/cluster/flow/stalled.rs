@@ -27,10 +27,6 @@ async fn stall(cluster: &Cluster, count: usize) -> Vec<Connection> {
     stalled
 }
 
-fn descriptors(cluster: &Cluster) -> usize {
-    std::fs::read_dir(format!("/proc/{}/fd", cluster.coordinator.id())).unwrap().count()
-}
-
 #[tokio::test]
 async fn a_thousand_stalled_connections_keep_nobody_out() {
     let mut cluster = setup("rs:2+1").flag("--memory", "16MiB").start(3).await;
@@ -47,14 +43,17 @@ async fn a_thousand_stalled_connections_keep_nobody_out() {
         cluster.verify().await;
     };
     timeout(DEADLINE, others).await.expect("the others are served");
-    assert!(descriptors(&cluster) > stalled.len(), "they were not served by cutting some off");
+    assert!(
+        cluster.coordinator.descriptors().len() > stalled.len(),
+        "they were not served by cutting some off"
+    );
 }
 
 #[tokio::test]
 async fn stalled_transfers_are_ended_and_store_nothing() {
     let mut cluster = setup("rs:2+1").flag("--stall-timeout", "5s").start(3).await;
     let bytes = cluster.put("source", 16 * MIB).await;
-    let before = descriptors(&cluster);
+    let before = cluster.coordinator.descriptors().len();
     let mut stalled = stall(&cluster, 999).await;
     let download = cluster.client.get("source").await.unwrap();
     let start = stream::iter([Ok(bytes.slice(..3 * MIB))]);
@@ -66,7 +65,7 @@ async fn stalled_transfers_are_ended_and_store_nothing() {
     assert!(refusal.to_string().contains("RequestTimeout"), "{refusal}");
 
     // It has opened a connection to each node for the downloads.
-    let are_closed = async || (descriptors(&cluster) <= before + 6).then_some(());
+    let are_closed = async || (cluster.coordinator.descriptors().len() <= before + 6).then_some(());
     eventually("the connections are closed", are_closed).await;
     // The downloads no longer keep the version that they were reading.
     cluster.delete("source").await;

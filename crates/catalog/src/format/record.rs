@@ -1,12 +1,22 @@
 //! A record as bytes: one byte that names its format, and the rest in that format.
 
+use regrow_types::{ObjectKey, PoolName};
+
 use super::{v2, v3};
-use crate::model::{Entry, Record};
+use crate::model::{Entry, Record, Slot};
 use crate::rows::FORMAT;
 use crate::{Error, Result, Revision};
 
 fn senseless() -> Error {
     Error::Damaged("a record makes no sense".to_owned())
+}
+
+/// Formats 1 and 2 are decoded without a look at their names, and format 3 would refuse a bad one.
+fn has_valid_name(entry: &Entry) -> bool {
+    match &entry.slot {
+        Slot::Pool(name) => name.as_str().parse::<PoolName>().is_ok(),
+        slot => slot.object().is_none_or(|(_, key)| key.as_str().parse::<ObjectKey>().is_ok()),
+    }
 }
 
 impl Record {
@@ -18,7 +28,10 @@ impl Record {
     pub fn decode(bytes: &[u8]) -> Result<Self> {
         let record = match bytes.split_first() {
             Some((&FORMAT, body)) => v3::decode(body, None),
-            Some((1 | 2, body)) => postcard::from_bytes(body).ok().and_then(v2::Record::upgrade),
+            Some((1 | 2, body)) => postcard::from_bytes(body)
+                .ok()
+                .and_then(v2::Record::upgrade)
+                .filter(|record| record.entries.iter().all(has_valid_name)),
             Some((&version, _)) if version > FORMAT => return Err(Error::Newer(version)),
             _ => None,
         };

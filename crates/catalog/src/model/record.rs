@@ -78,7 +78,6 @@ impl Record {
         slots.len() == self.entries.len()
             && slots.len() <= Self::MOST_ENTRIES
             && self.entries.iter().all(fits_its_slot)
-            && self.entries.iter().all(has_valid_name)
             && self.entries.iter().all(adds_up)
     }
 }
@@ -93,16 +92,6 @@ fn fits_its_slot(entry: &Entry) -> bool {
             | (Slot::Pool(_), Value::Pool(_))
             | (Slot::Members, Value::Members(_))
     )
-}
-
-/// Formats 1 and 2 are decoded without a look at their names, and format 3 would refuse a bad one.
-fn has_valid_name(entry: &Entry) -> bool {
-    match &entry.slot {
-        Slot::Pool(name) => name.as_str().parse::<regrow_types::PoolName>().is_ok(),
-        slot => slot
-            .object()
-            .is_none_or(|(_, key)| key.as_str().parse::<regrow_types::ObjectKey>().is_ok()),
-    }
 }
 
 fn adds_up(entry: &Entry) -> bool {

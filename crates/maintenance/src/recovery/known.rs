@@ -89,8 +89,9 @@ impl Recovery<'_> {
         from_strays: bool,
     ) -> Result<Known> {
         let record = &found.record;
-        let is_awaited = strays.get(&record.id.0)?.pop();
-        let standing = match self.cluster.catalog.record_state(record.id).await? {
+        let state = self.cluster.catalog.record_state(record.id).await?;
+        let is_awaited = if state.is_none() { strays.get(&record.id.0)?.pop() } else { None };
+        let standing = match state {
             Some(state) if state.unweighed > 0 => Standing::Believed,
             Some(_) => Standing::InCatalog,
             None => match is_awaited {
@@ -105,8 +106,7 @@ impl Recovery<'_> {
             },
         };
         let mut known = Known::only(standing);
-        known.is_unexpected =
-            standing == Standing::Doubtful && is_awaited == Some(false) && found.is_plain();
+        known.is_unexpected = is_awaited == Some(false) && found.is_plain();
         if matches!(standing, Standing::Believed | Standing::Doubtful) {
             let mut slots = BTreeSet::new();
             for entry in &record.entries {
