@@ -104,13 +104,13 @@ async fn a_download_that_pauses_goes_on_after_its_object_and_its_nodes_have_chan
 async fn a_paused_upload_waits_on_the_coordinators_disk_and_leaves_nothing_there() {
     let mut cluster = setup("2+2").start(4).await;
     let spooled_bytes = || -> u64 {
-        let open = std::fs::read_dir(format!("/proc/{}/fd", cluster.coordinator.id())).unwrap();
+        let open = cluster.coordinator.descriptors().into_iter();
         let is_spool = |path: &std::path::PathBuf| {
             let target = path.read_link().unwrap_or_default();
             target.starts_with(&cluster.coordinator.data)
                 && target.to_string_lossy().ends_with("(deleted)")
         };
-        let spools = open.flatten().map(|entry| entry.path()).filter(is_spool);
+        let spools = open.filter(is_spool);
         spools.filter_map(|path| path.metadata().ok()).map(|file| file.len()).sum()
     };
     // One object is packed, and the other pauses in its second stripe of 2 MiB.
