@@ -1,6 +1,6 @@
 //! A recovery plans before it commits, and drops nothing in silence.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::PathBuf;
 
@@ -118,19 +118,15 @@ async fn recovered_without_a_segment() -> (Cluster, Vec<String>) {
     let holders = |position: usize| {
         segments[position].columns.iter().map(|column| column.node.clone()).collect::<Vec<_>>()
     };
-    let all_records: BTreeSet<_> = cluster
-        .nodes
-        .values()
-        .flat_map(Daemon::record_files)
-        .map(|file| file.file_name().unwrap().to_owned())
-        .collect();
+    // The disks are listed only once, since outdated records are being collected.
+    let mut records = BTreeMap::<_, Vec<String>>::new();
+    for (name, node) in &cluster.nodes {
+        for file in node.record_files() {
+            records.entry(file.file_name().unwrap().to_owned()).or_default().push(name.clone());
+        }
+    }
     let leaves_every_record = |away: &Vec<String>| {
-        let staying = cluster.nodes.iter().filter(|(name, _)| !away.contains(name));
-        staying
-            .flat_map(|(_, node)| node.record_files())
-            .map(|file| file.file_name().unwrap().to_owned())
-            .collect::<BTreeSet<_>>()
-            == all_records
+        records.values().all(|holders| holders.iter().any(|name| !away.contains(name)))
     };
     let away = (0..segments.len()).map(holders).find(leaves_every_record).unwrap();
     cluster.stop_nodes(&away).await;
