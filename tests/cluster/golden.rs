@@ -1,4 +1,4 @@
-//! Data directories of each format version, which every later build must open.
+//! Data directories of formats 1 and 2, which every later build must open. Format 3 is in `protection`.
 
 use std::fs;
 use std::path::Path;

@@ -3,6 +3,7 @@
 mod browser;
 mod encryption;
 pub mod forms;
+mod golden;
 mod lifecycle;
 mod locks;
 mod log;

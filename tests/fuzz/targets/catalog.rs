@@ -11,8 +11,11 @@ use regrow_catalog::store::MemoryStore;
 use regrow_catalog::{Catalog, Result};
 use regrow_types::checksum::Crc64;
 
-const EXPORTS: [&[u8]; 2] =
-    [include_bytes!("../../golden/v1.export"), include_bytes!("../../golden/v2.export")];
+const EXPORTS: [&[u8]; 3] = [
+    include_bytes!("../../golden/v1.export"),
+    include_bytes!("../../golden/v2.export"),
+    include_bytes!("../../golden/v3.export"),
+];
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let Some((&choice, edits)) = input.split_first() else { return };
