@@ -108,6 +108,12 @@ pub fn stored_files(cluster: &Cluster) -> BTreeSet<PathBuf> {
     cluster.nodes.values().flat_map(Daemon::record_files).chain(column_files(cluster)).collect()
 }
 
+/// A record that has `text` in a key. Just any record might be an old list of disks, which soon goes.
+fn record_with(node: &Daemon, text: &str) -> Option<PathBuf> {
+    let has_text = |bytes: Vec<u8>| bytes.windows(text.len()).any(|part| part == text.as_bytes());
+    node.record_files().into_iter().find(|file| std::fs::read(file).is_ok_and(has_text))
+}
+
 /// Starts a compaction, and returns once `changes` files have come or gone, or it has ended.
 pub async fn compact_until(cluster: &Cluster, changes: usize) {
     let before = stored_files(cluster);

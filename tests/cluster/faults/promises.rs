@@ -5,7 +5,7 @@ use std::fs;
 use regrow_client::{Health, JobKind, JobState, NodeState, RepairOptions, Status};
 use regrow_harness::{Cluster, eventually};
 
-use super::{KIB, LONG_GRACE, NOBODY, swap_disk};
+use super::{KIB, LONG_GRACE, NOBODY, record_with, swap_disk};
 use crate::setup;
 
 fn columns(status: &Status) -> Vec<u64> {
@@ -133,8 +133,8 @@ async fn repair_does_not_wait_for_a_scrub() {
     cluster.put_many("a", 4, 20 * KIB).await;
     // A pipe in place of a file holds the scrub of n5 for as long as the test wishes.
     cluster.add_nodes(1).await;
-    cluster.put_many("b", 12, 20 * KIB).await;
-    let file = cluster.node("n5").record_files().remove(0);
+    cluster.put_many("later", 16, 20 * KIB).await;
+    let file = record_with(cluster.node("n5"), "later").unwrap();
     let bytes = fs::read(&file).unwrap();
     fs::remove_file(&file).unwrap();
     assert!(std::process::Command::new("mkfifo").arg(&file).status().unwrap().success());

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use regrow_harness::{eventually, flip_bit};
 
-use super::{KIB, LONG_GRACE, mentions};
+use super::{KIB, LONG_GRACE, mentions, record_with};
 use crate::{MIB, setup};
 
 #[tokio::test]
@@ -45,9 +45,8 @@ async fn the_background_scrub_is_on_by_default_and_keeps_to_its_rate() {
 async fn the_background_scrub_comes_round_again_and_finds_damaged_records_too() {
     let mut cluster =
         setup("rs:2+1").automatic(LONG_GRACE).node_flag("--scrub-interval", "1s").start(3).await;
-    cluster.put("a", KIB).await;
-    let holder = cluster.nodes.values().find(|node| !node.record_files().is_empty()).unwrap();
-    let record = holder.record_files().remove(0);
+    cluster.put("watched", KIB).await;
+    let record = cluster.nodes.values().find_map(|node| record_with(node, "watched")).unwrap();
     let original = std::fs::read(&record).unwrap();
     for _ in 0..2 {
         flip_bit(&record, 30);
