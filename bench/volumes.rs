@@ -54,7 +54,7 @@ impl Volume {
             run(Command::new("blkdiscard").args(["--force", &self.device]));
             return;
         }
-        // In one step, since a store may be using it.
+        // A store may be writing to it, so the files are moved away before they are removed.
         let old = self.mount_point().join("old");
         fs::rename(self.path(), &old).unwrap();
         fs::create_dir_all(self.path()).and_then(|()| fs::remove_dir_all(old)).unwrap();
