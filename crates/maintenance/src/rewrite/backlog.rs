@@ -50,6 +50,8 @@ pub struct PoolBacklog {
     /// Whether every node that can take a column can hold a wide one.
     pub may_widen: bool,
     pub groups: Vec<Group>,
+    /// How many blobs within the backlog's bounds are left out, since there are so many parts to merge.
+    pub deferred: usize,
 }
 
 impl PoolBacklog {
@@ -69,8 +71,6 @@ pub struct Backlog {
     pub lost: BTreeSet<SegmentId>,
     /// It is about the blobs after the first of these, and up to the second. `None` is no bound.
     pub bounds: (Option<BlobId>, Option<BlobId>),
-    /// How many blobs within those bounds it has left out, since it has so many parts to merge.
-    pub deferred: usize,
 }
 
 /// A source, and the records that use it for objects of several extents.
@@ -105,8 +105,10 @@ impl Backlog {
                 wide_from_bytes: wide_from_bytes.filter(|_| codec.code.l() > 1),
                 thorough,
             };
-            pools
-                .insert(pool.id, PoolBacklog { pool, codec, rules, may_widen, groups: Vec::new() });
+            pools.insert(
+                pool.id,
+                PoolBacklog { pool, codec, rules, may_widen, groups: Vec::new(), deferred: 0 },
+            );
         }
         let backlog = Self {
             pools,
@@ -114,7 +116,6 @@ impl Backlog {
             kept: 0,
             lost: survey::lost_segments(cluster).await?,
             bounds: (after, None),
-            deferred: 0,
         };
         let has_kept = catalog.count_kept().await? > 0;
         let mut search = Search {
@@ -177,7 +178,8 @@ impl Backlog {
         // A merge takes all parts of its object, and so some that are due to later backlogs.
         let groups = self.pools.values().flat_map(|pool| &pool.groups);
         let taken = BTreeSet::from_iter(groups.flat_map(|it| &it.extents).map(|it| it.blob.id));
-        let own = taken.iter().filter(|&&id| self.covers(id)).count() + self.deferred;
+        let deferred: usize = self.pools.values().map(|pool| pool.deferred).sum();
+        let own = taken.iter().filter(|&&id| self.covers(id)).count() + deferred;
         bytes.max((bytes as f64 * backlogs * (own as f64 / taken.len().max(1) as f64)) as u64)
     }
 
@@ -318,13 +320,11 @@ impl Search<'_> {
         let (Some(version), Some((pool, _))) = (entry.version(), entry.slot.object()) else {
             return Ok(());
         };
-        let Some(rules) = self.backlog.pools.get(&pool).map(|pool| pool.rules) else {
-            return Ok(());
-        };
-        let groups = &self.backlog.pools[&pool].groups;
-        if groups.iter().map(|group| group.vacated.len()).sum::<usize>() >= MOST_BLOBS {
+        let Some(backlog) = self.backlog.pools.get_mut(&pool) else { return Ok(()) };
+        let rules = backlog.rules;
+        if backlog.groups.iter().map(|group| group.vacated.len()).sum::<usize>() >= MOST_BLOBS {
             let own = version.extents.iter().filter_map(|it| self.sources.remove(&it.blob.id));
-            self.backlog.deferred += own.count();
+            backlog.deferred += own.count();
             return Ok(());
         }
         let mut seen = BTreeSet::new();

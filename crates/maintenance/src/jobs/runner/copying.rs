@@ -173,12 +173,16 @@ impl<'a> Copier<'a> {
         Ok(())
     }
 
-    pub async fn work_through(&mut self, backlog: &Backlog) -> Result<()> {
+    /// Returns whether a pool that has deferred some of its work has got on with the rest.
+    pub async fn work_through(&mut self, backlog: &Backlog) -> Result<bool> {
         let progress = &self.runner.worker.progress;
+        let moved_objects = || progress.update(|job| job.compacted.objects);
+        let mut has_more = false;
         let own_bytes: u64 =
             backlog.pools.values().flat_map(|pool| &pool.groups).map(Group::bytes).sum();
         let mut remaining_bytes = backlog.with_likely_rest(own_bytes);
         for pool in backlog.pools.values() {
+            let moved_before = moved_objects();
             for group in &pool.groups {
                 progress.update(|job| {
                     (job.remaining_bytes, job.remaining_payload_bytes) =
@@ -198,9 +202,10 @@ impl<'a> Copier<'a> {
                     }
                 }
             }
+            has_more |= pool.deferred > 0 && moved_objects() > moved_before;
         }
         progress.update(|job| job.remaining_bytes = remaining_bytes);
-        Ok(())
+        Ok(has_more)
     }
 
     async fn copy_group(

@@ -124,7 +124,7 @@ impl Runner<'_> {
     /// Rewrites what there is to do now. A node that dies on the way costs only the blob in hand.
     async fn pass(&self, copier: &mut Copier<'_>, goal: Goal) -> Result<Pass> {
         let rewritten_bytes = || self.worker.progress.update(|job| job.compacted.bytes);
-        let moved_objects = || self.worker.progress.update(|job| job.compacted.objects);
+
         let (mut futile_attempts, mut forgiven) = (0, BTreeSet::new());
         loop {
             if let Goal::Recode(pool) = goal {
@@ -139,10 +139,8 @@ impl Runner<'_> {
                 backlog
                     .pools
                     .retain(|_, it| forgiven.is_empty() || forgiven.contains(&it.pool.name));
-                let moved_before = moved_objects();
-                copier.work_through(&backlog).await?;
                 pass.had_work |= backlog.has_work();
-                if backlog.deferred > 0 && moved_objects() > moved_before {
+                if copier.work_through(&backlog).await? {
                     continue;
                 }
                 pass.kept += backlog.kept;
