@@ -44,6 +44,8 @@ pub const UNEXPLAINED: &[u8] = b"unread/";
 pub const STRAY_RECORDS: &[u8] = b"stray-records/";
 /// Disks that no recovery has read since the catalog was lost, with the names of their nodes.
 pub const AWAITED: &[u8] = b"awaited/";
+/// Disks that were given up while they were awaited. The other copies of their records may be unread too.
+pub const GIVEN_UP: &[u8] = b"given-up/";
 
 pub const JOBS: &[u8] = b"jobs/";
 pub const JOB_DETAILS: &[u8] = b"job-details/";

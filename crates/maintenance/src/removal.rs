@@ -73,16 +73,21 @@ impl Maintenance {
         let known = cluster.node_named(name).await;
         cluster.ready().await?;
         // Of a disk that was away during a recovery, the catalog has nothing but the name. One that has
-        // since been replaced can be forgotten without its successor.
+        // since been replaced can be forgotten without its successor, unless that has been drained.
         let view = cluster.view();
         let mut absent = catalog.awaited().await?.disks;
         absent.retain(|disk, own| {
             tidy(own.as_str()) == tidy(name) && view.rows.get(disk).is_none_or(|row| row.replaced)
         });
         for &disk in absent.keys() {
-            catalog.set_explained(disk).await?;
+            catalog.give_up_on(disk).await?;
         }
-        if absent.is_empty() {
+        let is_leaving = |name: &NodeName| {
+            view.rows
+                .values()
+                .any(|it| it.name == *name && it.is_current() && it.duty == Duty::Draining)
+        };
+        if absent.is_empty() || known.as_ref().is_ok_and(is_leaving) {
             self.forget_node(&known?).await?;
         }
         // If this fails, the next change lists them.

@@ -197,7 +197,7 @@ impl Maintenance {
                 files += page.len() as u64;
             }
             if force {
-                catalog.set_explained(disk).await?;
+                catalog.give_up_on(disk).await?;
             }
         }
         Ok(files)

@@ -11,7 +11,7 @@ use regrow_cluster::{Error, Result};
 use regrow_types::{ObjectKey, PoolId, VersionId};
 
 use crate::objects::Objects;
-use crate::records::copies_for;
+
 use crate::request::Target;
 
 /// The version that a delete has added or destroyed.
@@ -69,14 +69,8 @@ impl Objects {
                 target.condition = Condition::Exists;
             }
             if let Some(current) = catalog.head(&slot).await? {
-                if pool.protection.has_locks
-                    && current.exists()
-                    && catalog.may_lack_records(copies_for(&self.cluster, &pool.code)?).await?
-                {
-                    return Err(Error::Unavailable(format!(
-                        "no version in pool {} can be destroyed now, since nodes that are away may know of a lock on it. See `regrow status`",
-                        pool.name
-                    )));
+                if current.exists() {
+                    self.check_no_lock_is_hidden(&pool).await?;
                 }
                 let change = target.change(Entry::tombstone(slot.clone()));
                 if let Outcome::Made(name) = self.submit(&pool, change).await? {

@@ -20,6 +20,7 @@ impl Objects {
         edit: impl Fn(&mut Version) + Send + 'static,
     ) -> BoxFuture<'static, Result<()>> {
         let set = async move {
+            self.check_no_lock_is_hidden(&object.pool).await?;
             for _ in 0..ATTEMPTS {
                 let mut version = object.version.clone();
                 edit(&mut version);

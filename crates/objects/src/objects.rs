@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use regrow_catalog::model::{Cipher, Run};
 use regrow_catalog::rows::Pool;
 use regrow_catalog::{Change, Outcome};
-use regrow_cluster::{Cluster, Result};
+use regrow_cluster::{Cluster, Error, Result};
 use regrow_segment::{Nodes, ReadTraffic};
 
 use crate::batcher::Batcher;
@@ -17,7 +17,7 @@ use crate::incoming::{Body, Incoming};
 use crate::memory::Memory;
 use crate::packer::Packer;
 use crate::pins::Pins;
-use crate::records::Committer;
+use crate::records::{Committer, copies_for};
 use crate::spool::Spools;
 
 /// How often a change is worked out again because the entry that it builds on has changed.
@@ -111,5 +111,19 @@ impl Objects {
     /// Commits a change that brings no data, together with any others that are waiting.
     pub(crate) async fn submit(&self, pool: &Pool, change: Change) -> Result<Outcome> {
         Ok(self.batcher.submit(pool, change, Default::default()).await?.outcome)
+    }
+
+    /// An edit would replace such a lock, just as a delete would.
+    pub(crate) async fn check_no_lock_is_hidden(&self, pool: &Pool) -> Result<()> {
+        let cluster = &self.cluster;
+        if pool.protection.has_locks
+            && cluster.catalog.may_lack_records(copies_for(cluster, &pool.code)?).await?
+        {
+            return Err(Error::Unavailable(format!(
+                "no version in pool {} can be changed or destroyed now, since nodes that are away may know of a lock on it. See `regrow status`",
+                pool.name
+            )));
+        }
+        Ok(())
     }
 }

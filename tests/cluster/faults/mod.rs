@@ -28,7 +28,8 @@ mod sick_disks;
 mod space;
 mod stranded_jobs;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
+use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use regrow_client::{Health, NodeState, RepairOptions, Report, Status};
@@ -106,6 +107,17 @@ pub fn column_files(cluster: &Cluster) -> Vec<PathBuf> {
 /// Those of columns and of records.
 pub fn stored_files(cluster: &Cluster) -> BTreeSet<PathBuf> {
     cluster.nodes.values().flat_map(Daemon::record_files).chain(column_files(cluster)).collect()
+}
+
+/// The nodes of each record, by its file's name. One listing, since outdated records go at any time.
+fn record_holders(cluster: &Cluster) -> BTreeMap<OsString, Vec<String>> {
+    let mut records = BTreeMap::<_, Vec<String>>::new();
+    for (name, node) in &cluster.nodes {
+        for file in node.record_files() {
+            records.entry(file.file_name().unwrap().to_owned()).or_default().push(name.clone());
+        }
+    }
+    records
 }
 
 /// A record that has `text` in a key. Just any record might be an old list of disks, which soon goes.

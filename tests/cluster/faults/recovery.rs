@@ -1,6 +1,6 @@
 //! A recovery plans before it commits, and drops nothing in silence.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::fs;
 use std::path::PathBuf;
 
@@ -118,13 +118,7 @@ async fn recovered_without_a_segment() -> (Cluster, Vec<String>) {
     let holders = |position: usize| {
         segments[position].columns.iter().map(|column| column.node.clone()).collect::<Vec<_>>()
     };
-    // The disks are listed only once, since outdated records are being collected.
-    let mut records = BTreeMap::<_, Vec<String>>::new();
-    for (name, node) in &cluster.nodes {
-        for file in node.record_files() {
-            records.entry(file.file_name().unwrap().to_owned()).or_default().push(name.clone());
-        }
-    }
+    let records = super::record_holders(&cluster);
     let leaves_every_record = |away: &Vec<String>| {
         records.values().all(|holders| holders.iter().any(|name| !away.contains(name)))
     };
@@ -354,4 +348,21 @@ async fn a_disk_that_a_recovery_could_not_read_can_be_forgotten_after_its_replac
         cluster.delete(key).await;
     }
     crate::packs::wait_until_empty(&cluster).await;
+}
+
+#[tokio::test]
+async fn a_drained_node_is_forgotten_together_with_its_earlier_disk_that_no_recovery_has_read() {
+    let mut cluster = setup("2+2").start(5).await;
+    cluster.put_many("a", 2, KIB).await;
+    let_duties_run(&mut cluster).await;
+    cluster.stop_nodes(&["n1"]).await;
+    lose_catalog(&mut cluster).await;
+    recover(&cluster).await;
+    super::swap_disk(&mut cluster, "n1").await;
+    cluster.repair(None).await;
+    cluster.run(&["drain", "n1", "--wait"]).await.text();
+    cluster.run(&["forget", "n1"]).await.text();
+    let status = cluster.status().await;
+    assert!(status.nodes.iter().all(|node| node.name != "n1"), "{status:#?}");
+    assert!(!status.warnings.concat().contains("has not read"), "{status:#?}");
 }

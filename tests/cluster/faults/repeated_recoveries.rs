@@ -4,7 +4,7 @@ use futures::future::try_join_all;
 use regrow_client::NodeState;
 use regrow_harness::{Cluster, Daemon, data, eventually};
 
-use super::lose_catalog;
+use super::{lose_catalog, record_holders};
 use crate::compatibility::tagging;
 use crate::s3::KEYS;
 use crate::s3::client::S3;
@@ -94,6 +94,31 @@ async fn a_forgotten_node_brings_back_no_old_name_of_a_renamed_object() {
 
     cluster.start_nodes(&["n1"]).await;
     cluster.client.recover().await.unwrap();
+    cluster.verify().await;
+}
+
+#[tokio::test]
+async fn a_record_returns_with_two_of_its_nodes_after_the_third_has_been_forgotten() {
+    let mut cluster = setup("2+2").start(7).await;
+    super::let_duties_run(&mut cluster).await;
+    // An empty object has no columns that could vouch for its record.
+    let away = loop {
+        let (key, before) = (format!("empty{}", cluster.objects.len()), record_holders(&cluster));
+        cluster.put(&key, 0).await;
+        let mut new =
+            record_holders(&cluster).into_iter().filter(|(id, _)| !before.contains_key(id));
+        let (_, holders) = new.next().unwrap();
+        if before.values().all(|others| others.iter().any(|name| !holders.contains(name))) {
+            break holders;
+        }
+    };
+    cluster.stop_nodes(&away).await;
+    lose_catalog(&mut cluster).await;
+    let all = cluster.objects.len() as u64;
+    assert_eq!(cluster.client.recover().await.unwrap().objects, all - 1);
+    cluster.run(&["forget", &away[0]]).await.text();
+    cluster.start_nodes(&away[1..]).await;
+    assert_eq!(cluster.client.recover().await.unwrap().objects, all);
     cluster.verify().await;
 }
 

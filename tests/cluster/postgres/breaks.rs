@@ -198,9 +198,14 @@ async fn no_file_is_deleted_while_the_unheard_nodes_could_hide_a_record() {
 }
 
 #[tokio::test]
-async fn no_version_is_destroyed_while_the_unheard_nodes_could_hide_its_lock() {
+async fn no_version_is_changed_or_destroyed_while_the_unheard_nodes_could_hide_its_lock() {
     let Some(mut postgres) = database().await else { return };
-    let mut cluster = setup(CODE).s3(crate::s3::KEYS).sharing(&postgres.url(), 1).start(7).await;
+    let mut cluster = setup(CODE)
+        .s3(crate::s3::KEYS)
+        .encryption(regrow_harness::MASTER_KEY)
+        .sharing(&postgres.url(), 1)
+        .start(7)
+        .await;
     make_locked_bucket(&S3::at(&cluster.coordinator), "/vault").await;
     let vault = cluster.client.in_pool("vault");
     let version = vault.put_bytes("a", "b").await.unwrap().object.version;
@@ -211,6 +216,9 @@ async fn no_version_is_destroyed_while_the_unheard_nodes_could_hide_its_lock() {
     cluster.wait_for_nodes(&["n1", "n2", "n3", "n4"], NodeState::Up).await;
     let refusal = vault.remove("a", Some(&version)).await.unwrap_err();
     assert!(refusal.to_string().contains("may know of a lock"), "{refusal}");
+    let untag = S3::at(&cluster.coordinator).send("DELETE", "/vault/a?tagging", "").await;
+    untag.fails(503, "ServiceUnavailable");
+    cluster.run(&["rekey", "--wait"]).await.fails_with(&["nodes that are away may know"]);
     cluster.start_nodes(&["n5"]).await;
     eventually("it is destroyed", async || vault.remove("a", Some(&version)).await.ok()).await;
 }

@@ -14,21 +14,13 @@ const OTHERS: &[u8] = b"others";
 /// It has the form of the list that it was taken from.
 pub type Awaited = Members;
 
-impl Awaited {
-    /// Whether a recovery may have missed a record of so many copies, and with it a newer version, a
-    /// lock or other rules.
-    pub fn may_hide_records(&self, copies: u8) -> bool {
-        self.is_incomplete || self.disks.len() >= copies.into()
-    }
-}
-
 impl Transaction {
     pub(crate) fn await_unknown_disks(&mut self) {
         self.put(keys::join(keys::AWAITED, OTHERS), &None::<()>);
     }
 
     /// Nothing on the disk is waited for any more.
-    pub(crate) fn give_up_on(&mut self, disk: DiskId) {
+    fn stop_awaiting(&mut self, disk: DiskId) {
         self.delete(keys::join(keys::AWAITED, disk.0));
         self.delete(keys::join(keys::UNEXPLAINED, disk.0));
         self.delete(keys::join(keys::STRAY_RECORDS, disk.0));
@@ -47,9 +39,20 @@ impl Catalog {
         Ok(awaited)
     }
 
+    /// A record of up to so many copies may have escaped every recovery and still turn up, with a
+    /// newer version, a lock or other rules.
+    pub async fn hidden_copies(&self) -> Result<usize> {
+        let awaited = self.awaited().await?;
+        Ok(match awaited.disks.len() {
+            _ if awaited.is_incomplete => usize::MAX,
+            0 => 0,
+            disks => disks + self.scan_all::<()>(keys::GIVEN_UP).await?.len(),
+        })
+    }
+
     /// Whether a record of so many copies may be missing, since a recovery or since a break of the store.
     pub async fn may_lack_records(&self, copies: u8) -> Result<bool> {
-        Ok(self.awaited().await?.may_hide_records(copies) || self.unheard().await?.is_some())
+        Ok(self.hidden_copies().await? >= copies.into() || self.unheard().await?.is_some())
     }
 
     pub async fn set_awaited(&self, awaited: &Awaited) -> Result<()> {
@@ -73,10 +76,29 @@ impl Catalog {
         self.write(removed).await
     }
 
-    /// Notes that all files of the disk are explained, or have been given up.
+    /// Notes that all files of the disk are explained.
     pub async fn set_explained(&self, disk: DiskId) -> Result<()> {
         let mut transaction = Transaction::default();
-        transaction.give_up_on(disk);
+        transaction.stop_awaiting(disk);
         self.write(transaction).await
+    }
+
+    /// Notes that no recovery will read what the disk holds.
+    pub async fn give_up_on(&self, disk: DiskId) -> Result<()> {
+        let mut transaction = Transaction::default();
+        self.add_giving_up(&mut transaction, disk).await?;
+        self.write(transaction).await
+    }
+
+    pub(crate) async fn add_giving_up(
+        &self,
+        transaction: &mut Transaction,
+        disk: DiskId,
+    ) -> Result<()> {
+        if self.awaited().await?.disks.contains_key(&disk) {
+            transaction.put(keys::join(keys::GIVEN_UP, disk.0), &());
+        }
+        transaction.stop_awaiting(disk);
+        Ok(())
     }
 }

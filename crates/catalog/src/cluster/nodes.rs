@@ -130,7 +130,7 @@ impl Catalog {
                 transaction.put_node(&node);
             }
             if node.duty == Duty::Forgotten && old.row.duty != Duty::Forgotten {
-                transaction.give_up_on(disk);
+                self.add_giving_up(&mut transaction, disk).await?;
             }
             Ok((transaction, ()))
         };

@@ -133,8 +133,7 @@ async fn about_time(cluster: &Cluster, guards: &Guards, pools: &Pools<'_>) -> Re
             "{ruled}: a day in lifecycle rules lasts {day}, since --lifecycle-day is set"
         ));
     }
-    let copies = cluster.metadata().least_parity() as u8 + 1;
-    if cluster.catalog.awaited().await?.may_hide_records(copies) {
+    if cluster.catalog.hidden_copies().await? > cluster.metadata().least_parity() {
         warnings.push(format!("{ruled}: lifecycle rules may be on hold, since a recovery has not read enough nodes. Start every missing node and run `regrow recover`, or `regrow forget` it"));
         return Ok(warnings);
     }

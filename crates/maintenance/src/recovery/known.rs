@@ -48,6 +48,7 @@ impl Recovery<'_> {
         hearing.superseded.extend(catalog.superseded().await?.into_iter().map(|(place, _)| place));
 
         let awaited = catalog.awaited().await?;
+        let hidden_copies = catalog.hidden_copies().await?;
         let strays = self.stray_records(scan, &awaited, from_strays).await?;
         let mut records = scan.records();
         loop {
@@ -56,7 +57,7 @@ impl Recovery<'_> {
                 break;
             }
             let reads = Vec::from_iter(
-                page.iter().map(|it| self.known(it, &strays, &awaited, from_strays)),
+                page.iter().map(|it| self.known(it, &strays, hidden_copies, from_strays)),
             );
             let known = try_join_all(reads).await?;
             page.into_iter()
@@ -85,7 +86,7 @@ impl Recovery<'_> {
         &self,
         found: &FoundRecord,
         strays: &Table<bool>,
-        awaited: &Awaited,
+        hidden_copies: usize,
         from_strays: bool,
     ) -> Result<Known> {
         let record = &found.record;
@@ -98,7 +99,7 @@ impl Recovery<'_> {
                 // No tombstone has been dropped while the disk was awaited, so whatever was deleted
                 // meanwhile still has one. But if the earlier recoveries must have seen every live
                 // record, this one is more likely from a backup of the disk.
-                Some(true) if found.is_plain() && awaited.may_hide_records(record.copies) => {
+                Some(true) if found.is_plain() && hidden_copies >= record.copies.into() => {
                     Standing::Believed
                 }
                 Some(_) if found.is_plain() || from_strays => Standing::Doubtful,

@@ -145,8 +145,7 @@ impl Recovery<'_> {
         self.read_disks().iter().for_each(|disk| drop(awaited.disks.remove(disk)));
         catalog.set_awaited(&awaited).await?;
         // With fewer disks away than a record has copies, every acknowledged one has been seen.
-        let has_seen_all =
-            !awaited.is_incomplete && awaited.disks.len() < scan.overview.fewest_copies().into();
+        let has_seen_all = catalog.hidden_copies().await? < scan.overview.fewest_copies().into();
         // But a record may have lost copies, so bytes that nothing explains wait for the last file.
         let has_read_all = awaited.disks.is_empty() && scan.damaged_files == 0;
         // A blob that cannot be looked up stays, and the next recovery looks again.

@@ -32,6 +32,7 @@ impl Runner<'_> {
         if self.worker.cancel.is_cancelled() {
             return Ok(false);
         }
+        self.check_nothing_is_hidden().await?;
         let first = self.resources.keyring.first_master()?;
         let mut known = Vec::new();
         for session in cluster.coordinators().await? {
@@ -73,11 +74,18 @@ impl Runner<'_> {
         }
         self.vacate_records(&mut copier, Goal::Compaction).await?;
         self.await_deletion().await?;
-        if catalog.awaited().await?.may_hide_records(cluster.metadata().least_parity() as u8 + 1) {
-            let cause = "a recovery may have missed versions under other master keys. Keep those until it is complete; see `regrow status`";
+        self.check_nothing_is_hidden().await?;
+        Ok(!self.worker.cancel.is_cancelled())
+    }
+
+    /// A hidden version would keep its old key, and a hidden lock would lose to the rewrapped entry.
+    async fn check_nothing_is_hidden(&self) -> Result<()> {
+        let Leader { cluster, catalog, .. } = self.leader;
+        if catalog.may_lack_records(cluster.metadata().least_parity() as u8 + 1).await? {
+            let cause = "nodes that are away may know of versions under other master keys. Keep those keys, and try again later; see `regrow status`";
             return Err(Error::Precondition(cause.to_owned()));
         }
-        Ok(!self.worker.cancel.is_cancelled())
+        Ok(())
     }
 
     /// Each with the number of keys that it has wrapped.
