@@ -305,7 +305,9 @@ async fn no_secret_is_in_any_log_even_at_the_trace_level() {
     for daemon in std::iter::once(&mut cluster.coordinator).chain(cluster.nodes.values_mut()) {
         daemon.kill();
         let log = daemon.log();
-        assert!(log.contains("TRACE"));
+        assert!(
+            log.contains("TRACE") && !log.contains("TRACE sled") && !log.contains("DEBUG sled")
+        );
         for secret in &secrets {
             let as_numbers = format!("{:?}", secret.as_bytes());
             let as_hex: String = secret.bytes().map(|byte| format!("{byte:02x}")).collect();

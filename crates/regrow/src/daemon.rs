@@ -194,6 +194,17 @@ pub fn load_secrets(directory: Option<&Path>) -> Result<Secrets> {
     Ok(directory.map(Secrets::load).transpose()?.unwrap_or_default())
 }
 
+/// This holds whatever `--log` says.
+fn may_be_logged(event: &tracing::Metadata) -> bool {
+    match event.target().split("::").next() {
+        // It logs whole requests, and a presigned URL is a secret.
+        Some("s3s") => false,
+        // It tells of its details even while a thread ends, and logging then aborts the process.
+        Some("sled") => *event.level() <= tracing::Level::INFO,
+        _ => true,
+    }
+}
+
 impl Common {
     /// Sets the process up. The token is cancelled when the daemon is to stop.
     fn start(&self) -> Result<(Security, CancellationToken)> {
@@ -201,8 +212,7 @@ impl Common {
             .with_env_filter(EnvFilter::try_new(&self.log)?)
             .with_writer(std::io::stderr)
             .log_internal_errors(false);
-        // s3s logs whole requests, and a presigned URL is a secret. So no filter lets it through.
-        let discreet = filter_fn(|event| !event.target().starts_with("s3s"));
+        let discreet = filter_fn(may_be_logged);
         match self.log_format {
             LogFormat::Text => {
                 logs.with_ansi(std::io::stderr().is_terminal()).finish().with(discreet).init()
