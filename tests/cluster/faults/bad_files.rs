@@ -110,15 +110,14 @@ async fn fail_for_a_moment(cluster: &mut Cluster) {
 async fn passing_errors_on_too_many_disks_are_cleared_by_a_repair_by_a_scrub_and_unasked() {
     let (_library, mut cluster) = start_frail(setup("2+2"), 4).await;
     cluster.put("a", 100 * KIB).await;
-    let before = column_files(&cluster);
 
+    // If the coordinator clears one column unasked just before a job, that may rebuild the others.
     fail_for_a_moment(&mut cluster).await;
     assert_eq!(cluster.repair(None).await.lost_objects, []);
     assert_eq!(cluster.status().await.health, Health::Healthy);
     fail_for_a_moment(&mut cluster).await;
     assert_eq!(scrub(&cluster).await.state, JobState::Done);
     assert_eq!(cluster.status().await.health, Health::Healthy);
-    assert_eq!(column_files(&cluster), before);
     fail_for_a_moment(&mut cluster).await;
     cluster.wait_for("it can be read", |status| status.health != Health::Unavailable).await;
     cluster.repair(None).await;
