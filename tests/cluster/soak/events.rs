@@ -54,6 +54,8 @@ pub struct Site {
     pub postgres: Option<Postgres>,
     /// Held for writing, it keeps the tenants away.
     pub gate: Arc<RwLock<()>>,
+    /// Since the catalog was made.
+    pub replaced_disks: usize,
     master_key: String,
     recodes: usize,
 }
@@ -69,7 +71,15 @@ fn victims(count: usize) -> Vec<String> {
 impl Site {
     pub fn new(mounts: Vec<Mount>, cluster: Cluster, postgres: Option<Postgres>) -> Self {
         let master_key = MASTER_KEY.to_owned();
-        Self { mounts, cluster, postgres, gate: Arc::default(), master_key, recodes: 0 }
+        Self {
+            mounts,
+            cluster,
+            postgres,
+            gate: Arc::default(),
+            replaced_disks: 0,
+            master_key,
+            recodes: 0,
+        }
     }
 
     pub async fn undergo(&mut self, event: Event) {
@@ -93,6 +103,7 @@ impl Site {
             Event::ReplaceDisk => {
                 let names = victims(1);
                 self.cluster.node(&names[0]).wipe();
+                self.replaced_disks += 1;
                 self.cluster.start_nodes(&names).await;
                 self.run(&["repair", "start", &names[0], "--wait"]).await;
             }
@@ -206,6 +217,7 @@ impl Site {
         self.cluster.coordinators().into_iter().for_each(|coordinator| coordinator.start());
         wait_for_distrust(&self.cluster, NODES).await;
         self.cluster.run(&["recover"]).await.text();
+        self.replaced_disks = 0;
         for strays in self.cluster.client.strays().await.unwrap() {
             self.run(&["strays", "rm", &strays.node, "--force"]).await;
         }

@@ -87,7 +87,7 @@ async fn soak(postgres: Option<Postgres>) {
     let catalog = if postgres.is_some() { "postgres" } else { "sled" };
     let mut site = start(postgres).await;
     site.cluster.wait_until_healthy().await;
-    await_emptiness(&site.cluster).await;
+    await_emptiness(&site.cluster, site.replaced_disks).await;
     make_buckets(&site.cluster).await;
 
     let (stop, mut tenants) = (CancellationToken::new(), JoinSet::new());
@@ -124,7 +124,7 @@ async fn soak(postgres: Option<Postgres>) {
 
     join_all(tenants.iter().map(Tenant::verify)).await;
     join_all(tenants.into_iter().map(Tenant::leave)).await;
-    await_emptiness(&site.cluster).await;
+    await_emptiness(&site.cluster, site.replaced_disks).await;
     eprintln!("{catalog}, at the end: {}", gauges.read(0, &site).await);
     gauges.assert_bounded();
 }

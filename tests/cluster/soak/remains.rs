@@ -57,14 +57,19 @@ impl Remains {
 }
 
 /// Once the tenants have deleted their keys, the rest is up to the rule and to the expiry of uploads.
-pub async fn await_emptiness(cluster: &Cluster) {
+/// The catalog keeps two rows of each disk that was replaced, so as to know it if it returns.
+pub async fn await_emptiness(cluster: &Cluster, replaced_disks: usize) {
+    let mut own_rows = BTreeMap::from(OWN_ROWS.map(|(space, rows)| (space.to_owned(), rows)));
+    for space in ["nodes", "closed"].repeat(replaced_disks) {
+        *own_rows.entry(space.to_owned()).or_default() += 1;
+    }
     let started = Instant::now();
     loop {
         for pool in ["plain", "vault"] {
             cluster.client.remove_pool(pool).await.ok();
         }
         let now = Remains::of(cluster).await;
-        if now.files == 2 && now.rows.iter().map(|(space, rows)| (&space[..], *rows)).eq(OWN_ROWS) {
+        if now.files == 2 && now.rows == own_rows {
             return;
         }
         assert!(started.elapsed() < 2 * DEADLINE, "{now:?}");
