@@ -5,7 +5,7 @@ use std::path::Path;
 use std::process::Command;
 
 use regrow_client::{Health, JobState};
-use regrow_harness::{Cluster, eventually};
+use regrow_harness::{Cluster, Setup, eventually};
 
 use crate::setup;
 
@@ -14,7 +14,7 @@ pub const DIRECTORY: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/golden")
 /// compacted pack also lists an object that was then overwritten, and one that was deleted.
 const VERSIONS: [&str; 2] = ["v1", "v2"];
 const CODE: &str = "all-node:2+2";
-const NODES: [&str; 4] = ["n1", "n2", "n3", "n4"];
+pub const NODES: [&str; 4] = ["n1", "n2", "n3", "n4"];
 /// The pool, key and length of each. In version 1 the last has two segments.
 const OBJECTS: [(&str, &str, usize); 4] = [
     ("default", "empty", 0),
@@ -36,8 +36,8 @@ pub fn tar(directory: &Path, arguments: &[&str]) {
 }
 
 /// A stopped cluster on the golden directories.
-async fn unpack(version: &str) -> Cluster {
-    let mut cluster = setup(CODE).start(NODES.len()).await;
+pub async fn unpack(setup: Setup, version: &str) -> Cluster {
+    let mut cluster = setup.start(NODES.len()).await;
     cluster.coordinator.wipe();
     NODES.iter().for_each(|name| cluster.node(name).wipe());
     tar(&cluster.path(""), &["-xzf", &format!("{DIRECTORY}/{version}.tar.gz")]);
@@ -68,7 +68,7 @@ async fn lose_and_repair_a_column(cluster: &Cluster, index: usize) {
 
 #[tokio::test]
 async fn the_golden_packs_open_are_repaired_and_are_compacted() {
-    let mut cluster = unpack("v2").await;
+    let mut cluster = unpack(setup(CODE), "v2").await;
     cluster.coordinator.start();
     cluster.start_nodes(&NODES).await;
     cluster.wait_until_healthy().await;
@@ -81,7 +81,7 @@ async fn the_golden_packs_open_are_repaired_and_are_compacted() {
 
 #[tokio::test]
 async fn the_golden_cluster_opens_reads_repairs_and_collects_its_garbage() {
-    let mut cluster = unpack("v1").await;
+    let mut cluster = unpack(setup(CODE), "v1").await;
     cluster.coordinator.start();
     cluster.start_nodes(&NODES).await;
     cluster.wait_until_healthy().await;
@@ -102,7 +102,7 @@ async fn the_golden_cluster_opens_reads_repairs_and_collects_its_garbage() {
 #[tokio::test]
 async fn the_golden_nodes_alone_bring_the_catalog_back() {
     for version in VERSIONS {
-        let mut cluster = unpack(version).await;
+        let mut cluster = unpack(setup(CODE), version).await;
         cluster.coordinator.wipe();
         cluster.coordinator.start();
         NODES.iter().for_each(|name| cluster.node(name).start());
@@ -125,7 +125,7 @@ async fn the_golden_nodes_alone_bring_the_catalog_back() {
 #[tokio::test]
 async fn the_golden_export_is_imported() {
     for version in VERSIONS {
-        let mut cluster = unpack(version).await;
+        let mut cluster = unpack(setup(CODE), version).await;
         cluster.coordinator.wipe();
         let data = cluster.coordinator.data.to_str().unwrap();
         cluster
@@ -141,7 +141,7 @@ async fn the_golden_export_is_imported() {
 #[cfg(feature = "etcd")]
 #[tokio::test]
 async fn the_golden_keys_of_etcd_are_read() {
-    let mut cluster = unpack("v1").await;
+    let mut cluster = unpack(setup(CODE), "v1").await;
     let etcd = regrow_harness::Etcd::start(1).await;
     let keys = fs::read_to_string(format!("{DIRECTORY}/v1.etcd")).unwrap();
     for (key, value) in keys.lines().map(|line| line.split_once(':').unwrap()) {

@@ -11,7 +11,6 @@ use regrow_cluster::{Error, Result};
 use regrow_types::{ObjectKey, PoolId, VersionId};
 
 use crate::objects::Objects;
-
 use crate::request::Target;
 
 /// The version that a delete has added or destroyed.

@@ -7,12 +7,11 @@ use regrow_harness::Cluster;
 
 use super::{setup, version};
 use crate::faults::{column_files, lose_catalog, swap_disk};
-use crate::golden::{DIRECTORY, contents, tar};
+use crate::golden::{DIRECTORY, NODES, contents};
 use crate::s3::client::S3;
 use crate::wide::is_wide;
 
 const CODE: &str = "all-node:2+2";
-const NODES: [&str; 4] = ["n1", "n2", "n3", "n4"];
 const KEY: &str = "golden 5e0c7a91d3b84f26c1e8a07b4d92f6350b7e1c48a6d3f9025c8e47b1a90d63f2\n";
 const UNTIL: &str = "2999-01-01T00:00:00";
 
@@ -35,11 +34,7 @@ async fn unpack() -> Cluster {
     let setup = setup(CODE).encryption(KEY).variable("REGROW_S3_PUBLIC", "true");
     // Nothing may expire, however old the files are.
     let setup = setup.flag("--upload-expiry", "36500d").flag("--wide-from", "1MiB");
-    let mut cluster = setup.start(NODES.len()).await;
-    cluster.coordinator.wipe();
-    NODES.iter().for_each(|name| cluster.node(name).wipe());
-    tar(&cluster.path(""), &["-xzf", &format!("{DIRECTORY}/v3.tar.gz")]);
-    cluster
+    crate::golden::unpack(setup, "v3").await
 }
 
 async fn start(cluster: &mut Cluster) {

@@ -6,9 +6,8 @@ use regrow_harness::{Cluster, eventually};
 use super::client::{S3, list_of_parts};
 use super::setup;
 use crate::faults::{column_files, lose_catalog};
-use crate::golden::{DIRECTORY, contents, tar};
+use crate::golden::{NODES, contents, unpack};
 
-const NODES: [&str; 4] = ["n1", "n2", "n3", "n4"];
 const HEADERS: [(&str, &str); 3] = [
     ("content-type", "text/plain"),
     ("x-amz-meta-colour", "green"),
@@ -166,13 +165,10 @@ async fn a_lost_part_is_named_and_replaces_no_object() {
 
 #[tokio::test]
 async fn the_golden_buckets_open_and_are_recovered() {
-    let (mut cluster, s3) = empty_cluster().await;
-    let archive = format!("{DIRECTORY}/v2-s3.tar.gz");
-    cluster.coordinator.wipe();
-    NODES.iter().for_each(|name| cluster.node(name).wipe());
-    tar(&cluster.path(""), &["-xzf", &archive]);
-    cluster.coordinator.set_flag("--upload-expiry", "36500d");
+    let setup = setup("2+2").flag("--segment-size", "1").flag("--upload-expiry", "36500d");
+    let mut cluster = unpack(setup, "v2-s3").await;
     cluster.coordinator.start();
+    let s3 = S3::at(&cluster.coordinator);
     cluster.start_nodes(&NODES).await;
     verify(&s3).await;
     let id = s3.get("/kept?uploads").await.text("UploadId");

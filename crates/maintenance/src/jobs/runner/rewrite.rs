@@ -124,7 +124,6 @@ impl Runner<'_> {
     /// Rewrites what there is to do now. A node that dies on the way costs only the blob in hand.
     async fn pass(&self, copier: &mut Copier<'_>, goal: Goal) -> Result<Pass> {
         let rewritten_bytes = || self.worker.progress.update(|job| job.compacted.bytes);
-
         let (mut futile_attempts, mut forgiven) = (0, BTreeSet::new());
         loop {
             if let Goal::Recode(pool) = goal {
